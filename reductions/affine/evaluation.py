@@ -1,0 +1,66 @@
+"""Applying an affine expression and its adjoint, for use outside the solver's loop."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse as sp
+
+from reductions.affine.algebra import broadcast
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block, Gather, Linear, matrix_shape
+from reductions.arrays import Array, Matrix, Shape, accumulate, collapsed, dense
+from reductions.lowrank import LowRank
+
+
+def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Array:
+    """Return the expression's value, given a matrix for each of its leaves."""
+    total = np.array(expression.to_array()).ravel()
+    for piece in expression.linear:
+        matrix = _source_value(piece, values[piece.source.leaf])
+        if isinstance(piece, Block):
+            whole = dense(matrix)
+            total += piece.scale * (whole.T if piece.transposed else whole).ravel()
+            continue
+        read = matrix.entries if isinstance(matrix, LowRank) else lambda *at: matrix[at]  # noqa: B023
+        cells = read(piece.rows, piece.cols)
+        items = piece.weights * cells if isinstance(piece, Gather) else piece.matrix @ cells
+        total += accumulate(piece.out, items, len(total))
+    return total.reshape(expression.shape)
+
+
+def _source_value(piece: Linear, value: Matrix | LowRank) -> Matrix | LowRank:
+    left, right = piece.source.left, piece.source.right
+    if isinstance(value, LowRank):
+        U = value.U if left is None else left @ value.U
+        return LowRank(U, value.s, value.V if right is None else right.T @ value.V)
+    if right is not None and piece.source.size > value.size + right.size:
+        thin = dense(value if left is None else left @ value)
+        return LowRank(thin, np.ones(thin.shape[1]), dense(right).T)
+    value = value if left is None else left @ value
+    return value if right is None else value @ right
+
+
+def source_coefficients(piece: Linear, weights: Array) -> Matrix:
+    """Return C with ``<C, source>`` equal to the sum of the piece's outputs times ``weights``."""
+    if isinstance(piece, Block):
+        grid = piece.scale * weights.reshape(piece.grid)
+        return grid.T if piece.transposed else grid
+    seen = weights[piece.out]
+    cells = piece.weights * seen if isinstance(piece, Gather) else seen @ piece.matrix
+    return sp.csr_array((cells, (piece.rows, piece.cols)), shape=piece.source.shape)
+
+
+def adjoint(expression: Affine, leaf: int, shape: Shape, weights: Array) -> Affine:
+    """Return the gradient of ``<weights, expression>`` in ``leaf``, as a constant of ``shape``."""
+    grid, parts = matrix_shape(shape), []
+    for piece in expression.on(leaf).linear:
+        left, right = piece.source.left, piece.source.right
+        core = source_coefficients(piece, np.ravel(weights))
+        if piece.source.size == 1 and left is not None and right is not None:
+            a, b = collapsed(dense(left)), collapsed(dense(right))
+            if not np.ndim(a) and not np.ndim(b):
+                parts.append(broadcast(Affine.of_constant(a * b * dense(core)), grid))
+                continue
+        core = core if left is None else left.T @ core
+        parts.append(Affine.of_constant(core if right is None else core @ right.T))
+    return Affine.sum_of(grid, parts).reshaped(shape)

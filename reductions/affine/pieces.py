@@ -1,0 +1,218 @@
+"""The summands of an affine expression.
+
+Positions are flat and row-major throughout. `Block` and `Filled` cover the whole expression
+without listing it. The other pieces list items, and item k adds to position ``out[k]``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from reductions import memory
+from reductions.arrays import Array, Matrix, Shape, Values, dense, spans
+
+Which: TypeAlias = Array | slice
+EVERY = slice(None)
+
+
+def matrix_shape(shape: Shape) -> tuple[int, int]:
+    """Return the matrix as which a variable is seen: itself, or else one column."""
+    return (shape[0], shape[1]) if len(shape) == 2 else (math.prod(shape), 1)
+
+
+def weighted(values: Array, weights: Values) -> Array:
+    """Multiply, without a copy for a weight of one or for values that are one repeated number."""
+    if np.ndim(weights):
+        return values * weights
+    if weights == 1:
+        return values
+    if values.size and not any(values.strides):
+        return np.broadcast_to(values.flat[0] * weights, values.shape)
+    return values * weights
+
+
+def _same_matrix(a: Matrix | None, b: Matrix | None) -> bool:
+    if a is b:
+        return True
+    if a is None or b is None or a.shape != b.shape or sp.issparse(a) != sp.issparse(b):
+        return False
+    return (a != b).nnz == 0 if sp.issparse(a) else np.array_equal(a, b)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The matrix ``left @ X @ right``, where X is the leaf and None is an identity."""
+
+    leaf: int
+    leaf_shape: tuple[int, int]
+    left: Matrix | None = None
+    right: Matrix | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.leaf_shape
+        return (
+            m if self.left is None else self.left.shape[0],
+            n if self.right is None else self.right.shape[1],
+        )
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def is_bare(self) -> bool:
+        return self.left is None and self.right is None
+
+    @property
+    def bare(self) -> Source:
+        return Source(self.leaf, self.leaf_shape)
+
+    def equals(self, other: Source) -> bool:
+        return (
+            self.leaf == other.leaf
+            and _same_matrix(self.left, other.left)
+            and _same_matrix(self.right, other.right)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """All of ``scale * source``, or of its transpose, row by row."""
+
+    source: Source
+    scale: float = 1.0
+    transposed: bool = False
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        p, q = self.source.shape
+        return (q, p) if self.transposed else (p, q)
+
+    def flipped(self) -> Block:
+        return replace(self, transposed=not self.transposed)
+
+    def on_grid(self, grid: Shape) -> Block | None:
+        """Return the same flat values as a matrix of shape ``grid``, if that needs no listing."""
+        if self.grid == grid:
+            return self
+        return self.flipped() if 1 in grid and self.grid == grid[::-1] else None
+
+    def left_multiplied(self, matrix: Matrix) -> Block:
+        source = self.source
+        if self.transposed:
+            right = matrix.T if source.right is None else source.right @ matrix.T
+            return replace(self, source=replace(source, right=right))
+        left = matrix if source.left is None else matrix @ source.left
+        return replace(self, source=replace(source, left=left))
+
+    def at(self, rows: Array, cols: Array, out: Array, weights: Values) -> Gather:
+        if self.transposed:
+            rows, cols = cols, rows
+        scales = np.broadcast_to(self.scale, out.shape)
+        return Gather(self.source, out, rows, cols, weighted(scales, weights))
+
+    def listed(self) -> Gather:
+        memory.require_entries(self.source.size)
+        out = np.arange(self.source.size)
+        rows, cols = np.divmod(out, self.grid[1])
+        return self.at(rows, cols, out, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """Item k is ``weights[k] * source[rows[k], cols[k]]``."""
+
+    source: Source
+    out: Array
+    rows: Array
+    cols: Array
+    weights: Array
+
+    @property
+    def cells(self) -> Array:
+        """The flat position that each item reads in the source."""
+        return self.rows.astype(np.int64) * self.source.shape[1] + self.cols
+
+    def take(self, which: Which, out: Array, weights: Values = 1.0) -> Gather:
+        scaled = weighted(self.weights[which], weights)
+        return Gather(self.source, out, self.rows[which], self.cols[which], scaled)
+
+    def listed(self) -> Gather:
+        return self
+
+    def expanded(self) -> Gather:
+        """Multiply the source's sides out, so that the items read the leaf itself."""
+        out, index, weights = self.out, [self.rows, self.cols], self.weights
+        right = None if self.source.right is None else self.source.right.T
+        for axis, side in enumerate((self.source.left, right)):
+            if side is None:
+                continue
+            side = sp.csr_array(side)
+            counts = np.diff(side.indptr)[index[axis]]
+            memory.require_entries(counts.sum())
+            item, slot = spans(side.indptr[index[axis]], counts)
+            index = [index[0][item], index[1][item]]
+            index[axis] = side.indices[slot]
+            out, weights = out[item], weights[item] * side.data[slot]
+        return Gather(self.source.bare, out, index[0], index[1], weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """Item k is ``matrix[k] @ source[rows, cols]``, for a dense matrix."""
+
+    source: Source
+    out: Array
+    rows: Array
+    cols: Array
+    matrix: Array
+
+    def take(self, which: Which, out: Array, weights: Values = 1.0) -> Mix:
+        column = weights[:, None] if np.ndim(weights) else weights
+        return replace(self, out=out, matrix=weighted(self.matrix[which], column))
+
+    def listed(self) -> Gather:
+        memory.require_entries(self.matrix.size)
+        item, cell = np.nonzero(self.matrix)
+        rows, cols = self.rows[cell], self.cols[cell]
+        return Gather(self.source, self.out[item], rows, cols, self.matrix[item, cell])
+
+
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """A constant that broadcasts to the expression's shape, and has as many axes."""
+
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """A sparse constant."""
+
+    out: Array
+    values: Array
+
+    def take(self, which: Which, out: Array, weights: Values = 1.0) -> Scattered:
+        values = self.values[which]
+        if np.ndim(weights):
+            # Zero times NaN is zero here: either factor may be the mask.
+            return Scattered(out, values * np.where(values == 0, 0.0, weights))
+        return Scattered(out, weighted(values, weights))
+
+
+def constant_piece(value: Matrix) -> Filled | Scattered:
+    """Wrap a NumPy or SciPy constant, which is neither copied nor changed if it holds floats."""
+    if not sp.issparse(value):
+        return Filled(np.asarray(dense(value), dtype=float))
+    listing = (value.tocsr() if value.ndim == 2 else value).tocoo()
+    return Scattered(np.ravel_multi_index(listing.coords, value.shape), listing.data.astype(float))
+
+
+Linear: TypeAlias = Block | Gather | Mix
+Piece: TypeAlias = Block | Gather | Mix | Filled | Scattered

@@ -1,0 +1,1 @@
+"""The CVXPY atoms that gaugeopt adds."""

@@ -1,0 +1,130 @@
+"""A model as readable mathematics."""
+
+import math
+from collections import Counter
+
+import numpy as np
+import scipy.sparse as sp
+
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block, Gather, Linear
+from reductions.arrays import Matrix, Values, collapsed, is_range
+from reductions.form import (
+    Balls,
+    Cone,
+    GroupNorms,
+    Logistic,
+    Model,
+    Penalty,
+    Piecewise,
+    Softmax,
+    Term,
+)
+
+_MAX_LINES = 12
+
+
+def describe(model: Model) -> str:
+    """Return the normal form, one term to a line."""
+    costs: list[str] = []
+    constraints: list[str] = []
+    for term in model.terms:
+        own_costs, own_constraints = _term(model, term)
+        costs += own_costs
+        constraints += own_constraints
+    for leaf in sorted(model.linear.leaves):
+        costs.append(f"<C, {model.variables[leaf].name}>")
+    if model.gauge:
+        norm, name = model.gauge.norm, model.variables[model.gauge.variable].name
+        own_costs, own_constraints = _penalised(norm.penalty, _norm_call(norm.name, name))
+        costs += own_costs
+        constraints += own_constraints + (_cone(norm, name) if isinstance(norm, Cone) else [])
+    if constant := model.linear.to_array().item():
+        costs.append(f"{constant:.6g}")
+    sizes = [f"{u.name} ({u.shape[0]} x {u.shape[1]})" for u in model.variables.values()]
+    lines = _labelled("minimise", "+", costs or ["0"]) + _labelled("subject to", "", constraints)
+    lines += _labelled("over", "", sizes)
+    if model.sense < 0:
+        lines.append("The objective is negated, since the problem maximises.")
+    return "\n".join(lines)
+
+
+def _labelled(first: str, later: str, items: list[str]) -> list[str]:
+    counted = [text + f"  (x {n})" * (n > 1) for text, n in Counter(items).items()]
+    if len(counted) > _MAX_LINES:
+        counted[_MAX_LINES:] = [f"... {len(counted) - _MAX_LINES} more"]
+    return [f"{later if k else first:>10}  {text}" for k, text in enumerate(counted)]
+
+
+def _times(weight: Values, text: str) -> str:
+    if np.ndim(weight := collapsed(weight)):
+        return f"weighted {text}"
+    return text if weight == 1 else f"{weight:.6g} {text}"
+
+
+def _norm_call(name: str, argument: str) -> str:
+    function = {"nuclear": "nuclear_norm", "l1": "l1_norm"}.get(name, name.replace(" ", "_"))
+    return f"{function}({argument})"
+
+
+def _penalised(h: Penalty, norm: str) -> tuple[list[str], list[str]]:
+    costs = [_times(h.slope, norm)] if h.slope else []
+    costs += [_times(h.coefficient, f"{norm}^{h.exponent:g}")] if h.coefficient else []
+    return costs, [f"{norm} <= {h.radius:.6g}"] if h.radius < math.inf else []
+
+
+def _cone(cone: Cone, name: str) -> list[str]:
+    lines = [f"{name} is positive semidefinite"]
+    if cone.diagonal is not None:
+        lines.append(f"diag({name}) == d  [held exactly]")
+    if cone.trace is not None:
+        lines.append(f"trace({name}) == {cone.trace:.6g}  [held exactly]")
+    return lines
+
+
+def _term(model: Model, term: Term) -> tuple[list[str], list[str]]:
+    loss, rows = term.loss, _affine(model, term.argument)
+    count = f"  [{term.argument.size:,} row{'s' * (term.argument.size > 1)}]"
+    if isinstance(loss, Piecewise) and loss.is_constraint:
+        return [], [f"{rows} {'==' if loss.name == 'equality' else '<='} 0{count}"]
+    if isinstance(loss, Balls):
+        radius = "radii" if np.ndim(r := collapsed(loss.radii)) else f"{r:.6g}"
+        return [], [f"norm({rows}) <= {radius}{count}"]
+    if isinstance(loss, Piecewise):
+        weight = loss.curvature / 2 if term.is_smooth else loss.upper
+    elif isinstance(loss, Logistic | Softmax):
+        weight = loss.weights
+    else:
+        call = _norm_call(loss.name, rows)
+        call = _times(loss.weights, call) if isinstance(loss, GroupNorms) else call
+        costs, constraints = _penalised(loss.penalty, call)
+        return [text + count for text in costs], [text + count for text in constraints]
+    call = f"sum_{loss.name.replace(' ', '_').replace('-', '_')}({rows})"
+    return [_times(weight, call) + " + its linear term" * (term.tilt is not None) + count], []
+
+
+def _affine(model: Model, expression: Affine) -> str:
+    parts = [_piece(model, piece, expression.size) for piece in expression.linear]
+    text = " + ".join(dict.fromkeys(parts)).replace("+ -", "- ") or "0"
+    return text if expression.offset.uniform() == 0 else f"{text} - b"
+
+
+def _side(matrix: Matrix, letter: str) -> str:
+    if 1 in matrix.shape and not sp.issparse(matrix) and (matrix == 1).all():
+        return "ones"
+    return letter
+
+
+def _piece(model: Model, piece: Linear, size: int) -> str:
+    source = piece.source
+    text = model.variables[source.leaf].name
+    text = text if source.left is None else f"{_side(source.left, 'A')} @ {text}"
+    text = text if source.right is None else f"{text} @ {_side(source.right, 'B')}"
+    if isinstance(piece, Block):
+        return f"-{text}" if piece.scale == -1 else _times(piece.scale, text)
+    if isinstance(piece, Gather) and is_range(np.sort(piece.out), size):
+        weights = collapsed(piece.weights)
+        if not np.ndim(weights) and weights == -1:
+            return f"-entries({text})"
+        return _times(weights, f"entries({text})")
+    return f"functionals({text})"

@@ -1,0 +1,234 @@
+"""The normal form, as plain data.
+
+    minimise  sum_k f_k(argument_k) + linear + h(gauge(X))
+
+Each argument is a vector that is affine in the variables. At most one variable X carries the
+gauge, and the others are free.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from reductions.affine.expression import Affine
+from reductions.arrays import Array, Matrix, Values
+from reductions.lowrank import LowRank
+
+_term_keys = itertools.count()
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """h(t) = slope t + coefficient t^exponent for t <= radius, and infinity beyond."""
+
+    slope: float = 0.0
+    coefficient: float = 0.0
+    exponent: float = 2.0
+    radius: float = math.inf
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.coefficient and self.radius == math.inf
+
+    def of_multiple(self, factor: float) -> Penalty:
+        """Return t -> h(factor t)."""
+        power = self.coefficient * factor**self.exponent
+        return Penalty(self.slope * factor, power, self.exponent, self.radius / factor)
+
+    def plus(self, other: Penalty) -> Penalty | None:
+        """Return the sum, or None if it would have two different powers."""
+        if self.coefficient and other.coefficient and self.exponent != other.exponent:
+            return None
+        return Penalty(
+            self.slope + other.slope,
+            self.coefficient + other.coefficient,
+            self.exponent if self.coefficient else other.exponent,
+            min(self.radius, other.radius),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Sum over rows of the maximum of y r - y^2 / (2 curvature), for lower <= y <= upper.
+
+    This one family holds squares, Huber, l1, the hinge, equalities and inequalities.
+    """
+
+    name: str
+    curvature: Values = math.inf
+    lower: Values = -math.inf
+    upper: Values = math.inf
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.name in ("equality", "inequality")
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic:
+    """Sum over rows of weights * log(1 + exp(r))."""
+
+    weights: Values
+    name = "logistic"
+
+
+@dataclass(frozen=True, eq=False)
+class Softmax:
+    """Sum of weights * log(sum(exp(r))) over consecutive runs of ``width`` rows."""
+
+    weights: Array
+    width: int
+    name = "log-sum-exp"
+
+
+@dataclass(frozen=True, eq=False)
+class GroupNorms:
+    """h(sum over g of weights[g] times the Euclidean norm of the rows with label g)."""
+
+    labels: Array
+    weights: Array
+    penalty: Penalty
+
+    @property
+    def name(self) -> str:
+        if len(self.weights) == len(self.labels):
+            return "l1"
+        return "norm" if len(self.weights) == 1 else "group norms"
+
+
+@dataclass(frozen=True, eq=False)
+class Balls:
+    """The rows with label g have a Euclidean norm of at most radii[g]."""
+
+    labels: Array
+    radii: Array
+    name = "ball"
+
+
+@dataclass(frozen=True, eq=False)
+class Nuclear:
+    """h(the sum of the singular values), with the rows read as a matrix of this shape."""
+
+    shape: tuple[int, int]
+    penalty: Penalty
+    name = "nuclear"
+
+
+Loss: TypeAlias = Piecewise | Logistic | Softmax | GroupNorms | Balls | Nuclear
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """``loss(r) + tilt @ r`` at the vector r = ``argument``.
+
+    ``key`` names the term's dual vector, and ``origin`` is the CVXPY object behind it.
+    """
+
+    loss: Loss
+    argument: Affine
+    origin: Any
+    tilt: Array | None = None
+    key: int = field(default_factory=lambda: next(_term_keys))
+
+    @property
+    def is_constraint(self) -> bool:
+        if isinstance(self.loss, GroupNorms | Nuclear):
+            return self.loss.penalty.radius < math.inf
+        return isinstance(self.loss, Balls) or getattr(self.loss, "is_constraint", False)
+
+    @property
+    def is_smooth(self) -> bool:
+        if isinstance(self.loss, Piecewise):
+            return bool(np.isfinite(self.loss.curvature).all())
+        return isinstance(self.loss, Logistic | Softmax)
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """The trace of a positive semidefinite matrix, under h.
+
+    ``diagonal`` or ``trace``, where given, is held exactly. ``trace_bound`` is a consequence of
+    the other constraints, and serves only the certificate.
+    """
+
+    penalty: Penalty = Penalty()
+    diagonal: Array | None = None
+    trace: float | None = None
+    trace_bound: float = math.inf
+    name = "trace"
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """The norm or cone that one whole variable carries. Labels are for its entries, row by row.
+
+    Where the variable only stands in for an expression, ``tie`` is the key of the equality whose
+    argument is that expression less the variable. The user's objective has the expression's norm.
+    """
+
+    variable: int
+    norm: Nuclear | GroupNorms | Cone
+    tie: int | None = None
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A variable, seen as a matrix."""
+
+    name: str
+    shape: tuple[int, int]
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A problem in normal form.
+
+    ``linear`` has one entry and includes the constant. ``sense`` is -1 where the user maximises
+    the negative of this objective. ``contradiction`` says why no point can be feasible, where
+    the constants alone show it.
+    """
+
+    variables: Mapping[int, Unknown]
+    terms: tuple[Term, ...]
+    linear: Affine
+    gauge: Gauge | None = None
+    sense: int = 1
+    contradiction: str | None = None
+
+    @property
+    def free(self) -> list[int]:
+        """The variables that carry no gauge."""
+        return [v for v in self.variables if self.gauge is None or v != self.gauge.variable]
+
+    def terms_on(self, variable: int) -> list[Term]:
+        return [term for term in self.terms if variable in term.argument.leaves]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A point of a model, with its multipliers.
+
+    ``duals`` holds a subgradient of each term, by key. ``prices`` holds the multiplier of each
+    term's radius. ``gauge_duals`` holds those of the gauge: of its radius, or of the diagonal
+    or trace that it fixes.
+    """
+
+    values: Mapping[int, Matrix | LowRank]
+    duals: Mapping[int, Array]
+    prices: Mapping[int, float] = field(default_factory=dict)
+    gauge_duals: Array = field(default_factory=lambda: np.zeros(1))
+
+
+Inverse: TypeAlias = Callable[[Solution], Solution]
+Rewritten: TypeAlias = tuple[Model, Inverse] | None
+"""A changed model with the map from its solutions to those of the original, or None."""

@@ -1,0 +1,103 @@
+"""Cheap facts about a CVXPY problem: its nodes, and the size of its cone program."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.constraints import PSD
+
+_BYTES_PER_CONE_ENTRY = 700
+_BYTES_PER_COEFFICIENT = 250
+"""Peak memory of CVXPY and SCS together, measured on completion and regression problems."""
+
+
+def nodes(problem: Any) -> Iterator[Any]:
+    """Yield the objective, each constraint, and each distinct expression below them."""
+    seen, stack = set(), [*reversed(problem.constraints), problem.objective]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            stack += node.args
+            yield node
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """An estimate of the cone program that CVXPY would build.
+
+    Attributes
+    ----------
+    orders : tuple of int
+        The order of each semidefinite block.
+    coefficients : int
+        The other variables, rows and matrix entries.
+    nodes : int
+        The size of the expression trees.
+    kinds : frozenset of type
+        The types of their nodes.
+    """
+
+    orders: tuple[int, ...]
+    coefficients: int
+    nodes: int
+    kinds: frozenset[type]
+
+    @property
+    def order(self) -> int:
+        return max(self.orders, default=0)
+
+    @property
+    def bytes(self) -> float:
+        cones = sum(float(order) ** 2 for order in self.orders)
+        return _BYTES_PER_CONE_ENTRY * cones + _BYTES_PER_COEFFICIENT * float(self.coefficients)
+
+
+def footprint(problem: Any) -> Footprint:
+    """Measure a problem in one pass over its trees."""
+    orders, coefficients, count, kinds = [], 0, 0, set()
+    roles: dict[type, str] = {}
+    for count, node in enumerate(nodes(problem), 1):  # noqa: B007
+        if (kind := type(node)) not in roles:
+            roles[kind] = _role(kind)
+        match roles[kind]:
+            case "variable":
+                coefficients += node.size
+                is_cone = node.attributes["PSD"] or node.attributes["NSD"]
+                orders += [node.shape[-1]] if is_cone else []
+            case "product":
+                coefficients += _product_coefficients(*node.args)
+            case "rectangular":
+                orders.append(sum(node.args[0].shape))
+            case "square":
+                orders.append(node.args[0].shape[-1] if node.args[0].shape else 1)
+            case "rows":
+                coefficients += max(arg.size for arg in node.args)
+    kinds.update(roles)
+    return Footprint(tuple(orders), coefficients, count, frozenset(kinds))
+
+
+def _role(kind: type) -> str:
+    if issubclass(kind, cp.Variable):
+        return "variable"
+    if kind is MulExpression:
+        return "product"
+    if issubclass(kind, cp.normNuc | cp.sigma_max):
+        return "rectangular"
+    if kind is PSD or issubclass(kind, tuple(cp.atoms.PSD_ATOMS)):
+        return "square"
+    if issubclass(kind, cp.Constraint | cp.atoms.atom.Atom) and not issubclass(kind, AffAtom):
+        return "rows"
+    return "none"
+
+
+def _product_coefficients(left: Any, right: Any) -> int:
+    constant, other = (left, right) if left.is_constant() else (right, left)
+    if other.is_constant() or not left.shape:
+        return 0
+    is_sparse = isinstance(constant, cp.Constant) and sp.issparse(constant.value)
+    return int((constant.value.nnz if is_sparse else constant.size) * other.size // left.shape[-1])

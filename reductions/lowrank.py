@@ -1,0 +1,121 @@
+"""A matrix held as thin factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reductions import memory
+from reductions.arrays import Array, Matrix
+
+_CHUNK = 1 << 18
+"""Numbers gathered at a time, so that the temporaries stay in cache."""
+
+
+def checked_indices(rows: Any, cols: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return nonnegative index arrays of one shape, following NumPy's rules."""
+    checked = []
+    for name, given, size in zip(("row", "column"), (rows, cols), shape, strict=True):
+        index = np.asarray(given)
+        if index.size and index.dtype.kind not in "iu":
+            raise TypeError(f"The {name} indices must be integers, not {index.dtype}.")
+        low, high = (int(index.min()), int(index.max())) if index.size else (0, 0)
+        if low < -size or high >= size:
+            raise IndexError(
+                f"The {name} index {high if high >= size else low} is out of range "
+                f"for a matrix of shape {shape}."
+            )
+        index = index.astype(np.int32 if size < 2**31 else np.int64)
+        checked.append(np.where(index < 0, index + size, index) if low < 0 else index)
+    try:
+        common = np.broadcast_shapes(*(index.shape for index in checked))
+    except ValueError:
+        raise ValueError(
+            f"The row and column indices have different shapes, "
+            f"{checked[0].shape} and {checked[1].shape}."
+        ) from None
+    return np.broadcast_to(checked[0], common), np.broadcast_to(checked[1], common)
+
+
+def row_products(left: Array, right: Array, rows: Array, cols: Array) -> Array:
+    """Return ``(left @ right.T)[rows, cols]`` for one-dimensional indices."""
+    values = np.empty(len(rows))
+    step = _CHUNK // max(left.shape[1], 1) + 1
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
+        values[part] = np.einsum("ij,ij->i", left[rows[part]], right[cols[part]])
+    return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRank:
+    """The m x n matrix ``U @ diag(s) @ V.T``.
+
+    Attributes
+    ----------
+    U : ndarray, shape (m, rank)
+    s : ndarray, shape (rank,)
+    V : ndarray, shape (n, rank)
+        In a result these are a singular value decomposition: ``U`` and ``V`` have orthonormal
+        columns, and ``s`` is positive and decreasing.
+    """
+
+    U: Array
+    s: Array
+    V: Array
+
+    __array_ufunc__ = None  # Makes ``array @ self`` reach __rmatmul__.
+
+    def __post_init__(self) -> None:
+        shapes = np.shape(self.U), np.shape(self.s), np.shape(self.V)
+        if len(shapes[1]) != 1 or not shapes[0][1:] == shapes[1] == shapes[2][1:]:
+            raise ValueError(f"U, s and V must have shapes (m, r), (r,) and (n, r), not {shapes}.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (m, n)."""
+        return len(self.U), len(self.V)
+
+    @property
+    def rank(self) -> int:
+        """The number of columns in each factor."""
+        return len(self.s)
+
+    @property
+    def T(self) -> LowRank:
+        """The transpose, which shares the factors."""
+        return LowRank(self.V, self.s, self.U)
+
+    def entries(self, rows: Any, cols: Any) -> Array:
+        """Return ``self.to_dense()[rows, cols]``, at a cost of O(rank) for each entry."""
+        rows, cols = checked_indices(rows, cols, self.shape)
+        return row_products(self.U * self.s, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
+
+    def to_dense(self) -> Array:
+        """Return the m x n array, which takes 8mn bytes."""
+        m, n = self.shape
+        memory.require(8.0 * m * n, f"A dense {m} x {n} matrix", "Use entries() or @ instead.")
+        return (self.U * self.s) @ self.V.T
+
+    def __matmul__(self, other: Matrix) -> Array:
+        if isinstance(other, LowRank):
+            return (self @ (other.U * other.s)) @ other.V.T
+        return (self.U * self.s) @ (self.V.T @ other)
+
+    def __rmatmul__(self, other: Matrix) -> Array:
+        return (other @ self.U * self.s) @ self.V.T
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_dense(), dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"LowRank(shape={self.shape}, rank={self.rank})"
+
+
+def factorise(matrix: Array, cutoff: float) -> LowRank:
+    """Return the singular triples of ``matrix`` above ``cutoff`` times the largest."""
+    U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
+    keep = s > cutoff * s.max(initial=0.0)
+    return LowRank(U[:, keep], s[keep], Vt[keep].T)

@@ -1,0 +1,1 @@
+"""Reading objectives and constraints as terms of the normal form."""

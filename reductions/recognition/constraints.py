@@ -1,0 +1,302 @@
+"""Reading constraints as terms, and mapping the terms' multipliers back to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from reductions import memory
+from reductions.affine import algebra
+from reductions.affine.expression import Affine
+from reductions.affine.folding import constant_value
+from reductions.affine.rules import reduced_axes
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, accumulate, is_range
+from reductions.errors import UnsupportedProblem, not_finite, quote
+from reductions.form import Balls, GroupNorms, Nuclear, Penalty, Piecewise, Solution, Term
+from reductions.recognition.norms import single_norm
+from reductions.recognition.reader import Reader
+from reductions.recognition.rows import dead_values, grouped_rows
+
+_ROUNDING = 1e-12
+"""A row without variables may miss by this share of the constraint's largest constant."""
+
+_KINDS: dict[type, tuple[str, float]] = {
+    Equality: ("equality", 1.0),
+    Zero: ("equality", 1.0),
+    Inequality: ("inequality", 1.0),
+    NonPos: ("inequality", 1.0),
+    NonNeg: ("inequality", -1.0),
+}
+_LOSSES = {"equality": Piecewise("equality"), "inequality": Piecewise("inequality", lower=0.0)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """Multipliers that add to ``positions`` of the constraints, laid end to end."""
+
+    constraints: Sequence[Any]
+    positions: Array
+    multipliers: Callable[[Solution], Array]
+
+
+class ConstraintReader:
+    """Adds equalities, inequalities and balls to a reader's terms.
+
+    Attributes
+    ----------
+    contradiction : str or None
+        Why no point is feasible, where the constants alone show it.
+    """
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader, self._folder = reader, reader.folder
+        self._shares: list[_Share] = []
+        self.contradiction: str | None = None
+
+    def read(self, constraints: Sequence[Any]) -> None:
+        scalars: dict[tuple[str, float], list[Any]] = {}
+        for constraint in constraints:
+            if type(constraint) not in _KINDS:
+                name = type(constraint).__name__
+                raise UnsupportedProblem(f"A {name} constraint is not recognised", constraint)
+            if constraint.size == 1:
+                scalars.setdefault(_KINDS[type(constraint)], []).append(constraint)
+            elif constraint.size:
+                self._read_one(constraint)
+        for (name, sign), batch in scalars.items():
+            self._read_scalars(batch, name, sign)
+
+    def duals(self, solution: Solution, constraints: Sequence[Any]) -> dict[int, Any]:
+        """Return each constraint's dual value by id, in CVXPY's convention."""
+        parts: dict[int, list[tuple[Array, Array]]] = {c.id: [] for c in constraints}
+        scalars: dict[int, float] = {}
+        for share in self._shares:
+            multipliers = share.multipliers(solution)
+            if len(share.constraints) > 1:
+                values = accumulate(share.positions, multipliers, len(share.constraints))
+                scalars.update(zip((c.id for c in share.constraints), values, strict=True))
+            elif share.constraints[0].id in parts:
+                parts[share.constraints[0].id].append((share.positions, multipliers))
+        return {
+            c.id: _shaped(c.shape, scalars[c.id])
+            if c.id in scalars
+            else _laid(c.shape, parts[c.id])
+            for c in constraints
+        }
+
+    def _read_scalars(self, batch: list[Any], name: str, sign: float) -> None:
+        rows = self._folder.fold_scalars([constraint.expr for constraint in batch]).scaled(sign)
+        nonlinear = np.zeros(len(batch), bool)
+        for piece in rows.linear:
+            if piece.source.leaf in self._folder.atoms:
+                nonlinear[piece.listed().out] = True
+        if nonlinear.any():
+            for row in np.flatnonzero(nonlinear):
+                self._read_one(batch[row])
+            if affine := [batch[row] for row in np.flatnonzero(~nonlinear)]:
+                self._read_scalars(affine, name, sign)
+        else:
+            self._add_rows(batch, name, algebra.consolidated(rows))
+
+    def _read_one(self, constraint: Any) -> None:
+        name, sign = _KINDS[type(constraint)]
+        rows = self._folder.fold(constraint.expr).scaled(sign)
+        atoms = self._reader.atoms_in(rows)
+        if not atoms:
+            self._add_rows([constraint], name, rows)
+        elif name == "equality":
+            raise UnsupportedProblem("An equality must be affine", constraint)
+        elif len(atoms) > 1 or not self._read_rowwise(constraint, rows, atoms[0]):
+            self._read_ball(constraint, rows)
+
+    def _add_rows(
+        self, constraints: Sequence[Any], name: str, rows: Affine, owners: Array | None = None
+    ) -> None:
+        """Add affine rows. Row k belongs to position ``owners[k]``, by default k."""
+        rows, origin = rows.flattened(), constraints[0]
+        live = rows.live()
+        if live is not None:
+            self._check_constant_rows(constraints, name, rows, live)
+            rows = rows.select(live.shape, live)
+        if name == "inequality" and not rows.offset.is_finite():
+            bounded = np.flatnonzero(rows.to_array() != -np.inf)
+            rows = rows.select(bounded.shape, bounded)
+            live = bounded if live is None else live[bounded]
+        if len(constraints) > 1 and not rows.is_finite():
+            origin = next((c for c in constraints if not self._is_finite(c)), origin)
+        term = Term(_LOSSES[name], rows, origin)
+        self._reader.add_term(term)
+        if rows.size:
+            positions = _all_rows(rows) if live is None else live
+            positions = positions if owners is None else owners[positions]
+            self._shares.append(_Share(constraints, positions, lambda s: s.duals[term.key]))
+
+    def _is_finite(self, constraint: Any) -> bool:
+        return self._folder.fold(constraint.expr).is_finite()
+
+    def _check_constant_rows(
+        self, constraints: Sequence[Any], name: str, rows: Affine, live: Array
+    ) -> None:
+        values = dead_values(rows, live)[0]
+        miss = np.abs(values) if name == "equality" else values
+        if np.isnan(miss).any() or np.isposinf(miss).any():
+            raise not_finite(constraints[0])
+        if miss.max(initial=0.0) > 0:
+            sizes = np.abs(rows.nonzeros()[1])
+            if miss.max() > _ROUNDING * sizes[np.isfinite(sizes)].max():
+                where = quote(constraints[0]) if len(constraints) == 1 else "a scalar constraint"
+                self.contradiction = f"A row of {where} has no variable in it and does not hold."
+
+    def _read_rowwise(self, constraint: Any, rows: Affine, leaf: int) -> bool:
+        """Read rows that each hold one entry of a maximum, an absolute value or a norm."""
+        atom = self._folder.atoms[leaf]
+        reads = algebra.consolidated(rows.on(leaf))
+        if len(reads.linear) != 1:
+            return False
+        read = reads.linear[0].listed().expanded()
+        if len(np.unique(read.out)) < len(read.out):
+            return False
+        args, rest = [self._folder.fold(arg) for arg in atom.args], rows.without(leaf).flattened()
+        if any(map(self._reader.atoms_in, args)):
+            return False
+        if isinstance(atom, cp.abs | cp.maximum | cp.minimum):
+            branches = [args[0], args[0].scaled(-1.0)] if isinstance(atom, cp.abs) else args
+            for branch in branches:
+                bounded = algebra.substituted(rows, leaf, algebra.broadcast(branch, atom.shape))
+                self._add_rows([constraint], "inequality", bounded)
+        elif isinstance(atom, cp.norm_inf | cp.max | cp.min) and atom.size == rows.size == 1:
+            entries = args[0].flattened()
+            owners = np.broadcast_to(0, entries.shape)
+            for sign in (1.0, -1.0) if isinstance(atom, cp.norm_inf) else (1.0,):
+                bounded = entries.scaled(sign * read.weights[0])
+                bounded += algebra.broadcast(rest, entries.shape)
+                self._add_rows([constraint], "inequality", bounded, owners)
+        elif (exponent := _ball_exponent(atom)) and not rest.linear and _is_in_order(read, atom):
+            self._add_balls(constraint, atom, exponent, read.weights, rest.to_array())
+        else:
+            return False
+        return True
+
+    def _add_balls(
+        self, constraint: Any, atom: Any, exponent: int, weights: Array, constants: Array
+    ) -> None:
+        """Add ``weights * norms**exponent + constants <= 0``, with a norm in each row."""
+        argument = self._folder.fold(atom.args[0])
+        if isinstance(atom, cp.quad_over_lin):
+            weights = weights / float(constant_value(atom.args[1]))
+        axes = () if isinstance(atom, Power) else reduced_axes(atom)
+        radii = self._radii(constraint, -constants / weights, exponent)
+        bounded = np.flatnonzero(np.isfinite(radii))
+        if len(bounded):
+            rows, labels, used = grouped_rows(
+                argument, axes if axes or atom.size > 1 else None, bounded
+            )
+            used = bounded[used]
+            self._add_ball_term(
+                constraint, rows, labels, radii[used], exponent, weights[used], used
+            )
+
+    def _add_ball_term(
+        self,
+        constraint: Any,
+        rows: Affine,
+        labels: Array,
+        radii: Array,
+        exponent: float,
+        weights: Array,
+        positions: Array,
+    ) -> None:
+        term = Term(Balls(labels, radii), rows, constraint)
+        self._reader.add_term(term)
+
+        def multipliers(solution: Solution) -> Array:
+            prices = np.sqrt(accumulate(labels, solution.duals[term.key] ** 2, len(radii)))
+            return _per_unit(prices, weights, radii, exponent)
+
+        if rows.size:
+            self._shares.append(_Share([constraint], positions, multipliers))
+
+    def _radii(self, constraint: Any, limits: Array, exponent: float) -> Array:
+        if np.isnan(limits).any():
+            raise not_finite(constraint)
+        if (limits < 0).any():
+            self.contradiction = f"{quote(constraint)} asks for a norm below zero."
+        return np.maximum(limits, 0) ** (1 / exponent)
+
+    def _read_ball(self, constraint: Any, rows: Affine) -> None:
+        """Read a scalar constraint whose terms add up to a power of one norm."""
+        inner, term = self._reader.nested(), None
+        if rows.size == 1:
+            inner.add(Affine(rows.shape, rows.linear), constraint)
+            term = single_norm(inner.terms)
+        if term is None or inner.linear.linear or not isinstance(term.loss, GroupNorms | Nuclear):
+            raise UnsupportedProblem(
+                "This inequality is neither affine nor a bound on one norm by a constant",
+                constraint,
+                "Move the term into the objective, or bound a norm or sum of squares by a number.",
+            )
+        penalty = term.loss.penalty
+        weight = np.array([penalty.coefficient or penalty.slope])
+        exponent = penalty.exponent if penalty.coefficient else 1.0
+        limit = -(rows.to_array().item() + inner.linear.to_array())
+        radius, first = self._radii(constraint, limit / weight, exponent), np.zeros(1, int)
+        if np.isinf(radius[0]):
+            return
+        if isinstance(term.loss, GroupNorms) and len(term.loss.weights) == 1:
+            scaled = term.argument.scaled(term.loss.weights[0])
+            labels = term.loss.labels
+            self._add_ball_term(constraint, scaled, labels, radius, exponent, weight, first)
+            return
+        loss = replace(term.loss, penalty=Penalty(radius=float(radius[0])))
+        ball = Term(loss, term.argument, constraint)
+        self._reader.add_term(ball)
+
+        def multipliers(solution: Solution) -> Array:
+            return _per_unit(np.array([solution.prices[ball.key]]), weight, radius, exponent)
+
+        self._shares.append(_Share([constraint], first, multipliers))
+
+
+def _all_rows(rows: Affine) -> Array:
+    memory.require_entries(rows.size)
+    return np.arange(rows.size)
+
+
+def _is_in_order(read: Any, atom: Any) -> bool:
+    return is_range(read.out, atom.size) and is_range(read.cells, atom.size)
+
+
+def _ball_exponent(atom: Any) -> int | None:
+    """Return p if each entry of the atom is the p-th power of a Euclidean norm."""
+    if isinstance(atom, Pnorm) and atom.p == 2:
+        return 1
+    if isinstance(atom, Power) and constant_value(atom.p) == 2:
+        return 2
+    return 2 if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant() else None
+
+
+def _per_unit(prices: Array, weights: Array, radii: Array, exponent: float) -> Array:
+    """Turn the multipliers of norm <= radius into those of weight * norm**exponent <= limit."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(prices > 0, prices / (weights * exponent * radii ** (exponent - 1)), 0.0)
+
+
+def _shaped(shape: tuple[int, ...], value: float) -> Any:
+    return np.full(shape, value) if shape else value
+
+
+def _laid(shape: tuple[int, ...], parts: list[tuple[Array, Array]]) -> Any:
+    size = int(np.prod(shape))
+    positions = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
+    values = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
+    if size > MAX_DENSE_ENTRIES and len(shape) == 2:
+        return sp.csr_array((values, np.divmod(positions, shape[1])), shape=shape)
+    return accumulate(positions, values, size).reshape(shape)[()]

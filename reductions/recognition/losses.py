@@ -1,0 +1,294 @@
+"""One rule for each convex CVXPY atom: from its arguments and weights to terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.special
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+
+from reductions.affine import algebra
+from reductions.affine.expression import Affine
+from reductions.affine.folding import constant_value
+from reductions.affine.pieces import Block, matrix_shape
+from reductions.affine.rules import reduced_axes
+from reductions.arrays import Array, Values
+from reductions.errors import UnsupportedProblem, not_finite
+from reductions.form import GroupNorms, Logistic, Loss, Nuclear, Penalty, Piecewise, Softmax, Term
+from reductions.inspection import nodes
+from reductions.recognition.norms import single_norm
+from reductions.recognition.rows import grouped_rows, weighted_rows
+
+if TYPE_CHECKING:
+    from reductions.recognition.reader import Reader
+
+Rule = Callable[["Reader", Any, list[Affine], Affine], None]
+
+
+def _entrywise(
+    reader: Reader,
+    atom: Any,
+    argument: Affine,
+    weights: Affine,
+    function: Callable[[Array], Array],
+    loss: Callable[[Values], Loss],
+) -> None:
+    rows, kept, remainder = weighted_rows(argument, weights, function)
+    _require_nonnegative(kept, atom)
+    reader.add_term(Term(loss(kept), rows, atom), remainder)
+
+
+def _require_nonnegative(weights: Values, atom: Any) -> None:
+    if np.any(weights < 0):
+        raise UnsupportedProblem("This term has a negative weight, so it is not convex", atom)
+
+
+def _spread(weights: Affine, atom: Any) -> Affine:
+    """Give each entry of an axis atom's argument the weight of the output that it goes into."""
+    shape, axes = atom.args[0].shape, reduced_axes(atom)
+    kept = tuple(1 if axes is None or axis in axes else n for axis, n in enumerate(shape))
+    return algebra.broadcast(weights.reshaped(kept), shape)
+
+
+def _inner_atom(reader: Reader, argument: Affine) -> tuple[Any, float]:
+    """Return (atom, c) if the argument is c times one atom, entry for entry, or else (None, 0)."""
+    argument = algebra.consolidated(argument)
+    if len(argument.linear) == 1 and argument.offset.uniform() == 0:
+        (piece,) = argument.linear
+        if isinstance(piece, Block) and piece.source.is_bare and piece.source.size == argument.size:
+            in_order = not piece.transposed or 1 in piece.grid
+            if in_order and piece.source.leaf in reader.folder.atoms:
+                return reader.folder.atoms[piece.source.leaf], piece.scale
+    return None, 0.0
+
+
+def _is_euclidean(atom: Any) -> bool:
+    return isinstance(atom, Pnorm) and atom.p == 2
+
+
+def _squares(reader: Reader, atom: Any, argument: Affine, weights: Affine) -> None:
+    if not reader.atoms_in(argument):
+        _entrywise(
+            reader, atom, argument, weights, np.square, lambda w: Piecewise("squares", 2 * w)
+        )
+        return
+    inner, scale = _inner_atom(reader, argument)
+    if isinstance(inner, cp.abs) or _is_euclidean(inner):
+        weights = weights.scaled(scale**2).reshaped(inner.shape)
+        weights = _spread(weights, inner) if _is_euclidean(inner) else weights
+        _squares(reader, atom, reader.folder.fold(inner.args[0]), weights)
+    elif isinstance(inner, cp.maximum | cp.minimum) and (part := _positive_part(reader, inner)):
+        _entrywise(
+            reader,
+            atom,
+            part,
+            weights.scaled(scale**2).reshaped(inner.shape),
+            lambda r: np.maximum(r, 0) ** 2,
+            lambda w: Piecewise("squared hinge", 2 * w, 0.0),
+        )
+    else:
+        _power_of_norm(reader, atom, argument, weights, 2.0)
+
+
+def _positive_part(reader: Reader, atom: Any) -> Affine | None:
+    """Return r if ``atom`` is plus or minus max(r, 0)."""
+    args = [algebra.broadcast(reader.folder.fold(arg), atom.shape) for arg in atom.args]
+    others = [arg for arg in args if arg.uniform() != 0]
+    if len(others) != 1 or len(args) == 1:
+        return None
+    return others[0].scaled(1.0 if isinstance(atom, cp.maximum) else -1.0)
+
+
+def _power_of_norm(
+    reader: Reader, atom: Any, argument: Affine, weights: Affine, exponent: float
+) -> None:
+    if argument.size == 1 and exponent > 1:
+        inner = reader.nested()
+        inner.add(argument, atom)
+        term = single_norm(inner.terms)
+        if term and inner.linear.uniform() == 0 and isinstance(term.loss, GroupNorms | Nuclear):
+            weight, penalty = weights.to_array().item(), term.loss.penalty
+            _require_nonnegative(weight, atom)
+            if penalty.is_linear:
+                power = Penalty(coefficient=weight * penalty.slope**exponent, exponent=exponent)
+                reader.add_term(Term(replace(term.loss, penalty=power), term.argument, atom))
+                return
+    raise UnsupportedProblem(
+        "The recognised powers are squares of affine expressions and powers above 1 of one norm",
+        atom,
+    )
+
+
+def _power(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    exponent = float(constant_value(atom.p))
+    if exponent == 1:
+        reader.add_weighted(args[0], weights, atom)
+    elif exponent == 2:
+        _squares(reader, atom, args[0], weights)
+    else:
+        _power_of_norm(reader, atom, args[0], weights, exponent)
+
+
+def _quad_over_lin(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    divisor = args[1].to_array().item()
+    if args[1].linear or divisor <= 0:
+        raise UnsupportedProblem("The denominator must be a positive constant", atom)
+    if not np.isfinite(divisor):
+        raise not_finite(atom)
+    _squares(reader, atom, args[0], _spread(weights.scaled(1 / divisor), atom))
+
+
+def _quad_form(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    if args[1].linear:
+        raise UnsupportedProblem("The matrix of a quadratic form must be constant", atom)
+    if not args[1].is_finite():
+        raise not_finite(atom)
+    matrix = weights.to_array().item() * args[1].to_matrix()
+    scale, root, negative = decomp_quad(matrix)
+    if negative.size:
+        raise UnsupportedProblem("This quadratic form is not convex", atom)
+    if root.size:
+        rows = algebra.left_multiplied(root.T, args[0].reshaped((args[0].size, 1)))
+        _squares(reader, atom, rows, Affine.of_constant(np.full(rows.shape, scale)))
+
+
+def _huber(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    width = float(constant_value(atom.M))
+    if not np.isfinite(width):
+        raise not_finite(atom)
+    if width:
+        _entrywise(
+            reader,
+            atom,
+            args[0],
+            weights,
+            lambda r: 2 * scipy.special.huber(width, r),
+            lambda w: Piecewise("huber", 2 * w, -2 * w * width, 2 * w * width),
+        )
+
+
+def _logistic(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    _entrywise(reader, atom, args[0], weights, lambda r: np.logaddexp(0, r), Logistic)
+
+
+def _log_sum_exp(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    scores, axes = args[0], reduced_axes(atom)
+    if axes is not None:
+        scores = scores.transposed((*(a for a in range(len(scores.shape)) if a not in axes), *axes))
+    width = scores.size // atom.size
+    runs, kept = weights.nonzeros()
+    _require_nonnegative(kept, atom)
+    if len(runs) < atom.size:
+        positions = (runs[:, None] * width + np.arange(width)).ravel()
+        scores = scores.select(positions.shape, positions)
+    reader.add_term(Term(Softmax(kept, width), scores.flattened(), atom))
+
+
+def _absolute(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    if reader.atoms_in(args[0]) and atom.args[0].is_nonneg():
+        reader.add_weighted(args[0], weights, atom)
+    else:
+        loss = lambda w: Piecewise("l1", lower=-w, upper=w)  # noqa: E731
+        _entrywise(reader, atom, args[0], weights, np.abs, loss)
+
+
+def _norm1(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    _absolute(reader, atom, args, _spread(weights, atom))
+
+
+def _maximum(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    """Read max(a, b) as b + max(a - b, 0), and min(a, b) as -max(-a, -b)."""
+    if len(args) != 2:
+        raise UnsupportedProblem("A maximum or minimum is recognised with two arguments", atom)
+    if isinstance(atom, cp.minimum):
+        args, weights = [arg.scaled(-1.0) for arg in args], weights.scaled(-1.0)
+    first, second = args if args[0].linear else args[::-1]
+    _entrywise(
+        reader,
+        atom,
+        algebra.consolidated(first - second),
+        weights,
+        lambda r: np.maximum(r, 0),
+        lambda w: Piecewise("hinge", lower=0.0, upper=w),
+    )
+    reader.add_weighted(second, weights, atom)
+
+
+def _pnorm(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    if not _is_euclidean(atom):
+        raise UnsupportedProblem("Of the p-norms, those with p = 1 and 2 are recognised", atom)
+    argument, axes = args[0], reduced_axes(atom)
+    inner, scale = _inner_atom(reader, argument)
+    if atom.size == 1 and (isinstance(inner, cp.abs) or _is_euclidean(inner)):
+        argument, axes = reader.folder.fold(inner.args[0]).scaled(scale), None
+    groups, kept = weights.nonzeros()
+    _require_nonnegative(kept, atom)
+    if len(groups):
+        rows, labels, used = grouped_rows(argument, axes, groups)
+        reader.add_term(Term(GroupNorms(labels, kept[used], Penalty(1.0)), rows, atom))
+
+
+def _nuclear(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    weight = weights.to_array().item()
+    _require_nonnegative(weight, atom)
+    loss = Nuclear(matrix_shape(args[0].shape), Penalty(weight))
+    reader.add_term(Term(loss, args[0].flattened(), atom))
+
+
+_RULES: dict[type, Rule] = {
+    Power: _power,
+    cp.quad_over_lin: _quad_over_lin,
+    QuadForm: _quad_form,
+    cp.huber: _huber,
+    cp.logistic: _logistic,
+    cp.log_sum_exp: _log_sum_exp,
+    cp.abs: _absolute,
+    cp.norm1: _norm1,
+    cp.maximum: _maximum,
+    cp.minimum: _maximum,
+    Pnorm: _pnorm,
+    cp.normNuc: _nuclear,
+}
+
+_REMEDIES: dict[type, str] = {
+    cp.sigma_max: (
+        "cp.norm(X) of a matrix is its largest singular value. "
+        'If you meant the Frobenius norm, write cp.norm(X, "fro").'
+    ),
+    cp.max: (
+        "cp.norm(S, 1) of a matrix is its largest column sum. "
+        "If you meant the sum of all absolute values, write cp.norm1(S)."
+    ),
+}
+_GENERAL_REMEDY = (
+    "The recognised losses are sum_squares, square, huber, logistic, log_sum_exp, abs, norm1, "
+    "pos, neg, maximum and the Euclidean norm, each of an affine expression."
+)
+
+
+def _remedy(atom: Any) -> str | None:
+    if isinstance(atom, cp.max) and not (
+        isinstance(atom.args[0], cp.norm1) and atom.args[0].axis == 0
+    ):
+        return None
+    return _REMEDIES.get(type(atom))
+
+
+def likely_slips(problem: Any) -> list[str]:
+    """Point out matrix norms that are often written in place of entrywise ones."""
+    return list(dict.fromkeys(filter(None, map(_remedy, nodes(problem)))))
+
+
+def rule_for(atom: Any) -> Rule:
+    """Return the rule for an atom, or refuse it, with a rewriting where one is known."""
+    for kind in type(atom).__mro__:
+        if kind in _RULES:
+            return _RULES[kind]
+    reason = f"The atom {type(atom).__name__} is not recognised"
+    raise UnsupportedProblem(reason, atom, _remedy(atom) or _GENERAL_REMEDY)

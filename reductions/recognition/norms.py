@@ -1,0 +1,49 @@
+"""Seeing one or several terms as a single norm."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from reductions.affine import algebra
+from reductions.form import GroupNorms, Nuclear, Penalty, Piecewise, Term
+
+
+def as_group_norms(term: Term) -> GroupNorms | None:
+    """Return the term's loss as a sum of group norms, if it is one. In l1 each row is a group."""
+    loss, size = term.loss, term.argument.size
+    if isinstance(loss, Piecewise) and loss.name == "l1" and term.tilt is None:
+        return GroupNorms(np.arange(size), np.broadcast_to(loss.upper, size), Penalty(1.0))
+    return loss if isinstance(loss, GroupNorms) else None
+
+
+def joined_group_norms(norms: Sequence[GroupNorms]) -> GroupNorms:
+    """Return the sum of linearly penalised group norms, on their rows one after another."""
+    starts = np.cumsum([0, *(len(norm.weights) for norm in norms)])
+    labels = [norm.labels + start for norm, start in zip(norms, starts, strict=False)]
+    weights = [norm.weights * norm.penalty.slope for norm in norms]
+    return GroupNorms(np.concatenate(labels), np.concatenate(weights), Penalty(1.0))
+
+
+def single_norm(terms: Sequence[Term]) -> Term | None:
+    """Return one term, an increasing function of a norm, that equals the sum of ``terms``."""
+    if len(terms) == 1 and isinstance(terms[0].loss, GroupNorms | Nuclear):
+        return terms[0]
+    if not terms:
+        return None
+    squares = [t.loss for t in terms if isinstance(t.loss, Piecewise) and t.loss.name == "squares"]
+    if len(squares) == len(terms):
+        scaled = [
+            algebra.multiplied(
+                algebra.filled(np.sqrt(s.curvature / 2), t.argument.shape), t.argument
+            )
+            for s, t in zip(squares, terms, strict=True)
+        ]
+        rows = algebra.concatenated(scaled)
+        loss = GroupNorms(np.zeros(rows.size, np.intp), np.ones(1), Penalty(coefficient=1.0))
+        return replace(terms[0], loss=loss, argument=rows)
+    norms = [norm for norm in map(as_group_norms, terms) if norm and norm.penalty.is_linear]
+    if len(norms) < len(terms):
+        return None
+    rows = algebra.concatenated([term.argument for term in terms])
+    return replace(terms[0], loss=joined_group_norms(norms), argument=rows)

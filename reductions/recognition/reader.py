@@ -1,0 +1,123 @@
+"""Reading a scalar convex expression as a sum of terms and a linear part."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+from reductions.affine import algebra
+from reductions.affine.evaluation import adjoint
+from reductions.affine.expression import Affine
+from reductions.affine.folding import Folder, constant_value, summands
+from reductions.errors import UnsupportedProblem, not_finite
+from reductions.form import Term
+from reductions.recognition.losses import rule_for
+
+
+class Reader:
+    """Collects the terms and the linear part of a sum of convex expressions."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self.terms: list[Term] = []
+        self._linear: list[Affine] = []
+
+    @property
+    def linear(self) -> Affine:
+        return algebra.consolidated(Affine.sum_of((1,), self._linear))
+
+    def nested(self) -> "Reader":
+        """Return an empty reader for a sub-expression of the same problem."""
+        return Reader(self.folder)
+
+    def atoms_in(self, expression: Affine) -> list[int]:
+        leaves = (piece.source.leaf for piece in expression.linear)
+        return [leaf for leaf in dict.fromkeys(leaves) if leaf in self.folder.atoms]
+
+    def read(self, node: Any, weight: float = 1.0) -> None:
+        """Add ``weight * node``. Scalar atoms of one kind are read together, as one vector."""
+        batches: dict[Hashable, list[tuple[Any, float]]] = defaultdict(list)
+        others = []
+        for part, factor in summands(node):
+            if isinstance(part, AffAtom) or not part.args or part.is_constant():
+                others.append((part, weight * factor))
+            else:
+                batches[_batch_key(part)].append((part, weight * factor))
+        for batch in batches.values():
+            self._read_batch(batch)
+        for part, factor in others if len(others) < 2 else ():
+            self.add(self.folder.fold(part).scaled(factor), node)
+        if len(others) > 1:
+            parts, factors = zip(*others, strict=True)
+            vector = self.folder.fold_scalars(parts)
+            self.add_weighted(vector, Affine.of_constant(np.array(factors)), node)
+
+    def _read_batch(self, batch: list[tuple[Any, float]]) -> None:
+        atoms, weights = zip(*batch, strict=True)
+        if len(batch) > 1:
+            columns = zip(*(atom.args for atom in atoms), strict=True)
+            args = [self.folder.fold_scalars(column) for column in columns]
+            if not any(map(self.atoms_in, args)):
+                self._apply(atoms[0], args, Affine.of_constant(np.array(weights)))
+                return
+        for atom, weight in batch:
+            self._read_atom(atom, Affine.of_constant(np.full(atom.shape, weight)))
+
+    def add(self, expression: Affine, origin: Any) -> None:
+        """Add a one-entry expression whose leaves are variables and convex atoms."""
+        atoms = set(self.atoms_in(expression))
+        by_atom = defaultdict(list)
+        for piece in expression.linear:
+            if piece.source.leaf in atoms:
+                by_atom[piece.source.leaf].append(piece)
+        for leaf, pieces in by_atom.items():
+            atom = self.folder.atoms[leaf]
+            part = Affine((1,), tuple(pieces))
+            self._read_atom(atom, adjoint(part, leaf, atom.shape, np.ones(1)))
+        rest = expression.without(*atoms).flattened()
+        if not rest.is_finite():
+            raise not_finite(origin)
+        self._linear.append(rest)
+
+    def add_weighted(self, expression: Affine, weights: Affine, origin: Any) -> None:
+        """Add the sum of ``weights * expression``."""
+        self.add(algebra.summed(algebra.multiplied(weights, expression)), origin)
+
+    def add_term(self, term: Term, constant: float = 0.0) -> None:
+        """Add a term whose argument must be affine, and a constant beside it."""
+        if inner := self.atoms_in(term.argument):
+            raise UnsupportedProblem(
+                f"A {term.loss.name} term is recognised only around an affine expression",
+                self.folder.atoms[inner[0]],
+            )
+        if not (term.argument.is_finite() and np.isfinite(constant)):
+            raise not_finite(term.origin)
+        if term.argument.size:
+            self.terms.append(term)
+        if constant:
+            self._linear.append(Affine.of_constant(np.array([constant])))
+
+    def _read_atom(self, atom: Any, weights: Affine) -> None:
+        rule_for(atom)  # An unknown atom is the obstacle, whatever its arguments hold.
+        args = [self.folder.fold(arg) for arg in atom.args]
+        if isinstance(atom, Elementwise):
+            args = [algebra.broadcast(arg, atom.shape) for arg in args]
+        self._apply(atom, args, weights)
+
+    def _apply(self, atom: Any, args: list[Affine], weights: Affine) -> None:
+        if not weights.is_finite():
+            raise not_finite(atom)
+        if weights.uniform() != 0:
+            rule_for(atom)(self, atom, args, weights)
+
+
+def _batch_key(atom: Any) -> Hashable:
+    """Return a key that is equal for scalar atoms that are the same entrywise function."""
+    if not isinstance(atom, Elementwise):
+        return id(atom)
+    data = [constant_value(d) if isinstance(d, cp.Expression) else d for d in atom.get_data() or ()]
+    return type(atom), len(atom.args), *map(float, data)

@@ -1,0 +1,77 @@
+"""Choosing the rows of an expression that a term has to keep."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Filled, Scattered
+from reductions.arrays import Array, Shape, Values, collapsed, distinct, join, take
+
+
+def dead_values(argument: Affine, live: Array) -> tuple[Array, Array]:
+    """Return the constants outside the positions ``live``, and how often each occurs."""
+    pieces = argument.offset.pieces
+    level = Affine(argument.shape, tuple(p for p in pieces if isinstance(p, Filled))).uniform()
+    if level is None:
+        values = np.delete(argument.to_array().ravel(), live)
+        return values, np.ones(len(values))
+    sparse = Affine(argument.shape, tuple(p for p in pieces if isinstance(p, Scattered)))
+    positions, values = sparse.nonzeros()
+    values = np.delete(values, join(live, positions)[1]) + level
+    rest = argument.size - len(live) - len(values)
+    if not rest:
+        return values, np.ones(len(values))
+    return np.append(values, level), np.append(np.ones(len(values)), rest)
+
+
+def weighted_rows(
+    argument: Affine, weights: Affine, function: Callable[[Array], Array]
+) -> tuple[Affine, Values, float]:
+    """Split the sum of ``weights * function(argument)`` into varying rows and a constant.
+
+    Returns the rows that have a weight and depend on a variable, their weights, and the
+    total over the other rows.
+    """
+    kept: Values = weights.uniform()
+    if kept is None:
+        positions, kept = weights.nonzeros()
+        kept = collapsed(kept)
+        if len(positions) < argument.size:
+            argument = argument.select(positions.shape, positions)
+    live = argument.live()
+    if live is None:
+        return argument.flattened(), kept, 0.0
+    with np.errstate(invalid="ignore", over="ignore"):
+        if np.ndim(kept):
+            dead = np.delete(argument.to_array().ravel(), live)
+            remainder = np.delete(kept, live) @ function(dead)
+        else:
+            values, counts = dead_values(argument, live)
+            remainder = kept * (counts @ function(values))
+    return argument.select(live.shape, live), take(kept, live), float(remainder)
+
+
+def grouped_rows(
+    argument: Affine, axes: Shape | None, groups: Array
+) -> tuple[Affine, Array, Array]:
+    """Arrange the rows under Euclidean norms along ``axes``, for the outputs in ``groups``.
+
+    Rows that are identically zero are left out. Returns the rows, the label of each, and for
+    each label its index in ``groups``.
+    """
+    shape, live = argument.shape, argument.live()
+    if axes is None or len(axes) == len(shape):
+        if live is not None:
+            kept = np.union1d(live, argument.nonzeros()[0])
+            argument = argument.select(kept.shape, kept)
+        count = min(argument.size, 1)
+        return argument.flattened(), np.zeros(argument.size, np.intp), np.arange(count)
+    kept = np.arange(argument.size) if live is None else np.union1d(live, argument.nonzeros()[0])
+    reduced = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+    output = np.ravel_multi_index(np.unravel_index(kept, shape), reduced, "clip")
+    group, row = join(groups, np.asarray(output))
+    if len(row) < argument.size:
+        argument = argument.select(row.shape, kept[row])
+    used, labels = distinct(group)
+    return argument.flattened(), labels, used

@@ -1,0 +1,166 @@
+"""The whole way from a CVXPY problem to a model, and from the model's solution back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import PSD
+from cvxpy.error import DCPError
+
+from reductions.affine.expression import Affine
+from reductions.affine.folding import Folder
+from reductions.affine.pieces import matrix_shape
+from reductions.arrays import MAX_DENSE_ENTRIES
+from reductions.errors import UnsupportedProblem, quote
+from reductions.form import Cone, Gauge, Inverse, Model, Rewritten, Solution, Unknown
+from reductions.recognition.constraints import ConstraintReader
+from reductions.recognition.reader import Reader
+from reductions.recognition.semidefinite import Declaration, find_declaration
+from reductions.rewriting import cone, gauges, merging, separable, substitution, tilting, variables
+
+_ONCE, _REPEATEDLY = False, True
+_REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
+    (merging.merge_terms, _ONCE),
+    (gauges.isolate_matrix_norm, _ONCE),
+    (gauges.promote_matrix_norm, _ONCE),
+    (separable.minimise_out, _REPEATEDLY),
+    (substitution.eliminate_fixed_variable, _REPEATEDLY),
+    (separable.minimise_out, _REPEATEDLY),
+    (gauges.isolate_group_norm, _ONCE),
+    (gauges.promote_group_norm, _ONCE),
+    (cone.fix_on_factor, _ONCE),
+    (tilting.absorb_linear_terms, _REPEATEDLY),
+    (cone.bound_trace, _ONCE),
+    (variables.shrink_free_variable, _REPEATEDLY),
+]
+_UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity", "NSD", "symmetric")
+_NORM_ATOMS = (cp.normNuc, cp.norm1, cp.abs, cp.Pnorm)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Values by variable id, each as a matrix or its factors, and dual values by constraint id."""
+
+    values: dict[int, Any]
+    duals: dict[int, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A problem's normal form, with what it takes to map a solution back."""
+
+    model: Model
+    problem: Any
+    _written: Model
+    _inverses: list[Inverse]
+    _constraints: ConstraintReader
+    _declaration: Declaration | None
+
+    def invert(self, solution: Solution) -> Answer:
+        for inverse in reversed(self._inverses):
+            solution = inverse(solution)
+        declared = self._declaration.constraint_ids if self._declaration else set()
+        ordinary = [c for c in self.problem.constraints if c.id not in declared]
+        duals = self._constraints.duals(solution, ordinary)
+        if self._declaration and declared:
+            duals |= self._declaration.duals(self._cone_gradient(solution))
+        return Answer({v: solution.values[v] for v in self._written.variables}, duals)
+
+    def _cone_gradient(self, solution: Solution) -> Affine | None:
+        """Return the PSD variable's gradient, unless it is dense and too large to store."""
+        model = self._written
+        assert model.gauge is not None
+        variable = model.gauge.variable
+        if model.variables[variable].size > MAX_DENSE_ENTRIES:
+            for expression in (model.linear, *(term.argument for term in model.terms)):
+                for piece in expression.on(variable).linear:
+                    sides = piece.source.left, piece.source.right
+                    if any(side is not None and not sp.issparse(side) for side in sides):
+                        return None
+                    if expression.size > MAX_DENSE_ENTRIES:
+                        return None
+        return substitution.lagrangian_gradient(model, solution.duals, variable)
+
+
+def require_dcp(problem: Any) -> None:
+    """Raise `DCPError`, naming the innermost part that breaks the rules."""
+    for part in (problem.objective, *problem.constraints):
+        if part.is_dcp():
+            continue
+        culprit = part
+        while inner := [arg for arg in culprit.args if not arg.is_dcp()]:
+            culprit = inner[0]
+        if culprit is problem.objective:
+            sense, curvature = type(part).__name__.lower(), part.args[0].curvature.lower()
+            cause = f"it asks to {sense} {quote(part.args[0])}, which is {curvature}"
+        else:
+            cause = f"the rules cannot show that {quote(culprit)} is convex"
+        raise DCPError(f"The problem does not follow the DCP rules: {cause}.")
+
+
+def reduce(problem: Any) -> Reduction:
+    """Return the normal form of a DCP problem, at its Parameters' current values.
+
+    Raises
+    ------
+    UnsupportedProblem
+        If some part has no place in the normal form.
+    ValueError
+        If data that the problem uses are not finite.
+    cvxpy.error.ParameterError
+        If a Parameter has no value.
+    """
+    folder = Folder()
+    reader = Reader(folder)
+    constraints = ConstraintReader(reader)
+    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    with np.errstate(invalid="ignore"):
+        for variable in problem.variables():
+            folder.fold(variable)
+        declaration = find_declaration(folder, problem.constraints)
+        declared = declaration.constraint_ids if declaration else set()
+        reader.read(problem.objective.args[0], sense)
+        explicit = [c for c in problem.constraints if c.id not in declared]
+        constraints.read(explicit + _attribute_constraints(problem, declaration))
+    written = model = Model(
+        {v.id: Unknown(v.name(), matrix_shape(v.shape)) for v in problem.variables()},
+        tuple(reader.terms),
+        reader.linear,
+        Gauge(declaration.variable.id, Cone()) if declaration else None,
+        sense,
+        constraints.contradiction,
+    )
+    inverses = []
+    for rewriting, repeat in _REWRITINGS:
+        while rewritten := rewriting(model):
+            model, inverse = rewritten
+            inverses.append(inverse)
+            if not repeat:
+                break
+    if not written.gauge and not _has_norm(problem, model):
+        raise UnsupportedProblem("The problem has no nuclear, l1 or group norm and no PSD variable")
+    return Reduction(model, problem, written, inverses, constraints, declaration)
+
+
+def _has_norm(problem: Any, model: Model) -> bool:
+    """Test for a norm, counting one whose weight is zero."""
+    if model.gauge:
+        return True
+    return bool(problem.variables()) and any(issubclass(a, _NORM_ATOMS) for a in problem.atoms())
+
+
+def _attribute_constraints(problem: Any, declaration: Declaration | None) -> list[Any]:
+    """Return the variables' signs and bounds as constraints, and refuse other attributes."""
+    found = []
+    for variable in problem.variables():
+        if variable.size == 0:
+            raise UnsupportedProblem("A variable has no entries", variable)
+        is_cone = declaration is not None and variable is declaration.variable
+        for name in _UNSUPPORTED_ATTRIBUTES:
+            if variable.attributes[name] is not False and not (is_cone and name == "symmetric"):
+                raise UnsupportedProblem(f"The attribute {name} is not recognised", variable)
+        found += [c for c in variable.domain if not isinstance(c, PSD)]
+    return found

@@ -1,0 +1,1 @@
+"""Equivalence-preserving changes to a model, each beside its inverse."""

@@ -1,0 +1,257 @@
+"""Making one norm the gauge of a whole variable."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from reductions import memory
+from reductions.affine import algebra
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block, Gather, Mix
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, is_range
+from reductions.form import (
+    Cone,
+    Gauge,
+    GroupNorms,
+    Inverse,
+    Model,
+    Nuclear,
+    Penalty,
+    Piecewise,
+    Rewritten,
+    Solution,
+    Term,
+    Unknown,
+)
+from reductions.recognition.norms import as_group_norms
+from reductions.rewriting.substitution import (
+    lagrangian_gradient,
+    new_leaf,
+    substitute,
+    unblocked,
+    whole_variable,
+)
+
+
+def _has_offset(argument: Affine) -> bool:
+    level = argument.offset.uniform()
+    return bool(len(argument.nonzeros()[0]) if level is None else level)
+
+
+def _plain_block(term: Term) -> Block | None:
+    """Return the piece, if the term's matrix is a multiple of a variable or of its transpose."""
+    if not isinstance(term.loss, Nuclear) or len(term.argument.leaves) != 1:
+        return None
+    piece = term.argument.linear[0]
+    if term.argument.size == 1 and len(term.argument.linear) == 1 and isinstance(piece, Gather):
+        piece = Block(piece.source, piece.weights.sum()) if piece.source.bare.size == 1 else piece
+        return piece if isinstance(piece, Block) and piece.source.is_bare else None
+    block = whole_variable(term.argument, piece.source.leaf)
+    if block is None or not block.on_grid(term.loss.shape) or _has_offset(term.argument):
+        return None
+    return block
+
+
+def _selection(argument: Affine) -> Gather | None:
+    """Return the items in row order, if each row reads its own entry of one variable."""
+    if len(argument.linear) != 1 or isinstance(piece := argument.linear[0], Mix):
+        return None
+    sides = (piece.source.left, None if piece.source.right is None else piece.source.right.T)
+    if argument.size > piece.source.bare.size or any(_picks(side) is None for side in sides):
+        return None
+    read = piece.listed().expanded()
+    read = read.take(order := np.argsort(read.out, kind="stable"), read.out[order])
+    is_injective = len(np.unique(read.cells)) == argument.size and read.weights.all()
+    return read if is_range(read.out, argument.size) and is_injective else None
+
+
+def _picks(side: Matrix | None) -> Array | None:
+    """Return the indices, if a left side only picks distinct rows. No side picks none."""
+    if side is None:
+        return np.zeros(0, int)
+    if not sp.issparse(side):
+        return None
+    side = sp.csr_array(side)
+    is_plain = (np.diff(side.indptr) == 1).all() and (side.data == 1).all()
+    return side.indices if is_plain and len(np.unique(side.indices)) == side.shape[0] else None
+
+
+def _own_variable(model: Model, term: Term, shape: tuple[int, int]) -> Rewritten:
+    """Change variables so that the term's argument is a new variable of this shape.
+
+    This works where the argument shifts, scales, reorders or slices one variable. The entries
+    that it leaves out become a free variable.
+    """
+    argument, leaf = term.argument, new_leaf(model)
+    if len(argument.linear) != 1 or argument.linear[0].source.leaf not in model.free:
+        return None
+    (piece,), rest_leaf = argument.linear, leaf - 1
+    source, name = piece.source, model.variables[piece.source.leaf].name
+    added = {leaf: Unknown(name + "'", shape)}
+    centred = Affine.of_leaf(leaf, shape).flattened() - argument.offset
+
+    def left_out(rest_shape: tuple[int, int]) -> Affine:
+        added[rest_leaf] = Unknown(name + "''", rest_shape)
+        return Affine.of_leaf(rest_leaf, rest_shape)
+
+    if isinstance(piece, Block) and source.is_bare:
+        value = unblocked(piece, centred)
+    elif (read := _selection(argument)) is None:
+        return None
+    elif isinstance(piece, Block) and (source.left is None or source.right is None):
+        by_columns = source.left is None
+        picker = source.right.T if by_columns else source.left
+        inner = unblocked(piece, centred)
+        inner = inner.transposed() if by_columns else inner
+        value = algebra.left_multiplied(picker.T, inner)
+        others = np.setdiff1d(np.arange(picker.shape[1]), sp.csr_array(picker).indices)
+        if len(others):
+            filler = sp.eye_array(picker.shape[1], format="csc")[:, others]
+            value += algebra.left_multiplied(filler, left_out((len(others), inner.shape[1])))
+        value = value.transposed() if by_columns else value
+    else:
+        grid = source.leaf_shape
+        value = centred.select(grid, read.out, read.cells, 1 / read.weights)
+        others = np.setdiff1d(np.arange(source.bare.size), read.cells)
+        if len(others):
+            value += left_out((len(others), 1)).moved(grid, others.__getitem__)
+    changed, invert = substitute(model, source.leaf, value, added)
+    own = replace(term, argument=Affine.of_leaf(leaf, shape).flattened())
+    return replace(
+        changed, terms=tuple(own if t.key == term.key else t for t in changed.terms)
+    ), invert
+
+
+def _lifted(model: Model, term: Term, shape: tuple[int, int]) -> tuple[Model, Inverse]:
+    """Give the term's argument a variable of its own, tied to it by an equality."""
+    memory.require_entries(term.argument.size)
+    leaf = new_leaf(model)
+    own = Affine.of_leaf(leaf, shape).flattened()
+    tie = Term(Piecewise("equality"), term.argument - own, term.origin)
+    terms = (*(replace(t, argument=own) if t is term else t for t in model.terms), tie)
+    variables = {**model.variables, leaf: Unknown("W", shape)}
+    assert isinstance(term.loss, Nuclear)
+    gauge = Gauge(leaf, replace(term.loss, penalty=Penalty()), tie.key)
+    return replace(model, variables=variables, terms=terms, gauge=gauge), lambda solution: solution
+
+
+def isolate_matrix_norm(model: Model) -> Rewritten:
+    """If no matrix norm is applied to a plain variable, arrange that the largest one is."""
+    norms = [t for t in model.terms if isinstance(t.loss, Nuclear) and t.argument.linear]
+    if model.gauge or not norms or any(map(_plain_block, norms)):
+        return None
+    term = max(norms, key=lambda t: t.argument.size)
+    assert isinstance(term.loss, Nuclear)
+    return _own_variable(model, term, term.loss.shape) or _lifted(model, term, term.loss.shape)
+
+
+def promote_matrix_norm(model: Model) -> Rewritten:
+    """Move the nuclear norms of the largest plain variable into the gauge.
+
+    On a PSD variable the nuclear norm is the trace, which is that cone's gauge.
+    """
+    plain = [(term, block) for term in model.terms if (block := _plain_block(term))]
+    if model.gauge:
+        plain = [(t, block) for t, block in plain if block.source.leaf == model.gauge.variable]
+    if not plain:
+        return None
+    source = max((block.source for _, block in plain), key=lambda s: s.size)
+    norm = model.gauge.norm if model.gauge else Nuclear(source.leaf_shape, Penalty())
+    absorbed, binding = set(), None
+    for term, block in plain:
+        assert isinstance(term.loss, Nuclear)
+        own = term.loss.penalty.of_multiple(abs(block.scale))
+        if block.source.leaf == source.leaf and (total := norm.penalty.plus(own)):
+            if own.radius < norm.penalty.radius:
+                binding = term.key, abs(block.scale)
+            norm = replace(norm, penalty=total)
+            absorbed.add(term.key)
+    if not absorbed:
+        return None
+
+    def invert(solution: Solution) -> Solution:
+        prices = {**solution.prices, **dict.fromkeys(absorbed, 0.0)}
+        if binding:
+            prices[binding[0]] = float(solution.gauge_duals[0]) / binding[1]
+        duals = dict(solution.duals)
+        if isinstance(norm, Cone):
+            duals |= _trace_duals(plain, absorbed, prices, solution)
+        return replace(solution, prices=prices, duals=duals)
+
+    terms = tuple(term for term in model.terms if term.key not in absorbed)
+    gauge = replace(model.gauge, norm=norm) if model.gauge else Gauge(source.leaf, norm)
+    return replace(model, terms=terms, gauge=gauge), invert
+
+
+def _trace_duals(
+    plain: list[tuple[Term, Block]],
+    absorbed: set[int],
+    prices: dict[int, float],
+    solution: Solution,
+) -> dict[int, Array]:
+    """Return multiples of the identity, the nuclear norm's subgradients on the PSD cone."""
+    duals = {}
+    for term, block in plain:
+        if term.key in absorbed and term.argument.size <= MAX_DENSE_ENTRIES:
+            assert isinstance(term.loss, Nuclear)
+            h, size = (
+                term.loss.penalty,
+                abs(block.scale) * solution.values[block.source.leaf].s.sum(),
+            )
+            slope = h.slope + h.coefficient * h.exponent * size ** (h.exponent - 1)
+            identity = np.sign(block.scale) * np.eye(block.grid[0])
+            duals[term.key] = (slope + prices[term.key]) * identity.ravel()
+    return duals
+
+
+def _group_candidate(model: Model) -> tuple[Term, GroupNorms, Gather] | None:
+    """Return the l1 or group term that reads the most entries of one variable, each once."""
+    found = []
+    for term in model.terms:
+        if (norm := as_group_norms(term)) and (read := _selection(term.argument)):
+            sizes = np.abs(read.weights)
+            first = np.zeros(len(norm.weights))
+            first[norm.labels] = sizes
+            if np.array_equal(first[norm.labels], sizes):
+                found.append((term, replace(norm, weights=norm.weights * first), read))
+
+    def merit(entry: tuple[Term, GroupNorms, Gather]) -> tuple[bool, int, bool, int]:
+        term, norm, _ = entry
+        groups = len(norm.weights)
+        return groups > 1, term.argument.size, not _has_offset(term.argument), -groups
+
+    return max(found, key=merit, default=None)
+
+
+def isolate_group_norm(model: Model) -> Rewritten:
+    """Arrange that the l1 or group norm that is to be the gauge covers a whole variable."""
+    if model.gauge or not (candidate := _group_candidate(model)):
+        return None
+    term, _, read = candidate
+    if term.argument.size == read.source.size and not _has_offset(term.argument):
+        return None
+    piece = term.argument.linear[0]
+    shape = piece.grid if isinstance(piece, Block) else (term.argument.size, 1)
+    return _own_variable(model, term, shape)
+
+
+def promote_group_norm(model: Model) -> Rewritten:
+    """Without a matrix gauge, let an l1 or group norm of a whole variable be the gauge."""
+    if model.gauge or not (candidate := _group_candidate(model)):
+        return None
+    term, norm, read = candidate
+    variable, cells = read.source.leaf, read.cells
+    if len(cells) < read.source.size or _has_offset(term.argument):
+        return None
+    labels = np.empty_like(norm.labels)
+    labels[cells] = norm.labels
+    rest = replace(model, terms=tuple(t for t in model.terms if t is not term))
+
+    def invert(solution: Solution) -> Solution:
+        gradient = lagrangian_gradient(rest, solution.duals, variable).to_array().ravel()
+        duals = {**solution.duals, term.key: -gradient[cells] / collapsed(read.weights)}
+        prices = {**solution.prices, term.key: float(solution.gauge_duals[0])}
+        return replace(solution, duals=duals, prices=prices)
+
+    return replace(rest, gauge=Gauge(variable, replace(norm, labels=labels))), invert

@@ -1,0 +1,101 @@
+"""Joining many terms of one kind into one."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from reductions.affine import algebra
+from reductions.affine.pieces import Block
+from reductions.arrays import Values, collapsed
+from reductions.form import (
+    Balls,
+    GroupNorms,
+    Logistic,
+    Loss,
+    Model,
+    Piecewise,
+    Rewritten,
+    Softmax,
+    Solution,
+    Term,
+)
+from reductions.recognition.norms import joined_group_norms
+
+_MAX_SEPARATE_BLOCKS = 8
+"""Whole-matrix terms run on BLAS, which merging would lose, so a few of them stay apart."""
+
+
+def merge_terms(model: Model) -> Rewritten:
+    """Merge the terms that have the same kind of loss and the same variables."""
+    kinds: dict[Hashable, list[Term]] = defaultdict(list)
+    for term in model.terms:
+        kinds[_kind(term)].append(term)
+    groups = []
+    for terms in kinds.values():
+        if _is_whole(terms[0]) and len(terms) <= _MAX_SEPARATE_BLOCKS:
+            groups += [[term] for term in terms]
+        else:
+            groups.append(terms)
+    merged = [_merged(group) for group in groups]
+
+    def invert(solution: Solution) -> Solution:
+        duals = dict(solution.duals)
+        for term, group in zip(merged, groups, strict=True):
+            if len(group) > 1:
+                ends = np.cumsum([member.argument.size for member in group])
+                parts = np.split(duals.pop(term.key), ends[:-1])
+                duals.update(zip((member.key for member in group), parts, strict=True))
+        return replace(solution, duals=duals)
+
+    return replace(model, terms=tuple(merged)), invert
+
+
+def _is_whole(term: Term) -> bool:
+    return any(isinstance(p, Block) and p.source.size > 1 for p in term.argument.linear)
+
+
+def _kind(term: Term) -> Hashable:
+    loss = term.loss
+    if isinstance(loss, GroupNorms) and loss.penalty.is_linear:
+        return GroupNorms, term.argument.leaves
+    if isinstance(loss, Piecewise | Logistic | Softmax | Balls):
+        width = loss.width if isinstance(loss, Softmax) else 0
+        # The l1 norms of a variable's parts must meet to be seen as one gauge.
+        whole = _is_whole(term) and not (loss.name == "l1" and _is_slice(term))
+        return loss.name, width, whole, term.argument.leaves
+    return term.key
+
+
+def _is_slice(term: Term) -> bool:
+    source = term.argument.linear[0].source
+    return not term.argument.offset.pieces and source.size < source.bare.size
+
+
+def _merged(terms: Sequence[Term]) -> Term:
+    argument = algebra.consolidated(algebra.concatenated([term.argument for term in terms]))
+    if len(terms) == 1:
+        return replace(terms[0], argument=argument)
+    sizes = [term.argument.size for term in terms]
+    return Term(_joined([term.loss for term in terms], sizes), argument, terms[0].origin)
+
+
+def _joined(losses: Sequence[Any], sizes: list[int]) -> Loss:
+    def per_row(name: str) -> Values:
+        columns = (np.broadcast_to(getattr(f, name), n) for f, n in zip(losses, sizes, strict=True))
+        return collapsed(np.concatenate(list(columns)))
+
+    first = losses[0]
+    if isinstance(first, Piecewise):
+        return Piecewise(first.name, per_row("curvature"), per_row("lower"), per_row("upper"))
+    if isinstance(first, Logistic):
+        return Logistic(per_row("weights"))
+    if isinstance(first, Softmax):
+        return Softmax(np.concatenate([loss.weights for loss in losses]), first.width)
+    if isinstance(first, GroupNorms):
+        return joined_group_norms(losses)
+    starts = np.cumsum([0, *(len(loss.radii) for loss in losses)])
+    labels = [loss.labels + start for loss, start in zip(losses, starts, strict=False)]
+    return Balls(np.concatenate(labels), np.concatenate([loss.radii for loss in losses]))

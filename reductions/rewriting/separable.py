@@ -1,0 +1,99 @@
+"""Minimising out a variable whose entries do not interact, such as the sparse part of L + S."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reductions.affine.evaluation import evaluate
+from reductions.affine.pieces import Gather, Mix
+from reductions.arrays import Array, Values, collapsed, is_range, join, take
+from reductions.form import Inverse, Model, Piecewise, Rewritten, Solution, Term
+from reductions.rewriting.variables import scattered_matrix
+
+
+def minimise_out(model: Model) -> Rewritten:
+    """Replace f(r + a s) + g(s), minimised over s, by one loss of r.
+
+    Conjugates add under this minimisation, so the piecewise family is closed under it:
+    squares with l1 gives Huber, and an equality with l1 gives l1.
+    """
+    for variable in model.free:
+        terms = model.terms_on(variable)
+        if len(terms) != 2 or variable in model.linear.leaves:
+            continue
+        for shared, own in (terms, terms[::-1]):
+            is_tie = model.gauge and shared.key == model.gauge.tie
+            if own.argument.leaves == {variable} != shared.argument.leaves and not is_tie:
+                reads = _one_each(shared, variable), _one_each(own, variable)
+                if reads[0] and reads[1] and _rests_at_zero(own):
+                    if found := _convolve(model, shared, own, reads[0], reads[1]):
+                        return found
+    return None
+
+
+def _one_each(term: Term, variable: int) -> Gather | None:
+    """Return the items in row order, if rows and the variable's entries pair off one to one."""
+    pieces = term.argument.on(variable).linear
+    if not isinstance(term.loss, Piecewise) or len(pieces) != 1 or isinstance(pieces[0], Mix):
+        return None
+    if not pieces[0].source.is_bare:
+        return None
+    read = pieces[0].listed()
+    read = read.take(order := np.argsort(read.out, kind="stable"), read.out[order])
+    if not is_range(read.out, term.argument.size) or not read.weights.all():
+        return None
+    return read if np.diff(np.sort(read.cells)).all() else None
+
+
+def _rests_at_zero(term: Term) -> bool:
+    return not term.is_constraint and not len(term.argument.nonzeros()[0])
+
+
+def _convolve(
+    model: Model, shared: Term, own: Term, read: Gather, own_read: Gather
+) -> tuple[Model, Inverse] | None:
+    f, g, variable = shared.loss, own.loss, read.source.leaf
+    assert isinstance(f, Piecewise) and isinstance(g, Piecewise)
+    own_row, row = join(own_read.cells, read.cells)
+    if len(row) < shared.argument.size:
+        return None
+    # Stationarity in s makes g's multiplier equal to ratio * y, where y is f's.
+    ratio = collapsed(-read.weights / own_read.weights[own_row])
+    ends = take(g.lower, own_row) / ratio, take(g.upper, own_row) / ratio
+    lower, upper = np.maximum(f.lower, np.minimum(*ends)), np.minimum(f.upper, np.maximum(*ends))
+    f_give, g_give = 1 / np.asarray(f.curvature), ratio**2 / take(g.curvature, own_row)
+    with np.errstate(divide="ignore"):
+        curvature = 1 / (f_give + g_give)
+    parts = collapsed(curvature), collapsed(lower), collapsed(upper)
+    rest = shared.argument.without(variable)
+    term = replace(shared, loss=Piecewise(_name(*parts), *parts), argument=rest)
+
+    def invert(solution: Solution) -> Solution:
+        r = evaluate(rest, solution.values)
+        with np.errstate(invalid="ignore"):
+            y = np.clip(np.where(r == 0, 0.0, curvature * r), lower, upper)
+        # Past the end of the interval, the rest of r goes to the loss that set that end.
+        f_binds = np.where(r > 0, upper == f.upper, lower == f.lower)
+        excess = r - (f_give + g_give) * y
+        entries = (f_give * y + np.where(f_binds, excess, 0.0) - r) / read.weights
+        value = scattered_matrix(model.variables[variable].shape, read.cells, entries)
+        own_dual: Array = np.zeros(own.argument.size)
+        own_dual[own_row] = ratio * solution.duals[shared.key]
+        return replace(
+            solution,
+            values={**solution.values, variable: value},
+            duals={**solution.duals, own.key: own_dual},
+        )
+
+    terms = tuple(term if t is shared else t for t in model.terms if t is not own)
+    variables = {v: unknown for v, unknown in model.variables.items() if v != variable}
+    return replace(model, variables=variables, terms=terms), invert
+
+
+def _name(curvature: Values, lower: Values, upper: Values) -> str:
+    symmetric = np.array_equal(np.negative(lower), upper)
+    if np.isinf(curvature).all():
+        return "l1" if symmetric else "hinge"
+    if not symmetric:
+        return "one-sided huber"
+    return "squares" if np.isinf(upper).all() else "huber"

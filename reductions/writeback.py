@@ -1,0 +1,77 @@
+"""Every use of CVXPY's private state.
+
+`Problem.unpack` would evaluate the objective again, with a dense SVD, and keep stale duals.
+Assigning to ``value`` would run an eigendecomposition on a PSD variable.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from reductions.arrays import MAX_DENSE_ENTRIES, dense
+from reductions.lowrank import LowRank
+
+_CACHE_KEY = "gaugeopt"
+
+
+def stored_value(variable: Any, value: Any) -> Any:
+    """Return a matrix or its factors as ``variable.value`` holds them."""
+    if value is None or (sp.issparse(value) and variable.attributes["diag"]):
+        return value
+    if variable.size > MAX_DENSE_ENTRIES and (isinstance(value, LowRank) or sp.issparse(value)):
+        return value
+    matrix = np.array(dense(value)) if isinstance(value, np.ndarray) else dense(value)
+    if isinstance(value, LowRank) and value.U is value.V:
+        matrix = (matrix + matrix.T) / 2
+    return matrix.reshape(variable.shape)
+
+
+def write(
+    problem: Any,
+    status: str,
+    value: float | None,
+    values: Mapping[int, Any],
+    duals: Mapping[int, Any],
+    stats: SolverStats,
+) -> None:
+    """Record a solve on ``problem``. Variables and constraints without an entry are cleared."""
+    stored = {v.id: stored_value(v, values.get(v.id)) for v in problem.variables()}
+    for variable in problem.variables():
+        variable.save_value(stored[variable.id])
+    for constraint in problem.constraints:
+        if duals.get(constraint.id) is None:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+        else:
+            constraint.save_dual_value(duals[constraint.id])
+    problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._solution = Solution(status, value, stored, dict(duals), {})
+
+
+def remembered(problem: Any) -> Any:
+    """Return what `remember` last kept with this problem, or None."""
+    return problem._solver_cache.get(_CACHE_KEY)
+
+
+def remember(problem: Any, state: Any) -> None:
+    """Keep a warm start with the problem, where CVXPY keeps those of its own solvers."""
+    problem._solver_cache[_CACHE_KEY] = state
+
+
+@contextmanager
+def holding(problem: Any, values: Mapping[int, Any]) -> Iterator[None]:
+    """Give the variables these values for a while, and then put their own back."""
+    variables = problem.variables()
+    before = [variable._value for variable in variables]
+    try:
+        for variable in variables:
+            variable.save_value(stored_value(variable, values[variable.id]))
+        yield
+    finally:
+        for variable, value in zip(variables, before, strict=True):
+            variable._value = value
