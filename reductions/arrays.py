@@ -17,8 +17,10 @@ MAX_DENSE_ENTRIES = 50_000_000
 """The largest result stored densely: 400 MB. Larger ones stay factored or sparse."""
 
 
-def dense(matrix: Matrix) -> Array:
-    """Return ``matrix`` as a NumPy array."""
+def dense(matrix: Any) -> Array:
+    """Return a dense, sparse or factored matrix as a NumPy array."""
+    if hasattr(matrix, "to_dense"):
+        return np.asarray(matrix.to_dense())
     return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
 
 

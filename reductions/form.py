@@ -17,8 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from reductions.affine.expression import Affine
-from reductions.arrays import Array, Matrix, Values
-from reductions.lowrank import LowRank
+from reductions.arrays import Array, Values
 
 _term_keys = itertools.count()
 
@@ -218,12 +217,13 @@ class Model:
 class Solution:
     """A point of a model, with its multipliers.
 
+    ``values`` holds a matrix or a `LowRank` for each variable.
     ``duals`` holds a subgradient of each term, by key. ``prices`` holds the multiplier of each
     term's radius. ``gauge_duals`` holds those of the gauge: of its radius, or of the diagonal
     or trace that it fixes.
     """
 
-    values: Mapping[int, Matrix | LowRank]
+    values: Mapping[int, Any]
     duals: Mapping[int, Array]
     prices: Mapping[int, float] = field(default_factory=dict)
     gauge_duals: Array = field(default_factory=lambda: np.zeros(1))

@@ -59,7 +59,7 @@ class Footprint:
 
 def footprint(problem: Any) -> Footprint:
     """Measure a problem in one pass over its trees."""
-    orders, coefficients, count, kinds = [], 0, 0, set()
+    orders, coefficients, count = [], 0, 0
     roles: dict[type, str] = {}
     for count, node in enumerate(nodes(problem), 1):  # noqa: B007
         if (kind := type(node)) not in roles:
@@ -77,8 +77,7 @@ def footprint(problem: Any) -> Footprint:
                 orders.append(node.args[0].shape[-1] if node.args[0].shape else 1)
             case "rows":
                 coefficients += max(arg.size for arg in node.args)
-    kinds.update(roles)
-    return Footprint(tuple(orders), coefficients, count, frozenset(kinds))
+    return Footprint(tuple(orders), coefficients, count, frozenset(roles))
 
 
 def _role(kind: type) -> str:

@@ -107,9 +107,6 @@ class LowRank:
     def __rmatmul__(self, other: Matrix) -> Array:
         return (other @ self.U * self.s) @ self.V.T
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self.to_dense(), dtype=dtype)
-
     def __repr__(self) -> str:
         return f"LowRank(shape={self.shape}, rank={self.rank})"
 

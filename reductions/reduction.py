@@ -19,7 +19,16 @@ from reductions.form import Cone, Gauge, Inverse, Model, Rewritten, Solution, Un
 from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.reader import Reader
 from reductions.recognition.semidefinite import Declaration, find_declaration
-from reductions.rewriting import cone, gauges, merging, separable, substitution, tilting, variables
+from reductions.rewriting import (
+    cone,
+    designs,
+    gauges,
+    merging,
+    separable,
+    substitution,
+    tilting,
+    variables,
+)
 
 _ONCE, _REPEATEDLY = False, True
 _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
@@ -34,6 +43,7 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (cone.fix_on_factor, _ONCE),
     (tilting.absorb_linear_terms, _REPEATEDLY),
     (cone.bound_trace, _ONCE),
+    (designs.orthogonalise_design, _ONCE),
     (variables.shrink_free_variable, _REPEATEDLY),
 ]
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity", "NSD", "symmetric")

@@ -101,7 +101,7 @@ def _own_variable(model: Model, term: Term, shape: tuple[int, int]) -> Rewritten
         return None
     elif isinstance(piece, Block) and (source.left is None or source.right is None):
         by_columns = source.left is None
-        picker = source.right.T if by_columns else source.left
+        picker: Matrix = source.left if source.right is None else source.right.T
         inner = unblocked(piece, centred)
         inner = inner.transposed() if by_columns else inner
         value = algebra.left_multiplied(picker.T, inner)

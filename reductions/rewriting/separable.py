@@ -23,11 +23,11 @@ def minimise_out(model: Model) -> Rewritten:
             continue
         for shared, own in (terms, terms[::-1]):
             is_tie = model.gauge and shared.key == model.gauge.tie
-            if own.argument.leaves == {variable} != shared.argument.leaves and not is_tie:
-                reads = _one_each(shared, variable), _one_each(own, variable)
-                if reads[0] and reads[1] and _rests_at_zero(own):
-                    if found := _convolve(model, shared, own, reads[0], reads[1]):
-                        return found
+            if is_tie or not own.argument.leaves == {variable} != shared.argument.leaves:
+                continue
+            read, own_read = _one_each(shared, variable), _one_each(own, variable)
+            if read and own_read and (found := _convolve(model, shared, own, read, own_read)):
+                return found
     return None
 
 
@@ -55,7 +55,7 @@ def _convolve(
     f, g, variable = shared.loss, own.loss, read.source.leaf
     assert isinstance(f, Piecewise) and isinstance(g, Piecewise)
     own_row, row = join(own_read.cells, read.cells)
-    if len(row) < shared.argument.size:
+    if len(row) < shared.argument.size or not _rests_at_zero(own):
         return None
     # Stationarity in s makes g's multiplier equal to ratio * y, where y is f's.
     ratio = collapsed(-read.weights / own_read.weights[own_row])

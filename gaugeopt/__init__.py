@@ -1,0 +1,31 @@
+"""Certified low-rank and sparse optimisation for CVXPY.
+
+Importing this package makes ``problem.solve(method="gaugeopt")`` available.
+"""
+
+import cvxpy as _cvxpy
+
+from gaugeopt.explaining import Explanation, explain
+from gaugeopt.options import Progress
+from gaugeopt.result import Result
+from gaugeopt.solving import solve
+from gaugeopt.solving import solve_method as _solve_method
+from gaugeopt.verifying import Verification, verify
+from reductions.atoms.entries import entries
+from reductions.errors import UnsupportedProblem
+from reductions.lowrank import LowRank
+
+__all__ = [
+    "Explanation",
+    "LowRank",
+    "Progress",
+    "Result",
+    "UnsupportedProblem",
+    "Verification",
+    "entries",
+    "explain",
+    "solve",
+    "verify",
+]
+
+_cvxpy.Problem.register_solve("gaugeopt", _solve_method)

@@ -1,0 +1,209 @@
+"""Judging each iterate: how far from optimal it seems, and what can be proved."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gaugeopt.certificates.duality import DualFunction
+from gaugeopt.certificates.gap import relative_gap
+from gaugeopt.certificates.primal import Primal, primal_of
+from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.operators.spectrum import Expired
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import Evaluation
+
+_PROOF_ROOM = 0.7
+"""The estimated gap must be this share of the tolerance, to leave the proof some room."""
+_TRACE_ALLOWANCE = 10.0
+"""With no trace bound, dual infeasibility is weighed by this many times the current trace."""
+_WEAK_ANCHOR = 1e-6
+"""A cost that is definite by less than this share of its norm bounds no trace in practice."""
+_NEAR = 3.0
+"""Free variables are made stationary once the estimated gap is within this factor of the goal."""
+
+Settle = Callable[[Evaluation], Evaluation]
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """What is known at one iterate.
+
+    Attributes
+    ----------
+    bound : float
+        The best lower bound proved so far, or minus infinity.
+    gap : float
+        The relative gap to that bound. For a PSD variable with no bound on its trace, the gap
+        that the dual residual gives, if that is smaller.
+    error : float
+        The gap that the polar's estimate would give, or the infeasibility if that is larger.
+    inner_error : float
+        How far the point is from a minimum of the smooth problem, relative to the objective.
+    local_error : float
+        The same, among points with no more atoms.
+    magnitude : float
+        The size of the objective that these errors are relative to.
+    needs_margin : bool
+        Whether the point is good, but no bound can be had by shrinking its gradient.
+    """
+
+    evaluation: Evaluation
+    primal: Primal
+    polar: Polar | None
+    bound: float
+    gap: float
+    error: float
+    inner_error: float
+    local_error: float
+    magnitude: float
+    needs_margin: bool = False
+    is_done: bool = False
+
+
+class Certifier:
+    """Checks the iterates of one solve, and keeps the best bound."""
+
+    def __init__(
+        self, scales: Scales, tol: float, rng: np.random.Generator, expired: Expired
+    ) -> None:
+        self._program, self._scales, self._tol = scales.program, scales, tol
+        self.bound = -math.inf
+        self._anchor = self._polar_of_cost(rng, expired)
+        self._trivial: float | None = None
+        program, h = self._program, self._program.penalty
+        limited = program.gauge.fixed_size or min(h.radius, program.size_bound) < math.inf
+        definite = h.slope - self._anchor > _WEAK_ANCHOR * program.cost.norm or h.coefficient
+        self._by_residuals = program.symmetric and not (limited or definite)
+
+    def _polar_of_cost(self, rng: np.random.Generator, expired: Expired) -> float:
+        program = self._program
+        if program.cost.matrix is None or program.cost.ridge:
+            return 0.0
+        if program.gauge.fixed_size is not None:
+            return math.inf
+        search = Search(4, 6, None, rng, expired)
+        polar = program.gauge.polar(program.cost.matrix, program.gauge.start(rng), search)
+        if polar.estimate >= program.penalty.slope:
+            return math.inf
+        return polar.prove(0.8 * polar.estimate + 0.2 * program.penalty.slope, True)[0]
+
+    def gap(self, primal: Primal, bound: float) -> float:
+        return relative_gap(primal.value, bound, primal.rebate, self._scales.objective)
+
+    def _strict_gap(self, primal: Primal, bound: float) -> float:
+        """Also measure without the objective's constant, which would otherwise buy accuracy."""
+        constant = self._program.cost.constant
+        bare = self.gap(replace(primal, value=primal.value - constant), bound - constant)
+        return max(self.gap(primal, bound), bare)
+
+    def _lower(self, dual: DualFunction, polar: float) -> float:
+        if not self._by_residuals:
+            return dual.bound(polar)
+        size = max(dual.evaluation.point.size, self._scales.size)
+        return dual.estimate(polar, _TRACE_ALLOWANCE * size)
+
+    def check(self, evaluation: Evaluation, search: Search, settle: Settle, eager: bool) -> Check:
+        """Judge a point, and prove a bound if it seems good enough or if ``eager``.
+
+        ``settle`` minimises over the free variables, which makes the gradient dual feasible.
+        """
+        dual = DualFunction(evaluation, self._anchor)
+        if self._trivial is None:
+            self._trivial = dual.at_zero()
+        check = self._estimate(evaluation, search)
+        if check.polar and (eager or check.error <= _NEAR * self._tol) and not dual.is_stationary:
+            evaluation = settle(evaluation)
+            check = self._estimate(evaluation, replace(search, previous=check.polar.candidates))
+            dual = DualFunction(evaluation, self._anchor)
+        lower = max(self.bound, self._trivial)
+        if check.polar and dual.is_stationary and self._strict_gap(check.primal, lower) > self._tol:
+            thorough = check.error <= self._tol and self._is_ripe(check, dual)
+            if thorough or eager:
+                check, found = self._prove(check, dual, thorough)
+                lower = max(lower, found)
+        if not self._by_residuals:
+            self.bound = lower
+        is_done = max(self._strict_gap(check.primal, lower), check.primal.residual) <= self._tol
+        return replace(check, bound=self.bound, gap=self.gap(check.primal, lower), is_done=is_done)
+
+    def _is_ripe(self, check: Check, dual: DualFunction) -> bool:
+        assert check.polar
+        lower = self._lower(dual, check.polar.estimate)
+        return self._strict_gap(check.primal, lower) <= _PROOF_ROOM * self._tol
+
+    def _prove(self, check: Check, dual: DualFunction, thorough: bool) -> tuple[Check, float]:
+        polar = check.polar
+        assert polar
+        upper, witness = polar.prove(self._target(check, dual) if thorough else -math.inf, thorough)
+        if witness is not None:
+            candidates = self._program.gauge.joined(witness, polar.candidates)
+            found = replace(polar, candidates=candidates, estimate=max(polar.estimate, *witness.s))
+            check = self._judge(check.evaluation, check.primal, found)
+        return check, self._lower(dual, upper)
+
+    def _target(self, check: Check, dual: DualFunction) -> float:
+        """Return about the largest polar at which the gap is still within the tolerance."""
+        assert check.polar
+        estimate, size = check.polar.estimate, check.evaluation.point.size
+        floor = max(estimate, self._program.penalty.slope if not size else -math.inf)
+        room = (1 - _PROOF_ROOM) * self._tol * check.magnitude / (size or self._scales.size)
+
+        def passes(extra: float) -> bool:
+            return (
+                self._strict_gap(check.primal, self._lower(dual, floor + extra)) <= 0.99 * self._tol
+            )
+
+        if passes(2.5 * room):
+            return floor + 2.5 * room
+        return floor + next((room / 3**k for k in range(12) if passes(room / 3**k)), 0.0)
+
+    def _estimate(self, evaluation: Evaluation, search: Search) -> Check:
+        primal = primal_of(evaluation, self._scales)
+        if search.expired():
+            return Check(evaluation, primal, None, self.bound, *(math.inf,) * 4, 1.0)
+        polar = self._program.gauge.polar(evaluation.gradient, evaluation.point.atoms, search)
+        return self._judge(evaluation, primal, polar)
+
+    def _judge(self, evaluation: Evaluation, primal: Primal, polar: Polar) -> Check:
+        program, point, price = self._program, evaluation.point, evaluation.price
+        dual = DualFunction(evaluation, self._anchor)
+        lower, size = self._lower(dual, polar.estimate), point.size or self._scales.size
+        sizes = abs(primal.value), abs(primal.value - program.cost.constant)
+        magnitude = max(min(sizes), 1e-12 * self._scales.objective)
+        free = (
+            np.maximum(np.abs(point.free), self._scales.free_units) if program.spans else point.free
+        )
+        drift = float(np.abs(evaluation.free_gradient) @ free)
+        imbalance = abs(float((evaluation.alignment - price) @ point.atoms.s)) + drift
+        weight = _TRACE_ALLOWANCE * size if self._by_residuals else size
+        if program.size_bound < math.inf and not program.penalty.slope > self._anchor:
+            weight = max(size, program.size_bound)
+        inner, local = (
+            (max(value - price, 0.0) * weight + imbalance) / magnitude
+            for value in (polar.estimate, polar.inside)
+        )
+        gap, needs_margin = (
+            self._strict_gap(
+                primal, max(lower - drift, -math.inf if self._trivial is None else self._trivial)
+            ),
+            False,
+        )
+        if lower == -math.inf or (gap > _NEAR * self._tol and self._anchor > 0):
+            hoped = self._strict_gap(primal, dual.estimate(polar.estimate, size) - drift)
+            needs_margin = max(hoped, primal.residual) < min(gap / 100, 100 * self._tol)
+            gap = min(gap, max(hoped, self._tol) * 2)
+        error = max(gap, primal.residual)
+        return Check(
+            evaluation,
+            primal,
+            polar,
+            self.bound,
+            math.inf,
+            error,
+            inner,
+            local,
+            magnitude,
+            needs_margin,
+        )

@@ -1,0 +1,1 @@
+"""Choosing a route for a problem, and running it."""

@@ -1,0 +1,122 @@
+"""Deciding which route a problem takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from gaugeopt.options import Options
+from reductions import memory
+from reductions.affine.folding import constant_value
+from reductions.errors import UnsupportedProblem
+from reductions.form import GroupNorms, Model
+from reductions.inspection import Footprint, footprint
+from reductions.reduction import Reduction, reduce, require_dcp
+
+_SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
+"""Up to these sizes, SCS finishes in about the time that it takes to load the kernels."""
+_MAX_AUTO_ORDER = 3_000
+"""Past this order of a semidefinite block, one SCS iteration takes seconds and a solve, hours."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A route, "structured", "scs" or "refused", and the reason for it.
+
+    ``reduction`` is None if the problem was not recognised, for the reason in ``obstacle``, or
+    if recognition was not needed.
+    """
+
+    route: str
+    reason: str
+    size: Footprint
+    reduction: Reduction | None = None
+    obstacle: UnsupportedProblem | None = None
+
+
+def plan(problem: Any, options: Options) -> Plan:
+    """Check a problem and choose its route. For a refused one, ``obstacle`` is the error."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+    size = footprint(problem)
+    require_dcp(problem)
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            constant_value(parameter)
+    if options.algorithm == "scs":
+        if options.rank is not None:
+            return _refused(size, UnsupportedProblem("SCS cannot limit the rank"))
+        return _conic(size, "it was asked for", None, forced=True)
+    if options.algorithm == "auto" and _is_small(size) and not (options.rank or options.callback):
+        return Plan(
+            "scs", "the problem is small, so SCS finishes before the kernels would load", size
+        )
+    reduction = recognise(problem)
+    if isinstance(reduction, UnsupportedProblem):
+        if options.algorithm != "auto" or options.rank is not None:
+            return _refused(size, reduction)
+        return _conic(size, "the problem is not recognised", reduction, forced=False)
+    if options.rank is not None and not _has_factors(reduction.model):
+        return _refused(size, UnsupportedProblem("rank= needs a nuclear norm or a PSD variable"))
+    if options.algorithm != "auto":
+        return Plan("structured", "it was asked for", size, reduction)
+    if _is_plain_cone_program(reduction.model, size) and conic_obstacle(size) is None:
+        return Plan(
+            "scs", "no norm applies to a whole variable, so there are no atoms", size, reduction
+        )
+    reason = (
+        "SCS takes no callback or rank"
+        if _is_small(size)
+        else "the problem is recognised and not small"
+    )
+    return Plan("structured", reason, size, reduction)
+
+
+def recognise(problem: Any) -> Reduction | UnsupportedProblem:
+    """Return the problem's reduction, or what stands in its way."""
+    try:
+        return reduce(problem)
+    except UnsupportedProblem as obstacle:
+        return obstacle
+
+
+def conic_obstacle(size: Footprint, forced: bool = False) -> str | None:
+    """Say why the cone program is too large for SCS, or return None."""
+    if not memory.fits(size.bytes):
+        have = memory.available_bytes()
+        return f"SCS would need about {size.bytes / 1e9:,.1f} GB of the {have / 1e9:,.1f} GB here"
+    if size.order > _MAX_AUTO_ORDER and not forced:
+        return f'SCS would take hours on a cone of order {size.order:,} (algorithm="scs" insists)'
+    return None
+
+
+def _is_small(size: Footprint) -> bool:
+    return (
+        size.order <= _SMALL_ORDER
+        and size.coefficients <= _SMALL_COEFFICIENTS
+        and size.nodes <= _SMALL_NODES
+    )
+
+
+def _has_factors(model: Model) -> bool:
+    return model.gauge is not None and not isinstance(model.gauge.norm, GroupNorms)
+
+
+def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
+    return (
+        model.gauge is None and not size.order and not all(term.is_smooth for term in model.terms)
+    )
+
+
+def _refused(size: Footprint, obstacle: UnsupportedProblem) -> Plan:
+    return Plan("refused", obstacle.reason, size, obstacle=obstacle)
+
+
+def _conic(size: Footprint, reason: str, obstacle: UnsupportedProblem | None, forced: bool) -> Plan:
+    too_large = conic_obstacle(size, forced)
+    if too_large is None:
+        return Plan("scs", reason, size, obstacle=obstacle)
+    if obstacle is None:
+        return _refused(size, UnsupportedProblem(too_large, remedy='Use algorithm="auto".'))
+    reason = f"{too_large}, and the structured route is blocked. {obstacle.reason}"
+    return _refused(size, UnsupportedProblem(reason, obstacle.expression, obstacle.remedy))

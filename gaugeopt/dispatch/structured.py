@@ -1,0 +1,80 @@
+"""The structured route: a model goes to our own solvers. Importing this loads the kernels."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from gaugeopt.certificates.gap import relative_gap
+from gaugeopt.dispatch.log import Log
+from gaugeopt.dispatch.outcome import Outcome, without_point
+from gaugeopt.kernels.threads import serial_blas
+from gaugeopt.options import Options
+from gaugeopt.program.lowering import lower, solution_of
+from gaugeopt.result import Result
+from gaugeopt.solvers.engine import Run, run_program
+from gaugeopt.solvers.gcg import WarmStart
+from reductions.attributes import projected
+from reductions.reduction import Reduction
+
+_TIGHTENINGS = (1.0, 0.1, 0.01)
+"""Shares of the tolerance to solve to, until projecting onto the attributes keeps the gap."""
+
+
+def solve_structured(reduction: Reduction, options: Options, state: Any, started: float) -> Outcome:
+    """Solve a recognised problem, and map the best point back to the user's variables."""
+    start = state if isinstance(state, WarmStart) else None
+    outcome = first = _solve(reduction, options, start, started)
+    for share in _TIGHTENINGS:
+        if share < 1:
+            tighter = replace(options, tol=share * options.tol)
+            outcome = _solve(reduction, tighter, outcome.state, started)
+        result = outcome.result
+        if not result.certified:
+            break
+        moved = projected(reduction.problem, result._values, options.tol)
+        if moved is None:
+            return outcome
+        if moved.is_feasible:
+            sense, slack = reduction.model.sense, result.gap * abs(result.value)
+            lower_end = (
+                sense * result.value - slack if result.bound is None else sense * result.bound
+            )
+            gap = max(result.gap, relative_gap(sense * moved.value, lower_end, 0.0, 0.0))
+            if gap <= options.tol:
+                result = replace(result, value=moved.value, gap=gap)
+                return replace(outcome, result=result, projected=moved.values)
+    return first
+
+
+def _solve(
+    reduction: Reduction, options: Options, start: WarmStart | None, started: float
+) -> Outcome:
+    model = reduction.model
+    if model.contradiction:
+        return without_point("infeasible", model.sense, "gcg", model.contradiction)
+    with serial_blas():
+        run = run_program(lower(model), options, start, started, Log(options.verbose).progress)
+    return outcome_of(reduction, run)
+
+
+def outcome_of(reduction: Reduction, run: Run) -> Outcome:
+    """Return a finished solve in the user's own variables, sense and constraints."""
+    sense, ending, best = reduction.model.sense, run.ending, run.best
+    if ending.status in ("infeasible", "unbounded"):
+        return without_point(ending.status, sense, run.algorithm, ending.message, run.history)
+    answer = reduction.invert(solution_of(run.program, best.point, best.duals, best.gauge_duals))
+    result = Result(
+        status=ending.status,
+        value=sense * best.primal.value,
+        bound=sense * run.bound if run.bound > -math.inf else None,
+        gap=run.gap,
+        residual=best.primal.residual,
+        certified=ending.status == "optimal",
+        algorithm=run.algorithm,
+        iterations=len(run.history) - 1,
+        solve_time=0.0,
+        history=run.history,
+        message=ending.message,
+        _values=answer.values,
+    )
+    return Outcome(result, answer.duals, run.warm_start, ending.stalled)

@@ -1,0 +1,51 @@
+"""`explain`: what gaugeopt sees in a problem, and what it would do."""
+
+from typing import Any
+
+from gaugeopt.dispatch.planning import plan, recognise
+from gaugeopt.options import Options
+from reductions.describing import describe
+from reductions.errors import UnsupportedProblem
+from reductions.recognition.losses import likely_slips
+
+
+class Explanation(str):
+    """The text that `explain` returns, which prints as it is.
+
+    Attributes
+    ----------
+    route : str
+        "structured", "scs" or "refused".
+    recognised : bool
+        Whether ``algorithm="structured"`` can take the problem.
+    """
+
+    route: str
+    recognised: bool
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
+    """Describe a problem's normal form and its route, without solving it.
+
+    For a problem that is not recognised, the text names the sub-expression in the way, and a
+    rewriting where one is known. Bad input raises the same errors as in `solve`.
+    """
+    route = plan(problem, Options(algorithm))
+    found = route.reduction or route.obstacle or recognise(problem)
+    if route.route == "refused" and algorithm == "scs":
+        found = recognise(problem)
+    if isinstance(found, UnsupportedProblem):
+        lines = [f"Not recognised: {found}"]
+        lines += [f"Note: {note}" for note in likely_slips(problem) if note != found.remedy]
+    else:
+        lines = ["Recognised as", describe(found.model)]
+    if route.route == "refused":
+        lines.append("Route: refused." + f" {route.obstacle}" * (found is not route.obstacle))
+    else:
+        lines.append(f"Route: {route.route}, because {route.reason}.")
+    text = Explanation("\n".join(lines))
+    text.route, text.recognised = route.route, not isinstance(found, UnsupportedProblem)
+    return text

@@ -1,0 +1,1 @@
+"""Gauges: their atoms, their polars and their factored forms."""

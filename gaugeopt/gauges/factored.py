@@ -1,0 +1,130 @@
+"""What the gauges with rank-one atoms share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.operands import Factors
+from gaugeopt.operators.spectrum import Spectrum
+from reductions.arrays import Array, Matrix
+from reductions.lowrank import LowRank
+
+NEGLIGIBLE = 1e-14
+"""The share of the largest weight below which an atom is only rounding."""
+_QUICK_STEPS = 12
+"""Lanczos steps for a bound that is wanted only to show progress."""
+_WELL_CONDITIONED = 1e-6
+"""The least eigenvalue of a correlation matrix at which it still orthogonalises to 1e-10."""
+
+
+def thin_qr(factor: Array) -> tuple[Array, Array]:
+    """Return Q with orthonormal columns and R with Q R = ``factor``, by products where safe."""
+    gram = matmul(factor.T, factor)
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.size and lengths.min() > 0:
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        if values[0] > _WELL_CONDITIONED:
+            roots = np.sqrt(values)
+            return matmul(factor, vectors / roots / lengths[:, None]), (vectors * roots).T * lengths
+    return np.linalg.qr(factor)
+
+
+@dataclass(frozen=True, eq=False)
+class RankOneAtoms:
+    """A gauge whose points are `LowRank` matrices."""
+
+    shape: tuple[int, int]
+
+    @property
+    def fixed_size(self) -> float | None:
+        return None
+
+    def start(self, rng: np.random.Generator) -> LowRank:
+        return LowRank(np.zeros((self.shape[0], 0)), np.zeros(0), np.zeros((self.shape[1], 0)))
+
+    def normalised(self, atoms: LowRank) -> LowRank:
+        raise NotImplementedError
+
+    def thresholded(self, matrix: Array, threshold: float) -> LowRank:
+        """Return the proximal point of ``threshold`` times the gauge, by a dense decomposition."""
+        raise NotImplementedError
+
+    def adopt(self, value: Any) -> LowRank | None:
+        fits = isinstance(value, LowRank) and value.shape == self.shape
+        return self.normalised(value) if fits else None
+
+    def value(self, atoms: LowRank) -> LowRank:
+        return atoms
+
+    def measure(self, matrix: Array) -> float:
+        return float(np.linalg.norm(matrix, "nuc"))
+
+    def operand(self, atoms: LowRank) -> Factors:
+        roots = np.sqrt(atoms.s)
+        U = atoms.U * roots
+        return Factors(U, U if atoms.V is atoms.U else atoms.V * roots)
+
+    def unit_operand(self, atoms: LowRank) -> Factors:
+        return Factors(atoms.U, atoms.V)
+
+    def atom_curvature(self, atoms: LowRank, parts: tuple[Array, ...]) -> Array:
+        return parts[2]
+
+    def alignment(self, gradient: Matrix, atoms: LowRank) -> Array:
+        return -np.einsum("ik,ik->k", atoms.U, matmul(gradient, atoms.V))
+
+    def reweighted(self, atoms: LowRank, weights: Array) -> LowRank:
+        keep = weights > 0
+        U = atoms.U.compress(keep, axis=1)
+        return LowRank(
+            U, weights[keep], U if atoms.V is atoms.U else atoms.V.compress(keep, axis=1)
+        )
+
+    def joined(self, first: LowRank, second: LowRank) -> LowRank:
+        U, s = np.hstack([first.U, second.U]), np.concatenate([first.s, second.s])
+        return LowRank(U, s, U if second.V is second.U else np.hstack([first.V, second.V]))
+
+    def with_multipliers(self, gradient: Matrix, atoms: LowRank) -> tuple[Matrix, Array, float]:
+        return gradient, np.zeros(0), 0.0
+
+    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
+        return price
+
+
+def spectral_polar(
+    spectrum: Spectrum,
+    previous: Array | None,
+    search: Search,
+    to_atoms: Callable[[Array], LowRank],
+    squared: bool,
+) -> Polar:
+    """Return the polar that is an operator's largest eigenvalue, or its root if ``squared``."""
+
+    def to_polar(eigenvalue: float) -> float:
+        return float(np.sqrt(max(eigenvalue, 0.0))) if squared else float(eigenvalue)
+
+    start = search.rng.standard_normal((spectrum.order, min(search.count, spectrum.order)))
+    if previous is not None:
+        # Some noise in each reused column lets the block notice what the last one missed.
+        reused = previous[:, : start.shape[1]]
+        start[:, : reused.shape[1]] *= 0.3 / np.sqrt(spectrum.order)
+        start[:, : reused.shape[1]] += reused
+    vectors = spectrum.leading(start, search.effort, search.expired)[1]
+
+    # Whether a bound is asked for must not change the iterates, so proofs draw their own numbers.
+    own_rng = np.random.default_rng(search.rng.integers(2**63))
+
+    def prove(target: float, thorough: bool) -> tuple[float, LowRank | None]:
+        if not thorough:
+            return to_polar(
+                spectrum.upper_bound(-np.inf, own_rng, search.expired, _QUICK_STEPS)[0]
+            ), None
+        goal = max(target, 0.0) ** 2 if squared else target
+        bound, witness = spectrum.upper_bound(goal, own_rng, search.expired)
+        return to_polar(bound), None if witness is None else to_atoms(witness)
+
+    return Polar(to_atoms(vectors), to_polar(spectrum.estimate), to_polar(spectrum.inside), prove)

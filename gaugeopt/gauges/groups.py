@@ -1,0 +1,162 @@
+"""Weighted l1 and group norms. An atom is a unit direction in one group, over its weight."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.operands import Dense
+from reductions.arrays import Array, Matrix, accumulate
+
+_ROUNDING = 1 + 8 * np.finfo(float).eps
+_NARROW = 0.5
+"""The share of rows below which it pays to copy out the working set's columns of the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class GroupAtoms:
+    """One atom for each of ``groups``, with weights ``s``.
+
+    ``directions`` has the variable's size. It holds every atom's entries, and zeros elsewhere.
+    """
+
+    groups: Array
+    s: Array
+    directions: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GroupGauge:
+    """The sum of weights[g] times the Euclidean norm of the entries with label g."""
+
+    shape: tuple[int, int]
+    labels: Array
+    weights: Array
+    fixed_size = None
+
+    def _sums(self, values: Array) -> Array:
+        return accumulate(self.labels, values, len(self.weights))
+
+    def _spread(self, groups: Array, values: Any) -> Array:
+        """Give each entry the value of its group, and zero outside ``groups``."""
+        by_group = np.zeros(len(self.weights))
+        by_group[groups] = values
+        return by_group[self.labels]
+
+    def decomposed(self, matrix: Array) -> GroupAtoms:
+        """Return a matrix as atoms."""
+        flat = matrix.ravel()
+        sizes = self.weights * np.sqrt(self._sums(flat * flat))
+        groups = np.flatnonzero(sizes)
+        return GroupAtoms(groups, sizes[groups], flat * self._spread(groups, 1 / sizes[groups]))
+
+    def start(self, rng: np.random.Generator) -> GroupAtoms:
+        return self.decomposed(np.zeros(self.shape))
+
+    def adopt(self, value: Any) -> GroupAtoms | None:
+        fits = isinstance(value, np.ndarray) and value.shape == self.shape
+        return self.decomposed(value) if fits else None
+
+    def value(self, atoms: GroupAtoms) -> Array:
+        return (atoms.directions * self._spread(atoms.groups, atoms.s)).reshape(self.shape)
+
+    def measure(self, matrix: Array) -> float:
+        return float(self.decomposed(matrix).s.sum())
+
+    def operand(self, atoms: GroupAtoms) -> Dense:
+        return Dense(self.value(atoms))
+
+    def unit_operand(self, atoms: GroupAtoms) -> Dense:
+        return Dense(atoms.directions.reshape(self.shape))
+
+    def atom_curvature(self, atoms: GroupAtoms, parts: tuple[Array, ...]) -> Array:
+        return self._sums(parts[0].ravel() * atoms.directions**2)[atoms.groups]
+
+    def alignment(self, gradient: Matrix, atoms: GroupAtoms) -> Array:
+        return -self._sums(formed(gradient).ravel() * atoms.directions)[atoms.groups]
+
+    def reweighted(self, atoms: GroupAtoms, weights: Array) -> GroupAtoms:
+        groups = atoms.groups[weights > 0]
+        return GroupAtoms(groups, weights[weights > 0], atoms.directions * self._spread(groups, 1))
+
+    def joined(self, first: GroupAtoms, second: GroupAtoms) -> GroupAtoms:
+        return self.decomposed(self.value(first) + self.value(second))
+
+    def normalised(self, atoms: GroupAtoms) -> GroupAtoms:
+        return atoms
+
+    def with_multipliers(self, gradient: Matrix, atoms: GroupAtoms) -> tuple[Matrix, Array, float]:
+        return formed(gradient), np.zeros(0), 0.0
+
+    def polar(self, gradient: Matrix, atoms: GroupAtoms, search: Search) -> Polar:
+        descent = self.decomposed(-formed(gradient))
+        values = descent.s / self.weights[descent.groups] ** 2
+        is_new = ~np.isin(descent.groups, atoms.groups)
+        count = max(4 * search.count, len(atoms.groups))
+        best = np.flatnonzero(is_new)[np.argsort(-values[is_new], kind="stable")[:count]]
+        groups = descent.groups[best]
+        candidates = GroupAtoms(groups, values[best], descent.directions * self._spread(groups, 1))
+        top, inside = float(values.max(initial=0.0)), float(values[~is_new].max(initial=0.0))
+        return Polar(candidates, top, inside, lambda target, thorough: (top * _ROUNDING, None))
+
+    def chart(self, atoms: GroupAtoms) -> "GroupChart":
+        return GroupChart(self, atoms)
+
+    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
+        return price
+
+
+class GroupChart:
+    """Coordinates v on the working set, with entries |v_g| v_g / weight_g and gauge |v|^2."""
+
+    def __init__(self, gauge: GroupGauge, atoms: GroupAtoms) -> None:
+        self._gauge, self._atoms = gauge, atoms
+        slot = np.full(len(gauge.weights), -1)
+        slot[atoms.groups] = np.arange(len(atoms.groups))
+        self._entries = np.flatnonzero(slot[gauge.labels] >= 0)
+        self._labels = slot[gauge.labels[self._entries]]
+        self._weights = gauge.weights[atoms.groups][self._labels]
+        row, col = np.divmod(self._entries, gauge.shape[1])
+        used, position = np.unique(row, return_inverse=True)
+        self.rows = used if len(used) < _NARROW * gauge.shape[0] else None
+        self._shape = gauge.shape if self.rows is None else (len(used), gauge.shape[1])
+        self._cells = self._entries if self.rows is None else position * gauge.shape[1] + col
+
+    @cached_property
+    def start(self) -> Array:
+        roots = np.sqrt(self._atoms.s)[self._labels]
+        return np.asarray(self._atoms.directions[self._entries] * self._weights * roots)
+
+    def _group_sums(self, values: Array) -> Array:
+        if len(values) == len(self._atoms.groups):
+            return values
+        return accumulate(self._labels, values, len(self._atoms.groups))[self._labels]
+
+    def _values(self, x: Array) -> Array:
+        return np.asarray(np.sqrt(self._group_sums(x * x)) * x / self._weights)
+
+    def operand(self, x: Array) -> Dense:
+        matrix = np.zeros(self._shape)
+        matrix.ravel()[self._cells] = self._values(x)
+        return Dense(matrix)
+
+    def size(self, x: Array) -> float:
+        return float(x @ x)
+
+    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
+        g, lengths = parts[0].ravel()[self._cells] / self._weights, np.sqrt(self._group_sums(x * x))
+        radial = self._group_sums(x * g) / np.maximum(lengths, np.finfo(float).tiny)
+        return np.asarray(lengths * g + (radial + 2 * price) * x)
+
+    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+        x = self.start
+        stretch = (self._group_sums(x * x) + 3 * x * x) / self._weights**2
+        return np.asarray(parts[0].ravel()[self._cells] * stretch + damping)
+
+    def atoms(self, x: Array) -> GroupAtoms:
+        matrix = np.zeros(self._gauge.shape)
+        matrix.ravel()[self._entries] = self._values(x)
+        return self._gauge.decomposed(matrix)

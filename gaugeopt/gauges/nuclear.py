@@ -1,0 +1,83 @@
+"""The nuclear norm: the least (|U|^2 + |V|^2) / 2 over U V' = X. Its atoms are u v'."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.gauges.factored import NEGLIGIBLE, RankOneAtoms, spectral_polar, thin_qr
+from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.operands import Factors
+from gaugeopt.operators.spectrum import Spectrum
+from reductions.arrays import Array, Matrix
+from reductions.lowrank import LowRank, factorise
+
+
+def balanced(U: Array, V: Array) -> LowRank:
+    """Return the singular value decomposition of U V'."""
+    (left, left_mix), (right, right_mix) = thin_qr(U), thin_qr(V)
+    core = factorise(left_mix @ right_mix.T, NEGLIGIBLE)
+    return LowRank(matmul(left, core.U), core.s, matmul(right, core.V))
+
+
+@dataclass(frozen=True, eq=False)
+class FactorChart:
+    """The entries of U, then those of V."""
+
+    factors: Factors
+    rows = None
+
+    @cached_property
+    def start(self) -> Array:
+        return np.concatenate([self.factors.U.ravel(), self.factors.V.ravel()])
+
+    def operand(self, x: Array) -> Factors:
+        U, V = self.factors
+        return Factors(x[: U.size].reshape(U.shape), x[U.size :].reshape(V.shape))
+
+    def size(self, x: Array) -> float:
+        return float(x @ x) / 2
+
+    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
+        gradient = price * x
+        for view, part in zip(self.operand(gradient), parts, strict=True):
+            view += part
+        return gradient
+
+    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+        return np.concatenate([parts[0].ravel(), parts[1].ravel()]) + damping
+
+    def atoms(self, x: Array) -> LowRank:
+        return balanced(*self.operand(x))
+
+
+class NuclearGauge(RankOneAtoms):
+    """Its polar is the largest singular value, found from the Gram matrix of the shorter side."""
+
+    def normalised(self, atoms: LowRank) -> LowRank:
+        return balanced(*self.operand(atoms))
+
+    def chart(self, atoms: LowRank) -> FactorChart:
+        return FactorChart(self.operand(atoms))
+
+    def polar(self, gradient: Matrix, atoms: LowRank, search: Search) -> Polar:
+        flip = self.shape[0] < self.shape[1]
+        tall, wide = (gradient.T, gradient) if flip else (gradient, gradient.T)
+
+        def oriented(matrix: LowRank) -> LowRank:
+            return matrix.T if flip else matrix
+
+        def to_atoms(right: Array) -> LowRank:
+            left = matmul(tall, right)
+            values = np.linalg.norm(left, axis=0)
+            return oriented(LowRank(left / -np.where(values > 0, values, 1.0), values, right))
+
+        spectrum = Spectrum(lambda block: matmul(wide, matmul(tall, block)), oriented(atoms).V)
+        previous = None if search.previous is None else oriented(search.previous).V
+        return spectral_polar(spectrum, previous, search, to_atoms, squared=True)
+
+    def thresholded(self, matrix: Array, threshold: float) -> LowRank:
+        whole = factorise(matrix, NEGLIGIBLE)
+        return self.reweighted(whole, whole.s - threshold)

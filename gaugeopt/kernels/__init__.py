@@ -1,0 +1,1 @@
+"""Compiled, threaded loops. Numba is imported only with the modules that need it."""

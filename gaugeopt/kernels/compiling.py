@@ -1,0 +1,32 @@
+"""How kernels are declared: one signature each, compiled on import and cached on disk."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import types
+
+VECTOR = types.Array(types.float64, 1, "C", readonly=True)
+MATRIX = types.Array(types.float64, 2, "C", readonly=True)
+INDICES = types.Array(types.uint32, 1, "C", readonly=True)
+POINTERS = types.Array(types.uint64, 1, "C", readonly=True)
+OUT_VECTOR = types.float64[::1]
+OUT_MATRIX = types.float64[:, ::1]
+COUNT = types.uint64
+
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+"""Everything but the assumption of finite numbers, since bounds may be infinite."""
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function for these argument types, to run without the GIL."""
+
+    def compile_function(function: Callable[..., Any]) -> Any:
+        # Kernels allocate nothing, so they go without Numba's atomic reference counts.
+        options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
+        try:
+            return numba.njit(arguments, cache=True, **options)(function)
+        except (RuntimeError, OSError):  # No directory can hold the cache.
+            return numba.njit(arguments, **options)(function)
+
+    return compile_function

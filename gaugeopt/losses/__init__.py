@@ -1,0 +1,1 @@
+"""Losses and constraint sets: values, conjugates, and gradients or proximal maps."""

@@ -1,0 +1,85 @@
+"""The logistic and multinomial losses, each with a linear ``tilt`` that carries the labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlogy
+
+from gaugeopt.losses.protocols import DOMAIN_SLACK
+from reductions.arrays import Array, Values
+
+_MIN_CURVATURE = 1e-4
+"""Keeps the preconditioner bounded where the predictions are confident."""
+
+
+def _negative_entropy(probabilities: Array) -> Array:
+    clipped = np.clip(probabilities, 0.0, 1.0)
+    return np.asarray(xlogy(clipped, clipped))
+
+
+def _are_probabilities(p: Array) -> bool:
+    return bool(p.min() >= -DOMAIN_SLACK and p.max() <= 1 + DOMAIN_SLACK)
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticLoss:
+    """The sum of weights * log(1 + exp(r)) + tilt * r."""
+
+    weights: Values
+    tilt: Values = 0.0
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        small = np.exp(-np.abs(r))
+        values = self.weights * (np.maximum(r, 0) + np.log1p(small)) + self.tilt * r
+        probabilities = np.where(r > 0, 1.0, small) / (1 + small)
+        return float(values.sum()), self.weights * probabilities + self.tilt
+
+    def curvature(self, r: Array, gradient: Array) -> Values:
+        p = (gradient - self.tilt) / self.weights
+        return self.weights * (p * (1 - p) + _MIN_CURVATURE)
+
+    def value(self, r: Array) -> float:
+        return self.evaluate(r)[0]
+
+    def conjugate(self, y: Array) -> float:
+        p = (y - self.tilt) / self.weights
+        if not _are_probabilities(p):
+            return np.inf
+        return float((self.weights * (_negative_entropy(p) + _negative_entropy(1 - p))).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class SoftmaxLoss:
+    """The sum of weights * log(sum(exp(r))) over runs of ``width`` rows, plus tilt'r."""
+
+    weights: Array
+    width: int
+    tilt: Values = 0.0
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        scores = r.reshape(-1, self.width)
+        peak = scores.max(axis=1)
+        shares = scores - peak[:, None]
+        totals = np.exp(shares, out=shares).sum(axis=1)
+        shares *= (self.weights / totals)[:, None]
+        value, gradient = self.weights @ (peak + np.log(totals)), shares.ravel()
+        if np.ndim(self.tilt):
+            value += self.tilt @ r
+            gradient += self.tilt
+        return float(value), gradient
+
+    def _probabilities(self, y: Array) -> Array:
+        return np.asarray((y - self.tilt).reshape(-1, self.width) / self.weights[:, None])
+
+    def curvature(self, r: Array, gradient: Array) -> Values:
+        p = self._probabilities(gradient)
+        return (self.weights[:, None] * (p * (1 - p) + _MIN_CURVATURE / self.width)).ravel()
+
+    def value(self, r: Array) -> float:
+        return self.evaluate(r)[0]
+
+    def conjugate(self, y: Array) -> float:
+        p = self._probabilities(y)
+        if not _are_probabilities(p) or np.abs(p.sum(axis=1) - 1).max() > DOMAIN_SLACK:
+            return np.inf
+        return float(self.weights @ _negative_entropy(p).sum(axis=1))

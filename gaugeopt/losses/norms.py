@@ -1,0 +1,147 @@
+"""Nonsmooth losses that couple their rows: functions of norms, and balls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaugeopt.losses import penalty
+from reductions.arrays import Array, Values, accumulate
+from reductions.form import Penalty
+
+_MIN_RADIUS = 1e-3
+"""A ball smaller than this share of its rows' typical size is measured against that share."""
+_MIN_CURVATURE = 0.02
+"""The share of the stiffness that every row keeps in the preconditioner."""
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """The Moreau envelope of a loss, from its proximal map ``nearest`` and its ``value``."""
+
+    nearest: Callable[[Array], Array]
+    value: Callable[[Array], float]
+    stiffness: float
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        u = self.nearest(r)
+        step = r - u
+        return self.value(u) + self.stiffness * float(step @ step) / 2, self.stiffness * step
+
+    def curvature(self, r: Array, gradient: Array) -> Values:
+        secant = np.divide(gradient, r, out=np.full(len(r), self.stiffness), where=r != 0)
+        return np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness)
+
+
+def group_lengths(labels: Array, r: Array, count: int) -> Array:
+    """Return the Euclidean norm of the rows with each label."""
+    if count == 1:
+        return np.array([np.linalg.norm(r)])
+    return np.sqrt(accumulate(labels, r * r, count))
+
+
+def _resized(labels: Array, r: Array, lengths: Array, targets: Array) -> Array:
+    ratio = np.divide(targets, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+    return r * (ratio[0] if len(ratio) == 1 else ratio[labels])
+
+
+def _excess(sizes: Values, radii: Values, typical: Values) -> float:
+    return max(float(np.max((sizes - radii) / np.maximum(radii, _MIN_RADIUS * typical))), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _PenalisedNorm:
+    """h(norm(r)), for a subclass's ``norm``, its dual ``polar`` and its proximal map."""
+
+    h: Penalty
+    is_separable = False
+
+    def norm(self, r: Array) -> float:
+        raise NotImplementedError
+
+    def polar(self, y: Array) -> float:
+        raise NotImplementedError
+
+    def nearest(self, r: Array, stiffness: float) -> Array:
+        raise NotImplementedError
+
+    def value(self, r: Array) -> float:
+        return penalty.value(self.h, self.norm(r)) if self.h.slope or self.h.coefficient else 0.0
+
+    def conjugate(self, y: Array) -> float:
+        return penalty.conjugate(self.h, self.polar(y))
+
+    def envelope(self, stiffness: Values) -> Envelope:
+        return Envelope(lambda r: self.nearest(r, stiffness), self.value, stiffness)
+
+    def violation(self, r: Array, scales: Array) -> float:
+        if self.h.radius == np.inf:
+            return 0.0
+        return _excess(self.norm(r), self.h.radius, self.norm(scales))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupNormLoss(_PenalisedNorm):
+    """h(sum of weights * the Euclidean norm of each group)."""
+
+    labels: Array
+    weights: Array
+
+    def _lengths(self, r: Array) -> Array:
+        return group_lengths(self.labels, r, len(self.weights))
+
+    def norm(self, r: Array) -> float:
+        return float(self.weights @ self._lengths(r))
+
+    def polar(self, y: Array) -> float:
+        return float((self._lengths(y) / self.weights).max())
+
+    def nearest(self, r: Array, stiffness: float) -> Array:
+        lengths = self._lengths(r)
+        targets = penalty.shrunk(self.h, lengths, self.weights, stiffness)
+        return _resized(self.labels, r, lengths, targets)
+
+
+@dataclass(frozen=True, eq=False)
+class NuclearLoss(_PenalisedNorm):
+    """h(nuclear norm), by dense decompositions: a nuclear norm that is not the gauge."""
+
+    shape: tuple[int, int]
+
+    def norm(self, r: Array) -> float:
+        return float(np.linalg.norm(r.reshape(self.shape), "nuc"))
+
+    def polar(self, y: Array) -> float:
+        return float(np.linalg.norm(y.reshape(self.shape), 2))
+
+    def nearest(self, r: Array, stiffness: float) -> Array:
+        U, s, Vt = np.linalg.svd(r.reshape(self.shape), full_matrices=False)
+        return np.asarray((U * penalty.shrunk(self.h, s, 1.0, stiffness)) @ Vt).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class BallsLoss:
+    """The constraint that each group's Euclidean norm is at most its radius."""
+
+    labels: Array
+    radii: Array
+    is_separable = False
+
+    def _lengths(self, r: Array) -> Array:
+        return group_lengths(self.labels, r, len(self.radii))
+
+    def _nearest(self, r: Array) -> Array:
+        lengths = self._lengths(r)
+        return _resized(self.labels, r, lengths, np.minimum(lengths, self.radii))
+
+    def value(self, r: Array) -> float:
+        return 0.0
+
+    def conjugate(self, y: Array) -> float:
+        return float(self.radii @ self._lengths(y))
+
+    def envelope(self, stiffness: Values) -> Envelope:
+        return Envelope(self._nearest, self.value, stiffness)
+
+    def violation(self, r: Array, scales: Array) -> float:
+        return _excess(self._lengths(r), self.radii, self._lengths(scales))

@@ -1,0 +1,97 @@
+"""The losses of the form sum of max over lower <= y <= upper of y r - y^2 / (2 curvature)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gaugeopt.kernels import loops, threads
+from gaugeopt.kernels.pattern import parameter
+from gaugeopt.losses.protocols import DOMAIN_SLACK
+from reductions.arrays import Array, Values
+
+_CLIPPED_CURVATURE = 0.02
+"""The share of its curvature that a row keeps in the preconditioner while on a linear part."""
+_WORK_PER_ROW = 4
+
+
+def _within(y: Array, lower: Values, upper: Values) -> bool:
+    slack = DOMAIN_SLACK * max(y.max(), -y.min())
+    if np.ndim(lower) or np.ndim(upper):
+        return bool((y >= lower - slack).all() and (y <= upper + slack).all())
+    return bool(y.min() >= lower - slack and y.max() <= upper + slack)
+
+
+@dataclass(frozen=True, eq=False)
+class ClippedSquares:
+    """Squares, Huber and their one-sided forms: the gradient is ``clip(stiffness * r)``."""
+
+    stiffness: Values
+    lower: Values
+    upper: Values
+
+    @cached_property
+    def parameters(self) -> tuple[Array, Array, Array]:
+        return parameter(self.stiffness), parameter(self.lower), parameter(self.upper)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        r, y = np.ascontiguousarray(r), np.empty(len(r))
+        parts = threads.parts_for(_WORK_PER_ROW * len(r))
+
+        def task(part: int) -> float:
+            first, last = len(r) * part // parts, len(r) * (part + 1) // parts
+            return float(loops.piecewise(first, last, r, *self.parameters, y))
+
+        return sum(threads.run(task, parts)), y
+
+    def curvature(self, r: Array, gradient: Array) -> Values:
+        if self.is_quadratic:
+            return self.stiffness
+        inside = (gradient > self.lower) & (gradient < self.upper)
+        return np.where(inside, self.stiffness, _CLIPPED_CURVATURE * self.stiffness)
+
+    def value(self, r: Array) -> float:
+        return self.evaluate(r)[0]
+
+    def conjugate(self, y: Array) -> float:
+        if not (self.is_quadratic or _within(y, self.lower, self.upper)):
+            return np.inf
+        return (
+            float(y @ (y / self.stiffness) if np.ndim(self.stiffness) else y @ y / self.stiffness)
+            / 2
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Kinked:
+    """Slope ``lower`` left of zero and ``upper`` right of it. An infinite slope is a constraint."""
+
+    lower: Values
+    upper: Values
+    is_separable = True
+
+    @cached_property
+    def _is_constraint(self) -> bool:
+        return bool(np.isinf(self.lower).any() or np.isinf(self.upper).any())
+
+    def value(self, r: Array) -> float:
+        lower, upper = (np.nan_to_num(s, posinf=0.0, neginf=0.0) for s in (self.lower, self.upper))
+        if not (np.any(lower) or np.any(upper)):
+            return 0.0
+        return float(r @ np.where(r > 0, upper, lower))
+
+    def conjugate(self, y: Array) -> float:
+        return 0.0 if _within(y, self.lower, self.upper) else np.inf
+
+    def envelope(self, stiffness: Values) -> ClippedSquares:
+        return ClippedSquares(stiffness, self.lower, self.upper)
+
+    def violation(self, r: Array, scales: Array) -> float:
+        if not self._is_constraint:
+            return 0.0
+        forbidden = np.isinf(np.where(r > 0, self.upper, self.lower))
+        return float((np.abs(r) / scales).max(where=forbidden, initial=0.0))

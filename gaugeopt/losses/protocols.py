@@ -1,0 +1,47 @@
+"""What the solvers and certificates ask of a loss f, a convex function of a vector r."""
+
+from typing import Protocol, runtime_checkable
+
+from reductions.arrays import Array, Values
+
+DOMAIN_SLACK = 1e-12
+"""The relative distance outside a conjugate's domain that is put down to rounding."""
+
+
+class Differentiable(Protocol):
+    """A function with a Lipschitz gradient."""
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        """Return f(r) and its gradient."""
+
+    def curvature(self, r: Array, gradient: Array) -> Values:
+        """Return an estimate of the Hessian's diagonal, for preconditioning."""
+
+
+class Loss(Protocol):
+    """A term of the objective, or a constraint."""
+
+    def value(self, r: Array) -> float:
+        """Return f(r), counting a violated constraint as zero."""
+
+    def conjugate(self, y: Array) -> float:
+        """Return the supremum of y'r - f(r), which may be infinite."""
+
+
+class SmoothLoss(Loss, Differentiable, Protocol):
+    """A loss that the solvers use as it is."""
+
+
+@runtime_checkable
+class NonsmoothLoss(Loss, Protocol):
+    """A loss that the augmented Lagrangian replaces by its Moreau envelope."""
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each row may have a stiffness of its own."""
+
+    def envelope(self, stiffness: Values) -> Differentiable:
+        """Return r -> the minimum over u of f(u) + stiffness |r - u|^2 / 2."""
+
+    def violation(self, r: Array, scales: Array) -> float:
+        """Return the relative infeasibility of r, whose rows have the typical sizes ``scales``."""

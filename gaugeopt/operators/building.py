@@ -1,0 +1,125 @@
+"""Turning the pieces of an affine expression into operators."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.kernels.pattern import Pattern
+from gaugeopt.operators.maps import Entries, Mixed, Operator, Sandwich, Total, Whole
+from gaugeopt.operators.matrices import between, dense_if_full, for_products
+from reductions.affine.evaluation import source_coefficients
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block, Gather, Linear, Mix, Source
+from reductions.arrays import Array, Matrix, collapsed, distinct, is_range
+
+_WHOLE_FACTOR = 3
+"""Forming a whole product by BLAS beats sampling it, once one entry in this many is read."""
+
+
+def row_order(expression: Affine) -> Array | None:
+    """Return the order of rows that the entry kernels want, or None if any order will do."""
+    for piece in expression.linear:
+        if isinstance(piece, Gather) and (read := _one_for_each_row(piece, expression.size)):
+            return Pattern.sorting(*_upright(read))[1]
+    return None
+
+
+def _upright(read: Gather) -> tuple[tuple[int, int], Array, Array]:
+    """Return the shape and the indices, transposed if the source is wide."""
+    m, n = read.source.shape
+    return ((n, m), read.cols, read.rows) if m < n else ((m, n), read.rows, read.cols)
+
+
+def _one_for_each_row(piece: Gather, size: int) -> Gather | None:
+    if len(piece.out) != size:
+        return None
+    if is_range(piece.out, size):
+        return piece
+    item = np.full(size, -1)
+    item[piece.out] = np.arange(size)
+    return piece.take(item, np.arange(size)) if item.min() >= 0 else None
+
+
+def reordered(expression: Affine, order: Array) -> Affine:
+    """Return ``expression[order]`` for a permutation, without a search."""
+    pieces: list[Linear] = []
+    rows = np.arange(len(order))
+    for piece in expression.linear:
+        if isinstance(piece, Gather) and (read := _one_for_each_row(piece, len(order))):
+            pieces.append(read.take(order, rows))
+        else:
+            pieces += Affine(expression.shape, (piece,)).select(order.shape, order).linear
+    return Affine(order.shape, tuple(pieces)) + Affine.of_constant(expression.to_array()[order])
+
+
+def build_operator(expression: Affine, factored: bool) -> Operator | None:
+    """Return the map of an expression in one variable, which is held as factors or densely."""
+    parts = [_operator(piece, expression.size, factored) for piece in expression.linear]
+    return Total(parts) if len(parts) > 1 else next(iter(parts), None)
+
+
+def _operator(piece: Linear, size: int, factored: bool) -> Operator:
+    if isinstance(piece, Block):
+        return _with_sides(piece.source, Whole(piece.source.shape, piece.scale, piece.transposed))
+    few_reads = piece.source.size > _WHOLE_FACTOR * len(piece.rows)
+    if not factored and few_reads and not piece.source.is_bare:
+        piece = piece.listed().expanded()
+    source = piece.source
+    if isinstance(piece, Mix):
+        return _with_sides(source, _dense_functionals(piece, size))
+    read = _one_for_each_row(piece, size)
+    if factored and read:
+        pattern, order = Pattern.sorting(*_upright(read))
+        if order is None:
+            return _with_sides(
+                source, Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
+            )
+    inner, columns, count = _reader(source, piece.cells)
+    matrix = sp.csr_array((piece.weights, (piece.out, columns)), shape=(size, count))
+    return _with_sides(source, Mixed(dense_if_full(matrix), inner))
+
+
+def _reader(source: Source, cells: Array) -> tuple[Operator, Array, int]:
+    """Return a map that reads these cells, the row in which it gives each, and its row count."""
+    unique, slot = distinct(cells)
+    if source.size <= _WHOLE_FACTOR * len(unique):
+        return Whole(source.shape), cells, source.size
+    pattern = Pattern.sorting(source.shape, *np.divmod(unique, source.shape[1]))[0]
+    return Entries(pattern), slot, len(unique)
+
+
+def _dense_functionals(piece: Mix, size: int) -> Operator:
+    source, (m, n) = piece.source, piece.source.shape
+    rows, cols = piece.rows.astype(np.int64), piece.cols.astype(np.int64)
+    inner: Operator = Whole(source.shape, transposed=not is_range(rows * n + cols, m * n))
+    if not is_range(rows * n + cols, m * n) and not is_range(cols * m + rows, m * n):
+        inner, columns, count = _reader(source, rows * n + cols)
+        layout = (np.ones(len(rows)), columns, np.arange(len(rows) + 1))
+        inner = Mixed(sp.csr_array(layout, shape=(len(rows), count)), inner)
+    mixed = Mixed(piece.matrix, inner)
+    if is_range(piece.out, size):
+        return mixed
+    layout = (np.ones(len(piece.out)), piece.out, np.arange(len(piece.out) + 1))
+    return Mixed(sp.csc_array(layout, shape=(size, len(piece.out))), mixed)
+
+
+def _with_sides(source: Source, inner: Operator) -> Operator:
+    return inner if source.is_bare else Sandwich(source.left, inner, source.right)
+
+
+def build_cost(linear: Affine, symmetric: bool) -> tuple[list[Matrix], float]:
+    """Return matrices that add up to the gradient of a one-entry expression in one variable.
+
+    Also returns an upper bound on the Frobenius norm of their sum.
+    """
+    parts, norm = [], 0.0
+    for piece in linear.linear:
+        source, core = piece.source, source_coefficients(piece, np.ones(1))
+        if source.is_bare:
+            core = (core + core.T) / 2 if symmetric else core
+            parts.append(for_products(core))
+        else:
+            part = between(source.left, for_products(core / (1 + symmetric)), source.right)
+            parts += [part, part.T] if symmetric else [part]
+        factors = [f for f in (source.left, core, source.right) if f is not None]
+        norm += float(np.prod([np.linalg.norm(f.data if sp.issparse(f) else f) for f in factors]))
+    return parts, norm

@@ -1,0 +1,116 @@
+"""Matrices that are applied and not formed.
+
+Each offers ``@``, ``T`` and ``toarray``, so a NumPy array can stand wherever one is expected.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.kernels.pattern import Pattern
+from gaugeopt.kernels.products import matmul
+from reductions.arrays import Array, Matrix, accumulate
+
+_DENSE_FILL = 0.25
+"""The share of nonzeros above which BLAS beats a sparse product."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """The matrix with ``values`` on a pattern, or its transpose."""
+
+    pattern: Pattern
+    values: Array
+    transposed: bool = False
+
+    @property
+    def T(self) -> Sparse:
+        return Sparse(self.pattern, self.values, not self.transposed)
+
+    def __matmul__(self, block: Array) -> Array:
+        product = self.pattern.multiply_transposed if self.transposed else self.pattern.multiply
+        return product(self.values, block)
+
+    def toarray(self) -> Array:
+        m, n = self.pattern.shape
+        matrix = accumulate(self.pattern.cells, self.values, m * n).reshape(m, n)
+        return matrix.T if self.transposed else matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """The product of several matrices."""
+
+    factors: Sequence[Matrix]
+
+    @property
+    def T(self) -> Product:
+        return Product([factor.T for factor in reversed(self.factors)])
+
+    def __matmul__(self, block: Array) -> Array:
+        for factor in reversed(self.factors):
+            block = matmul(factor, block)
+        return block
+
+    def toarray(self) -> Array:
+        last = self.factors[-1]
+        if sp.issparse(last) and len(self.factors) > 1:
+            return formed(Product(self.factors[:-1])) @ last
+        return Product(self.factors[:-1]) @ formed(last)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """``scale`` times the sum of several matrices, or of none."""
+
+    shape: tuple[int, int]
+    parts: Sequence[Matrix]
+    scale: float = 1.0
+
+    @property
+    def T(self) -> Sum:
+        return Sum(self.shape[::-1], [part.T for part in self.parts], self.scale)
+
+    def __matmul__(self, block: Array) -> Array:
+        return self._total([matmul(part, block) for part in self.parts], block.shape[1])
+
+    def toarray(self) -> Array:
+        return self._total([formed(part) for part in self.parts], self.shape[1])
+
+    def _total(self, summands: list[Array], width: int) -> Array:
+        if not summands:
+            return np.zeros((self.shape[0], width))
+        total = sum(summands[1:], summands[0])
+        return total if self.scale == 1 else self.scale * total
+
+
+def formed(matrix: Matrix) -> Array:
+    """Return any of these matrices as an array, which the caller must not change."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def between(left: Matrix | None, core: Matrix, right: Matrix | None) -> Matrix:
+    """Return ``left.T @ core @ right.T``, where None is an identity."""
+    if left is None and right is None:
+        return core
+    factors = [None if left is None else left.T, core, None if right is None else right.T]
+    return Product([factor for factor in factors if factor is not None])
+
+
+def dense_if_full(matrix: Matrix) -> Matrix:
+    """Return a sparse matrix as an array if that is faster to apply."""
+    if sp.issparse(matrix) and matrix.nnz > _DENSE_FILL * matrix.shape[0] * matrix.shape[1]:
+        return matrix.toarray()
+    return matrix
+
+
+def for_products(matrix: Matrix) -> Matrix:
+    """Return a constant matrix in the form that is fastest to apply to thin blocks."""
+    if not sp.issparse(matrix := dense_if_full(matrix)):
+        return matrix
+    rows = sp.csr_array(matrix)
+    return Sparse(Pattern(rows.shape, rows.indptr, rows.indices), np.ascontiguousarray(rows.data))

@@ -1,0 +1,91 @@
+"""The options of a solve, and the progress that it reports."""
+
+import difflib
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+ALGORITHMS = ("auto", "structured", "scs", "gcg")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iterate, as a callback and `Result.history` see it.
+
+    Attributes
+    ----------
+    iteration : int
+        Zero is the starting point.
+    value : float
+        The objective.
+    bound : float or None
+        The best bound on the optimum that is proved so far.
+    gap, residual : float
+        The relative gap, which is infinite while there is no bound, and relative infeasibility.
+    rank : int
+        The number of atoms: the rank of a matrix, or the count of nonzero entries or groups.
+    time : float
+        Seconds since the call began.
+    """
+
+    iteration: int
+    value: float
+    bound: float | None
+    gap: float
+    residual: float
+    rank: int
+    time: float
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of `gaugeopt.solve`."""
+
+    algorithm: str = "auto"
+    tol: float = 1e-4
+    max_iters: int | None = None
+    time_limit: float | None = None
+    rank: int | None = None
+    warm_start: Any = True
+    seed: int = 0
+    verbose: bool = False
+    callback: Callable[[Progress], object] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
+            raise ValueError(f"algorithm must be one of {ALGORITHMS}, not {self.algorithm!r}.")
+        self._require("tol", numbers.Real, "a number between 0 and 1", lambda v: 0 < v < 1)
+        self._require("seed", numbers.Integral, "a nonnegative integer", lambda v: v >= 0)
+        if self.max_iters is not None:
+            self._require("max_iters", numbers.Integral, "a nonnegative integer", lambda v: v >= 0)
+        if self.time_limit is not None:
+            self._require(
+                "time_limit", numbers.Real, "a positive number of seconds", lambda v: v > 0
+            )
+        if self.rank is not None:
+            self._require("rank", numbers.Integral, "a positive integer", lambda v: v > 0)
+        for name in ("verbose", "warm_start"):
+            if not isinstance(getattr(self, name), int | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
+
+    def _require(self, name: str, kind: type, meaning: str, test: Callable[[Any], bool]) -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, kind):
+            raise TypeError(f"{name} must be {meaning}, not {value!r}.")
+        if not test(value):
+            raise ValueError(f"{name} must be {meaning}, not {value!r}.")
+
+
+def require_known(given: dict[str, Any]) -> None:
+    """Raise `TypeError` for an option that does not exist, and suggest the one that was meant."""
+    known = [field.name for field in fields(Options)]
+    for name in given.keys() - known:
+        habits = {"solver": "algorithm", "eps": "tol", "eps_abs": "tol", "eps_rel": "tol"}
+        close = [habits[name]] if name in habits else difflib.get_close_matches(name, known, 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise TypeError(f"Unknown option {name!r}.{hint} The options are {', '.join(known)}.")

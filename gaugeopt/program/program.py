@@ -1,0 +1,112 @@
+"""A model in the form that the solvers evaluate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gaugeopt.gauges.protocols import Atoms, Gauge
+from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
+from gaugeopt.operators.maps import FreeMap, Operator, squared_row_norms
+from reductions import form
+from reductions.arrays import Array, Matrix
+
+
+class Point(NamedTuple):
+    """The gauge's variable as atoms, and the free variables end to end."""
+
+    atoms: Atoms
+    free: Array
+
+    @property
+    def size(self) -> float:
+        """The gauge."""
+        return float(self.atoms.s.sum())
+
+    @property
+    def rank(self) -> int:
+        """The number of atoms."""
+        return len(self.atoms.s)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """``loss(operator(X) + free(z) + offset)``. Row k is row ``order[k]`` of ``written``."""
+
+    written: form.Term
+    order: Array | None
+    loss: SmoothLoss | NonsmoothLoss
+    operator: Operator | None
+    free: FreeMap | None
+    offset: Array
+
+    @cached_property
+    def nonsmooth(self) -> NonsmoothLoss | None:
+        return self.loss if isinstance(self.loss, NonsmoothLoss) else None
+
+    @cached_property
+    def gauge_norms(self) -> Array:
+        """The squared norm of each row's coefficients on the gauge's variable."""
+        return squared_row_norms(self.operator) if self.operator else np.zeros(len(self.offset))
+
+    def as_written(self, rows: Array) -> Array:
+        """Return one number for each row in the order of ``written``."""
+        if self.order is None:
+            return rows
+        restored = np.empty(len(rows))
+        restored[self.order] = rows
+        return restored
+
+    def row_sizes(self, gauge_unit: float, free_units: Array) -> Array:
+        """Return the size of each row's variable part, at entries of these sizes."""
+        squares = self.gauge_norms * gauge_unit**2
+        if self.free:
+            squares = squares + self.free.squared.apply(free_units**2)
+        return np.asarray(np.sqrt(squares))
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """``ridge |X|^2 + <matrix, X> + free'z + constant``. ``norm`` is at least |matrix|."""
+
+    ridge: float
+    matrix: Matrix | None
+    norm: float
+    free: Array
+    constant: float
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise the terms + cost + penalty(gauge(X)).
+
+    ``spans`` locates each free variable in z. ``size_bound`` is a bound on the gauge that the
+    terms imply. On the PSD cone the program is ``symmetric``, and so are its gradients.
+    """
+
+    model: form.Model
+    terms: tuple[Term, ...]
+    cost: Cost
+    gauge: Gauge
+    penalty: form.Penalty
+    spans: Mapping[int, slice]
+    size_bound: float = math.inf
+    symmetric: bool = False
+
+    @property
+    def free_length(self) -> int:
+        return len(self.cost.free)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the program needs no multipliers."""
+        return self.penalty.radius == math.inf and not any(term.nonsmooth for term in self.terms)
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.penalty.radius < math.inf or any(t.written.is_constraint for t in self.terms)

@@ -1,0 +1,238 @@
+"""The smooth function that stands for a program at given multipliers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gaugeopt.kernels.products import matmul
+from gaugeopt.kernels.vectors import MAX_FUSED_WIDTH
+from gaugeopt.losses import penalty
+from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.losses.protocols import Differentiable
+from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole, on_rows
+from gaugeopt.operators.matrices import Sum, formed
+from gaugeopt.operators.operands import Factors, Operand
+from gaugeopt.program.program import Cost, Point, Program
+from reductions.arrays import Array, Matrix, Values
+from reductions.form import Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerm:
+    """``loss(operator(X) + free(z) + offset)``."""
+
+    loss: Differentiable
+    operator: Operator | None
+    free: FreeMap | None
+    offset: Array
+
+    def rows(self, operand: Operand, z: Array) -> Array:
+        r = operand.image(self.operator) if self.operator else np.zeros(len(self.offset))
+        r += self.offset
+        if self.free:
+            r += self.free.apply(z)
+        return r
+
+    @cached_property
+    def _sampled(self) -> Entries | None:
+        """The entries, if the whole term can go through the fused kernel."""
+        inner = self.operator.inner if isinstance(self.operator, Sandwich) else self.operator
+        fusable = isinstance(self.loss, ClippedSquares) and not self.free
+        return inner if fusable and isinstance(inner, Entries) else None
+
+    def gradients(
+        self, operand: Operand, z: Array
+    ) -> tuple[float, tuple[Array, ...], Array | None]:
+        """Return the value, and the gradients in the operand's fields and in z."""
+        if (
+            self._sampled
+            and isinstance(operand, Factors)
+            and 0 < operand.U.shape[1] <= MAX_FUSED_WIDTH
+        ):
+            assert isinstance(self.loss, ClippedSquares)
+            sides = self.operator if isinstance(self.operator, Sandwich) else None
+            factors = sides.carried(*operand) if sides else operand
+            value, *parts = self._sampled.fused((self.offset, *self.loss.parameters), *factors)
+            return value, tuple(sides.returned(*parts) if sides else parts), None
+        value, y = self.loss.evaluate(self.rows(operand, z))
+        in_z = self.free.adjoint(y) if self.free else None
+        return value, operand.pulled_back(self.operator.adjoint(y)) if self.operator else (), in_z
+
+
+@dataclass(frozen=True)
+class SmoothPenalty:
+    """h(t) + extra t, with the radius held by a ``multiplier`` and a ``stiffness``.
+
+    ``extra`` is positive during continuation, and negative to make a dual point strictly feasible.
+    """
+
+    h: Penalty
+    extra: float = 0.0
+    multiplier: float = 0.0
+    stiffness: float = 0.0
+
+    def ball_price(self, t: float) -> float:
+        if not self.stiffness:
+            return 0.0
+        return max(self.multiplier + self.stiffness * (t - self.h.radius), 0.0)
+
+    def value(self, t: float) -> float:
+        ball = self.ball_price(t) ** 2 / (2 * self.stiffness) if self.stiffness else 0.0
+        return penalty.value(self.h, t) + self.extra * t + ball
+
+    def price(self, t: float) -> float:
+        """Return the derivative."""
+        return penalty.slope(self.h, t) + self.extra + self.ball_price(t)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A smooth problem at one point.
+
+    ``losses``, ``rows`` and ``duals`` hold each term's value, argument and gradient.
+    ``gradient`` is in the gauge's
+    variable, without the penalty, and includes the ``fixed_duals`` of what the gauge holds fixed,
+    which add ``fixed_value`` to the dual objective. ``cost`` is the value of the program's cost.
+    """
+
+    problem: SmoothProblem
+    point: Point
+    value: float
+    cost: float
+    squared_norm: float
+    losses: list[float]
+    rows: list[Array]
+    duals: list[Array]
+    gradient: Matrix
+    free_gradient: Array
+    fixed_duals: Array
+    fixed_value: float
+
+    @property
+    def price(self) -> float:
+        """The value that the polar has at a minimum."""
+        if self.problem.program.gauge.fixed_size is not None:
+            return 0.0
+        return self.problem.penalty.price(self.point.size)
+
+    @property
+    def gauge_duals(self) -> Array:
+        """The multipliers of what the gauge holds fixed, or else that of its ball."""
+        if self.fixed_duals.size:
+            return self.fixed_duals - self.problem.penalty.h.slope
+        return np.array([self.problem.penalty.ball_price(self.point.size)])
+
+    @cached_property
+    def alignment(self) -> Array:
+        """<-gradient, atom> for each of the point's atoms."""
+        return self.problem.program.gauge.alignment(self.gradient, self.point.atoms)
+
+    @cached_property
+    def second_derivatives(self) -> list[Values]:
+        each = zip(self.problem.terms, self.rows, self.duals, strict=True)
+        return [term.loss.curvature(r, y) for term, r, y in each]
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothProblem:
+    """The sum of smooth terms, a cost and a smooth penalty of the gauge."""
+
+    program: Program
+    terms: tuple[SmoothTerm, ...]
+    cost: Cost
+    penalty: SmoothPenalty
+
+    def on_rows(self, rows: Array | None) -> SmoothProblem:
+        """Return the problem in these rows of the gauge's variable, with the others at zero."""
+        if rows is None:
+            return self
+        terms = (replace(t, operator=t.operator and on_rows(t.operator, rows)) for t in self.terms)
+        matrix = None if self.cost.matrix is None else formed(self.cost.matrix)[rows]
+        return replace(self, terms=tuple(terms), cost=replace(self.cost, matrix=matrix))
+
+    def gradients(self, operand: Operand, z: Array) -> tuple[float, tuple[Array, ...], Array]:
+        """Return the value without the penalty, and its gradients in the operand and in z."""
+        value, parts, _ = self._cost_gradients(operand, z)
+        in_z = self.cost.free
+        for term in self.terms:
+            term_value, term_parts, term_in_z = term.gradients(operand, z)
+            value, parts = value + term_value, _added(parts, term_parts)
+            in_z = in_z if term_in_z is None else in_z + term_in_z
+        return value, parts or tuple(np.zeros(field.shape) for field in operand), in_z
+
+    def _cost_gradients(self, operand: Operand, z: Array) -> tuple[float, tuple[Array, ...], float]:
+        """Return the cost without its constant, its gradients in the operand, and |X|^2."""
+        value, squared_norm = float(self.cost.free @ z), 0.0
+        parts: tuple[Array, ...] = ()
+        if self.cost.matrix is not None:
+            if self.program.symmetric and isinstance(operand, Factors):
+                parts = (matmul(self.cost.matrix, operand.U),) * 2
+            else:
+                parts = operand.pulled_back(self.cost.matrix)
+            value += float(np.vdot(parts[0], operand[0]))
+        if self.cost.ridge:
+            squared_norm, ridge_parts = operand.squared_norm()
+            value += self.cost.ridge * squared_norm
+            parts = _added(parts, tuple(self.cost.ridge * part for part in ridge_parts))
+        return value, parts, squared_norm
+
+    def value(self, point: Point) -> float:
+        operand = self.program.gauge.operand(point.atoms)
+        losses = (term.loss.evaluate(term.rows(operand, point.free))[0] for term in self.terms)
+        cost = self._cost_gradients(operand, point.free)[0]
+        return sum(losses) + cost + self.penalty.value(point.size)
+
+    def evaluate(self, point: Point) -> Evaluation:
+        gauge, z = self.program.gauge, point.free
+        operand = gauge.operand(point.atoms)
+        cost, _, squared_norm = self._cost_gradients(operand, z)
+        rows = [term.rows(operand, z) for term in self.terms]
+        pairs = [term.loss.evaluate(r) for term, r in zip(self.terms, rows, strict=True)]
+        losses, duals = [value for value, _ in pairs], [y for _, y in pairs]
+        gradient, in_z = self.adjoint(duals)
+        parts = [gradient] if self.terms else []
+        if self.cost.matrix is not None:
+            parts.append(self.cost.matrix)
+        if self.cost.ridge:
+            parts.append(Sum(gauge.shape, [operand.as_matrix()], 2 * self.cost.ridge))
+        total = parts[0] if len(parts) == 1 else Sum(gauge.shape, parts)
+        total, fixed_duals, fixed_value = gauge.with_multipliers(total, point.atoms)
+        value = sum(losses) + cost + self.penalty.value(point.size)
+        return Evaluation(
+            *(self, point, value, cost + self.cost.constant, squared_norm, losses, rows, duals),
+            *(total, in_z + self.cost.free, fixed_duals, fixed_value),
+        )
+
+    def adjoint(self, duals: list[Array]) -> tuple[Matrix, Array]:
+        """Return the terms' adjoints at these multipliers, in the gauge's variable and in z."""
+        pairs, shape = list(zip(self.terms, duals, strict=True)), self.program.gauge.shape
+        parts = [term.operator.adjoint(y) for term, y in pairs if term.operator]
+        in_z = sum((t.free.adjoint(y) for t, y in pairs if t.free), np.zeros(len(self.cost.free)))
+        if self.program.symmetric:
+            return Sum(shape, parts + [part.T for part in parts], 0.5), in_z
+        return parts[0] if len(parts) == 1 else Sum(shape, parts), in_z
+
+    def curvature(self, operand: Operand, second: list[Values]) -> tuple[Array, ...]:
+        """Return the Gauss-Newton diagonals in the operand, for the rows' second derivatives."""
+        pairs = [(t.operator, h) for t, h in zip(self.terms, second, strict=True) if t.operator]
+        if self.cost.ridge:
+            pairs.append((Whole(self.program.gauge.shape), 2 * self.cost.ridge))
+        parts: tuple[Array, ...] = ()
+        for operator, h in pairs:
+            parts = _added(parts, operand.curvature(operator, h))
+        return parts or operand.no_curvature()
+
+    def free_curvature(self, second: list[Values]) -> Array:
+        """Return the Hessian's diagonal in z."""
+        pairs = zip(self.terms, second, strict=True)
+        parts = (t.free.squared.adjoint(np.full(len(t.offset), h)) for t, h in pairs if t.free)
+        return sum(parts, np.zeros(len(self.cost.free)))
+
+
+def _added(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    if not first or not second:
+        return first or second
+    return tuple(a + b for a, b in zip(first, second, strict=True))

@@ -1,0 +1,1 @@
+"""The algorithms. They see a program, and never a CVXPY object."""

@@ -1,0 +1,130 @@
+"""Generalised conditional gradient with local search, inside an augmented Lagrangian.
+
+After Zhang, Yu and Schuurmans, "Accelerated Training for Matrix-norm Regularization: A Boosting
+Approach", and Yu, Zhang and Schuurmans, "Generalized Conditional Gradient for Sparse Estimation".
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaugeopt.certificates import rays
+from gaugeopt.certificates.certifier import Certifier, Check
+from gaugeopt.gauges.protocols import Atoms, Search
+from gaugeopt.options import Options
+from gaugeopt.program.program import Point, Program
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import Evaluation
+from gaugeopt.solvers import lbfgs, steps
+from gaugeopt.solvers.lagrangian import Multipliers
+from gaugeopt.solvers.monitor import Ending, Monitor
+from gaugeopt.solvers.schedule import Schedule
+from gaugeopt.solvers.spectral import spectral_step
+
+_SUSPICIOUS = 1e4
+"""An iterate this many times larger than the data suggest prompts the search for a ray."""
+_UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """The values and multipliers of an earlier solve. Whatever does not fit is ignored."""
+
+    value: object
+    free: np.ndarray
+    multipliers: Multipliers | None = None
+
+
+class ConditionalGradient:
+    """One solve. The `Monitor` holds its result."""
+
+    def __init__(
+        self,
+        program: Program,
+        options: Options,
+        monitor: Monitor,
+        start: WarmStart | None,
+        has_ray: Callable[[], bool],
+    ) -> None:
+        self._has_ray = functools.cache(has_ray)
+        self._program, self._options, self._monitor = program, options, monitor
+        self._rng, self._scales = np.random.default_rng(options.seed), Scales(program)
+        self._max_rank = options.rank or math.inf
+        self.certifier = Certifier(self._scales, options.tol, self._rng, monitor.expired)
+        self._schedule = Schedule(
+            self._scales, options.tol, self._max_rank, start.multipliers if start else None
+        )
+        self._point, self._steps_taken = self._first_point(start), 0
+        self._candidates: Atoms | None = None
+
+    def run(self) -> Ending:
+        while True:
+            check = self._check(steps.drop_dead_atoms(self._schedule.problem.evaluate(self._point)))
+            if ending := self._monitor.record(check) or self._other_ending(check):
+                return _UNBOUNDED if ending.stalled and self._has_ray() else ending
+            chosen = self._schedule.advance(check, self._steps_taken)
+            evaluation = check.evaluation
+            if evaluation.problem is not self._schedule.problem:
+                evaluation = self._schedule.problem.evaluate(evaluation.point)
+            point, is_exact = self._grow(evaluation, chosen)
+            self._point = point if is_exact else self._improve(evaluation, point)
+
+    def _first_point(self, start: WarmStart | None) -> Point:
+        gauge, length = self._program.gauge, self._program.free_length
+        atoms = gauge.adopt(start.value) if start else None
+        atoms = gauge.start(self._rng) if atoms is None else atoms
+        if len(atoms.s) > self._max_rank:
+            ranks = np.argsort(np.argsort(-atoms.s))
+            atoms = gauge.normalised(gauge.reweighted(atoms, atoms.s * (ranks < self._max_rank)))
+        return Point(atoms, start.free if start and len(start.free) == length else np.zeros(length))
+
+    def _search(self) -> Search:
+        count, effort = self._schedule.count, self._schedule.effort
+        return Search(count, effort, self._candidates, self._rng, self._monitor.expired)
+
+    def _check(self, evaluation: Evaluation) -> Check:
+        def settle(unsettled: Evaluation) -> Evaluation:
+            return steps.settle_free_variables(unsettled, self._scales, self._monitor.expired)
+
+        check = self.certifier.check(evaluation, self._search(), settle, self._monitor.wants_bounds)
+        self._candidates = check.polar and check.polar.candidates
+        return check
+
+    def _grow(self, evaluation: Evaluation, chosen: Atoms) -> tuple[Point, bool]:
+        """Return a point with more atoms, and whether it needs no local search."""
+        is_unlimited = self._schedule.is_growing and self._options.rank is None
+        dense = spectral_step(evaluation) if is_unlimited else None
+        return dense or (steps.add_atoms(evaluation, chosen, self._scales), False)
+
+    def _improve(self, evaluation: Evaluation, point: Point) -> Point:
+        schedule = self._schedule
+        stop = lbfgs.Stop(
+            schedule.reduction, schedule.iterations, lambda x: self._monitor.expired()
+        )
+        point, self._steps_taken = steps.local_search(
+            evaluation, point, self._scales, stop, self._rng
+        )
+        return point
+
+    def _other_ending(self, check: Check) -> Ending | None:
+        evaluation, tol = check.evaluation, self._options.tol
+        if rays.is_remote(evaluation.point, self._scales, _SUSPICIOUS) and self._has_ray():
+            return _UNBOUNDED
+        if rays.is_remote(evaluation.point, self._scales, rays.REMOTE**3):
+            return Ending("user_limit", "The iterates grow without limit.", True)
+        resists = self._schedule.lagrangian.is_stiff and check.primal.residual > tol
+        if resists and rays.proves_infeasible(evaluation, self._scales, self._search()):
+            return Ending(
+                "infeasible", "The multipliers prove that no point meets the constraints."
+            )
+        if evaluation.point.rank >= self._max_rank and evaluation.problem.penalty.extra <= 0:
+            outer = self._schedule.lagrangian.errors(check).max()
+            if max(check.local_error, outer) <= 0.1 * tol < tol < check.inner_error:
+                return Ending(
+                    "optimal_inaccurate",
+                    "The point is stationary at the rank cap, and a higher rank would do better.",
+                )
+        return None

@@ -1,0 +1,104 @@
+"""The augmented Lagrangian: smooth problems whose minima approach the program's.
+
+With multiplier y and stiffness rho, a nonsmooth f(r) becomes its Moreau envelope at r + y / rho.
+The envelope's gradient at the minimum is the next multiplier.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.certificates.certifier import Check
+from gaugeopt.program.program import Term
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import SmoothPenalty, SmoothProblem, SmoothTerm
+from reductions.arrays import Array, Values, collapsed
+
+_FIRST_STIFFNESS = 10.0
+"""Rows that are all wrong by their typical size first cost this many times the objective."""
+_BALL_STIFFNESS = 10.0
+_GROWTH = 3.0
+_GOOD_RATE = 0.3
+"""A term whose error falls by less than this factor in one update is made stiffer."""
+_MAX_GROWTH = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Each term's multiplier, or None for a smooth one, and that of the gauge's ball."""
+
+    terms: tuple[Array | None, ...]
+    ball: float = 0.0
+
+    @property
+    def lengths(self) -> list[int]:
+        return [0 if y is None else len(y) for y in self.terms]
+
+
+class Lagrangian:
+    """The multipliers and stiffnesses of one solve."""
+
+    def __init__(self, scales: Scales, tol: float, start: Multipliers | None) -> None:
+        self._program, self._tol = scales.program, tol
+        terms = self._program.terms
+        self._base = [self._first_stiffness(term, scales) for term in terms]
+        radius = self._program.penalty.radius or 1e-3 * scales.size
+        self._ball_base = (
+            _BALL_STIFFNESS * scales.objective / radius / scales.size if radius < math.inf else 0.0
+        )
+        self._growth = np.ones(len(terms) + 1)
+        self._errors = np.full(len(terms) + 1, math.inf)
+        self.multipliers = Multipliers(
+            tuple(np.zeros(len(t.offset)) if t.nonsmooth else None for t in terms)
+        )
+        if start and start.lengths == self.multipliers.lengths:
+            self.multipliers = start
+
+    def _first_stiffness(self, term: Term, scales: Scales) -> Values:
+        if not term.nonsmooth:
+            return 0.0
+        squares: Values = scales.row_sizes(term) ** 2
+        squares = collapsed(squares) if term.nonsmooth.is_separable else float(squares.mean())
+        if not term.written.is_constraint:
+            return _FIRST_STIFFNESS * scales.term_value(term) / len(term.offset) / squares
+        rows = sum(len(t.offset) for t in self._program.terms if t.written.is_constraint)
+        return _FIRST_STIFFNESS * scales.objective / rows / squares
+
+    def smooth_problem(self, extra: float) -> SmoothProblem:
+        """Return the current smooth problem, with ``extra`` added to the gauge's weight."""
+        program, terms = self._program, []
+        for term, y, base, growth in zip(
+            program.terms, self.multipliers.terms, self._base, self._growth, strict=False
+        ):
+            loss: Any = term.loss
+            offset = term.offset
+            if term.nonsmooth:
+                loss, offset = term.nonsmooth.envelope(base * growth), offset + y / (base * growth)
+            terms.append(SmoothTerm(loss, term.operator, term.free, offset))
+        stiffness = self._ball_base * self._growth[-1]
+        penalty = SmoothPenalty(program.penalty, extra, self.multipliers.ball, stiffness)
+        return SmoothProblem(program, tuple(terms), program.cost, penalty)
+
+    def errors(self, check: Check) -> Array:
+        """Return how far each term, and then the ball, is from being enforced."""
+        return np.maximum(check.primal.violations, check.primal.slacks / check.magnitude)
+
+    def update(self, check: Check) -> None:
+        """Take the gradients as the new multipliers, and stiffen the terms that lag."""
+        evaluation, errors = check.evaluation, self.errors(check)
+        pairs = zip(self._program.terms, evaluation.duals, strict=True)
+        ball = evaluation.problem.penalty.ball_price(evaluation.point.size)
+        self.multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), ball)
+        # Stiffness makes the smooth problem harder, so it grows only for the largest errors.
+        matters = errors > max(0.3 * self._tol, 0.1 * errors.max(), check.inner_error)
+        self._growth[matters & (errors > _GOOD_RATE * self._errors)] *= _GROWTH
+        self._growth[errors < 0.1 * min(self._tol, 0.01 * check.inner_error)] /= _GROWTH
+        self._growth = np.clip(self._growth, 1.0, _MAX_GROWTH)
+        self._errors = errors
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether some term has resisted for so long that it may be infeasible."""
+        return bool(self._growth.max() > 100)

@@ -1,0 +1,140 @@
+"""Deciding, after each check, which smooth problem comes next and how hard to work on it."""
+
+import math
+
+import numpy as np
+
+from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.program.scales import Scales
+from gaugeopt.solvers.lagrangian import Lagrangian, Multipliers
+
+_CONTINUATION = 0.3
+"""Each stage of continuation multiplies the gauge's price by this."""
+_FIRST_BLOCK = 8
+_EFFORT, _MAX_EFFORT = 3, 12
+"""Block Krylov steps in a search for atoms, at first and once the gap has stopped falling."""
+_ROUGH_REDUCTION, _ROUGH_ITERATIONS = 0.07, 15
+"""The local search on a problem that is about to change, by new atoms or new multipliers."""
+_GROWING_REDUCTION, _FINAL_REDUCTION = 0.03, 1e-3
+"""The most that is asked of one local search just after adding atoms, and with none to add."""
+_FIRST_BUDGET, _MAX_BUDGET = 50, 1000
+_INNER_SLACK = 30.0
+"""Multipliers wait an iteration if the smooth problem's error is this many times their own."""
+_MARGIN = 0.3
+"""The share of the tolerance given up to make the dual point strictly feasible."""
+
+
+class Schedule:
+    """Continuation, multiplier updates and the effort of each step.
+
+    Attributes
+    ----------
+    problem : SmoothProblem
+        The problem to work on now.
+    is_growing : bool
+        Whether every candidate was worth adding, so that more are likely to be.
+    count, effort : int
+        How many atoms to look for, and with how many Krylov steps.
+    reduction : float
+    iterations : int
+        When the local search stops.
+    """
+
+    def __init__(
+        self, scales: Scales, tol: float, max_rank: float, start: Multipliers | None
+    ) -> None:
+        self._program, self._scales, self._tol, self._max_rank = (
+            scales.program,
+            scales,
+            tol,
+            max_rank,
+        )
+        self.lagrangian = Lagrangian(scales, tol, start)
+        self._extra, self._last_error, self._waited = 0.0, math.inf, False
+        self._is_first, self.is_growing = True, False
+        self.problem = self.lagrangian.smooth_problem(0.0)
+        self.count, self.effort = _FIRST_BLOCK, _EFFORT
+        self.reduction, self.iterations, self._budget = _ROUGH_REDUCTION, 0, _FIRST_BUDGET
+
+    def advance(self, check: Check, steps_taken: int) -> Atoms:
+        """Move on from a checked point, and return the atoms worth adding to it."""
+        assert check.polar
+        evaluation, before = check.evaluation, (self._extra, self.lagrangian.multipliers)
+        if self._is_first:
+            self._begin(check)
+        threshold = evaluation.price + self._extra - evaluation.problem.penalty.extra
+        chosen = self._choose(check, threshold)
+        is_full = len(chosen.s) >= len(check.polar.candidates.s) > 0
+        if not self._is_first:
+            self._continue(check, is_full)
+            self._update_multipliers(check)
+        self._set_effort(check, is_full, len(chosen.s), steps_taken)
+        if self._extra != before[0] or self.lagrangian.multipliers is not before[1]:
+            self.problem = self.lagrangian.smooth_problem(self._extra)
+        self._is_first, self.is_growing = False, is_full
+        return chosen
+
+    def _begin(self, check: Check) -> None:
+        """Start from a price at which only the strongest atoms enter, to keep the rank low."""
+        assert check.polar
+        program = self._program
+        is_linear_sdp = (
+            program.symmetric and program.cost.matrix is not None and not program.penalty.slope
+        )
+        if program.gauge.fixed_size is None and not is_linear_sdp:
+            best = check.polar.candidates.s.max(initial=0.0)
+            self._extra = max(_CONTINUATION * best - check.evaluation.price, 0.0)
+
+    def _choose(self, check: Check, price: float) -> Atoms:
+        """Keep the candidates that beat the price by more than the current atoms' own error."""
+        assert check.polar
+        candidates, rank = check.polar.candidates, check.evaluation.point.rank
+        noise = 0.5 * max(check.polar.inside - check.evaluation.price, 0.0) if rank else 0.0
+        keep = candidates.s > price + noise
+        keep &= np.cumsum(keep) <= self._max_rank - rank
+        return self._program.gauge.reweighted(candidates, keep.astype(float))
+
+    def _continue(self, check: Check, is_full: bool) -> None:
+        size = check.evaluation.point.size
+        if self._extra > 0 and not is_full:
+            price = check.evaluation.price
+            self._extra = max(self._extra - (1 - _CONTINUATION) * price, 0.0)
+            if self._extra * size < 0.01 * self._tol * check.magnitude and size:
+                self._extra = 0.0
+        elif check.needs_margin and not self._extra and size:
+            self._extra = -min(
+                _MARGIN * self._tol * check.magnitude / size, 0.1 * check.evaluation.price
+            )
+
+    def _update_multipliers(self, check: Check) -> None:
+        if self._program.is_smooth:
+            return
+        at_cap = check.evaluation.point.rank >= self._max_rank
+        inner = check.local_error if at_cap else check.inner_error
+        outer = self.lagrangian.errors(check).max()
+        self._waited = not self._waited and inner > max(_INNER_SLACK * outer, 0.2 * self._tol)
+        if not self._waited:
+            self.lagrangian.update(check)
+
+    def _set_effort(self, check: Check, is_full: bool, added: int, steps_taken: int) -> None:
+        self.count = 2 * self.count if is_full else max(_FIRST_BLOCK, self.count // 2)
+        self.count = min(self.count, max(_FIRST_BLOCK, check.evaluation.point.rank + added))
+        is_slow = check.error > 0.5 * self._last_error and self._extra <= 0 and not is_full
+        if is_slow and self._program.is_smooth:
+            self.effort = min(self.effort + 1, _MAX_EFFORT)
+        if is_slow and steps_taken >= self._budget:
+            self._budget = min(int(1.5 * self._budget), _MAX_BUDGET)
+        self._last_error = check.error
+        if self._extra > 0 or is_full:
+            self.reduction, self.iterations = _ROUGH_REDUCTION, _ROUGH_ITERATIONS
+        elif self._program.is_smooth:
+            wanted = 0.2 * self._tol / max(check.error, self._tol)
+            self.reduction = max(wanted, _GROWING_REDUCTION if added else _FINAL_REDUCTION)
+            self.iterations = self._budget
+        else:
+            lags = is_slow and check.inner_error > self.lagrangian.errors(check).max()
+            self.reduction = float(
+                np.clip(self.reduction * (0.5 if lags else 1.5), _FINAL_REDUCTION, _ROUGH_REDUCTION)
+            )
+            self.iterations = self._budget

@@ -1,0 +1,139 @@
+"""The moves of conditional gradient: add atoms, improve them locally, and drop dead ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gaugeopt.certificates.rays import REMOTE
+from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.operators.operands import Dense
+from gaugeopt.operators.spectrum import Expired
+from gaugeopt.program.program import Point
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import Evaluation, SmoothProblem
+from gaugeopt.solvers import lbfgs
+from reductions.arrays import Array
+
+_BACKTRACKS = 12
+_LEAST_DIAGONAL = 1e-14
+"""The share of the largest curvature that a coordinate without any is given."""
+_SETTLING = 1e-12, 500
+"""The gradient reduction and the iterations allowed for making the free variables stationary."""
+_ROUNDING = 1e-13
+
+
+def _atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
+    gauge = evaluation.problem.program.gauge
+    parts = evaluation.problem.curvature(gauge.unit_operand(atoms), evaluation.second_derivatives)
+    return gauge.atom_curvature(atoms, parts)
+
+
+def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
+    """Add the candidates that beat the price, each at its own Newton step, and backtrack."""
+    problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
+    gains = gauge.reweighted(
+        candidates, gauge.alignment(evaluation.gradient, candidates) - evaluation.price
+    )
+    if not len(gains.s):
+        return point
+    longest = 10 * max(point.size, scales.size) if gauge.fixed_size is None else 0.03 * point.size
+    weights = gains.s / np.maximum(_atom_curvature(evaluation, gains), gains.s.sum() / longest)
+    for _ in range(_BACKTRACKS):
+        atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
+        trial = Point(atoms if gauge.fixed_size is None else gauge.normalised(atoms), point.free)
+        promised, rise = float(gains.s @ weights), problem.value(trial) - evaluation.value
+        if rise <= _ROUNDING * abs(evaluation.value) - 0.1 * promised:
+            return trial
+        if promised <= _ROUNDING * abs(evaluation.value):
+            return trial
+        weights = weights * max(promised / (2 * (promised + rise)), 0.02)
+    return point
+
+
+def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
+    """Remove the atoms whose own Newton step would take their weight below zero."""
+    problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
+    losses, weights = evaluation.price - evaluation.alignment, point.atoms.s
+    if not (losses > 0).any():
+        return evaluation
+    dead = (losses > 0) & (weights * _atom_curvature(evaluation, point.atoms) <= losses)
+    if gauge.fixed_size is not None:
+        dead &= weights < 1e-6 * weights.max()
+    for _ in range(3):
+        if not dead.any():
+            break
+        atoms = gauge.reweighted(point.atoms, np.where(dead, 0.0, weights))
+        atoms = atoms if gauge.fixed_size is None else gauge.normalised(atoms)
+        trial = problem.evaluate(Point(atoms, point.free))
+        if trial.value <= evaluation.value + _ROUNDING * abs(evaluation.value):
+            return trial
+        dead &= weights < np.median(weights[dead])
+    return evaluation
+
+
+def _positive(diagonal: Array) -> Array:
+    return np.maximum(diagonal, _LEAST_DIAGONAL * diagonal.max(initial=0.0) or 1.0)
+
+
+def _free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
+    if not evaluation.point.free.size:
+        return np.zeros(0)
+    diagonal = evaluation.problem.free_curvature(evaluation.second_derivatives)
+    return np.where(diagonal > 0, diagonal, scales.objective / scales.free_units**2)
+
+
+def local_search(
+    evaluation: Evaluation, point: Point, scales: Scales, stop: lbfgs.Stop, rng: np.random.Generator
+) -> tuple[Point, int]:
+    """Improve the atoms and the free variables together, by quasi-Newton steps in a chart.
+
+    ``evaluation`` is near ``point``, and supplies the curvature. Also returns the step count.
+    """
+    gauge = evaluation.problem.program.gauge
+    chart = gauge.chart(point.atoms)
+    problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
+    if not split and not point.free.size:
+        return point, 0
+
+    def function(x: Array) -> tuple[float, Array]:
+        size = chart.size(x[:split])
+        value, parts, in_z = problem.gradients(chart.operand(x[:split]), x[split:])
+        gradient = chart.gradient(x[:split], parts, problem.penalty.price(size))
+        value += problem.penalty.value(size)
+        return value, np.concatenate([gradient, in_z]) if in_z.size else gradient
+
+    size_limit = 1e3 * max(REMOTE * scales.size, point.size)
+    free_limit = 1e3 * np.maximum(REMOTE * scales.free_units, np.abs(point.free))
+
+    def halt(x: Array) -> bool:
+        runs_away = chart.size(x[:split]) > size_limit or (np.abs(x[split:]) > free_limit).any()
+        return stop.halt(x) or bool(runs_away)
+
+    curvature = problem.curvature(chart.operand(chart.start), evaluation.second_derivatives)
+    damping = gauge.damping(evaluation.gradient, max(evaluation.price, 0.0), rng)
+    diagonal = [_positive(chart.diagonal(curvature, damping)), _free_diagonal(evaluation, scales)]
+    start = np.concatenate([chart.start, point.free])
+    x, steps = lbfgs.minimise(function, start, np.concatenate(diagonal), replace(stop, halt=halt))
+    return Point(chart.atoms(x[:split]), x[split:].copy()), steps
+
+
+def settle_free_variables(evaluation: Evaluation, scales: Scales, expired: Expired) -> Evaluation:
+    """Minimise over the free variables alone, so that the gradient becomes dual feasible."""
+    problem, point = evaluation.problem, evaluation.point
+    terms = tuple(
+        replace(term, operator=None, offset=r - term.free.apply(point.free))
+        for term, r in zip(problem.terms, evaluation.rows, strict=True)
+        if term.free
+    )
+    alone = SmoothProblem(
+        problem.program, terms, replace(problem.cost, ridge=0.0, matrix=None), problem.penalty
+    )
+    nothing, limit = Dense(np.zeros(0)), REMOTE * np.maximum(scales.free_units, np.abs(point.free))
+
+    def function(z: Array) -> tuple[float, Array]:
+        value, _, gradient = alone.gradients(nothing, z)
+        return value, gradient
+
+    stop = lbfgs.Stop(*_SETTLING, lambda z: expired() or bool((np.abs(z) > limit).any()))
+    z, _ = lbfgs.minimise(function, point.free, _free_diagonal(evaluation, scales), stop)
+    return problem.evaluate(Point(point.atoms, z))

@@ -1,0 +1,104 @@
+"""`solve`, and its registration as a CVXPY solve method."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from cvxpy.error import SolverError
+from cvxpy.problems.problem import SolverStats
+
+from gaugeopt.dispatch.log import Log
+from gaugeopt.dispatch.outcome import Outcome
+from gaugeopt.dispatch.planning import plan
+from gaugeopt.dispatch.running import run
+from gaugeopt.options import Options, Progress, require_known
+from gaugeopt.result import Result
+from reductions import writeback
+
+
+def solve(
+    problem: Any,
+    *,
+    algorithm: str = "auto",
+    tol: float = 1e-4,
+    max_iters: int | None = None,
+    time_limit: float | None = None,
+    rank: int | None = None,
+    warm_start: bool = True,
+    seed: int = 0,
+    verbose: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Solve a CVXPY problem, and set its status, value, variables and dual values.
+
+    ``problem.solve(method="gaugeopt", ...)`` does the same. It returns the value, and leaves
+    the `Result` in ``problem.solver_stats.extra_stats``.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    algorithm : str
+        "auto" sends small and unrecognised problems to SCS, and others to our own solvers.
+        "structured" is the best of ours and never a cone solver. "scs" and "gcg" name one.
+    tol : float
+        The relative gap and relative infeasibility that earn the status "optimal".
+    max_iters : int, optional
+        A limit on the iterations, as `Result.iterations` counts them.
+    time_limit : float, optional
+        A limit in seconds, from the start of the call.
+    rank : int, optional
+        A cap on the rank. Where it binds, the problem is not convex, and the status is
+        "optimal_inaccurate".
+    warm_start : bool
+        Whether to start from this problem's last solution.
+    seed : int
+        Seeds the random vectors. Global random state is not touched.
+    verbose : bool
+        Whether to print the route and the progress.
+    callback : callable, optional
+        Called with each iterate's `Progress`. A true return value stops the solve.
+
+    Returns
+    -------
+    Result
+        A limit, the callback or Ctrl-C gives the status "user_limit" and the best point so far.
+
+    Raises
+    ------
+    UnsupportedProblem
+        If the algorithm cannot apply, or the problem is unrecognised and too large for SCS.
+    ValueError, TypeError, cvxpy.error.DCPError, cvxpy.error.ParameterError
+        For bad data or options. After any error the variables are as they were.
+    """
+    started = time.perf_counter()
+    options = Options(
+        algorithm, tol, max_iters, time_limit, rank, warm_start, seed, verbose, callback
+    )
+    route = plan(problem, options)
+    state = writeback.remembered(problem) if warm_start else None
+    result = publish(problem, run(problem, route, options, state, started), started)
+    Log(verbose).say(result)
+    return result
+
+
+def publish(problem: Any, outcome: Outcome, started: float) -> Result:
+    """Write an outcome to the problem, and return its result with the time filled in."""
+    result = outcome.result
+    if result.status == "solver_error":
+        raise SolverError(f"{result.algorithm} failed. {result.message}")
+    stats = SolverStats("gaugeopt", num_iters=result.iterations)
+    values = {**result._values, **outcome.projected}
+    writeback.write(problem, result.status, result.value, values, outcome.duals, stats)
+    writeback.remember(problem, outcome.state)
+    stats.solve_time = time.perf_counter() - started
+    stats.extra_stats = result = replace(result, solve_time=stats.solve_time)
+    return result
+
+
+def solve_method(problem: Any, *positional: Any, **options: Any) -> float:
+    """Run `solve` for ``problem.solve(method="gaugeopt")``."""
+    if positional:
+        raise TypeError(f'method="gaugeopt" takes its options by name, not {positional[0]!r}.')
+    require_known(options)
+    return solve(problem, **options).value

@@ -1,0 +1,88 @@
+"""Making the columns of a dense design matrix orthogonal.
+
+The nuclear norm ignores rotations. With X = Q X' for the right singular vectors Q of A, the
+design A Q has orthogonal columns, so a diagonal preconditioner undoes its conditioning. Under
+plain squares the rows can be rotated too, which leaves a diagonal design with no more rows
+than features.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from reductions.affine.evaluation import evaluate
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block
+from reductions.arrays import Array
+from reductions.form import Model, Nuclear, Piecewise, Rewritten, Solution, Term
+from reductions.lowrank import LowRank
+from reductions.rewriting.substitution import whole_variable
+
+_MAX_FEATURES = 1_500
+"""Past this, decomposing the design costs more than it is likely to save."""
+_WELL_CONDITIONED = 1e-6
+"""The least eigenvalue ratio of A'A at which its eigenvectors reproduce A to about 1e-10."""
+_CANCELLATION = 1e-4
+"""The share of |Y|^2 below which the unexplained part is summed, and not found by subtraction."""
+
+
+def _is_plain_squares(term: Term) -> bool:
+    loss = term.loss
+    return isinstance(loss, Piecewise) and loss.name == "squares" and not np.ndim(loss.curvature)
+
+
+def _is_ridge(term: Term, variable: int) -> bool:
+    is_alone = len(term.argument.linear) == 1 and term.argument.offset.uniform() == 0
+    return _is_plain_squares(term) and is_alone and bool(whole_variable(term.argument, variable))
+
+
+def orthogonalise_design(model: Model) -> Rewritten:
+    """Rotate the gauge's variable, if apart from a ridge it enters only as one dense A @ X."""
+    if not model.gauge or not isinstance(model.gauge.norm, Nuclear) or model.gauge.tie is not None:
+        return None
+    variable = model.gauge.variable
+    terms = [term for term in model.terms_on(variable) if not _is_ridge(term, variable)]
+    pieces = [piece for term in terms for piece in term.argument.on(variable).linear]
+    if len(pieces) != 1 or variable in model.linear.leaves:
+        return None
+    (term,), (piece,), design = terms, pieces, pieces[0].source.left
+    if not isinstance(design, np.ndarray) or not 1 < design.shape[1] <= min(
+        len(design), _MAX_FEATURES
+    ):
+        return None
+    squares, Q = np.linalg.eigh(design.T @ design)
+    is_alone = isinstance(piece, Block) and len(term.argument.linear) == 1
+    linear = model.linear
+    if is_alone and _is_plain_squares(term) and squares[0] > _WELL_CONDITIONED * squares[-1]:
+        argument, constant = _diagonalised(term, design, np.sqrt(squares), Q)
+        linear += Affine.of_constant(np.array([constant]))
+    else:
+        rotated = replace(piece, source=replace(piece.source, left=design @ Q))
+        argument = term.argument.without(variable) + Affine(term.argument.shape, (rotated,))
+
+    def invert(solution: Solution) -> Solution:
+        factors, duals = solution.values[variable], dict(solution.duals)
+        values = {**solution.values, variable: LowRank(Q @ factors.U, factors.s, factors.V)}
+        if linear is not model.linear and isinstance(term.loss, Piecewise):
+            duals[term.key] = term.loss.curvature * evaluate(term.argument, values)
+        return replace(solution, values=values, duals=duals)
+
+    changed = tuple(replace(t, argument=argument) if t is term else t for t in model.terms)
+    return replace(model, terms=changed, linear=linear), invert
+
+
+def _diagonalised(term: Term, design: Array, singular: Array, Q: Array) -> tuple[Affine, float]:
+    """Split |A X + Y|^2 into |diag(singular) Q'X + P'Y|^2 and a constant, where A = P diag Q'."""
+    (block,) = term.argument.linear
+    assert isinstance(block, Block) and isinstance(term.loss, Piecewise)
+    offset = term.argument.to_array().reshape(block.grid)
+    Y = np.asarray(offset.T if block.transposed else offset, order="K")
+    explained = Q.T @ (design.T @ Y) / singular[:, None]
+    total = float(np.einsum("ij,ij->", Y, Y))
+    rest = total - float(np.vdot(explained, explained))
+    if rest < _CANCELLATION * total:
+        rest = float(np.linalg.norm(Y - design @ (Q @ (explained / singular[:, None]))) ** 2)
+    source = replace(block.source, left=sp.diags_array(singular, format="csr"))
+    argument = Affine((explained.size,), (Block(source, block.scale),))
+    return argument + Affine.of_constant(explained.ravel()), term.loss.curvature * rest / 2
