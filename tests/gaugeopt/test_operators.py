@@ -1,0 +1,98 @@
+"""Operators and kernels against dense matrices."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gaugeopt.kernels import threads
+from gaugeopt.kernels.pattern import Pattern, parameter
+from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.building import build_operator
+from gaugeopt.operators.maps import on_rows
+from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.spectrum import Spectrum
+from reductions.affine import algebra
+from reductions.affine.folding import Folder
+from tests.reductions.test_affine import random_expression
+
+
+@pytest.fixture(params=[1, 3])
+def thread_count(request, monkeypatch):
+    monkeypatch.setattr(threads, "parts_for", lambda work: request.param)
+
+
+@pytest.mark.parametrize("rank", [1, 3, 8, 9, 16, 37])
+def test_kernels_match_scipy(rank, thread_count):
+    rng, shape = np.random.default_rng(rank), (40, 8000 if rank == 9 else 25)
+    rows = np.sort(np.concatenate([rng.choice([3, 4, 9, 30], 300), np.full(900, 17)]))
+    cols, (weights, offset) = (
+        rng.integers(shape[1], size=len(rows)),
+        rng.normal(size=(2, len(rows))),
+    )
+    U, V = rng.normal(size=(40, rank)), rng.normal(size=(shape[1], rank))
+    pattern, order = Pattern.sorting(shape, rows, cols)
+    assert order is None
+    np.testing.assert_allclose(pattern.sample(U, V), (U @ V.T)[rows, cols])
+    for scale in (weights, 2.0):
+        r = scale * (U @ V.T)[rows, cols] + offset
+        y = np.clip(3 * r, -1, 2)
+        Y = sp.csr_array((scale * y, (rows, cols)), shape)
+        fused = pattern.fused_piecewise(tuple(map(parameter, (scale, offset, 3, -1, 2))), U, V)
+        assert fused[0] == pytest.approx(np.sum(y * r - y * y / 6))
+        for ours in (fused[1], pattern.multiply(scale * y, V)):
+            np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
+        for ours in (fused[2], pattern.multiply_transposed(scale * y, U)):
+            np.testing.assert_allclose(ours, Y.T @ U, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(50, 4, 3), (3, 50, 4), (3, 4, 50), (1, 1, 1)])
+def test_threaded_products(shape, thread_count):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=shape[:2]), rng.normal(size=shape[1:])
+    np.testing.assert_allclose(matmul(a, b), a @ b)
+    np.testing.assert_allclose(matmul(np.asfortranarray(a), b[:, 0]), a @ b[:, 0])
+
+
+@pytest.mark.parametrize("factored", [True, False])
+def test_operators_match_cvxpy_and_their_adjoints(factored):
+    for seed in range(300):
+        rng, X = np.random.default_rng(seed), cp.Variable((5, 4))
+        expression = random_expression(seed, X, 0.0)
+        folded = algebra.consolidated(Folder().fold(expression)).flattened()
+        operator = build_operator(folded.on(X.id), factored)
+        if operator is None:
+            continue
+        U, V, y = rng.normal(size=(5, 2)), rng.normal(size=(4, 2)), rng.normal(size=folded.size)
+        U[[1, 4]] = 0
+        X.value = U @ V.T
+        image = np.ravel(random_expression(seed, X, 0.0, np.array).value) - folded.to_array()
+        narrow = on_rows(operator, np.array([0, 2, 3])).apply(X.value[[0, 2, 3]])
+        for ours in (operator.forward(U, V), operator.apply(X.value), narrow):
+            np.testing.assert_allclose(ours, image, atol=1e-10, err_msg=str(seed))
+        G = operator.adjoint(y)
+        for pulled in (np.vdot(formed(G), X.value), np.vdot(G @ V, U), np.vdot(G.T @ U, V)):
+            assert pulled == pytest.approx(y @ image, abs=1e-9), seed
+
+
+SPECTRA = {
+    "cluster at the top": lambda n: np.r_[np.ones(5), np.linspace(0, 0.9, n - 5)],
+    "one hidden above a crowd": lambda n: np.r_[np.ones(5), 1.001, np.linspace(0.9, 1, n - 6)],
+    "negative": lambda n: -np.linspace(1, 50, n),
+    "all equal": np.ones,
+    "zero": np.zeros,
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.parametrize("order", [30, 300, 5000])
+@pytest.mark.parametrize("error", [0.0, 1e-5, 1e-2])
+def test_eigenvalue_bounds_hold(name, order, error):
+    rng, values = np.random.default_rng(0), SPECTRA[name](order)
+    basis = np.linalg.qr(np.eye(order, 5) + error * rng.normal(size=(order, 5)) / order**0.5)[0]
+    spectrum, top = Spectrum(lambda block: values[:, None] * block, basis), values.max()
+    spectrum.leading(rng.normal(size=(order, 4)), 3, lambda: False)
+    assert spectrum.estimate <= top + 1e-12
+    assert top <= spectrum.upper_bound(-np.inf, rng, lambda: False, max_steps=3)[0] < np.inf
+    assert top <= spectrum.upper_bound(top + 1e-3, rng, lambda: False)[0] <= top + 1.001e-3
+    assert top <= spectrum.upper_bound(top - 5e-4, rng, lambda: False)[0]

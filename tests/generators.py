@@ -1,0 +1,149 @@
+"""Seeded data, and random problems composed of maps, losses, gauges and constraints."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import gaugeopt
+
+
+def low_rank(rng, m, n, rank=2, noise=0.1):
+    clean = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n))
+    return clean + noise * rng.normal(size=(m, n))
+
+
+def completion(m=30, n=24, weight=2.0, seed=0, share=0.5):
+    """Return a penalised completion problem, its variable, the mask and the data."""
+    rng = np.random.default_rng(seed)
+    data, seen, X = low_rank(rng, m, n), rng.random((m, n)) < share, cp.Variable((m, n), name="X")
+    cost = cp.sum_squares(cp.multiply(seen, X - data)) / 2 + weight * cp.normNuc(X)
+    return cp.Problem(cp.Minimize(cost)), X, seen, data
+
+
+def _design(rng, rows, cols, harsh):
+    A = rng.normal(size=(rows, cols))
+    if harsh:
+        U, _, Vt = np.linalg.svd(A, full_matrices=False)
+        A = U * np.logspace(0.5, -3, min(A.shape)) @ Vt
+    return A
+
+
+def random_map(rng, shape, harsh=False):
+    """Return a linear map that applies to arrays and to CVXPY expressions alike."""
+    m, n = shape
+    rows, cols = rng.integers(m, size=2 * m * n // 3 + 1), rng.integers(n, size=2 * m * n // 3 + 1)
+    if harsh:  # Two groups of rows and columns that share no observation.
+        cols = np.minimum(cols // 2 * 2 + rows % 2, n - 1)
+    seen = rng.random(shape) < 0.7
+    seen[0, 0] = True
+    weights = sp.csr_array(seen * rng.uniform(0.5, 2, shape))
+    A, B = _design(rng, m + 4, m, harsh), _design(rng, n, n, harsh)
+    F = _design(rng, m * n // 2 + 1, m * n, harsh)
+    S = sp.csr_array(
+        rng.normal(size=(m + 2, m)) * (rng.random((m + 2, m)) < 0.5) + np.eye(m + 2, m)
+    )
+    maps = [
+        lambda X: X,
+        lambda X: X.T,
+        lambda X: X[seen],
+        lambda X: gaugeopt.entries(X, rows, cols),
+        lambda X: cp.multiply(weights, X),
+        lambda X: A @ X,
+        lambda X: (A @ X @ B)[rows, cols],
+        lambda X: S @ X @ B,
+        lambda X: F @ cp.vec(X, order="F") / np.sqrt(m),
+        lambda X: X[m // 3 :, ::-1],
+        lambda X: cp.hstack([A[k % 3 :] @ X[:, k] for k in range(n)]),
+    ]
+    chosen = maps[rng.integers(len(maps))]
+    return lambda X: chosen(cp.Constant(X) if isinstance(X, np.ndarray) else X)
+
+
+def _value(expression):
+    return expression.value.toarray() if sp.issparse(expression.value) else expression.value
+
+
+def _multinomial(z, target):
+    if z.ndim < 2:
+        return cp.sum(cp.logistic(z)) - (target > 0) @ z
+    labels = np.eye(z.shape[1])[target.argmax(axis=1)]
+    return cp.sum(cp.log_sum_exp(z, axis=1)) - cp.sum(cp.multiply(labels, z))
+
+
+# Each loss takes the prediction and the target, and is paired with its degree in their scale.
+SMOOTH_LOSSES = [
+    (lambda z, t, s: cp.sum_squares(z - t), 2),
+    (lambda z, t, s: cp.sum(cp.multiply(1 + (t > 0), cp.square(t - z))), 2),
+    (lambda z, t, s: cp.sum(cp.huber(z - t, 0.4 * s)), 2),
+    (lambda z, t, s: cp.sum(cp.logistic(-cp.multiply(np.sign(t), z) / s)), 0),
+    (lambda z, t, s: _multinomial(z / s, t), 0),
+    (lambda z, t, s: cp.sum_squares(cp.pos(s - cp.multiply(np.sign(t), z))), 2),
+]
+NONSMOOTH_LOSSES = [
+    (lambda z, t, s: cp.norm1(z - t), 1),
+    (lambda z, t, s: cp.sum(cp.pos(s - cp.multiply(np.sign(t), z))), 1),
+    (lambda z, t, s: cp.sum(cp.maximum(0.7 * (z - t), -0.3 * (z - t))), 1),
+    (lambda z, t, s: 3 * cp.norm(z - t, "fro"), 1),
+    (lambda z, t, s: 2 * cp.sum(cp.norm(z - t, axis=z.ndim - 1)), 1),
+]
+NORMS = {
+    "nuclear": cp.normNuc,
+    "trace": cp.trace,
+    "l1": lambda X: 0.4 * cp.norm1(X),
+    "groups": lambda X: cp.mixed_norm(X, 2, 1),
+}
+
+
+def random_constraints(rng, X, truth, scale, harsh):
+    """Return constraints that ``truth`` meets."""
+    apply = random_map(rng, X.shape, harsh)
+    z, exact = apply(X), _value(apply(truth))
+    noise = 0.1 * scale * rng.normal(size=exact.shape) * (exact != 0)
+    i, j = rng.integers(X.shape[0], size=4), rng.integers(X.shape[1], size=4)
+    choices = [
+        [z == exact],
+        [z <= exact + np.abs(noise)],
+        [cp.abs(z - exact - noise) <= 1.1 * np.abs(noise).max()],
+        [cp.norm(z - exact - noise, "fro") <= 1.2 * np.linalg.norm(noise)],
+        [cp.sum_squares(z - exact - noise) <= 1.5 * np.sum(noise**2)],
+        [cp.norm1(z - exact - noise) <= 1.2 * np.abs(noise).sum()],
+        [truth.min() - 0.01 * scale <= X, truth.max() + 0.01 * scale >= X],
+        [X[a, b] == truth[a, b] for a, b in zip(i, j, strict=True)],
+    ]
+    return choices[rng.integers(len(choices))]
+
+
+def random_problem(seed, gauges=tuple(NORMS), smooth=False, scale=1.0, harsh=False):
+    """Return a feasible, bounded problem whose data and optimum are in units of ``scale``."""
+    rng = np.random.default_rng(seed)
+    gauge = gauges[rng.integers(len(gauges))]
+    m, n = rng.integers(3, 9, size=2)
+    if gauge == "trace":
+        factor = np.linalg.qr(rng.normal(size=(m, 2)))[0] * 3 if harsh else rng.normal(size=(m, 2))
+        X, truth = cp.Variable((m, m), PSD=True), scale * factor @ factor.T
+    elif harsh:  # Repeated singular values.
+        U, V = (np.linalg.qr(rng.normal(size=(k, 2)))[0] for k in (m, n))
+        X, truth = cp.Variable((m, n)), 5 * scale * U @ V.T
+    else:
+        X, truth = cp.Variable((m, n)), scale * low_rank(rng, m, n, noise=0)
+    apply, losses = random_map(rng, X.shape, harsh), SMOOTH_LOSSES + NONSMOOTH_LOSSES * (not smooth)
+    loss, degree = losses[rng.integers(len(losses))]
+    z, target = apply(X), _value(apply(truth))
+    target = target + 0.3 * scale * rng.normal(size=target.shape) * (rng.random() < 0.8)
+    if rng.random() < 0.2 and degree:
+        z = z + cp.Variable()
+    cost, constraints = loss(z, target, scale) * scale ** (1 - degree), []
+    if rng.random() < 0.2:
+        cost += 0.2 * cp.sum_squares(X) / scale
+    weight, norm, form = rng.uniform(0.3, 2), NORMS[gauge](X), 0 if smooth else rng.integers(5)
+    if form == 1 and gauge != "trace":
+        cost += 0.1 * weight * cp.square(norm) / scale
+    elif form == 2:
+        constraints.append(norm <= 1.05 * NORMS[gauge](cp.Constant(truth)).value)
+        cost += 0.05 * cp.sum_squares(X - 2 * truth) / scale
+    else:
+        cost += weight * norm
+    if not smooth and rng.random() < 0.6:
+        constraints += random_constraints(rng, X, truth, scale, harsh)
+    objective = cp.Maximize(scale - cost) if rng.random() < 0.2 else cp.Minimize(cost)
+    return cp.Problem(objective, constraints)

@@ -1,0 +1,28 @@
+"""Each example runs, and reaches what it sets out to show."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+CLAIMS = {
+    "movielens": lambda v: v["rmse"] < 0.9 * v["baseline"],
+    "completion": lambda v: v["error"] < 0.05,
+    "multiclass": lambda v: v["accuracy"] > 0.93,
+    "multitask": lambda v: v["accuracy"] > 0.85,
+    "regression": lambda v: v["error"] < v["baseline"] * 0.7,
+    "exact_completion": lambda v: v["error"] < 1e-5,
+    "robust_pca": lambda v: v["error"] < 1e-3 and Path("robust_pca.png").exists(),
+    "ratings_with_effects": lambda v: v["errors"][1] < v["errors"][0] - 0.005,
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+def test_example(name, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert variables["result"].status.startswith("optimal")
+    assert CLAIMS[name](variables)
