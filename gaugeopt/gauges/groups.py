@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.gauges.protocols import Polar, Search
-from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.designs import NARROW
+from gaugeopt.operators.matrices import formed, rows_of
 from gaugeopt.operators.operands import Dense
 from reductions.arrays import Array, Matrix, accumulate
 
 _ROUNDING = 1 + 8 * np.finfo(float).eps
-_NARROW = 0.5
-"""The share of rows below which it pays to copy out the working set's columns of the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +75,10 @@ class GroupGauge:
         return self._sums(parts[0].ravel() * atoms.directions**2)[atoms.groups]
 
     def alignment(self, gradient: Matrix, atoms: GroupAtoms) -> Array:
-        return -self._sums(formed(gradient).ravel() * atoms.directions)[atoms.groups]
+        products = atoms.directions.reshape(self.shape).copy()
+        used = np.flatnonzero(products.any(axis=1))
+        products[used] *= rows_of(gradient, used)
+        return -self._sums(products.ravel())[atoms.groups]
 
     def reweighted(self, atoms: GroupAtoms, weights: Array) -> GroupAtoms:
         groups = atoms.groups[weights > 0]
@@ -89,13 +91,13 @@ class GroupGauge:
         return atoms
 
     def with_multipliers(self, gradient: Matrix, atoms: GroupAtoms) -> tuple[Matrix, Array, float]:
-        return formed(gradient), np.zeros(0), 0.0
+        return gradient, np.zeros(0), 0.0
 
     def polar(self, gradient: Matrix, atoms: GroupAtoms, search: Search) -> Polar:
         descent = self.decomposed(-formed(gradient))
         values = descent.s / self.weights[descent.groups] ** 2
         is_new = ~np.isin(descent.groups, atoms.groups)
-        count = max(4 * search.count, len(atoms.groups))
+        count = max(12 * search.count, len(atoms.groups))
         best = np.flatnonzero(is_new)[np.argsort(-values[is_new], kind="stable")[:count]]
         groups = descent.groups[best]
         candidates = GroupAtoms(groups, values[best], descent.directions * self._spread(groups, 1))
@@ -121,7 +123,7 @@ class GroupChart:
         self._weights = gauge.weights[atoms.groups][self._labels]
         row, col = np.divmod(self._entries, gauge.shape[1])
         used, position = np.unique(row, return_inverse=True)
-        self.rows = used if len(used) < _NARROW * gauge.shape[0] else None
+        self.rows = used if len(used) < NARROW * gauge.shape[0] else None
         self._shape = gauge.shape if self.rows is None else (len(used), gauge.shape[1])
         self._cells = self._entries if self.rows is None else position * gauge.shape[1] + col
 

@@ -1,9 +1,12 @@
 """Turning the pieces of an affine expression into operators."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.kernels.pattern import Pattern
+from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import between, dense_if_full, for_products
 from reductions.affine.evaluation import source_coefficients
@@ -13,6 +16,8 @@ from reductions.arrays import Array, Matrix, collapsed, distinct, is_range
 
 _WHOLE_FACTOR = 3
 """Forming a whole product by BLAS beats sampling it, once one entry in this many is read."""
+_LARGE_DESIGN = 100_000
+"""A smaller design is applied whole in less time than it takes to pick its columns."""
 
 
 def row_order(expression: Affine) -> Array | None:
@@ -54,6 +59,7 @@ def reordered(expression: Affine, order: Array) -> Affine:
 def build_operator(expression: Affine, factored: bool) -> Operator | None:
     """Return the map of an expression in one variable, which is held as factors or densely."""
     parts = [_operator(piece, expression.size, factored) for piece in expression.linear]
+    parts = parts if factored else list(map(_with_design, parts))
     return Total(parts) if len(parts) > 1 else next(iter(parts), None)
 
 
@@ -100,6 +106,17 @@ def _dense_functionals(piece: Mix, size: int) -> Operator:
         return mixed
     layout = (np.ones(len(piece.out)), piece.out, np.arange(len(piece.out) + 1))
     return Mixed(sp.csc_array(layout, shape=(size, len(piece.out))), mixed)
+
+
+def _with_design(operator: Operator) -> Operator:
+    left = operator.left if isinstance(operator, Sandwich) else None
+    if (
+        isinstance(operator, Sandwich)
+        and isinstance(left, np.ndarray)
+        and left.size >= _LARGE_DESIGN
+    ):
+        return replace(operator, left=Design(left))
+    return operator
 
 
 def _with_sides(source: Source, inner: Operator) -> Operator:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from gaugeopt.kernels.pattern import Pattern, parameter
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.designs import Design
 from gaugeopt.operators.matrices import Sparse, Sum, between, formed
 from reductions.affine.pieces import weighted
 from reductions.arrays import Array, Matrix, Values
@@ -54,6 +55,7 @@ class Operator(Protocol):
 
 
 def _squares(matrix: Matrix) -> Matrix:
+    matrix = matrix.matrix if isinstance(matrix, Design) else matrix
     return matrix.power(2) if sp.issparse(matrix) else matrix * matrix
 
 
@@ -298,9 +300,7 @@ def on_rows(operator: Operator, rows: Array) -> Operator:
     """Return the map of ``X[rows]`` for a matrix X that is zero in its other rows."""
     if isinstance(operator, Sandwich) and operator.left is not None:
         left = operator.left
-        picked = (
-            left[:, rows] if sp.issparse(left) or left.flags.f_contiguous else left.take(rows, 1)
-        )
+        picked = left.columns(rows) if isinstance(left, Design) else left[:, rows]
         return replace(operator, left=picked)
     layout = (np.ones(len(rows)), rows, np.arange(len(rows) + 1))
     return Sandwich(sp.csc_array(layout, shape=(operator.shape[0], len(rows))), operator, None)
@@ -309,4 +309,7 @@ def on_rows(operator: Operator, rows: Array) -> Operator:
 def squared_row_norms(operator: Operator) -> Array:
     """Return the squared norm of each row, up to cross terms between a map's summands."""
     m, n = operator.shape
+    if isinstance(operator, Sandwich) and isinstance(operator.left, Design):
+        lengths = np.einsum("ij,ij->i", operator.left.matrix, operator.left.matrix)
+        return replace(operator, left=None).squared.forward(lengths[:, None], np.ones((n, 1)))
     return operator.squared.forward(np.ones((m, 1)), np.ones((n, 1)))

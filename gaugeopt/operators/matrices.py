@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from gaugeopt.kernels.pattern import Pattern
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.designs import NARROW, TransposedDesign
 from reductions.arrays import Array, Matrix, accumulate
 
 _DENSE_FILL = 0.25
@@ -91,6 +92,16 @@ class Sum:
 def formed(matrix: Matrix) -> Array:
     """Return any of these matrices as an array, which the caller must not change."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def rows_of(matrix: Matrix, rows: Array) -> Array:
+    """Return ``formed(matrix)[rows]``, without the rest where that saves a pass over a design."""
+    if isinstance(matrix, Sum) and matrix.parts:
+        return np.asarray(matrix.scale * sum(rows_of(part, rows) for part in matrix.parts))
+    first = matrix.factors[0] if isinstance(matrix, Product) else None
+    if isinstance(first, TransposedDesign) and len(rows) <= NARROW * first.T.shape[1]:
+        return first.T.correlations(rows, formed(Product(matrix.factors[1:])))
+    return formed(matrix)[rows]
 
 
 def between(left: Matrix | None, core: Matrix, right: Matrix | None) -> Matrix:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gaugeopt.kernels.products import matmul
-from gaugeopt.operators.maps import Operator
+from gaugeopt.operators.designs import NARROW
+from gaugeopt.operators.maps import Operator, on_rows
 from gaugeopt.operators.matrices import Product, formed
 from reductions.arrays import Array, Matrix, Values
 
@@ -53,7 +54,13 @@ class Dense(NamedTuple):
         return (formed(gradient),)
 
     def curvature(self, operator: Operator, h: Values) -> tuple[Array, ...]:
-        return (formed(operator.squared.adjoint(np.full(operator.rows, h))),)
+        """Return the Gauss-Newton diagonal, which may be left at zero where a row of X is."""
+        h, used = np.full(operator.rows, h), np.flatnonzero(self.X.any(axis=1))
+        if len(used) >= NARROW * len(self.X):
+            return (formed(operator.squared.adjoint(h)),)
+        diagonal = np.zeros(self.X.shape)
+        diagonal[used] = formed(on_rows(operator, used).squared.adjoint(h))
+        return (diagonal,)
 
     def no_curvature(self) -> tuple[Array, ...]:
         return (np.zeros(self.X.shape),)

@@ -206,6 +206,14 @@ class SmoothProblem:
             *(total, in_z + self.cost.free, fixed_duals, fixed_value),
         )
 
+    def updated(self, evaluation: Evaluation) -> Evaluation:
+        """Return this problem at the point of another's evaluation, reusing what it can."""
+        if evaluation.problem.terms is not self.terms:
+            return self.evaluate(evaluation.point)
+        size = evaluation.point.size
+        change = self.penalty.value(size) - evaluation.problem.penalty.value(size)
+        return replace(evaluation, problem=self, value=evaluation.value + change)
+
     def adjoint(self, duals: list[Array]) -> tuple[Matrix, Array]:
         """Return the terms' adjoints at these multipliers, in the gauge's variable and in z."""
         pairs, shape = list(zip(self.terms, duals, strict=True)), self.program.gauge.shape

@@ -66,9 +66,7 @@ class ConditionalGradient:
             if ending := self._monitor.record(check) or self._other_ending(check):
                 return _UNBOUNDED if ending.stalled and self._has_ray() else ending
             chosen = self._schedule.advance(check, self._steps_taken)
-            evaluation = check.evaluation
-            if evaluation.problem is not self._schedule.problem:
-                evaluation = self._schedule.problem.evaluate(evaluation.point)
+            evaluation = self._schedule.problem.updated(check.evaluation)
             point, is_exact = self._grow(evaluation, chosen)
             self._point = point if is_exact else self._improve(evaluation, point)
 

@@ -1,6 +1,7 @@
 """Deciding, after each check, which smooth problem comes next and how hard to work on it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,8 +71,12 @@ class Schedule:
             self._continue(check, is_full)
             self._update_multipliers(check)
         self._set_effort(check, is_full, len(chosen.s), steps_taken)
-        if self._extra != before[0] or self.lagrangian.multipliers is not before[1]:
+        if self.lagrangian.multipliers is not before[1]:
             self.problem = self.lagrangian.smooth_problem(self._extra)
+        elif self._extra != before[0]:
+            self.problem = replace(
+                self.problem, penalty=replace(self.problem.penalty, extra=self._extra)
+            )
         self._is_first, self.is_growing = False, is_full
         return chosen
 

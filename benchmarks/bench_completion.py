@@ -1,0 +1,76 @@
+"""Penalised completion: against SCS, the kernel against NumPy, and memory at scale."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import gaugeopt
+from benchmarks import problems
+from benchmarks.harness import (
+    Figure,
+    benchmark,
+    fastest,
+    isolated,
+    summary,
+    versus_scs,
+    within_memory,
+)
+from gaugeopt.kernels.pattern import Pattern, parameter
+from gaugeopt.kernels.threads import serial_blas
+
+
+@benchmark
+def completion_scs(arguments):
+    build = lambda: problems.masked_completion(400, 5, 0.3, 0.1, weight=2.5)  # noqa: E731
+    yield versus_scs("Completion 400 x 400, rank 5, 30% seen", build, 200, arguments.cap)
+
+
+@benchmark
+def kernel(arguments):
+    size, count, rank = 5000, 1_000_000, 32
+    rng = np.random.default_rng(0)
+    cells = np.sort(rng.choice(size * size, count, replace=False))
+    rows, cols, data = cells // size, (cells % size).astype(np.int32), rng.normal(size=count)
+    U, V = rng.normal(size=(2, size, rank))
+    pattern = Pattern.sorting((size, size), rows, cols)[0]
+    residual = sp.csr_array(
+        (np.empty(count), cols, pattern.pointers.astype(np.int32)), (size, size)
+    )
+
+    def chunked(step):
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            residual.data[part] = np.einsum(
+                "ij,ij->i", U.take(rows[part], 0), V.take(cols[part], 0)
+            )
+        residual.data -= data
+        return residual.data @ residual.data / 2, residual @ V, residual.T @ U
+
+    parameters = tuple(map(parameter, (1.0, -data, 1.0, -np.inf, np.inf)))
+    with serial_blas():
+        peer, expected = min(
+            (fastest(lambda s=s: chunked(s), 7) for s in (512, 2048, 8192)), key=lambda p: p[0]
+        )
+        seconds, found = fastest(lambda: pattern.fused_piecewise(parameters, U, V), 21)
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-7)
+    text = f"{peer / seconds:.1f}x ({seconds * 1e3:.1f} ns an entry; NumPy {peer * 1e3:.0f} ns)"
+    yield Figure("Fused pass, 1e6 entries of 5000 x 5000, rank 32", text, "5x", peer / seconds >= 5)
+
+
+def large_completion(spelling):
+    shape = (50_000, 50_000)
+    rows, cols, values, _ = problems.noisy_entries(*shape, 5, 4_000_000, 0.1)
+    if spelling == "entries":
+        return summary(gaugeopt.solve(problems.completion(shape, rows, cols, values, 3.0)))
+    mask, data = (sp.csr_array((v, (rows, cols)), shape) for v in (np.ones(len(rows)), values))
+    X = cp.Variable(shape)
+    cost = cp.sum_squares(cp.multiply(mask, X - data)) / 2 + 3 * cp.normNuc(X)
+    return summary(gaugeopt.solve(cp.Problem(cp.Minimize(cost))))
+
+
+@benchmark
+def completion_memory(arguments):
+    for spelling in ("entries", "a sparse mask"):
+        name = f"Completion 50,000 x 50,000, 4e6 entries, with {spelling}"
+        yield within_memory(name, isolated(large_completion, spelling), 1.5)

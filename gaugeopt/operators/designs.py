@@ -1,0 +1,61 @@
+"""A dense design matrix of which a sparse solution uses only a few columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaugeopt.kernels.products import matmul
+from reductions.arrays import Array
+
+NARROW = 0.4
+"""The share of the columns below which it pays to work on a copy of them."""
+
+
+class Design:
+    """A matrix that keeps a contiguous copy of each column that has been used."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        self._slots = np.full(matrix.shape[1], -1)
+        # Pages are committed only as columns are written.
+        self._store, self._count = np.empty(matrix.shape[::-1]), 0
+
+    def _locate(self, columns: Array) -> Array:
+        new = columns[self._slots[columns] < 0]
+        if len(new):
+            end = self._count + len(new)
+            self._store[self._count : end] = self.matrix.take(new, axis=1).T
+            self._slots[new], self._count = np.arange(self._count, end), end
+        return self._slots[columns]
+
+    def columns(self, columns: Array) -> Array:
+        """Return ``matrix[:, columns]``, for distinct columns."""
+        return self._store[self._locate(columns)].T
+
+    def correlations(self, columns: Array, block: Array) -> Array:
+        """Return ``matrix[:, columns].T @ block``."""
+        slots = self._locate(columns)
+        return matmul(self._store[: self._count], block)[slots]
+
+    def __matmul__(self, block: Array) -> Array:
+        used = np.flatnonzero(block.any(axis=1))
+        if len(used) > NARROW * len(block):
+            return matmul(self.matrix, block)
+        slots = self._locate(used)
+        compact = np.zeros((self._count, block.shape[1]))
+        compact[slots] = block[used]
+        return matmul(self._store[: self._count].T, compact)
+
+    @property
+    def T(self) -> TransposedDesign:
+        return TransposedDesign(self)
+
+
+@dataclass(frozen=True, eq=False)
+class TransposedDesign:
+    T: Design
+
+    def __matmul__(self, block: Array) -> Array:
+        return matmul(self.T.matrix.T, block)
