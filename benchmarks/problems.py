@@ -1,10 +1,7 @@
-"""Seeded test problems, and readers for the public data sets."""
-
-from pathlib import Path
+"""Seeded test problems."""
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 import gaugeopt
 
@@ -65,53 +62,25 @@ def robust_pca(data):
     return cp.Problem(cp.Minimize(cost), [data == L + S])
 
 
-def read_graph(path):
-    """Return the Laplacian of a G-set file: "nodes edges", then one-based "i j weight"."""
-    lines = Path(path).read_text().split("\n")
-    order = int(lines[0].split()[0])
-    i, j, weight = np.loadtxt(lines[1:], unpack=True)
-    W = sp.coo_array((weight, (i.astype(int) - 1, j.astype(int) - 1)), shape=(order, order))
-    W = (W + W.T).tocsr()
-    return sp.diags_array(W.sum(axis=1)).tocsr() - W
-
-
 def max_cut(laplacian):
     Z = cp.Variable(laplacian.shape, PSD=True)
     return cp.Problem(cp.Maximize(cp.trace(laplacian @ Z) / 4), [cp.diag(Z) == 1])
 
 
-def read_sdpa(path):
-    """Return the problem max <F0, Y> with <Fk, Y> = ck and Y PSD, from an SDPA sparse file."""
-    separators = str.maketrans("{}(),", "     ")
-    lines = [line.translate(separators).split() for line in Path(path).read_text().splitlines()]
-    lines = [line for line in lines if line and line[0][0] not in '"*']
-    count, blocks = int(lines[0][0]), int(lines[1][0])
-    sizes, limits = [int(size) for size in lines[2][:blocks]], np.array(lines[3][:count], float)
-    table = np.array(lines[4:], float)
-    total = 0
-    for block, size in enumerate(sizes, 1):
-        k, _, i, j, value = table[table[:, 1] == block].T
-        k, i, j = k.astype(int), i.astype(int) - 1, j.astype(int) - 1
-        if size < 0:
-            rows = sp.csr_array((value, (k, i)), shape=(count + 1, -size))
-            total = total + rows @ cp.Variable(-size, nonneg=True)
-        else:
-            layout = (value * (1 + (i != j)), (k, i * size + j))
-            rows = sp.csr_array(layout, shape=(count + 1, size * size))
-            total = total + rows @ cp.vec(cp.Variable((size, size), PSD=True), order="C")
-    return cp.Problem(cp.Maximize(total[0]), [total[1:] == limits])
+def psd_outliers(order, rank=5, seed=0, nonnegative=False):
+    """The synthetic PSD completion of Yao et al.: 2 r m ln m noisy entries, 5% of them +-10.
 
-
-def psd_outliers(order, rank=5, seed=0):
-    """The synthetic PSD completion of Yao et al.: 2 r m ln m noisy entries, 5% of them +-10."""
+    Returns training, validation and test entries; the last two are clean. Their nonnegative
+    version has exponential factors, no noise, and outliers drawn from 0 and 10.
+    """
     rng = np.random.default_rng(seed)
-    factor = rng.normal(size=(order, rank))
+    factor = (rng.exponential if nonnegative else rng.normal)(size=(order, rank))
     truth = gaugeopt.LowRank(factor, np.ones(rank), factor)
     count = int(2 * rank * order * np.log(order))
     rows, cols = distinct_entries(rng, order, order, 3 * count)
     values = truth.entries(rows, cols)
-    spikes = 10 * (rng.random(count) < 0.05) * rng.choice([-1, 1], count)
-    values[:count] += np.sqrt(0.1) * rng.normal(size=count) + spikes
+    spikes = 10 * (rng.random(count) < 0.05) * rng.choice([0 if nonnegative else -1, 1], count)
+    values[:count] += np.sqrt(0.1) * (not nonnegative) * rng.normal(size=count) + spikes
     parts = [slice(k * count, (k + 1) * count) for k in range(3)]
     return [(rows[part], cols[part], values[part]) for part in parts]
 

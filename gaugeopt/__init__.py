@@ -12,6 +12,7 @@ from gaugeopt.solving import solve
 from gaugeopt.solving import solve_method as _solve_method
 from gaugeopt.verifying import Verification, verify
 from reductions.atoms.entries import entries
+from reductions.atoms.robust import geman, laplace, leaky_mcp, log_sum
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
 
@@ -24,6 +25,10 @@ __all__ = [
     "Verification",
     "entries",
     "explain",
+    "geman",
+    "laplace",
+    "leaky_mcp",
+    "log_sum",
     "solve",
     "verify",
 ]

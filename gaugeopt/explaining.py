@@ -4,6 +4,7 @@ from typing import Any
 
 from gaugeopt.dispatch.planning import plan, recognise
 from gaugeopt.options import Options
+from reductions.connectivity import disconnection
 from reductions.describing import describe
 from reductions.errors import UnsupportedProblem
 from reductions.recognition.losses import likely_slips
@@ -42,6 +43,8 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
         lines += [f"Note: {note}" for note in likely_slips(problem) if note != found.remedy]
     else:
         lines = ["Recognised as", describe(found.model)]
+        if cause := disconnection(found.model):
+            lines.append(f"Note: the problem is unbounded. {cause}")
     if route.route == "refused":
         lines.append("Route: refused." + f" {route.obstacle}" * (found is not route.obstacle))
     else:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-ALGORITHMS = ("auto", "structured", "scs", "gcg")
+ALGORITHMS = ("auto", "structured", "scs", "gcg", "mm")
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class Options:
     seed: int = 0
     verbose: bool = False
     callback: Callable[[Progress], object] | None = None
+    nonnegative: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
@@ -67,11 +68,15 @@ class Options:
             )
         if self.rank is not None:
             self._require("rank", numbers.Integral, "a positive integer", lambda v: v > 0)
-        for name in ("verbose", "warm_start"):
+        for name in ("verbose", "warm_start", "nonnegative"):
             if not isinstance(getattr(self, name), int | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
+
+    @property
+    def restricts_factors(self) -> bool:
+        return self.rank is not None or self.nonnegative
 
     def _require(self, name: str, kind: type, meaning: str, test: Callable[[Any], bool]) -> None:
         value = getattr(self, name)

@@ -29,6 +29,7 @@ def solve(
     seed: int = 0,
     verbose: bool = False,
     callback: Callable[[Progress], object] | None = None,
+    nonnegative: bool = False,
 ) -> Result:
     """Solve a CVXPY problem, and set its status, value, variables and dual values.
 
@@ -40,7 +41,7 @@ def solve(
     problem : cvxpy.Problem
     algorithm : str
         "auto" sends small and unrecognised problems to SCS, and others to our own solvers.
-        "structured" is the best of ours and never a cone solver. "scs" and "gcg" name one.
+        "structured" is the best of ours and never a cone solver. "scs", "gcg" and "mm" name one.
     tol : float
         The relative gap and relative infeasibility that earn the status "optimal".
     max_iters : int, optional
@@ -58,6 +59,9 @@ def solve(
         Whether to print the route and the progress.
     callback : callable, optional
         Called with each iterate's `Progress`. A true return value stops the solve.
+    nonnegative : bool
+        Whether to keep the factor X of a PSD variable X X' entrywise nonnegative, which is not
+        a convex constraint.
 
     Returns
     -------
@@ -73,7 +77,16 @@ def solve(
     """
     started = time.perf_counter()
     options = Options(
-        algorithm, tol, max_iters, time_limit, rank, warm_start, seed, verbose, callback
+        algorithm,
+        tol,
+        max_iters,
+        time_limit,
+        rank,
+        warm_start,
+        seed,
+        verbose,
+        callback,
+        nonnegative,
     )
     route = plan(problem, options)
     state = writeback.remembered(problem) if warm_start else None

@@ -11,6 +11,7 @@ from reductions.affine.pieces import Block, Gather, Linear
 from reductions.arrays import Matrix, Values, collapsed, is_range
 from reductions.form import (
     Balls,
+    Concave,
     Cone,
     GroupNorms,
     Logistic,
@@ -92,7 +93,7 @@ def _term(model: Model, term: Term) -> tuple[list[str], list[str]]:
         return [], [f"norm({rows}) <= {radius}{count}"]
     if isinstance(loss, Piecewise):
         weight = loss.curvature / 2 if term.is_smooth else loss.upper
-    elif isinstance(loss, Logistic | Softmax):
+    elif isinstance(loss, Logistic | Softmax | Concave):
         weight = loss.weights
     else:
         call = _norm_call(loss.name, rows)

@@ -18,6 +18,7 @@ import numpy as np
 
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, Values
+from reductions.atoms.robust import Profile
 
 _term_keys = itertools.count()
 
@@ -78,6 +79,18 @@ class Logistic:
 
 
 @dataclass(frozen=True, eq=False)
+class Concave:
+    """Sum over rows of weights * phi(|r|). This loss alone is not convex."""
+
+    profile: Profile
+    weights: Values
+
+    @property
+    def name(self) -> str:
+        return self.profile.name
+
+
+@dataclass(frozen=True, eq=False)
 class Softmax:
     """Sum of weights * log(sum(exp(r))) over consecutive runs of ``width`` rows."""
 
@@ -119,7 +132,7 @@ class Nuclear:
     name = "nuclear"
 
 
-Loss: TypeAlias = Piecewise | Logistic | Softmax | GroupNorms | Balls | Nuclear
+Loss: TypeAlias = Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +221,10 @@ class Model:
     def free(self) -> list[int]:
         """The variables that carry no gauge."""
         return [v for v in self.variables if self.gauge is None or v != self.gauge.variable]
+
+    @property
+    def is_convex(self) -> bool:
+        return not any(isinstance(term.loss, Concave) for term in self.terms)
 
     def terms_on(self, variable: int) -> list[Term]:
         return [term for term in self.terms if variable in term.argument.leaves]

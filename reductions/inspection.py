@@ -34,6 +34,8 @@ class Footprint:
     ----------
     orders : tuple of int
         The order of each semidefinite block.
+    declared_order : int
+        The largest that comes from a PSD variable or constraint, and not from an atom.
     coefficients : int
         The other variables, rows and matrix entries.
     nodes : int
@@ -43,6 +45,7 @@ class Footprint:
     """
 
     orders: tuple[int, ...]
+    declared_order: int
     coefficients: int
     nodes: int
     kinds: frozenset[type]
@@ -59,7 +62,7 @@ class Footprint:
 
 def footprint(problem: Any) -> Footprint:
     """Measure a problem in one pass over its trees."""
-    orders, coefficients, count = [], 0, 0
+    orders, declared, coefficients, count = [], [], 0, 0
     roles: dict[type, str] = {}
     for count, node in enumerate(nodes(problem), 1):  # noqa: B007
         if (kind := type(node)) not in roles:
@@ -68,16 +71,20 @@ def footprint(problem: Any) -> Footprint:
             case "variable":
                 coefficients += node.size
                 is_cone = node.attributes["PSD"] or node.attributes["NSD"]
-                orders += [node.shape[-1]] if is_cone else []
+                declared += [node.shape[-1]] if is_cone else []
             case "product":
                 coefficients += _product_coefficients(*node.args)
             case "rectangular":
                 orders.append(sum(node.args[0].shape))
+            case "cone":
+                declared.append(node.args[0].shape[-1])
             case "square":
                 orders.append(node.args[0].shape[-1] if node.args[0].shape else 1)
             case "rows":
                 coefficients += max(arg.size for arg in node.args)
-    return Footprint(tuple(orders), coefficients, count, frozenset(roles))
+    return Footprint(
+        (*orders, *declared), max(declared, default=0), coefficients, count, frozenset(roles)
+    )
 
 
 def _role(kind: type) -> str:
@@ -87,7 +94,9 @@ def _role(kind: type) -> str:
         return "product"
     if issubclass(kind, cp.normNuc | cp.sigma_max):
         return "rectangular"
-    if kind is PSD or issubclass(kind, tuple(cp.atoms.PSD_ATOMS)):
+    if kind is PSD:
+        return "cone"
+    if issubclass(kind, tuple(cp.atoms.PSD_ATOMS)):
         return "square"
     if issubclass(kind, cp.Constraint | cp.atoms.atom.Atom) and not issubclass(kind, AffAtom):
         return "rows"

@@ -14,6 +14,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.folding import Folder
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import MAX_DENSE_ENTRIES
+from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, quote
 from reductions.form import Cone, Gauge, Inverse, Model, Rewritten, Solution, Unknown
 from reductions.recognition.constraints import ConstraintReader
@@ -35,7 +36,6 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (merging.merge_terms, _ONCE),
     (gauges.isolate_matrix_norm, _ONCE),
     (gauges.promote_matrix_norm, _ONCE),
-    (separable.minimise_out, _REPEATEDLY),
     (substitution.eliminate_fixed_variable, _REPEATEDLY),
     (separable.minimise_out, _REPEATEDLY),
     (gauges.isolate_group_norm, _ONCE),
@@ -95,15 +95,27 @@ class Reduction:
         return substitution.lagrangian_gradient(model, solution.duals, variable)
 
 
+def _with_l1_losses(node: Any) -> Any:
+    """Return the tree with each robust loss replaced by the absolute value."""
+    if not node.args or node.is_dcp():
+        return node
+    args = list(map(_with_l1_losses, node.args))
+    return cp.abs(args[0]) if isinstance(node, RobustLoss) else node.copy(args)
+
+
 def require_dcp(problem: Any) -> None:
-    """Raise `DCPError`, naming the innermost part that breaks the rules."""
-    for part in (problem.objective, *problem.constraints):
+    """Raise `DCPError`, naming the innermost part that breaks the rules.
+
+    In the objective, a robust loss may stand wherever an absolute value may.
+    """
+    objective = _with_l1_losses(problem.objective)
+    for part in (objective, *problem.constraints):
         if part.is_dcp():
             continue
         culprit = part
         while inner := [arg for arg in culprit.args if not arg.is_dcp()]:
             culprit = inner[0]
-        if culprit is problem.objective:
+        if culprit is objective:
             sense, curvature = type(part).__name__.lower(), part.args[0].curvature.lower()
             cause = f"it asks to {sense} {quote(part.args[0])}, which is {curvature}"
         else:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 import gaugeopt
+from reductions.writeback import holding
 
 TOL = 1e-5
 
@@ -66,5 +67,6 @@ def assert_multipliers_are_optimal(problem, optimum, size, tol):
             dual = np.maximum(dual, 0)
         lagrangian += cp.sum(cp.multiply(dual, constraint.expr))
     box = [cp.abs(variable - variable.value) <= size for variable in problem.variables()]
-    lowest = clarabel_value(cp.Problem(cp.Minimize(lagrangian), box))
+    with holding(problem, {variable.id: variable.value for variable in problem.variables()}):
+        lowest = clarabel_value(cp.Problem(cp.Minimize(lagrangian), box))
     assert abs(lowest - sense_of(problem) * optimum) <= 100 * tol * max(abs(optimum), 1)

@@ -7,7 +7,19 @@ import matplotlib
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def robust_losses_win(variables):
+    square, *robust = variables["errors"].values()
+    return max(robust) < square / 2
+
+
 CLAIMS = {
+    **dict.fromkeys(
+        ("psd_completion", "kernel_learning", "coloured_unfolding", "sparse_pca", "symmetric_nmf"),
+        robust_losses_win,
+    ),
+    "max_cut": lambda v: 0.878 * v["result"].bound <= v["weight"] <= v["result"].bound,
     "movielens": lambda v: v["rmse"] < 0.9 * v["baseline"],
     "completion": lambda v: v["error"] < 0.05,
     "multiclass": lambda v: v["accuracy"] > 0.93,

@@ -1,20 +1,24 @@
 """Deciding which route a problem takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 
 from gaugeopt.options import Options
+from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import memory
 from reductions.affine.folding import constant_value
+from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
-from reductions.form import GroupNorms, Model
+from reductions.form import Model
 from reductions.inspection import Footprint, footprint
 from reductions.reduction import Reduction, reduce, require_dcp
 
 _SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
 """Up to these sizes, SCS finishes in about the time that it takes to load the kernels."""
+_SMALL_DECLARED_ORDER = 45
+"""The limit for a PSD variable, on which SCS tends to need many more iterations."""
 _MAX_AUTO_ORDER = 3_000
 """Past this order of a semidefinite block, one SCS iteration takes seconds and a solve, hours."""
 
@@ -44,32 +48,38 @@ def plan(problem: Any, options: Options) -> Plan:
         if parameter.value is None:
             constant_value(parameter)
     if options.algorithm == "scs":
-        if options.rank is not None:
-            return _refused(size, UnsupportedProblem("SCS cannot limit the rank"))
+        if options.restricts_factors or _has_robust_loss(size):
+            return _refused(
+                size, UnsupportedProblem("SCS takes no rank, nonnegative factor or concave loss")
+            )
         return _conic(size, "it was asked for", None, forced=True)
-    if options.algorithm == "auto" and _is_small(size) and not (options.rank or options.callback):
+    may_use_scs = options.algorithm == "auto" and not (
+        options.restricts_factors or _has_robust_loss(size)
+    )
+    if may_use_scs and _is_small(size) and not options.callback:
         return Plan(
             "scs", "the problem is small, so SCS finishes before the kernels would load", size
         )
     reduction = recognise(problem)
     if isinstance(reduction, UnsupportedProblem):
-        if options.algorithm != "auto" or options.rank is not None:
+        if not may_use_scs:
             return _refused(size, reduction)
         return _conic(size, "the problem is not recognised", reduction, forced=False)
-    if options.rank is not None and not _has_factors(reduction.model):
-        return _refused(size, UnsupportedProblem("rank= needs a nuclear norm or a PSD variable"))
+    if reason := algorithm_obstacle(reduction.model, options):
+        return replace(_refused(size, UnsupportedProblem(reason)), reduction=reduction)
     if options.algorithm != "auto":
         return Plan("structured", "it was asked for", size, reduction)
-    if _is_plain_cone_program(reduction.model, size) and conic_obstacle(size) is None:
+    if (
+        may_use_scs
+        and _is_plain_cone_program(reduction.model, size)
+        and conic_obstacle(size) is None
+    ):
         return Plan(
             "scs", "no norm applies to a whole variable, so there are no atoms", size, reduction
         )
-    reason = (
-        "SCS takes no callback or rank"
-        if _is_small(size)
-        else "the problem is recognised and not small"
-    )
-    return Plan("structured", reason, size, reduction)
+    if _is_small(size):
+        return Plan("structured", "SCS cannot take its options or its loss", size, reduction)
+    return Plan("structured", "the problem is recognised and not small", size, reduction)
 
 
 def recognise(problem: Any) -> Reduction | UnsupportedProblem:
@@ -91,15 +101,12 @@ def conic_obstacle(size: Footprint, forced: bool = False) -> str | None:
 
 
 def _is_small(size: Footprint) -> bool:
-    return (
-        size.order <= _SMALL_ORDER
-        and size.coefficients <= _SMALL_COEFFICIENTS
-        and size.nodes <= _SMALL_NODES
-    )
+    is_short = size.coefficients <= _SMALL_COEFFICIENTS and size.nodes <= _SMALL_NODES
+    return is_short and size.order <= _SMALL_ORDER and size.declared_order <= _SMALL_DECLARED_ORDER
 
 
-def _has_factors(model: Model) -> bool:
-    return model.gauge is not None and not isinstance(model.gauge.norm, GroupNorms)
+def _has_robust_loss(size: Footprint) -> bool:
+    return any(issubclass(kind, RobustLoss) for kind in size.kinds)
 
 
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:

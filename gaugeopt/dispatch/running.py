@@ -31,7 +31,8 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
         assert plan.reduction
         outcome = run_structured(plan.reduction, options, state, started)
         can_rescue = plan.size.order <= _MAX_RESCUE_ORDER and conic_obstacle(plan.size) is None
-        if outcome.stalled and options.algorithm == "auto" and can_rescue and options.rank is None:
+        is_convex = plan.reduction.model.is_convex and not options.restricts_factors
+        if outcome.stalled and options.algorithm == "auto" and can_rescue and is_convex:
             log.say("gaugeopt: the structured solver stalled, so SCS takes over.")
             return _better(outcome, solve_conic(problem, options, None, started))
         return outcome

@@ -1,6 +1,7 @@
 """The structured route: a model goes to our own solvers. Importing this loads the kernels."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,10 @@ from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower, solution_of
 from gaugeopt.result import Result
-from gaugeopt.solvers.engine import Run, run_program
+from gaugeopt.solvers.engine import Engine, Run
 from gaugeopt.solvers.gcg import WarmStart
 from reductions.attributes import projected
+from reductions.connectivity import disconnection
 from reductions.reduction import Reduction
 
 _TIGHTENINGS = (1.0, 0.1, 0.01)
@@ -53,7 +55,7 @@ def _solve(
     if model.contradiction:
         return without_point("infeasible", model.sense, "gcg", model.contradiction)
     with serial_blas():
-        run = run_program(lower(model), options, start, started, Log(options.verbose).progress)
+        run = Engine(options, started, Log(options.verbose).progress).run(lower(model), start)
     return outcome_of(reduction, run)
 
 
@@ -61,14 +63,20 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
     """Return a finished solve in the user's own variables, sense and constraints."""
     sense, ending, best = reduction.model.sense, run.ending, run.best
     if ending.status in ("infeasible", "unbounded"):
-        return without_point(ending.status, sense, run.algorithm, ending.message, run.history)
+        cause = disconnection(reduction.model) if ending.status == "unbounded" else None
+        if cause:
+            warnings.warn(f"The problem is unbounded. {cause}", stacklevel=2)
+        return without_point(
+            ending.status, sense, run.algorithm, cause or ending.message, run.history
+        )
+    assert best
     answer = reduction.invert(solution_of(run.program, best.point, best.duals, best.gauge_duals))
     result = Result(
         status=ending.status,
-        value=sense * best.primal.value,
-        bound=sense * run.bound if run.bound > -math.inf else None,
-        gap=run.gap,
-        residual=best.primal.residual,
+        value=sense * best.value,
+        bound=sense * best.bound if best.bound > -math.inf else None,
+        gap=best.gap,
+        residual=best.residual,
         certified=ending.status == "optimal",
         algorithm=run.algorithm,
         iterations=len(run.history) - 1,
@@ -77,4 +85,4 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
         message=ending.message,
         _values=answer.values,
     )
-    return Outcome(result, answer.duals, run.warm_start, ending.stalled)
+    return Outcome(result, answer.duals, WarmStart.of(run.program, best), ending.stalled)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
@@ -15,7 +16,7 @@ def allows_any_order(term: form.Term) -> bool:
     return not isinstance(term.loss, form.Softmax | form.Nuclear)
 
 
-def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLoss:
+def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLoss | ConcaveLoss:
     """Return the term's loss, tilt included, for its rows taken in ``order``."""
 
     def rows(values: Values) -> Values:
@@ -29,6 +30,8 @@ def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLo
             return ClippedSquares(rows(curvature), rows(lower), rows(upper))
         case form.Logistic(weights):
             return LogisticLoss(rows(weights), tilt)
+        case form.Concave(profile, weights):
+            return ConcaveLoss(profile, rows(weights))
         case form.Softmax(weights, width):
             return SoftmaxLoss(weights, width, tilt)
         case form.GroupNorms(labels, weights, penalty):

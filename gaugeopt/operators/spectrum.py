@@ -158,10 +158,11 @@ class Spectrum:
         dense_steps = self.order // 4 if self.order <= _MAX_DENSE else math.inf
         width = max(estimate - self._lowest, np.finfo(float).tiny)
         needed = 12 * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0
-        if self.order <= _ALWAYS_DENSE or min(needed, max_steps) > dense_steps:
+        if self.order <= _ALWAYS_DENSE:
             return self._dense_bound(target)
         start = self._project(rng.standard_normal((self.order, 1)))
-        limit = int(min(max_steps, dense_steps))
+        # Where a proof would take too many steps, a few may still refute the target.
+        limit = int(min(max_steps, dense_steps if needed <= dense_steps else dense_steps / 8))
         alphas, betas, verdict = self._lanczos_run(start, allowed, limit, expired)
         if verdict is None and limit < max_steps and not expired():
             return self._dense_bound(target)

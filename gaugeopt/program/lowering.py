@@ -30,9 +30,12 @@ _BYTES_PER_ROW = {True: 56, False: 120}
 _BYTES_PER_FREE_ENTRY = 200
 
 
-def lower(model: form.Model) -> Program:
-    """Build the operators, losses and gauge of a model."""
-    ridges = [term for term in model.terms if _is_ridge(model, term)]
+def lower(model: form.Model, expand_ridges: bool = True) -> Program:
+    """Build the operators, losses and gauge of a model.
+
+    With ``expand_ridges``, a squared Frobenius norm goes into the cost and has no rows.
+    """
+    ridges = [term for term in model.terms if expand_ridges and _is_ridge(model, term)]
     listed = [term for term in model.terms if term not in ridges]
     sizes = [model.variables[variable].size for variable in model.free]
     memory.require(

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaugeopt.gauges.protocols import Atoms, Gauge
+from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
 from gaugeopt.operators.maps import FreeMap, Operator, squared_row_norms
+from gaugeopt.operators.operands import Operand
 from reductions import form
 from reductions.arrays import Array, Matrix
 
@@ -40,7 +42,7 @@ class Term:
 
     written: form.Term
     order: Array | None
-    loss: SmoothLoss | NonsmoothLoss
+    loss: SmoothLoss | NonsmoothLoss | ConcaveLoss
     operator: Operator | None
     free: FreeMap | None
     offset: Array
@@ -108,5 +110,29 @@ class Program:
         return self.penalty.radius == math.inf and not any(term.nonsmooth for term in self.terms)
 
     @property
-    def has_constraints(self) -> bool:
-        return self.penalty.radius < math.inf or any(t.written.is_constraint for t in self.terms)
+    def is_convex(self) -> bool:
+        return self.model.is_convex
+
+    def rows_at(self, point: Point) -> list[Array]:
+        """Return each term's argument."""
+        operand = self.gauge.operand(point.atoms)
+        return [affine_rows(term, operand, point.free) for term in self.terms]
+
+    def majorant(self, rows: Sequence[Array] | None = None) -> Program:
+        """Replace each concave loss by the l1 loss that touches it at ``rows``, by default zero."""
+        terms = (
+            replace(t, loss=t.loss.majorant(rows[k] if rows else None))
+            if isinstance(t.loss, ConcaveLoss)
+            else t
+            for k, t in enumerate(self.terms)
+        )
+        return replace(self, terms=tuple(terms))
+
+
+def affine_rows(term: Any, operand: Operand, z: Array) -> Array:
+    """Return ``operator(X) + free(z) + offset`` for anything with those three fields."""
+    r: Array = operand.image(term.operator) if term.operator else np.zeros(len(term.offset))
+    r += term.offset
+    if term.free:
+        r += term.free.apply(z)
+    return r

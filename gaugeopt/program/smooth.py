@@ -15,7 +15,7 @@ from gaugeopt.losses.protocols import Differentiable
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole, on_rows
 from gaugeopt.operators.matrices import Sum, formed
 from gaugeopt.operators.operands import Factors, Operand
-from gaugeopt.program.program import Cost, Point, Program
+from gaugeopt.program.program import Cost, Point, Program, affine_rows
 from reductions.arrays import Array, Matrix, Values
 from reductions.form import Penalty
 
@@ -30,11 +30,7 @@ class SmoothTerm:
     offset: Array
 
     def rows(self, operand: Operand, z: Array) -> Array:
-        r = operand.image(self.operator) if self.operator else np.zeros(len(self.offset))
-        r += self.offset
-        if self.free:
-            r += self.free.apply(z)
-        return r
+        return affine_rows(self, operand, z)
 
     @cached_property
     def _sampled(self) -> Entries | None:

@@ -1,82 +1,124 @@
-"""Running an algorithm on a model, from its first iterate to its ending."""
+"""Choosing an algorithm for a program, and running it from its first iterate to its ending."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
-from gaugeopt.solvers.gcg import ConditionalGradient, WarmStart
-from gaugeopt.solvers.lagrangian import Multipliers
-from gaugeopt.solvers.monitor import Ending, Monitor, Snapshot
+from gaugeopt.solvers.gcg import UNBOUNDED, ConditionalGradient, WarmStart
+from gaugeopt.solvers.mm import STATIONARY, FactorMajorisation
+from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.requirements import surrogate_obstacle
+from gaugeopt.solvers.reweighting import minimise_by_reweighting
 from reductions.form import Model
 from reductions.rewriting.recession import recession_model
 
 _RAY_TOLERANCE, _RAY_ITERATIONS = 1e-6, 200
 """A direction counts as a ray once it is this close to feasible, if found in this many steps."""
+_START_TOLERANCE = 1e-2
+"""How well the convex relaxation is solved to start a nonconvex problem."""
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A finished solve: its best iterate, with the best bound and that iterate's gap to it."""
+    """A finished solve. ``best`` is None only if the program has no solution."""
 
     algorithm: str
     program: Program
     ending: Ending
-    best: Snapshot
-    bound: float
-    gap: float
+    best: Iterate | None
     history: tuple[Progress, ...]
 
-    @property
-    def warm_start(self) -> WarmStart:
-        program, best = self.program, self.best
-        duals = tuple(
-            y if t.nonsmooth else None for t, y in zip(program.terms, best.duals, strict=True)
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """Runs programs under one set of options and one clock."""
+
+    options: Options
+    started: float
+    report: Callable[[Progress], None]
+
+    def run(self, program: Program, start: WarmStart | None) -> Run:
+        """Solve until certified, stopped or interrupted."""
+        options = self.options
+        monitor = Monitor(options, program.model.sense, self.started, self.report)
+        is_mm = options.algorithm == "mm" or options.nonnegative or not program.is_convex
+        if is_mm and program.cost.ridge and self._is_on_factors(program):
+            program = lower(program.model, expand_ridges=False)
+        try:
+            ending = (
+                self._majorise(program, monitor, start)
+                if is_mm
+                else self._descend(program, options, monitor, start)
+            )
+        except KeyboardInterrupt:
+            if not monitor.history:
+                raise
+            ending = Ending("user_limit", "The solve was interrupted.")
+        return Run("mm" if is_mm else "gcg", program, ending, monitor.best, tuple(monitor.history))
+
+    def _descend(
+        self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
+    ) -> Ending:
+        return ConditionalGradient(
+            program, options, monitor, start, lambda: self._has_ray(program.model)
+        ).run()
+
+    def _is_on_factors(self, program: Program) -> bool:
+        """Reweighting measures faster, so the surrogate on the factors runs only if needed or named."""
+        is_named = self.options.algorithm == "mm" and not surrogate_obstacle(program.model)
+        return is_named or self.options.nonnegative
+
+    def _majorise(self, program: Program, monitor: Monitor, start: WarmStart | None) -> Ending:
+        options = self.options
+        if not self._is_on_factors(program):
+            return minimise_by_reweighting(program, options.tol, monitor, start, self._solve_convex)
+        if self._has_ray(program.model):
+            return UNBOUNDED
+        if start is None and (options.nonnegative or not program.is_convex):
+            convex = program.majorant()
+            start = WarmStart.of(convex, self._solve_convex(convex, _START_TOLERANCE, None)[1])
+        ending = FactorMajorisation(program, options, monitor, start).run()
+        if (
+            program.is_convex
+            and not options.nonnegative
+            and (ending is STATIONARY or ending.stalled)
+        ):
+            return self._certify(program, monitor)
+        return ending
+
+    def _certify(self, program: Program, monitor: Monitor) -> Ending:
+        """Finish a convex program from a stationary factor, whose multipliers prove too little.
+
+        Where the loss sits on its kinks, stationarity in the factor leaves them undetermined.
+        """
+        own = monitor.best
+        assert own
+        ending, found = self._solve_convex(program, self.options.tol, WarmStart.of(program, own))
+        if own.value <= found.value:
+            found = replace(found, point=own.point, value=own.value)
+        return monitor.record(found) or ending
+
+    def _solve_convex(
+        self, program: Program, tol: float, start: WarmStart | None, max_iters: int | None = None
+    ) -> tuple[Ending, Iterate]:
+        """Solve a subproblem in silence, under the same time limit."""
+        rank = self.options.rank if max_iters is None else None
+        options = Options(
+            "gcg", tol, max_iters, self.options.time_limit, rank, seed=self.options.seed
         )
-        ball = float(best.gauge_duals[0]) if program.penalty.radius < math.inf else 0.0
-        return WarmStart(
-            program.gauge.value(best.point.atoms), best.point.free, Multipliers(duals, ball)
+        monitor = Monitor(options, 1, self.started, lambda progress: None)
+        ending = self._descend(program, options, monitor, start)
+        assert monitor.best
+        return ending, monitor.best
+
+    def _has_ray(self, model: Model) -> bool:
+        """Test for a feasible direction along which the objective falls without limit."""
+        recession = recession_model(model)
+        if recession is None:
+            return False
+        best = self._solve_convex(lower(recession), _RAY_TOLERANCE, None, _RAY_ITERATIONS)[1]
+        return (
+            best.value + 10 * best.rebate < 0 and best.gap < 0.5 and best.residual <= _RAY_TOLERANCE
         )
-
-
-def run_program(
-    program: Program,
-    options: Options,
-    start: WarmStart | None,
-    started: float,
-    report: Callable[[Progress], None] = lambda progress: None,
-) -> Run:
-    """Solve until certified, stopped or interrupted."""
-    monitor = Monitor(options, program.model.sense, started, report)
-    solver = ConditionalGradient(
-        program, options, monitor, start, lambda: _has_ray(program.model, options, started)
-    )
-    try:
-        ending = solver.run()
-    except KeyboardInterrupt:
-        if not monitor.history:
-            raise
-        ending = Ending("user_limit", "The solve was interrupted.")
-    best, bound = monitor.best, solver.certifier.bound
-    assert best
-    gap = min(best.gap, solver.certifier.gap(best.primal, bound))
-    return Run("gcg", program, ending, best, bound, gap, tuple(monitor.history))
-
-
-def _has_ray(model: Model, options: Options, started: float) -> bool:
-    """Test for a feasible direction along which the objective falls without limit."""
-    recession = recession_model(model)
-    if recession is None:
-        return False
-    settings = Options(
-        "gcg", _RAY_TOLERANCE, _RAY_ITERATIONS, options.time_limit, seed=options.seed
-    )
-    program = lower(recession)
-    monitor = Monitor(settings, 1, started, lambda progress: None)
-    ConditionalGradient(program, settings, monitor, None, lambda: False).run()
-    assert monitor.best
-    primal = monitor.best.primal
-    is_clear = primal.value + 10 * primal.rebate < 0 and monitor.best.gap < 0.5
-    return is_clear and primal.residual <= _RAY_TOLERANCE

@@ -7,7 +7,7 @@ Approach", and Yu, Zhang and Schuurmans, "Generalized Conditional Gradient for S
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,13 +20,13 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers import lbfgs, steps
 from gaugeopt.solvers.lagrangian import Multipliers
-from gaugeopt.solvers.monitor import Ending, Monitor
+from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.schedule import Schedule
 from gaugeopt.solvers.spectral import spectral_step
 
 _SUSPICIOUS = 1e4
 """An iterate this many times larger than the data suggest prompts the search for a ray."""
-_UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
+UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,15 @@ class WarmStart:
     value: object
     free: np.ndarray
     multipliers: Multipliers | None = None
+
+    @staticmethod
+    def of(program: Program, iterate: Iterate) -> "WarmStart":
+        pairs = zip(program.terms, iterate.duals, strict=True)
+        duals = tuple(None if term.written.is_smooth else y for term, y in pairs)
+        ball = float(iterate.gauge_duals[0]) if program.penalty.radius < math.inf else 0.0
+        return WarmStart(
+            program.gauge.value(iterate.point.atoms), iterate.point.free, Multipliers(duals, ball)
+        )
 
 
 class ConditionalGradient:
@@ -53,7 +62,7 @@ class ConditionalGradient:
         self._program, self._options, self._monitor = program, options, monitor
         self._rng, self._scales = np.random.default_rng(options.seed), Scales(program)
         self._max_rank = options.rank or math.inf
-        self.certifier = Certifier(self._scales, options.tol, self._rng, monitor.expired)
+        self._certifier = Certifier(self._scales, options.tol, self._rng, monitor.expired)
         self._schedule = Schedule(
             self._scales, options.tol, self._max_rank, start.multipliers if start else None
         )
@@ -63,8 +72,9 @@ class ConditionalGradient:
     def run(self) -> Ending:
         while True:
             check = self._check(steps.drop_dead_atoms(self._schedule.problem.evaluate(self._point)))
-            if ending := self._monitor.record(check) or self._other_ending(check):
-                return _UNBOUNDED if ending.stalled and self._has_ray() else ending
+            iterate = replace(Iterate.of(check), error=self._schedule.error(check))
+            if ending := self._monitor.record(iterate) or self._other_ending(check):
+                return UNBOUNDED if ending.stalled and self._has_ray() else ending
             chosen = self._schedule.advance(check, self._steps_taken)
             evaluation = self._schedule.problem.updated(check.evaluation)
             point, is_exact = self._grow(evaluation, chosen)
@@ -87,7 +97,9 @@ class ConditionalGradient:
         def settle(unsettled: Evaluation) -> Evaluation:
             return steps.settle_free_variables(unsettled, self._scales, self._monitor.expired)
 
-        check = self.certifier.check(evaluation, self._search(), settle, self._monitor.wants_bounds)
+        check = self._certifier.check(
+            evaluation, self._search(), settle, self._monitor.wants_bounds
+        )
         self._candidates = check.polar and check.polar.candidates
         return check
 
@@ -110,7 +122,7 @@ class ConditionalGradient:
     def _other_ending(self, check: Check) -> Ending | None:
         evaluation, tol = check.evaluation, self._options.tol
         if rays.is_remote(evaluation.point, self._scales, _SUSPICIOUS) and self._has_ray():
-            return _UNBOUNDED
+            return UNBOUNDED
         if rays.is_remote(evaluation.point, self._scales, rays.REMOTE**3):
             return Ending("user_limit", "The iterates grow without limit.", True)
         resists = self._schedule.lagrangian.is_stiff and check.primal.residual > tol
@@ -118,11 +130,17 @@ class ConditionalGradient:
             return Ending(
                 "infeasible", "The multipliers prove that no point meets the constraints."
             )
-        if evaluation.point.rank >= self._max_rank and evaluation.problem.penalty.extra <= 0:
-            outer = self._schedule.lagrangian.errors(check).max()
-            if max(check.local_error, outer) <= 0.1 * tol < tol < check.inner_error:
-                return Ending(
-                    "optimal_inaccurate",
-                    "The point is stationary at the rank cap, and a higher rank would do better.",
-                )
+        if self._is_held_back(check):
+            return Ending(
+                "optimal_inaccurate",
+                "The objective has settled at the rank cap, and a higher rank would do better.",
+            )
         return None
+
+    def _is_held_back(self, check: Check) -> bool:
+        """Test whether the rank cap binds, and the point is stationary under it or barely moves."""
+        schedule, tol = self._schedule, self._options.tol
+        binds = schedule.is_capped(check) and check.inner_error > 3 * max(check.local_error, tol)
+        if not binds or check.evaluation.problem.penalty.extra > 0:
+            return False
+        return schedule.error(check) <= tol or self._monitor.recent_gain() <= tol * check.magnitude

@@ -40,7 +40,9 @@ class Multipliers:
 class Lagrangian:
     """The multipliers and stiffnesses of one solve."""
 
-    def __init__(self, scales: Scales, tol: float, start: Multipliers | None) -> None:
+    def __init__(
+        self, scales: Scales, tol: float, start: Multipliers | None, growth: float = 1.0
+    ) -> None:
         self._program, self._tol = scales.program, tol
         terms = self._program.terms
         self._base = [self._first_stiffness(term, scales) for term in terms]
@@ -48,7 +50,7 @@ class Lagrangian:
         self._ball_base = (
             _BALL_STIFFNESS * scales.objective / radius / scales.size if radius < math.inf else 0.0
         )
-        self._growth = np.ones(len(terms) + 1)
+        self._growth = np.full(len(terms) + 1, growth)
         self._errors = np.full(len(terms) + 1, math.inf)
         self.multipliers = Multipliers(
             tuple(np.zeros(len(t.offset)) if t.nonsmooth else None for t in terms)
@@ -62,7 +64,12 @@ class Lagrangian:
         squares: Values = scales.row_sizes(term) ** 2
         squares = collapsed(squares) if term.nonsmooth.is_separable else float(squares.mean())
         if not term.written.is_constraint:
-            return _FIRST_STIFFNESS * scales.term_value(term) / len(term.offset) / squares
+            return (
+                _FIRST_STIFFNESS
+                * (scales.term_value(term) or scales.objective)
+                / len(term.offset)
+                / squares
+            )
         rows = sum(len(t.offset) for t in self._program.terms if t.written.is_constraint)
         return _FIRST_STIFFNESS * scales.objective / rows / squares
 
@@ -85,16 +92,16 @@ class Lagrangian:
         """Return how far each term, and then the ball, is from being enforced."""
         return np.maximum(check.primal.violations, check.primal.slacks / check.magnitude)
 
-    def update(self, check: Check) -> None:
+    def update(self, check: Check, inner_error: float) -> None:
         """Take the gradients as the new multipliers, and stiffen the terms that lag."""
         evaluation, errors = check.evaluation, self.errors(check)
         pairs = zip(self._program.terms, evaluation.duals, strict=True)
         ball = evaluation.problem.penalty.ball_price(evaluation.point.size)
         self.multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), ball)
         # Stiffness makes the smooth problem harder, so it grows only for the largest errors.
-        matters = errors > max(0.3 * self._tol, 0.1 * errors.max(), check.inner_error)
+        matters = errors > max(0.3 * self._tol, 0.1 * errors.max(), inner_error)
         self._growth[matters & (errors > _GOOD_RATE * self._errors)] *= _GROWTH
-        self._growth[errors < 0.1 * min(self._tol, 0.01 * check.inner_error)] /= _GROWTH
+        self._growth[errors < 0.1 * min(self._tol, 0.01 * inner_error)] /= _GROWTH
         self._growth = np.clip(self._growth, 1.0, _MAX_GROWTH)
         self._errors = errors
 

@@ -3,10 +3,10 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.certificates.primal import Primal
+from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.program import Point
 from reductions.arrays import Array
@@ -14,17 +14,42 @@ from reductions.arrays import Array
 _PATIENCE = 60
 """Iterations without the error falling by a tenth, after which a solve has stalled."""
 _DEFAULT_MAX_ITERS = 2000
+_WINDOW = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
-    """What is kept of an iterate: enough to return it, and to start from it again."""
+class Iterate:
+    """What is kept of a point: enough to report it, return it and start from it again.
+
+    The fields are those of `Primal` and `Check`. ``stage`` falls while continuation lasts.
+    """
 
     point: Point
     duals: list[Array]
     gauge_duals: Array
-    primal: Primal
-    gap: float
+    value: float
+    error: float
+    residual: float = 0.0
+    rebate: float = 0.0
+    bound: float = -math.inf
+    gap: float = math.inf
+    is_done: bool = False
+    stage: float = 0.0
+
+    @staticmethod
+    def of(check: Check) -> "Iterate":
+        evaluation, primal = check.evaluation, check.primal
+        return Iterate(
+            *(
+                evaluation.point,
+                evaluation.duals,
+                evaluation.gauge_duals,
+                primal.value,
+                check.error,
+            ),
+            *(primal.residual, primal.rebate, check.bound, check.gap, check.is_done),
+            stage=evaluation.problem.penalty.extra,
+        )
 
 
 @dataclass(frozen=True)
@@ -45,7 +70,7 @@ class Monitor:
         self._options, self._sense, self._started, self._report = options, sense, started, report
         self._deadline = math.inf if options.time_limit is None else started + options.time_limit
         self.history: list[Progress] = []
-        self.best: Snapshot | None = None
+        self.best: Iterate | None = None
         self._record, self._record_iteration = (math.inf, math.inf), 0
 
     def expired(self) -> bool:
@@ -58,23 +83,22 @@ class Monitor:
         is_last = len(self.history) == options.max_iters
         return bool(options.verbose or options.callback or options.time_limit or is_last)
 
-    def record(self, check: Check) -> Ending | None:
+    def record(self, iterate: Iterate) -> Ending | None:
         """Note an iterate, and return the ending if there is a reason to stop."""
-        self._keep_if_best(check)
-        primal = check.primal
+        self._keep_if_best(iterate)
         progress = Progress(
             len(self.history),
-            self._sense * primal.value,
-            self._sense * check.bound if check.bound > -math.inf else None,
-            check.gap,
-            primal.residual,
-            check.evaluation.point.rank,
+            self._sense * iterate.value,
+            self._sense * iterate.bound if iterate.bound > -math.inf else None,
+            iterate.gap,
+            iterate.residual,
+            iterate.point.rank,
             time.perf_counter() - self._started,
         )
         self.history.append(progress)
         self._report(progress)
         asked_to_stop = self._options.callback and self._options.callback(progress)
-        if check.is_done:
+        if iterate.is_done:
             return Ending("optimal", "The gap and the residual are within the tolerance.")
         if asked_to_stop:
             return Ending("user_limit", "The callback asked to stop.")
@@ -82,25 +106,33 @@ class Monitor:
             return Ending("user_limit", "The time limit was reached.")
         if progress.iteration == self._options.max_iters:
             return Ending("user_limit", "The iteration limit was reached.")
-        return self._stall(check)
+        return self._stall(iterate)
 
-    def _keep_if_best(self, check: Check) -> None:
-        def merit(primal: Primal) -> tuple[float, float]:
-            return max(primal.residual, self._options.tol), primal.value + primal.rebate
+    def recent_gain(self) -> float:
+        """Return how much the last few iterations lowered the best feasible value."""
+        tol = self._options.tol
+        values = [self._sense * p.value if p.residual <= tol else math.inf for p in self.history]
+        if len(values) <= _WINDOW or max(values[-_WINDOW:]) == math.inf:
+            return math.inf
+        return min(values[:-_WINDOW]) - min(values)
 
-        if check.is_done or self.best is None or merit(check.primal) <= merit(self.best.primal):
-            evaluation = check.evaluation
-            self.best = Snapshot(
-                evaluation.point, evaluation.duals, evaluation.gauge_duals, check.primal, check.gap
-            )
+    def _keep_if_best(self, iterate: Iterate) -> None:
+        """Keep the lowest value among the feasible points, with the best bound of any."""
 
-    def _stall(self, check: Check) -> Ending | None:
-        iteration, (error, extra) = len(self.history), self._record
-        continuing = 0 < check.evaluation.problem.penalty.extra < extra
-        if check.error < 0.9 * error or continuing:
-            self._record = min(check.error, error), check.evaluation.problem.penalty.extra
-            self._record_iteration = iteration
-        exhausted = self._options.max_iters is None and iteration > _DEFAULT_MAX_ITERS
-        if exhausted or iteration - self._record_iteration > _PATIENCE or math.isnan(check.error):
+        def merit(candidate: Iterate) -> tuple[float, float]:
+            return max(candidate.residual, self._options.tol), candidate.value + candidate.rebate
+
+        if iterate.is_done or self.best is None or merit(iterate) <= merit(self.best):
+            self.best = iterate
+        elif iterate.bound > self.best.bound:
+            gap = relative_gap(self.best.value, iterate.bound, self.best.rebate, 0.0)
+            self.best = replace(self.best, bound=iterate.bound, gap=min(gap, self.best.gap))
+
+    def _stall(self, iterate: Iterate) -> Ending | None:
+        count, (error, stage) = len(self.history), self._record
+        if iterate.error < 0.9 * error or 0 < iterate.stage < stage:
+            self._record, self._record_iteration = (min(iterate.error, error), iterate.stage), count
+        exhausted = self._options.max_iters is None and count > _DEFAULT_MAX_ITERS
+        if exhausted or count - self._record_iteration > _PATIENCE or math.isnan(iterate.error):
             return Ending("user_limit", "The solve stalled before reaching the tolerance.", True)
         return None

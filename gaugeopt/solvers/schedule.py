@@ -68,8 +68,10 @@ class Schedule:
         chosen = self._choose(check, threshold)
         is_full = len(chosen.s) >= len(check.polar.candidates.s) > 0
         if not self._is_first:
+            # Multipliers taken before the rank is found keep a trace of the missing atoms.
+            if not is_full and self._extra <= 0:
+                self._update_multipliers(check)
             self._continue(check, is_full)
-            self._update_multipliers(check)
         self._set_effort(check, is_full, len(chosen.s), steps_taken)
         if self.lagrangian.multipliers is not before[1]:
             self.problem = self.lagrangian.smooth_problem(self._extra)
@@ -79,6 +81,23 @@ class Schedule:
             )
         self._is_first, self.is_growing = False, is_full
         return chosen
+
+    def is_capped(self, check: Check) -> bool:
+        return check.evaluation.point.rank >= self._max_rank
+
+    def inner_error(self, check: Check) -> float:
+        """Return the smooth problem's error, among the points that the rank cap allows."""
+        return (
+            min(check.local_error, check.inner_error)
+            if self.is_capped(check)
+            else check.inner_error
+        )
+
+    def error(self, check: Check) -> float:
+        """Return the error that further iterations can reduce."""
+        if not self.is_capped(check):
+            return check.error
+        return min(check.error, max(check.local_error, self.lagrangian.errors(check).max()))
 
     def _begin(self, check: Check) -> None:
         """Start from a price at which only the strongest atoms enter, to keep the rank low."""
@@ -115,30 +134,30 @@ class Schedule:
     def _update_multipliers(self, check: Check) -> None:
         if self._program.is_smooth:
             return
-        at_cap = check.evaluation.point.rank >= self._max_rank
-        inner = check.local_error if at_cap else check.inner_error
+        inner = self.inner_error(check)
         outer = self.lagrangian.errors(check).max()
         self._waited = not self._waited and inner > max(_INNER_SLACK * outer, 0.2 * self._tol)
         if not self._waited:
-            self.lagrangian.update(check)
+            self.lagrangian.update(check, inner)
 
     def _set_effort(self, check: Check, is_full: bool, added: int, steps_taken: int) -> None:
         self.count = 2 * self.count if is_full else max(_FIRST_BLOCK, self.count // 2)
         self.count = min(self.count, max(_FIRST_BLOCK, check.evaluation.point.rank + added))
-        is_slow = check.error > 0.5 * self._last_error and self._extra <= 0 and not is_full
+        error = self.error(check)
+        is_slow = error > 0.5 * self._last_error and self._extra <= 0 and not is_full
         if is_slow and self._program.is_smooth:
             self.effort = min(self.effort + 1, _MAX_EFFORT)
         if is_slow and steps_taken >= self._budget:
             self._budget = min(int(1.5 * self._budget), _MAX_BUDGET)
-        self._last_error = check.error
+        self._last_error = error
         if self._extra > 0 or is_full:
             self.reduction, self.iterations = _ROUGH_REDUCTION, _ROUGH_ITERATIONS
         elif self._program.is_smooth:
-            wanted = 0.2 * self._tol / max(check.error, self._tol)
+            wanted = 0.2 * self._tol / max(error, self._tol)
             self.reduction = max(wanted, _GROWING_REDUCTION if added else _FINAL_REDUCTION)
             self.iterations = self._budget
         else:
-            lags = is_slow and check.inner_error > self.lagrangian.errors(check).max()
+            lags = is_slow and self.inner_error(check) > self.lagrangian.errors(check).max()
             self.reduction = float(
                 np.clip(self.reduction * (0.5 if lags else 1.5), _FINAL_REDUCTION, _ROUGH_REDUCTION)
             )

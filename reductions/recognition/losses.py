@@ -19,8 +19,19 @@ from reductions.affine.folding import constant_value
 from reductions.affine.pieces import Block, matrix_shape
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, Values
+from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, not_finite
-from reductions.form import GroupNorms, Logistic, Loss, Nuclear, Penalty, Piecewise, Softmax, Term
+from reductions.form import (
+    Concave,
+    GroupNorms,
+    Logistic,
+    Loss,
+    Nuclear,
+    Penalty,
+    Piecewise,
+    Softmax,
+    Term,
+)
 from reductions.inspection import nodes
 from reductions.recognition.norms import single_norm
 from reductions.recognition.rows import grouped_rows, weighted_rows
@@ -177,6 +188,21 @@ def _logistic(reader: Reader, atom: Any, args: list[Affine], weights: Affine) ->
     _entrywise(reader, atom, args[0], weights, lambda r: np.logaddexp(0, r), Logistic)
 
 
+def _robust(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    profile, argument = atom.profile, args[0]
+    inner, scale = _inner_atom(reader, argument)
+    if isinstance(inner, cp.abs):
+        argument = reader.folder.fold(inner.args[0]).scaled(scale).reshaped(argument.shape)
+    _entrywise(
+        reader,
+        atom,
+        argument,
+        weights,
+        lambda r: profile.at(np.abs(r))[0],
+        lambda w: Concave(profile, w),
+    )
+
+
 def _log_sum_exp(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
     scores, axes = args[0], reduced_axes(atom)
     if axes is not None:
@@ -247,6 +273,7 @@ _RULES: dict[type, Rule] = {
     QuadForm: _quad_form,
     cp.huber: _huber,
     cp.logistic: _logistic,
+    RobustLoss: _robust,
     cp.log_sum_exp: _log_sum_exp,
     cp.abs: _absolute,
     cp.norm1: _norm1,

@@ -109,8 +109,8 @@ def _moved(model: Model, term: Term, rows: Array, weights: Array, gauge: Gauge) 
 def bound_trace(model: Model) -> Rewritten:
     """Bound the trace by the rows that limit a positive combination of diagonal entries.
 
-    The bound is for the certificate. A multiple of the trace that the cost is sure to contain,
-    by Gershgorin's theorem, also becomes the gauge's weight.
+    The bound is for the certificate. A multiple of the trace that the cost's sparse part is sure
+    to contain, by Gershgorin's theorem, also becomes the gauge's weight.
     """
     if not (found := _cone(model)) or found[1].diagonal is not None or found[1].trace is not None:
         return None
@@ -136,9 +136,9 @@ def bound_trace(model: Model) -> Rewritten:
 def _trace_weight(model: Model, variable: int, order: int) -> tuple[float, Affine]:
     """Split the cost into w trace(Z), with the largest w >= 0 found, and the rest."""
     pieces = model.linear.on(variable).linear
-    if not pieces or not all(piece.source.is_bare for piece in pieces):
-        return 0.0, model.linear
-    cells, values = adjoint(model.linear, variable, (order, order), np.ones(1)).nonzeros()
+    bare = Affine((1,), tuple(piece for piece in pieces if piece.source.is_bare))
+    others = Affine((1,), tuple(piece for piece in pieces if not piece.source.is_bare))
+    cells, values = adjoint(bare, variable, (order, order), np.ones(1)).nonzeros()
     rows, cols = np.divmod(cells, order)
     signed = np.where(rows == cols, values, -np.abs(values)) / 2
     weight = (accumulate(rows, signed, order) + accumulate(cols, signed, order)).min()
@@ -148,4 +148,4 @@ def _trace_weight(model: Model, variable: int, order: int) -> tuple[float, Affin
     keep = values != 0
     source, out = Source(variable, (order, order)), np.zeros(keep.sum(), int)
     rest = Affine((1,), (Gather(source, out, rows[keep], cols[keep], values[keep]),))
-    return float(weight), algebra.consolidated(model.linear.without(variable) + rest)
+    return float(weight), algebra.consolidated(model.linear.without(variable) + others + rest)

@@ -12,6 +12,7 @@ from reductions.affine.pieces import Block
 from reductions.arrays import Values, collapsed
 from reductions.form import (
     Balls,
+    Concave,
     GroupNorms,
     Logistic,
     Loss,
@@ -61,6 +62,8 @@ def _kind(term: Term) -> Hashable:
     loss = term.loss
     if isinstance(loss, GroupNorms) and loss.penalty.is_linear:
         return GroupNorms, term.argument.leaves
+    if isinstance(loss, Concave):
+        return loss.profile, _is_whole(term), term.argument.leaves
     if isinstance(loss, Piecewise | Logistic | Softmax | Balls):
         width = loss.width if isinstance(loss, Softmax) else 0
         # The l1 norms of a variable's parts must meet to be seen as one gauge.
@@ -92,6 +95,8 @@ def _joined(losses: Sequence[Any], sizes: list[int]) -> Loss:
         return Piecewise(first.name, per_row("curvature"), per_row("lower"), per_row("upper"))
     if isinstance(first, Logistic):
         return Logistic(per_row("weights"))
+    if isinstance(first, Concave):
+        return Concave(first.profile, per_row("weights"))
     if isinstance(first, Softmax):
         return Softmax(np.concatenate([loss.weights for loss in losses]), first.width)
     if isinstance(first, GroupNorms):

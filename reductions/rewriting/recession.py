@@ -7,6 +7,7 @@ import numpy as np
 
 from reductions.affine.expression import Affine
 from reductions.form import (
+    Concave,
     Cone,
     GroupNorms,
     Logistic,
@@ -26,7 +27,8 @@ def recession_model(model: Model) -> Model | None:
     """
     if not model.linear.linear and all(term.tilt is None for term in model.terms):
         return None
-    if any(isinstance(term.loss, Softmax) for term in model.terms):
+    # Only a recession model has terms without an origin, and its squares keep it bounded.
+    if any(isinstance(term.loss, Softmax) or term.origin is None for term in model.terms):
         return None
     gauge, pinned = model.gauge, []
     if gauge and _is_confining(gauge.norm):
@@ -54,6 +56,9 @@ def _is_confining(norm: Nuclear | GroupNorms | Cone) -> bool:
 
 
 def _slope(loss: Loss) -> Loss:
+    if isinstance(loss, Concave):
+        slope = loss.weights * loss.profile.eta
+        return Piecewise("l1", lower=-slope, upper=slope)
     if isinstance(loss, Logistic):
         return Piecewise("hinge", lower=0.0, upper=loss.weights)
     if isinstance(loss, Piecewise):

@@ -1,0 +1,40 @@
+"""What each algorithm needs of a model. This is checked before any kernel is loaded."""
+
+from gaugeopt.options import Options
+from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise
+
+
+def has_factors(model: Model) -> bool:
+    return model.gauge is not None and not isinstance(model.gauge.norm, GroupNorms)
+
+
+def surrogate_obstacle(model: Model) -> str | None:
+    """Say what keeps the model from the surrogate on the factors, or return None."""
+    if not model.gauge or not has_factors(model):
+        return "a nuclear norm or a PSD variable"
+    norm = model.gauge.norm
+    is_fixed = isinstance(norm, Cone) and (norm.diagonal is not None or norm.trace is not None)
+    if is_fixed or not norm.penalty.is_linear or any(term.is_constraint for term in model.terms):
+        return "a plain penalty and no constraints"
+    if model.free:
+        return "a single variable"
+    if not model.terms or not all(
+        isinstance(t.loss, Piecewise | Concave) and t.argument.linear for t in model.terms
+    ):
+        return "entrywise losses: l1, hinge, Huber, squares or a concave one"
+    return None
+
+
+def algorithm_obstacle(model: Model, options: Options) -> str | None:
+    """Say why the options cannot apply to the model, or return None."""
+    needs_mm = options.nonnegative or not model.is_convex
+    if options.rank is not None and not has_factors(model):
+        return "rank= needs a nuclear norm or a PSD variable"
+    if needs_mm and options.algorithm not in ("auto", "structured", "mm"):
+        return f'"{options.algorithm}" takes no concave loss or nonnegative factor, but "mm" does'
+    if options.nonnegative and not (model.gauge and isinstance(model.gauge.norm, Cone)):
+        return "nonnegative= is for the factor of a PSD variable"
+    needs_surrogate = options.nonnegative or (options.algorithm == "mm" and model.is_convex)
+    if needs_surrogate and (missing := surrogate_obstacle(model)):
+        return f'"mm" on the factors needs {missing}'
+    return None
