@@ -101,7 +101,7 @@ def kernel_learning(arguments):
                 smoothness = cp.trace(laplacian @ problem.variables()[0])
                 return problem + cp.Problem(cp.Minimize(0.1 * weight * smoothness))
 
-            return tuned(build, (0.03, 0.1, 0.3), parts, tol=1e-3)
+            return tuned(build, (0.1, 0.3, 1.0, 3.0), parts, tol=1e-3)
 
         yield compared(f"Kernel learning, a1a, {share:.0%} flipped", solve)
 
@@ -124,7 +124,7 @@ def coloured_unfolding(arguments):
                 reward = cp.trace(colours.T @ Z @ colours) / np.linalg.norm(colours, 2) ** 2
                 return cp.Problem(cp.Minimize(fit + weight * (cp.trace(Z) - reward / 2)))
 
-            return tuned(build, (0.3, 3.0), parts, graphs.squared_distances, rank=20, tol=1e-3)
+            return tuned(build, (1.0, 3.0, 10.0), parts, graphs.squared_distances, rank=5, tol=1e-3)
 
         yield compared(f"Coloured unfolding, USPS, {share:.0%} outliers", solve)
 
@@ -146,7 +146,6 @@ def sparse_pca(arguments):
                 cp.Problem(objective, [cp.trace(Z) == 1]), algorithm="structured"
             )
             zeros = np.mean(np.abs(Z.value) < 1e-4)
-            found.append(
-                f"{name} {np.vdot(correlation, Z.value):.1f} with {zeros:.0%} zeros ({result.solve_time:.1f} s)"
-            )
+            variance, seconds = np.vdot(correlation, Z.value), result.solve_time
+            found.append(f"{name} {variance:.1f} with {zeros:.0%} zeros ({seconds:.1f} s)")
         yield Figure(f"Sparse PCA, colon, {count} genes: variance", "; ".join(found))

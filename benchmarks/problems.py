@@ -141,3 +141,34 @@ def regression_data(samples, features, targets, rank, correlation):
 def regression(A, Y, weight):
     W = cp.Variable((A.shape[1], Y.shape[1]))
     return cp.Problem(cp.Minimize(cp.sum_squares(A @ W - Y) / 2 + weight * cp.normNuc(W)))
+
+
+def qp_instance(seed):
+    """Return A, B and c. The seed cycles through Gaussian and several degenerate kinds."""
+    rng = np.random.default_rng(seed)
+    m, p, q = rng.integers(2, 7), rng.integers(1, 6), rng.integers(1, 6)
+    A, B, c = rng.normal(size=(m, p)), rng.normal(size=(m, q)), rng.normal(size=m)
+    match seed % 10:
+        case 0:
+            c = 0 * c
+        case 1:
+            A, B = (0 * A, B) if seed % 20 == 1 else (A, 0 * B)
+        case 2 | 3:  # Repeated singular values, with and without c.
+            A, B = (np.linalg.svd(M, full_matrices=False)[0] for M in (A, B))
+            c = c * (seed % 2) / 2
+        case 4:
+            A, B = np.outer(A[:, 0], A[0]), B[:, :1] * np.ones(q)
+        case 5:  # Orthogonal blocks, whose dual has a null space of several dimensions.
+            A, B, c = np.eye(5)[:, :2] * A[0, 0], np.eye(5)[:, 2:4], np.eye(5)[4] * c[0]
+    return A, B, c
+
+
+def multistart_qp(A, B, c, starts=100):
+    """Return the best value of block ascent on |A x + B y + c|^2 from random points."""
+    total = np.random.default_rng(0).normal(size=(len(c), starts))
+    for _ in range(200):
+        x, y = (
+            v / np.maximum(np.linalg.norm(v, axis=0), 1e-300) for v in (A.T @ total, B.T @ total)
+        )
+        total = A @ x + B @ y + c[:, None]
+    return np.sum(total**2, axis=0).max()

@@ -21,6 +21,4 @@ for name, penalty in penalties.items():
     result = gaugeopt.solve(problem)
     component = result.low_rank(Z).U[:, 0]
     errors[name] = np.sqrt(1 - (component @ truth) ** 2)
-    print(
-        f"{name:>6}: {np.sum(np.abs(component) > 0.01)} loadings, sine of the error {errors[name]:.3f}"
-    )
+    print(f"{name:>6}: {np.sum(np.abs(component) > 0.01)} loadings, error {errors[name]:.3f}")

@@ -6,12 +6,15 @@ Importing this package makes ``problem.solve(method="gaugeopt")`` available.
 import cvxpy as _cvxpy
 
 from gaugeopt.explaining import Explanation, explain
+from gaugeopt.multiview import MultiviewQP, multiview_qp
+from gaugeopt.multiview import labelled_norm as _labelled_norm
 from gaugeopt.options import Progress
 from gaugeopt.result import Result
 from gaugeopt.solving import solve
 from gaugeopt.solving import solve_method as _solve_method
 from gaugeopt.verifying import Verification, verify
 from reductions.atoms.entries import entries
+from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import geman, laplace, leaky_mcp, log_sum
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
@@ -19,6 +22,7 @@ from reductions.lowrank import LowRank
 __all__ = [
     "Explanation",
     "LowRank",
+    "MultiviewQP",
     "Progress",
     "Result",
     "UnsupportedProblem",
@@ -29,8 +33,11 @@ __all__ = [
     "laplace",
     "leaky_mcp",
     "log_sum",
+    "multiview_norm",
+    "multiview_qp",
     "solve",
     "verify",
 ]
 
 _cvxpy.Problem.register_solve("gaugeopt", _solve_method)
+multiview_norm.solve_for_value = _labelled_norm

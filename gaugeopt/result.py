@@ -9,8 +9,9 @@ import numpy as np
 from gaugeopt.options import Progress
 from reductions import memory
 from reductions.affine.pieces import matrix_shape
-from reductions.arrays import dense
+from reductions.arrays import Array, dense
 from reductions.lowrank import LowRank, factorise
+from reductions.views import ViewAtoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Result:
     history: tuple[Progress, ...] = field(repr=False)
     message: str
     _values: Mapping[int, Any] = field(repr=False)
+    _views: ViewAtoms | None = field(default=None, repr=False)
 
     def low_rank(self, variable: Any) -> LowRank:
         """Return a variable's value as its singular value decomposition.
@@ -66,12 +68,24 @@ class Result:
             cause = "is not a variable of this problem" if self._values else "has no value"
             raise ValueError(f"{variable} {cause}; the status is {self.status}.")
         value = self._values[variable.id]
+        if isinstance(value, ViewAtoms):
+            return value.orthogonalised()
         if isinstance(value, LowRank):
             return value
         shape = matrix_shape(variable.shape)
         memory.require(40.0 * variable.size, f"Decomposing a dense {shape[0]} x {shape[1]} matrix")
         noise = max(self.residual, self.gap) if not self.history and self.certified else 0.0
         return factorise(dense(value).reshape(shape), max(noise, max(shape) * np.finfo(float).eps))
+
+    def views(self) -> tuple[list[Array], Array]:
+        """Return the dictionaries and the shared code of the problem's `multiview_norm`.
+
+        View k of the atom's argument is ``dictionaries[k] @ code``. Each dictionary's columns
+        have norms within its radius, and the norms of the code's rows add up to the atom's value.
+        """
+        if self._views is None:
+            raise ValueError("This result has no solved multiview_norm with a positive weight.")
+        return self._views.dictionaries()
 
     def __str__(self) -> str:
         rows = {

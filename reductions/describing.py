@@ -64,7 +64,9 @@ def _times(weight: Values, text: str) -> str:
 
 
 def _norm_call(name: str, argument: str) -> str:
-    function = {"nuclear": "nuclear_norm", "l1": "l1_norm"}.get(name, name.replace(" ", "_"))
+    function = {"nuclear": "nuclear_norm", "l1": "l1_norm", "multiview": "multiview_norm"}.get(
+        name, name.replace(" ", "_")
+    )
     return f"{function}({argument})"
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, Values
 from reductions.atoms.robust import Profile
+from reductions.views import Views
 
 _term_keys = itertools.count()
 
@@ -125,11 +126,18 @@ class Balls:
 
 @dataclass(frozen=True, eq=False)
 class Nuclear:
-    """h(the sum of the singular values), with the rows read as a matrix of this shape."""
+    """h(the sum of the singular values), with the rows read as a matrix of this shape.
+
+    With ``views``, the norm is their multiview norm, which can only be the gauge.
+    """
 
     shape: tuple[int, int]
     penalty: Penalty
-    name = "nuclear"
+    views: Views | None = None
+
+    @property
+    def name(self) -> str:
+        return "multiview" if self.views else "nuclear"
 
 
 Loss: TypeAlias = Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear

@@ -10,6 +10,8 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.constraints import PSD
 
+from reductions.atoms.multiview import multiview_norm
+
 _BYTES_PER_CONE_ENTRY = 700
 _BYTES_PER_COEFFICIENT = 250
 """Peak memory of CVXPY and SCS together, measured on completion and regression problems."""
@@ -24,6 +26,10 @@ def nodes(problem: Any) -> Iterator[Any]:
             seen.add(id(node))
             stack += node.args
             yield node
+
+
+def multiview_atoms(problem: Any) -> list[Any]:
+    return [node for node in nodes(problem) if isinstance(node, multiview_norm)]
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ def _role(kind: type) -> str:
         return "variable"
     if kind is MulExpression:
         return "product"
-    if issubclass(kind, cp.normNuc | cp.sigma_max):
+    if issubclass(kind, cp.normNuc | cp.sigma_max | multiview_norm):
         return "rectangular"
     if kind is PSD:
         return "cone"

@@ -14,9 +14,10 @@ from reductions.affine.expression import Affine
 from reductions.affine.folding import Folder
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import MAX_DENSE_ENTRIES
+from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, quote
-from reductions.form import Cone, Gauge, Inverse, Model, Rewritten, Solution, Unknown
+from reductions.form import Cone, Gauge, Inverse, Model, Nuclear, Rewritten, Solution, Unknown
 from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.reader import Reader
 from reductions.recognition.semidefinite import Declaration, find_declaration
@@ -47,7 +48,7 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (variables.shrink_free_variable, _REPEATEDLY),
 ]
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity", "NSD", "symmetric")
-_NORM_ATOMS = (cp.normNuc, cp.norm1, cp.abs, cp.Pnorm)
+_NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +163,11 @@ def reduce(problem: Any) -> Reduction:
             inverses.append(inverse)
             if not repeat:
                 break
+    for term in model.terms:
+        if isinstance(term.loss, Nuclear) and term.loss.views:
+            raise UnsupportedProblem(
+                "multiview_norm is recognised only as the one gauge", term.origin
+            )
     if not written.gauge and not _has_norm(problem, model):
         raise UnsupportedProblem("The problem has no nuclear, l1 or group norm and no PSD variable")
     return Reduction(model, problem, written, inverses, constraints, declaration)

@@ -19,6 +19,8 @@ CLAIMS = {
         ("psd_completion", "kernel_learning", "coloured_unfolding", "sparse_pca", "symmetric_nmf"),
         robust_losses_win,
     ),
+    "multiview_denoising": lambda v: v["errors"]["together"] < 0.8 * v["errors"]["alone"],
+    "multiview_verification": lambda v: v["tight"] > 0 and not v["found"].tight,
     "max_cut": lambda v: 0.878 * v["result"].bound <= v["weight"] <= v["result"].bound,
     "movielens": lambda v: v["rmse"] < 0.9 * v["baseline"],
     "completion": lambda v: v["error"] < 0.05,
@@ -36,5 +38,5 @@ def test_example(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    assert variables["result"].status.startswith("optimal")
+    assert "result" not in variables or variables["result"].status.startswith("optimal")
     assert CLAIMS[name](variables)

@@ -47,6 +47,8 @@ class Check:
         The size of the objective that these errors are relative to.
     needs_margin : bool
         Whether the point is good, but no bound can be had by shrinking its gradient.
+    is_unproved : bool
+        Whether a full proof was tried, and neither succeeded nor found a better atom.
     """
 
     evaluation: Evaluation
@@ -60,6 +62,7 @@ class Check:
     magnitude: float
     needs_margin: bool = False
     is_done: bool = False
+    is_unproved: bool = False
 
 
 class Certifier:
@@ -141,7 +144,7 @@ class Certifier:
             candidates = self._program.gauge.joined(witness, polar.candidates)
             found = replace(polar, candidates=candidates, estimate=max(polar.estimate, *witness.s))
             check = self._judge(check.evaluation, check.primal, found)
-        return check, self._lower(dual, upper)
+        return replace(check, is_unproved=thorough and witness is None), self._lower(dual, upper)
 
     def _target(self, check: Check, dual: DualFunction) -> float:
         """Return about the largest polar at which the gap is still within the tolerance."""

@@ -15,9 +15,12 @@ from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.options import Options
 from gaugeopt.result import Result
-from reductions.arrays import Array
+from reductions.arrays import Array, dense
 from reductions.errors import UnsupportedProblem
+from reductions.inspection import multiview_atoms
+from reductions.lowrank import factorise
 from reductions.missing import without_missing_data
+from reductions.views import ViewAtoms
 from reductions.writeback import holding
 
 _HEADROOM = 0.1
@@ -27,6 +30,8 @@ _ROUNDS, _TIGHTENING = 4, 0.02
 _DEFAULT_MAX_ITERS = 100_000
 _ZERO_SIZE = 1e3
 """SCS resolves a zero optimum less finely than the structured solvers do, by this factor."""
+_CANCELLATION = 10.0
+"""SCS keeps the signed sum of priced residuals near zero even when it is far from optimal."""
 _SOLVED, _INTERRUPTED = 1, -5
 _AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
 
@@ -55,8 +60,19 @@ def solve_conic(
         outcome = _solve_by_default(clean, options, settings)
     else:
         outcome = _solve_by_scs(clean, canonical, options, start, started, cap)
+    outcome = replace(outcome, result=_with_views(clean, outcome.result, options.tol))
     pairs = zip(problem.constraints, clean.constraints, strict=True)
     return replace(outcome, duals={own.id: outcome.duals.get(copy.id) for own, copy in pairs})
+
+
+def _with_views(problem: Any, result: Result, tol: float) -> Result:
+    atoms = multiview_atoms(problem)
+    if len(atoms) != 1 or not result._values:
+        return result
+    with holding(problem, result._values):
+        matrix = factorise(dense(atoms[0].args[0].value), tol * _HEADROOM)
+    found = atoms[0].views.balanced(matrix.U * matrix.s, matrix.V)
+    return replace(result, _views=ViewAtoms(found.U, found.s, found.V, atoms[0].views))
 
 
 def _sense(problem: Any) -> int:
@@ -123,6 +139,11 @@ def _error(result: Result) -> float:
     return max(result.gap, result.residual)
 
 
+def _worth(prices: Array, errors: Array) -> float:
+    """Return how far residuals may move the objective, trusting only so much cancellation."""
+    return max(abs(float(prices @ errors)), float(np.abs(prices) @ np.abs(errors)) / _CANCELLATION)
+
+
 def _checked(problem: Any, data: Any, raw: Any, solution: Any, tol: float) -> Outcome:
     """Recompute the residuals and the gap, each relative to its own terms."""
     if solution.status not in cp.settings.SOLUTION_PRESENT:
@@ -139,9 +160,11 @@ def _checked(problem: Any, data: Any, raw: Any, solution: Any, tol: float) -> Ou
         _largest(imbalance) / max(_largest(Px, abs(A.T) @ abs(y), c), 1e-6 * pull) if pull else 0.0
     )
     value = _value(problem, solution)
-    sense, doubt = _sense(problem), abs(float(y @ miss))
+    sense, doubt = _sense(problem), _worth(y, miss)
     lower = sense * solution.opt_val - (raw["info"]["pobj"] - raw["info"]["dobj"])
-    gap = relative_gap(sense * value, lower - abs(imbalance @ x), doubt, _ZERO_SIZE * pull * reach)
+    gap = relative_gap(
+        sense * value, lower - _worth(x, imbalance), doubt, _ZERO_SIZE * pull * reach
+    )
     gap = max(gap, dual_residual) if pull else 0.0
     certified = max(gap, residual) <= tol
     message = "within the tolerance." if certified else "not within the tolerance."

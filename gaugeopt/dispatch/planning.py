@@ -9,10 +9,11 @@ from gaugeopt.options import Options
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import memory
 from reductions.affine.folding import constant_value
+from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model
-from reductions.inspection import Footprint, footprint
+from reductions.inspection import Footprint, footprint, multiview_atoms
 from reductions.reduction import Reduction, reduce, require_dcp
 
 _SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
@@ -48,13 +49,16 @@ def plan(problem: Any, options: Options) -> Plan:
         if parameter.value is None:
             constant_value(parameter)
     if options.algorithm == "scs":
-        if options.restricts_factors or _has_robust_loss(size):
+        if options.restricts_factors or _lacks_conic_form(problem, size):
             return _refused(
-                size, UnsupportedProblem("SCS takes no rank, nonnegative factor or concave loss")
+                size,
+                UnsupportedProblem(
+                    "SCS takes no rank, nonnegative factor, concave loss or third view"
+                ),
             )
         return _conic(size, "it was asked for", None, forced=True)
     may_use_scs = options.algorithm == "auto" and not (
-        options.restricts_factors or _has_robust_loss(size)
+        options.restricts_factors or _lacks_conic_form(problem, size)
     )
     if may_use_scs and _is_small(size) and not options.callback:
         return Plan(
@@ -105,7 +109,11 @@ def _is_small(size: Footprint) -> bool:
     return is_short and size.order <= _SMALL_ORDER and size.declared_order <= _SMALL_DECLARED_ORDER
 
 
-def _has_robust_loss(size: Footprint) -> bool:
+def _lacks_conic_form(problem: Any, size: Footprint) -> bool:
+    if multiview_norm in size.kinds and not all(
+        atom.views.is_exact for atom in multiview_atoms(problem)
+    ):
+        return True
     return any(issubclass(kind, RobustLoss) for kind in size.kinds)
 
 

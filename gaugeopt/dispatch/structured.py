@@ -17,6 +17,7 @@ from gaugeopt.solvers.gcg import WarmStart
 from reductions.attributes import projected
 from reductions.connectivity import disconnection
 from reductions.reduction import Reduction
+from reductions.views import ViewAtoms
 
 _TIGHTENINGS = (1.0, 0.1, 0.01)
 """Shares of the tolerance to solve to, until projecting onto the attributes keeps the gap."""
@@ -70,6 +71,7 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
             ending.status, sense, run.algorithm, cause or ending.message, run.history
         )
     assert best
+    start = WarmStart.of(run.program, best)
     answer = reduction.invert(solution_of(run.program, best.point, best.duals, best.gauge_duals))
     result = Result(
         status=ending.status,
@@ -84,5 +86,6 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
         history=run.history,
         message=ending.message,
         _values=answer.values,
+        _views=start.value if isinstance(start.value, ViewAtoms) else None,
     )
-    return Outcome(result, answer.duals, WarmStart.of(run.program, best), ending.stalled)
+    return Outcome(result, answer.duals, start, ending.stalled)

@@ -139,6 +139,7 @@ class ConeGauge(RankOneAtoms):
         return np.sqrt(squares + 0.3 * squares.mean())[:, None]
 
     def thresholded(self, matrix: Array, threshold: float) -> LowRank:
+        """Return the proximal point of ``threshold`` times the gauge."""
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
         vectors = vectors[:, ::-1]
         return self.reweighted(LowRank(vectors, values, vectors), values[::-1] - threshold)

@@ -43,14 +43,18 @@ class RankOneAtoms:
     def fixed_size(self) -> float | None:
         return None
 
+    @property
+    def keeps_form(self) -> bool:
+        return self.fixed_size is None
+
+    @property
+    def looseness(self) -> str | None:
+        return None
+
     def start(self, rng: np.random.Generator) -> LowRank:
         return LowRank(np.zeros((self.shape[0], 0)), np.zeros(0), np.zeros((self.shape[1], 0)))
 
     def normalised(self, atoms: LowRank) -> LowRank:
-        raise NotImplementedError
-
-    def thresholded(self, matrix: Array, threshold: float) -> LowRank:
-        """Return the proximal point of ``threshold`` times the gauge, by a dense decomposition."""
         raise NotImplementedError
 
     def adopt(self, value: Any) -> LowRank | None:

@@ -34,7 +34,8 @@ class GroupGauge:
     shape: tuple[int, int]
     labels: Array
     weights: Array
-    fixed_size = None
+    fixed_size = looseness = None
+    keeps_form = True
 
     def _sums(self, values: Array) -> Array:
         return accumulate(self.labels, values, len(self.weights))

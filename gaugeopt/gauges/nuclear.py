@@ -79,5 +79,6 @@ class NuclearGauge(RankOneAtoms):
         return spectral_polar(spectrum, previous, search, to_atoms, squared=True)
 
     def thresholded(self, matrix: Array, threshold: float) -> LowRank:
+        """Return the proximal point of ``threshold`` times the gauge."""
         whole = factorise(matrix, NEGLIGIBLE)
         return self.reweighted(whole, whole.s - threshold)

@@ -88,6 +88,14 @@ class Gauge(Protocol):
     def fixed_size(self) -> float | None:
         """The gauge of every allowed point, where the gauge holds it fixed."""
 
+    @property
+    def keeps_form(self) -> bool:
+        """Whether a point needs no `normalised` after it gains or loses atoms."""
+
+    @property
+    def looseness(self) -> str | None:
+        """Why the polar's upper bound may stay above the polar, or None if it cannot."""
+
     def start(self, rng: np.random.Generator) -> Atoms:
         """Return a point to start from: zero, unless the size is fixed."""
 

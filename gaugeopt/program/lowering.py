@@ -7,6 +7,7 @@ import numpy as np
 
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
+from gaugeopt.gauges.multiview import MultiviewGauge
 from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.gauges.protocols import Gauge
 from gaugeopt.losses.building import allows_any_order, build_loss
@@ -72,6 +73,8 @@ def _gauge(model: form.Model) -> Gauge:
             return GroupGauge(shape, labels, weights)
         case form.Cone(diagonal=diagonal, trace=trace):
             return ConeGauge(shape, diagonal, trace)
+        case form.Nuclear(views=views) if views:
+            return MultiviewGauge(shape, views)
     return NuclearGauge(shape)
 
 

@@ -66,7 +66,7 @@ class Engine:
         ).run()
 
     def _is_on_factors(self, program: Program) -> bool:
-        """Reweighting measures faster, so the surrogate on the factors runs only if needed or named."""
+        """Reweighting measures faster, so the factor surrogate runs only if needed or named."""
         is_named = self.options.algorithm == "mm" and not surrogate_obstacle(program.model)
         return is_named or self.options.nonnegative
 

@@ -26,6 +26,7 @@ from gaugeopt.solvers.spectral import spectral_step
 
 _SUSPICIOUS = 1e4
 """An iterate this many times larger than the data suggest prompts the search for a ray."""
+_PROOF_ATTEMPTS = 3
 UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
 
 
@@ -68,6 +69,7 @@ class ConditionalGradient:
         )
         self._point, self._steps_taken = self._first_point(start), 0
         self._candidates: Atoms | None = None
+        self._unproved = 0
 
     def run(self) -> Ending:
         while True:
@@ -130,6 +132,9 @@ class ConditionalGradient:
             return Ending(
                 "infeasible", "The multipliers prove that no point meets the constraints."
             )
+        self._unproved += check.is_unproved
+        if self._program.gauge.looseness and self._unproved >= _PROOF_ATTEMPTS:
+            return Ending("optimal_inaccurate", self._program.gauge.looseness)
         if self._is_held_back(check):
             return Ending(
                 "optimal_inaccurate",

@@ -10,7 +10,7 @@ def has_factors(model: Model) -> bool:
 
 def surrogate_obstacle(model: Model) -> str | None:
     """Say what keeps the model from the surrogate on the factors, or return None."""
-    if not model.gauge or not has_factors(model):
+    if not model.gauge or not has_factors(model) or model.gauge.norm.name == "multiview":
         return "a nuclear norm or a PSD variable"
     norm = model.gauge.norm
     is_fixed = isinstance(norm, Cone) and (norm.diagonal is not None or norm.trace is not None)

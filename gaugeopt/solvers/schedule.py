@@ -145,7 +145,7 @@ class Schedule:
         self.count = min(self.count, max(_FIRST_BLOCK, check.evaluation.point.rank + added))
         error = self.error(check)
         is_slow = error > 0.5 * self._last_error and self._extra <= 0 and not is_full
-        if is_slow and self._program.is_smooth:
+        if is_slow and (self._program.is_smooth or self.is_capped(check)):
             self.effort = min(self.effort + 1, _MAX_EFFORT)
         if is_slow and steps_taken >= self._budget:
             self._budget = min(int(1.5 * self._budget), _MAX_BUDGET)

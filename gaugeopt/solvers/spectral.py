@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gaugeopt.gauges.factored import RankOneAtoms
+from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense
@@ -24,7 +25,7 @@ def spectral_step(evaluation: Evaluation) -> tuple[Point, bool] | None:
     Also returns whether the step was exact, as it is when every entry has the same curvature.
     """
     problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
-    if not isinstance(gauge, RankOneAtoms) or point.rank < max(
+    if not isinstance(gauge, NuclearGauge | ConeGauge) or point.rank < max(
         _MIN_RANK, _HIGH_RANK * min(gauge.shape)
     ):
         return None

@@ -40,7 +40,7 @@ def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Poin
     weights = gains.s / np.maximum(_atom_curvature(evaluation, gains), gains.s.sum() / longest)
     for _ in range(_BACKTRACKS):
         atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
-        trial = Point(atoms if gauge.fixed_size is None else gauge.normalised(atoms), point.free)
+        trial = Point(atoms if gauge.keeps_form else gauge.normalised(atoms), point.free)
         promised, rise = float(gains.s @ weights), problem.value(trial) - evaluation.value
         if rise <= _ROUNDING * abs(evaluation.value) - 0.1 * promised:
             return trial
@@ -63,7 +63,7 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
         if not dead.any():
             break
         atoms = gauge.reweighted(point.atoms, np.where(dead, 0.0, weights))
-        atoms = atoms if gauge.fixed_size is None else gauge.normalised(atoms)
+        atoms = atoms if gauge.keeps_form else gauge.normalised(atoms)
         trial = problem.evaluate(Point(atoms, point.free))
         if trial.value <= evaluation.value + _ROUNDING * abs(evaluation.value):
             return trial

@@ -89,7 +89,8 @@ class FactorSpace:
 
     def bound(self, slopes: Sequence[Values]) -> Array:
         """Return the diagonal of B, as a column, for losses with at most these slopes."""
-        (m, n), total = self.program.gauge.shape, self._floor
+        m, n = self.program.gauge.shape
+        total: Values = self._floor
         for (term, _), operator, q in zip(self.terms, self._absolute, slopes, strict=True):
             weights = operator.adjoint(term.as_written(np.full(len(term.offset), q)))
             total = total + self.stack(

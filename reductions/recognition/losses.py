@@ -19,6 +19,7 @@ from reductions.affine.folding import constant_value
 from reductions.affine.pieces import Block, matrix_shape
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, Values
+from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import (
@@ -263,7 +264,10 @@ def _pnorm(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> No
 def _nuclear(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
     weight = weights.to_array().item()
     _require_nonnegative(weight, atom)
-    loss = Nuclear(matrix_shape(args[0].shape), Penalty(weight))
+    views = atom.views if isinstance(atom, multiview_norm) else None
+    if views and (reason := views.obstacle()):
+        raise UnsupportedProblem(reason, atom, "Stack some of the views into one.")
+    loss = Nuclear(matrix_shape(args[0].shape), Penalty(weight), views)
     reader.add_term(Term(loss, args[0].flattened(), atom))
 
 
@@ -281,6 +285,7 @@ _RULES: dict[type, Rule] = {
     cp.minimum: _maximum,
     Pnorm: _pnorm,
     cp.normNuc: _nuclear,
+    multiview_norm: _nuclear,
 }
 
 _REMEDIES: dict[type, str] = {

@@ -41,6 +41,8 @@ def orthogonalise_design(model: Model) -> Rewritten:
     """Rotate the gauge's variable, if apart from a ridge it enters only as one dense A @ X."""
     if not model.gauge or not isinstance(model.gauge.norm, Nuclear) or model.gauge.tie is not None:
         return None
+    if model.gauge.norm.views:
+        return None
     variable = model.gauge.variable
     terms = [term for term in model.terms_on(variable) if not _is_ridge(term, variable)]
     pieces = [piece for term in terms for piece in term.argument.on(variable).linear]

@@ -1,5 +1,6 @@
 """Making one norm the gauge of a whole variable."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Mix
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, is_range
+from reductions.errors import UnsupportedProblem
 from reductions.form import (
     Cone,
     Gauge,
@@ -32,11 +34,16 @@ from reductions.rewriting.substitution import (
     unblocked,
     whole_variable,
 )
+from reductions.views import Views
 
 
 def _has_offset(argument: Affine) -> bool:
     level = argument.offset.uniform()
     return bool(len(argument.nonzeros()[0]) if level is None else level)
+
+
+def _views(term: Term) -> Views | None:
+    return term.loss.views if isinstance(term.loss, Nuclear) else None
 
 
 def _plain_block(term: Term) -> Block | None:
@@ -50,7 +57,8 @@ def _plain_block(term: Term) -> Block | None:
     block = whole_variable(term.argument, piece.source.leaf)
     if block is None or not block.on_grid(term.loss.shape) or _has_offset(term.argument):
         return None
-    return block
+    is_upright = not block.transposed and block.grid == term.loss.shape
+    return block if is_upright or not term.loss.views else None
 
 
 def _selection(argument: Affine) -> Gather | None:
@@ -117,15 +125,43 @@ def _own_variable(model: Model, term: Term, shape: tuple[int, int]) -> Rewritten
         if len(others):
             value += left_out((len(others), 1)).moved(grid, others.__getitem__)
     changed, invert = substitute(model, source.leaf, value, added)
-    own = replace(term, argument=Affine.of_leaf(leaf, shape).flattened())
-    return replace(
-        changed, terms=tuple(own if t.key == term.key else t for t in changed.terms)
-    ), invert
+    return _owning(changed, term, leaf), invert
+
+
+def _owning(model: Model, term: Term, leaf: int) -> Model:
+    own = replace(term, argument=Affine.of_leaf(leaf, model.variables[leaf].shape).flattened())
+    return replace(model, terms=tuple(own if t.key == term.key else t for t in model.terms))
+
+
+def _unstacked(model: Model, term: Term, shape: tuple[int, int]) -> Rewritten:
+    """Where the term's argument is a stack of whole variables, make them parts of one."""
+    argument, leaf = term.argument, new_leaf(model)
+    reads = [
+        p for p in argument.linear if isinstance(p, Gather) and p.source.is_bare and p.weights.all()
+    ]
+    if not len(reads) == len(argument.linear) == len(argument.leaves) or not argument.leaves <= set(
+        model.free
+    ):
+        return None
+    if not all(is_range(np.sort(read.cells), read.source.size) for read in reads):
+        return None
+    if not is_range(np.sort(np.concatenate([read.out for read in reads])), argument.size):
+        return None
+    centred, inverses = Affine.of_leaf(leaf, shape).flattened() - argument.offset, []
+    for read in reads:
+        value = centred.select(read.source.shape, read.out, read.cells, 1 / read.weights)
+        model, inverse = substitute(model, read.source.leaf, value, {leaf: Unknown("W", shape)})
+        inverses.append(inverse)
+    return _owning(model, term, leaf), lambda solution: functools.reduce(
+        lambda s, f: f(s), inverses, solution
+    )
 
 
 def _lifted(model: Model, term: Term, shape: tuple[int, int]) -> tuple[Model, Inverse]:
     """Give the term's argument a variable of its own, tied to it by an equality."""
     memory.require_entries(term.argument.size)
+    if (views := _views(term)) and not views.is_exact:
+        raise UnsupportedProblem("With labels, multiview_norm must apply to variables", term.origin)
     leaf = new_leaf(model)
     own = Affine.of_leaf(leaf, shape).flattened()
     tie = Term(Piecewise("equality"), term.argument - own, term.origin)
@@ -139,11 +175,17 @@ def _lifted(model: Model, term: Term, shape: tuple[int, int]) -> tuple[Model, In
 def isolate_matrix_norm(model: Model) -> Rewritten:
     """If no matrix norm is applied to a plain variable, arrange that the largest one is."""
     norms = [t for t in model.terms if isinstance(t.loss, Nuclear) and t.argument.linear]
+    norms = [t for t in norms if _views(t)] or norms
     if model.gauge or not norms or any(map(_plain_block, norms)):
         return None
     term = max(norms, key=lambda t: t.argument.size)
     assert isinstance(term.loss, Nuclear)
-    return _own_variable(model, term, term.loss.shape) or _lifted(model, term, term.loss.shape)
+    shape = term.loss.shape
+    return (
+        _own_variable(model, term, shape)
+        or _unstacked(model, term, shape)
+        or _lifted(model, term, shape)
+    )
 
 
 def promote_matrix_norm(model: Model) -> Rewritten:
@@ -153,11 +195,15 @@ def promote_matrix_norm(model: Model) -> Rewritten:
     """
     plain = [(term, block) for term in model.terms if (block := _plain_block(term))]
     if model.gauge:
-        plain = [(t, block) for t, block in plain if block.source.leaf == model.gauge.variable]
+        views = getattr(model.gauge.norm, "views", None)
+        plain = [(t, b) for t, b in plain if b.source.leaf == model.gauge.variable]
+    else:
+        views = next(filter(None, (_views(term) for term, _ in plain)), None)
+    plain = [(term, block) for term, block in plain if _views(term) == views]
     if not plain:
         return None
     source = max((block.source for _, block in plain), key=lambda s: s.size)
-    norm = model.gauge.norm if model.gauge else Nuclear(source.leaf_shape, Penalty())
+    norm = model.gauge.norm if model.gauge else Nuclear(source.leaf_shape, Penalty(), views)
     absorbed, binding = set(), None
     for term, block in plain:
         assert isinstance(term.loss, Nuclear)
@@ -245,13 +291,14 @@ def promote_group_norm(model: Model) -> Rewritten:
     if len(cells) < read.source.size or _has_offset(term.argument):
         return None
     labels = np.empty_like(norm.labels)
-    labels[cells] = norm.labels
+    labels[cells], largest = norm.labels, float(norm.weights.max())
     rest = replace(model, terms=tuple(t for t in model.terms if t is not term))
 
     def invert(solution: Solution) -> Solution:
         gradient = lagrangian_gradient(rest, solution.duals, variable).to_array().ravel()
         duals = {**solution.duals, term.key: -gradient[cells] / collapsed(read.weights)}
-        prices = {**solution.prices, term.key: float(solution.gauge_duals[0])}
+        prices = {**solution.prices, term.key: float(solution.gauge_duals[0]) / largest}
         return replace(solution, duals=duals, prices=prices)
 
-    return replace(rest, gauge=Gauge(variable, replace(norm, labels=labels))), invert
+    scaled = GroupNorms(labels, norm.weights / largest, norm.penalty.of_multiple(largest))
+    return replace(rest, gauge=Gauge(variable, scaled)), invert
