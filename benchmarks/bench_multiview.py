@@ -1,4 +1,4 @@
-"""The multiview oracle against SCS, and multiview factorisation against block coordinate descent."""
+"""The multiview oracle against SCS, and the factorisation against block coordinate descent."""
 
 import time
 

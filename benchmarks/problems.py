@@ -172,3 +172,24 @@ def multistart_qp(A, B, c, starts=100):
         )
         total = A @ x + B @ y + c[:, None]
     return np.sum(total**2, axis=0).max()
+
+
+def noiseless_completion(seed=0):
+    """Example 1 of Mishra et al.: 100 x 100, rank 10, 80% seen, and squares without the half."""
+    rng = np.random.default_rng(seed)
+    truth, seen = (
+        low_rank(rng, 100, 100, 10).to_dense(),
+        rng.permutation(10_000).reshape(100, 100) < 8000,
+    )
+    X, weight = cp.Variable(truth.shape), cp.Parameter(nonneg=True)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(X[seen] - truth[seen]) + weight * cp.normNuc(X))
+    )
+    return problem, X, weight, truth
+
+
+def recovery_error(value, algorithm, seed):
+    problem, X, weight, truth = noiseless_completion(seed)
+    weight.value = value
+    result = gaugeopt.solve(problem, algorithm=algorithm)
+    return result, np.linalg.norm(X.value - truth) / np.linalg.norm(truth)

@@ -9,6 +9,7 @@ from gaugeopt.explaining import Explanation, explain
 from gaugeopt.multiview import MultiviewQP, multiview_qp
 from gaugeopt.multiview import labelled_norm as _labelled_norm
 from gaugeopt.options import Progress
+from gaugeopt.paths import Path, lambda_max, path
 from gaugeopt.result import Result
 from gaugeopt.solving import solve
 from gaugeopt.solving import solve_method as _solve_method
@@ -23,6 +24,7 @@ __all__ = [
     "Explanation",
     "LowRank",
     "MultiviewQP",
+    "Path",
     "Progress",
     "Result",
     "UnsupportedProblem",
@@ -30,11 +32,13 @@ __all__ = [
     "entries",
     "explain",
     "geman",
+    "lambda_max",
     "laplace",
     "leaky_mcp",
     "log_sum",
     "multiview_norm",
     "multiview_qp",
+    "path",
     "solve",
     "verify",
 ]

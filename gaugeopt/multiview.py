@@ -108,7 +108,7 @@ def _by_scs(blocks: list[Array], grams: Array, rng: np.random.Generator) -> orac
 
 
 def labelled_norm(matrix: Array, views: Views) -> float:
-    """Return the norm of a matrix with more than two views: the least weight found that gives it."""
+    """Return the norm of a matrix with over two views: the least weight found that gives it."""
     W = cp.Variable(matrix.shape)
     problem = cp.Problem(cp.Minimize(multiview_norm(W, views.sizes, views.radii)), [matrix == W])
     return solve(problem, algorithm="structured", tol=_VALUE_TOLERANCE).value

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-ALGORITHMS = ("auto", "structured", "scs", "gcg", "mm")
+ALGORITHMS = ("auto", "structured", "scs", "gcg", "r1d", "trust-region", "mm")
+VARIANTS = ("local", "boosting", "corrective")
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,15 @@ class Options:
     verbose: bool = False
     callback: Callable[[Progress], object] | None = None
     nonnegative: bool = False
+    variant: str = "local"
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
             raise ValueError(f"algorithm must be one of {ALGORITHMS}, not {self.algorithm!r}.")
+        if not isinstance(self.variant, str) or self.variant not in VARIANTS:
+            raise ValueError(f"variant must be one of {VARIANTS}, not {self.variant!r}.")
+        if self.variant != "local" and self.algorithm != "gcg":
+            raise ValueError(f'variant={self.variant!r} goes with algorithm="gcg".')
         self._require("tol", numbers.Real, "a number between 0 and 1", lambda v: 0 < v < 1)
         self._require("seed", numbers.Integral, "a nonnegative integer", lambda v: v >= 0)
         if self.max_iters is not None:
@@ -68,7 +74,11 @@ class Options:
             )
         if self.rank is not None:
             self._require("rank", numbers.Integral, "a positive integer", lambda v: v > 0)
-        for name in ("verbose", "warm_start", "nonnegative"):
+        if not isinstance(self.warm_start, int | np.bool_) and not hasattr(
+            self.warm_start, "_start"
+        ):
+            raise TypeError(f"warm_start must be True, False or a Result, not {self.warm_start!r}.")
+        for name in ("verbose", "nonnegative"):
             if not isinstance(getattr(self, name), int | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.callback is not None and not callable(self.callback):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.options import Progress
+from gaugeopt.solvers.starts import WarmStart
 from reductions import memory
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array, dense
@@ -57,6 +58,7 @@ class Result:
     message: str
     _values: Mapping[int, Any] = field(repr=False)
     _views: ViewAtoms | None = field(default=None, repr=False)
+    _start: WarmStart | None = field(default=None, repr=False)
 
     def low_rank(self, variable: Any) -> LowRank:
         """Return a variable's value as its singular value decomposition.

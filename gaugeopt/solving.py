@@ -25,11 +25,12 @@ def solve(
     max_iters: int | None = None,
     time_limit: float | None = None,
     rank: int | None = None,
-    warm_start: bool = True,
+    warm_start: bool | Result = True,
     seed: int = 0,
     verbose: bool = False,
     callback: Callable[[Progress], object] | None = None,
     nonnegative: bool = False,
+    variant: str = "local",
 ) -> Result:
     """Solve a CVXPY problem, and set its status, value, variables and dual values.
 
@@ -41,7 +42,8 @@ def solve(
     problem : cvxpy.Problem
     algorithm : str
         "auto" sends small and unrecognised problems to SCS, and others to our own solvers.
-        "structured" is the best of ours and never a cone solver. "scs", "gcg" and "mm" name one.
+        "structured" is the best of ours and never a cone solver. "scs", "gcg", "r1d",
+        "trust-region" and "mm" name one.
     tol : float
         The relative gap and relative infeasibility that earn the status "optimal".
     max_iters : int, optional
@@ -51,8 +53,8 @@ def solve(
     rank : int, optional
         A cap on the rank. Where it binds, the problem is not convex, and the status is
         "optimal_inaccurate".
-    warm_start : bool
-        Whether to start from this problem's last solution.
+    warm_start : bool or Result
+        Whether to start from this problem's last solution, or the result to start from.
     seed : int
         Seeds the random vectors. Global random state is not touched.
     verbose : bool
@@ -62,6 +64,9 @@ def solve(
     nonnegative : bool
         Whether to keep the factor X of a PSD variable X X' entrywise nonnegative, which is not
         a convex constraint.
+    variant : str
+        What "gcg" does after adding an atom: a "local" search on the factors, the plain
+        "boosting" step, or the totally "corrective" one.
 
     Returns
     -------
@@ -87,12 +92,20 @@ def solve(
         verbose,
         callback,
         nonnegative,
+        variant,
     )
     route = plan(problem, options)
-    state = writeback.remembered(problem) if warm_start else None
+    state = first_state(problem, warm_start)
     result = publish(problem, run(problem, route, options, state, started), started)
     Log(verbose).say(result)
     return result
+
+
+def first_state(problem: Any, warm_start: bool | Result) -> Any:
+    """Return what the ``warm_start`` option says to start from, or None."""
+    if isinstance(warm_start, Result):
+        return warm_start._start
+    return writeback.remembered(problem) if warm_start else None
 
 
 def publish(problem: Any, outcome: Outcome, started: float) -> Result:

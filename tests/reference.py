@@ -29,6 +29,7 @@ def assert_bound_is_valid(problem, result, optimum):
 def assert_solves(problem, algorithm="structured", tol=TOL, kkt=True):
     """Solve on the structured route, and check value, bound, feasibility and multipliers."""
     optimum = clarabel_value(problem)
+    assert gaugeopt.explain(problem, algorithm=algorithm).route == "structured"
     result = gaugeopt.solve(problem, algorithm=algorithm, tol=tol, warm_start=False)
     if not np.isfinite(optimum):
         assert problem.value == optimum, result

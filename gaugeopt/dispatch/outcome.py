@@ -22,6 +22,7 @@ class Outcome:
     duals: Mapping[int, Any] = field(default_factory=dict)
     state: Any = None
     stalled: bool = False
+    interrupted: bool = False
     dual_objective: float | None = None
     projected: Mapping[int, Any] = field(default_factory=dict)
 

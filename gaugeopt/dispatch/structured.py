@@ -12,8 +12,8 @@ from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower, solution_of
 from gaugeopt.result import Result
-from gaugeopt.solvers.engine import Engine, Run
-from gaugeopt.solvers.gcg import WarmStart
+from gaugeopt.solvers.engine import INTERRUPTED, Engine, Run
+from gaugeopt.solvers.starts import WarmStart
 from reductions.attributes import projected
 from reductions.connectivity import disconnection
 from reductions.reduction import Reduction
@@ -71,7 +71,7 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
             ending.status, sense, run.algorithm, cause or ending.message, run.history
         )
     assert best
-    start = WarmStart.of(run.program, best)
+    start = best.warm_start(run.program)
     answer = reduction.invert(solution_of(run.program, best.point, best.duals, best.gauge_duals))
     result = Result(
         status=ending.status,
@@ -86,6 +86,7 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
         history=run.history,
         message=ending.message,
         _values=answer.values,
+        _start=replace(start, multipliers=None),
         _views=start.value if isinstance(start.value, ViewAtoms) else None,
     )
-    return Outcome(result, answer.duals, start, ending.stalled)
+    return Outcome(result, answer.duals, start, ending.stalled, ending is INTERRUPTED)

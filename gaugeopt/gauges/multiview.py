@@ -170,7 +170,7 @@ class MultiviewGauge(RankOneAtoms):
     def looseness(self) -> str | None:
         if self.views.is_exact:
             return None
-        return "The point seems optimal, but the relaxation that bounds the multiview polar is not tight here."
+        return "The point seems optimal, but the multiview polar's relaxation is not tight here."
 
     def from_factors(self, U: Array, V: Array) -> LowRank:
         if self.views.is_exact and U.size:
@@ -213,7 +213,7 @@ class MultiviewGauge(RankOneAtoms):
         fresh = rest @ np.linalg.eigh(rest.T @ weighted @ rest)[1][:, ::-1][:, : search.count]
         if self.views.is_exact:
             candidates = G.weighted_atoms(fresh, weights)
-            inside = G.polar(np.linalg.norm(weighted @ own, 2) if atoms.rank else 0.0)
+            inside = G.polar(float(np.linalg.norm(weighted @ own, 2)) if atoms.rank else 0.0)
             estimate = candidates.s[: min(atoms.rank, 1)].max(initial=G.polar(values[0]))
         else:
             candidates = G.atoms(

@@ -1,5 +1,6 @@
 """The logistic and multinomial losses, each with a linear ``tilt`` that carries the labels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,11 @@ class LogisticLoss:
         p = (gradient - self.tilt) / self.weights
         return self.weights * (p * (1 - p) + _MIN_CURVATURE)
 
+    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+        p = (gradient - self.tilt) / self.weights
+        diagonal = self.weights * p * (1 - p)
+        return lambda v: diagonal * v
+
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]
 
@@ -74,6 +80,16 @@ class SoftmaxLoss:
     def curvature(self, r: Array, gradient: Array) -> Values:
         p = self._probabilities(gradient)
         return (self.weights[:, None] * (p * (1 - p) + _MIN_CURVATURE / self.width)).ravel()
+
+    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+        p = self._probabilities(gradient)
+        weighted = self.weights[:, None] * p
+
+        def product(v: Array) -> Array:
+            runs = v.reshape(p.shape)
+            return np.asarray(weighted * (runs - np.einsum("ij,ij->i", p, runs)[:, None])).ravel()
+
+        return product
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]

@@ -32,6 +32,9 @@ class Envelope:
         secant = np.divide(gradient, r, out=np.full(len(r), self.stiffness), where=r != 0)
         return np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness)
 
+    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+        raise NotImplementedError("Second-order methods take only smooth losses.")
+
 
 def group_lengths(labels: Array, r: Array, count: int) -> Array:
     """Return the Euclidean norm of the rows with each label."""

@@ -1,5 +1,6 @@
 """The losses of the form sum of max over lower <= y <= upper of y r - y^2 / (2 curvature)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -53,6 +54,11 @@ class ClippedSquares:
             return self.stiffness
         inside = (gradient > self.lower) & (gradient < self.upper)
         return np.where(inside, self.stiffness, _CLIPPED_CURVATURE * self.stiffness)
+
+    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+        inside = self.is_quadratic or (gradient > self.lower) & (gradient < self.upper)
+        diagonal = self.stiffness * inside
+        return lambda v: diagonal * v
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]

@@ -1,5 +1,6 @@
 """What the solvers and certificates ask of a loss f, a convex function of a vector r."""
 
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 from reductions.arrays import Array, Values
@@ -16,6 +17,9 @@ class Differentiable(Protocol):
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         """Return an estimate of the Hessian's diagonal, for preconditioning."""
+
+    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+        """Return the exact Hessian at r, as a product."""
 
 
 class Loss(Protocol):

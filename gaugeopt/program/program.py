@@ -129,10 +129,11 @@ class Program:
         return replace(self, terms=tuple(terms))
 
 
-def affine_rows(term: Any, operand: Operand, z: Array) -> Array:
+def affine_rows(term: Any, operand: Operand, z: Array, with_offset: bool = True) -> Array:
     """Return ``operator(X) + free(z) + offset`` for anything with those three fields."""
     r: Array = operand.image(term.operator) if term.operator else np.zeros(len(term.offset))
-    r += term.offset
+    if with_offset:
+        r += term.offset
     if term.free:
         r += term.free.apply(z)
     return r

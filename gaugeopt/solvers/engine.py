@@ -6,11 +6,14 @@ from dataclasses import dataclass, replace
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
-from gaugeopt.solvers.gcg import UNBOUNDED, ConditionalGradient, WarmStart
+from gaugeopt.solvers.descent import Boosting, RankOneDescent, TotallyCorrective
+from gaugeopt.solvers.gcg import UNBOUNDED, ConditionalGradient
 from gaugeopt.solvers.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.reweighting import minimise_by_reweighting
+from gaugeopt.solvers.starts import WarmStart
+from gaugeopt.solvers.trust_region import TrustRegion
 from reductions.form import Model
 from reductions.rewriting.recession import recession_model
 
@@ -18,6 +21,13 @@ _RAY_TOLERANCE, _RAY_ITERATIONS = 1e-6, 200
 """A direction counts as a ray once it is this close to feasible, if found in this many steps."""
 _START_TOLERANCE = 1e-2
 """How well the convex relaxation is solved to start a nonconvex problem."""
+INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
+_METHODS: dict[str, type[ConditionalGradient]] = {
+    "boosting": Boosting,
+    "corrective": TotallyCorrective,
+    "r1d": RankOneDescent,
+    "trust-region": TrustRegion,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +65,22 @@ class Engine:
         except KeyboardInterrupt:
             if not monitor.history:
                 raise
-            ending = Ending("user_limit", "The solve was interrupted.")
-        return Run("mm" if is_mm else "gcg", program, ending, monitor.best, tuple(monitor.history))
+            ending = INTERRUPTED
+        name = "mm" if is_mm else options.algorithm if options.algorithm in _METHODS else "gcg"
+        return Run(name, program, ending, monitor.best, tuple(monitor.history))
 
     def _descend(
         self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
     ) -> Ending:
-        return ConditionalGradient(
-            program, options, monitor, start, lambda: self._has_ray(program.model)
-        ).run()
+        method = _METHODS.get(options.variant) or _METHODS.get(
+            options.algorithm, ConditionalGradient
+        )
+        solver = method(program, options, monitor, start, lambda: self._has_ray(program.model))
+        try:
+            return solver.run()
+        except KeyboardInterrupt:
+            monitor.tighten(solver.bound_now())
+            raise
 
     def _is_on_factors(self, program: Program) -> bool:
         """Reweighting measures faster, so the factor surrogate runs only if needed or named."""
@@ -78,7 +95,7 @@ class Engine:
             return UNBOUNDED
         if start is None and (options.nonnegative or not program.is_convex):
             convex = program.majorant()
-            start = WarmStart.of(convex, self._solve_convex(convex, _START_TOLERANCE, None)[1])
+            start = self._solve_convex(convex, _START_TOLERANCE, None)[1].warm_start(convex)
         ending = FactorMajorisation(program, options, monitor, start).run()
         if (
             program.is_convex
@@ -95,7 +112,7 @@ class Engine:
         """
         own = monitor.best
         assert own
-        ending, found = self._solve_convex(program, self.options.tol, WarmStart.of(program, own))
+        ending, found = self._solve_convex(program, self.options.tol, own.warm_start(program))
         if own.value <= found.value:
             found = replace(found, point=own.point, value=own.value)
         return monitor.record(found) or ending

@@ -7,7 +7,7 @@ Approach", and Yu, Zhang and Schuurmans, "Generalized Conditional Gradient for S
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,10 +19,10 @@ from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers import lbfgs, steps
-from gaugeopt.solvers.lagrangian import Multipliers
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.schedule import Schedule
 from gaugeopt.solvers.spectral import spectral_step
+from gaugeopt.solvers.starts import WarmStart
 
 _SUSPICIOUS = 1e4
 """An iterate this many times larger than the data suggest prompts the search for a ray."""
@@ -30,26 +30,10 @@ _PROOF_ATTEMPTS = 3
 UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
 
 
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """The values and multipliers of an earlier solve. Whatever does not fit is ignored."""
-
-    value: object
-    free: np.ndarray
-    multipliers: Multipliers | None = None
-
-    @staticmethod
-    def of(program: Program, iterate: Iterate) -> "WarmStart":
-        pairs = zip(program.terms, iterate.duals, strict=True)
-        duals = tuple(None if term.written.is_smooth else y for term, y in pairs)
-        ball = float(iterate.gauge_duals[0]) if program.penalty.radius < math.inf else 0.0
-        return WarmStart(
-            program.gauge.value(iterate.point.atoms), iterate.point.free, Multipliers(duals, ball)
-        )
-
-
 class ConditionalGradient:
     """One solve. The `Monitor` holds its result."""
+
+    most_new_atoms = math.inf
 
     def __init__(
         self,
@@ -76,11 +60,19 @@ class ConditionalGradient:
             check = self._check(steps.drop_dead_atoms(self._schedule.problem.evaluate(self._point)))
             iterate = replace(Iterate.of(check), error=self._schedule.error(check))
             if ending := self._monitor.record(iterate) or self._other_ending(check):
-                return UNBOUNDED if ending.stalled and self._has_ray() else ending
+                return self._explained(ending)
             chosen = self._schedule.advance(check, self._steps_taken)
             evaluation = self._schedule.problem.updated(check.evaluation)
             point, is_exact = self._grow(evaluation, chosen)
             self._point = point if is_exact else self._improve(evaluation, point)
+
+    def bound_now(self) -> float:
+        """Return a bound from the current point, at the cost of a few passes."""
+        point = Point(self._program.gauge.normalised(self._point.atoms), self._point.free)
+        return self._check(self._schedule.problem.evaluate(point), eager=True).bound
+
+    def _explained(self, ending: Ending) -> Ending:
+        return UNBOUNDED if ending.stalled and self._has_ray() else ending
 
     def _first_point(self, start: WarmStart | None) -> Point:
         gauge, length = self._program.gauge, self._program.free_length
@@ -95,19 +87,25 @@ class ConditionalGradient:
         count, effort = self._schedule.count, self._schedule.effort
         return Search(count, effort, self._candidates, self._rng, self._monitor.expired)
 
-    def _check(self, evaluation: Evaluation) -> Check:
+    def _check(self, evaluation: Evaluation, eager: bool = False) -> Check:
         def settle(unsettled: Evaluation) -> Evaluation:
             return steps.settle_free_variables(unsettled, self._scales, self._monitor.expired)
 
         check = self._certifier.check(
-            evaluation, self._search(), settle, self._monitor.wants_bounds
+            evaluation, self._search(), settle, eager or self._monitor.wants_bounds
         )
         self._candidates = check.polar and check.polar.candidates
         return check
 
     def _grow(self, evaluation: Evaluation, chosen: Atoms) -> tuple[Point, bool]:
         """Return a point with more atoms, and whether it needs no local search."""
-        is_unlimited = self._schedule.is_growing and self._options.rank is None
+        if len(chosen.s) > self.most_new_atoms:
+            chosen = self._program.gauge.reweighted(
+                chosen, 1.0 * (np.arange(len(chosen.s)) < self.most_new_atoms)
+            )
+        is_unlimited = (
+            self._schedule.is_growing and min(self._max_rank, self.most_new_atoms) == math.inf
+        )
         dense = spectral_step(evaluation) if is_unlimited else None
         return dense or (steps.add_atoms(evaluation, chosen, self._scales), False)
 
@@ -136,6 +134,7 @@ class ConditionalGradient:
         if self._program.gauge.looseness and self._unproved >= _PROOF_ATTEMPTS:
             return Ending("optimal_inaccurate", self._program.gauge.looseness)
         if self._is_held_back(check):
+            self._monitor.tighten(self.bound_now())
             return Ending(
                 "optimal_inaccurate",
                 "The objective has settled at the rank cap, and a higher rank would do better.",

@@ -5,7 +5,6 @@ The envelope's gradient at the minimum is the next multiplier.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.program.program import Term
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import SmoothPenalty, SmoothProblem, SmoothTerm
+from gaugeopt.solvers.starts import Multipliers
 from reductions.arrays import Array, Values, collapsed
 
 _FIRST_STIFFNESS = 10.0
@@ -23,18 +23,6 @@ _GROWTH = 3.0
 _GOOD_RATE = 0.3
 """A term whose error falls by less than this factor in one update is made stiffer."""
 _MAX_GROWTH = 1e10
-
-
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    """Each term's multiplier, or None for a smooth one, and that of the gauge's ball."""
-
-    terms: tuple[Array | None, ...]
-    ball: float = 0.0
-
-    @property
-    def lengths(self) -> list[int]:
-        return [0 if y is None else len(y) for y in self.terms]
 
 
 class Lagrangian:

@@ -13,9 +13,9 @@ from gaugeopt.operators.matrices import Sum
 from gaugeopt.options import Options
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
-from gaugeopt.solvers.gcg import WarmStart
-from gaugeopt.solvers.lagrangian import Lagrangian, Multipliers
+from gaugeopt.solvers.lagrangian import Lagrangian
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.starts import Multipliers, WarmStart
 from gaugeopt.solvers.surrogate import FactorSpace, Piecewise, Surrogate
 from reductions.arrays import Array
 from reductions.lowrank import LowRank

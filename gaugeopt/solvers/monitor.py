@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.options import Options, Progress
-from gaugeopt.program.program import Point
+from gaugeopt.program.program import Point, Program
+from gaugeopt.solvers.starts import Multipliers, WarmStart
 from reductions.arrays import Array
 
 _PATIENCE = 60
-"""Iterations without the error falling by a tenth, after which a solve has stalled."""
+"""Iterations without the error falling by a tenth, after which a solve has stalled.
+A long solve is allowed as many again as it has taken."""
 _DEFAULT_MAX_ITERS = 2000
 _WINDOW = 8
 
@@ -51,6 +53,14 @@ class Iterate:
             stage=evaluation.problem.penalty.extra,
         )
 
+    def warm_start(self, program: Program) -> WarmStart:
+        pairs = zip(program.terms, self.duals, strict=True)
+        duals = tuple(None if term.written.is_smooth else y for term, y in pairs)
+        ball = float(self.gauge_duals[0]) if program.penalty.radius < math.inf else 0.0
+        return WarmStart(
+            program.gauge.value(self.point.atoms), self.point.free, Multipliers(duals, ball)
+        )
+
 
 @dataclass(frozen=True)
 class Ending:
@@ -77,10 +87,14 @@ class Monitor:
         return time.perf_counter() > self._deadline
 
     @property
+    def _patience_left(self) -> int:
+        return self._record_iteration + max(_PATIENCE, self._record_iteration) - len(self.history)
+
+    @property
     def wants_bounds(self) -> bool:
         """Whether this iterate may be shown or returned, so that it should carry a bound."""
         options = self._options
-        is_last = len(self.history) == options.max_iters
+        is_last = len(self.history) == options.max_iters or self._patience_left <= 0
         return bool(options.verbose or options.callback or options.time_limit or is_last)
 
     def record(self, iterate: Iterate) -> Ending | None:
@@ -124,15 +138,20 @@ class Monitor:
 
         if iterate.is_done or self.best is None or merit(iterate) <= merit(self.best):
             self.best = iterate
-        elif iterate.bound > self.best.bound:
-            gap = relative_gap(self.best.value, iterate.bound, self.best.rebate, 0.0)
-            self.best = replace(self.best, bound=iterate.bound, gap=min(gap, self.best.gap))
+        self.tighten(iterate.bound)
+
+    def tighten(self, bound: float) -> None:
+        """Give the best point a bound that was proved elsewhere, if that is better."""
+        if self.best and bound > self.best.bound:
+            gap = relative_gap(self.best.value, bound, self.best.rebate, 0.0)
+            self.best = replace(self.best, bound=bound, gap=min(gap, self.best.gap))
 
     def _stall(self, iterate: Iterate) -> Ending | None:
         count, (error, stage) = len(self.history), self._record
-        if iterate.error < 0.9 * error or 0 < iterate.stage < stage:
+        is_growing = all(record.rank < iterate.point.rank for record in self.history[:-1])
+        if iterate.error < 0.9 * error or is_growing or 0 < iterate.stage < stage:
             self._record, self._record_iteration = (min(iterate.error, error), iterate.stage), count
         exhausted = self._options.max_iters is None and count > _DEFAULT_MAX_ITERS
-        if exhausted or count - self._record_iteration > _PATIENCE or math.isnan(iterate.error):
+        if exhausted or self._patience_left < 0 or math.isnan(iterate.error):
             return Ending("user_limit", "The solve stalled before reaching the tolerance.", True)
         return None

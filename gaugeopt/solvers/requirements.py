@@ -1,7 +1,11 @@
 """What each algorithm needs of a model. This is checked before any kernel is loaded."""
 
+import math
+
 from gaugeopt.options import Options
 from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise
+
+_SMOOTH_ONLY = {"r1d", "trust-region", "boosting", "corrective"}
 
 
 def has_factors(model: Model) -> bool:
@@ -37,4 +41,23 @@ def algorithm_obstacle(model: Model, options: Options) -> str | None:
     needs_surrogate = options.nonnegative or (options.algorithm == "mm" and model.is_convex)
     if needs_surrogate and (missing := surrogate_obstacle(model)):
         return f'"mm" on the factors needs {missing}'
+    if name := next(iter({options.algorithm, options.variant} & _SMOOTH_ONLY), None):
+        return _smooth_obstacle(model, options, name)
+    return None
+
+
+def _smooth_obstacle(model: Model, options: Options, name: str) -> str | None:
+    norm = model.gauge.norm if model.gauge else None
+    if (
+        norm is None
+        or not all(term.is_smooth for term in model.terms)
+        or norm.penalty.radius < math.inf
+    ):
+        return f'"{name}" needs smooth losses, a norm with a positive weight, and no constraints'
+    if name == "trust-region":
+        is_plain = norm.name == "nuclear" and norm.penalty.is_linear
+        return None if is_plain else '"trust-region" needs a nuclear norm, not raised to a power'
+    is_fixed = isinstance(norm, Cone) and (norm.diagonal is not None or norm.trace is not None)
+    if is_fixed or norm.name == "multiview" or options.rank is not None:
+        return f'"{name}" takes no multiview norm, fixed diagonal or trace, or rank cap'
     return None

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gaugeopt.program.program import Program
-from gaugeopt.solvers.gcg import WarmStart
 from gaugeopt.solvers.mm import STATIONARY
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.starts import WarmStart
 
 _FIRST_TOLERANCE = 1e-2
 
@@ -32,7 +32,7 @@ def minimise_by_reweighting(
         ending, found = solve_convex(convex, share, start)
         if ending.status in ("infeasible", "unbounded"):
             return ending
-        start, rows = WarmStart.of(convex, found), program.rows_at(found.point)
+        start, rows = found.warm_start(convex), program.rows_at(found.point)
         losses = zip(program.terms, convex.terms, rows, strict=True)
         value = found.value + sum(own.loss.value(r) - held.loss.value(r) for own, held, r in losses)
         change = (last - value) / (max(abs(value), abs(found.value) * tol) or 1.0)

@@ -8,7 +8,8 @@ import numpy as np
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.program.scales import Scales
-from gaugeopt.solvers.lagrangian import Lagrangian, Multipliers
+from gaugeopt.solvers.lagrangian import Lagrangian
+from gaugeopt.solvers.starts import Multipliers
 
 _CONTINUATION = 0.3
 """Each stage of continuation multiplies the gauge's price by this."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaugeopt.certificates.rays import REMOTE
-from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.gauges.protocols import Atoms, Chart
 from gaugeopt.operators.operands import Dense
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Point
@@ -22,7 +22,8 @@ _SETTLING = 1e-12, 500
 _ROUNDING = 1e-13
 
 
-def _atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
+def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
+    """Return the second derivative in each atom's weight."""
     gauge = evaluation.problem.program.gauge
     parts = evaluation.problem.curvature(gauge.unit_operand(atoms), evaluation.second_derivatives)
     return gauge.atom_curvature(atoms, parts)
@@ -37,7 +38,7 @@ def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Poin
     if not len(gains.s):
         return point
     longest = 10 * max(point.size, scales.size) if gauge.fixed_size is None else 0.03 * point.size
-    weights = gains.s / np.maximum(_atom_curvature(evaluation, gains), gains.s.sum() / longest)
+    weights = gains.s / np.maximum(atom_curvature(evaluation, gains), gains.s.sum() / longest)
     for _ in range(_BACKTRACKS):
         atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
         trial = Point(atoms if gauge.keeps_form else gauge.normalised(atoms), point.free)
@@ -56,7 +57,7 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
     losses, weights = evaluation.price - evaluation.alignment, point.atoms.s
     if not (losses > 0).any():
         return evaluation
-    dead = (losses > 0) & (weights * _atom_curvature(evaluation, point.atoms) <= losses)
+    dead = (losses > 0) & (weights * atom_curvature(evaluation, point.atoms) <= losses)
     if gauge.fixed_size is not None:
         dead &= weights < 1e-6 * weights.max()
     for _ in range(3):
@@ -71,11 +72,11 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
     return evaluation
 
 
-def _positive(diagonal: Array) -> Array:
+def positive(diagonal: Array) -> Array:
     return np.maximum(diagonal, _LEAST_DIAGONAL * diagonal.max(initial=0.0) or 1.0)
 
 
-def _free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
+def free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
     if not evaluation.point.free.size:
         return np.zeros(0)
     diagonal = evaluation.problem.free_curvature(evaluation.second_derivatives)
@@ -83,14 +84,19 @@ def _free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
 
 
 def local_search(
-    evaluation: Evaluation, point: Point, scales: Scales, stop: lbfgs.Stop, rng: np.random.Generator
+    evaluation: Evaluation,
+    point: Point,
+    scales: Scales,
+    stop: lbfgs.Stop,
+    rng: np.random.Generator,
+    chart: Chart | None = None,
 ) -> tuple[Point, int]:
     """Improve the atoms and the free variables together, by quasi-Newton steps in a chart.
 
     ``evaluation`` is near ``point``, and supplies the curvature. Also returns the step count.
     """
     gauge = evaluation.problem.program.gauge
-    chart = gauge.chart(point.atoms)
+    chart = chart or gauge.chart(point.atoms)
     problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
     if not split and not point.free.size:
         return point, 0
@@ -111,7 +117,7 @@ def local_search(
 
     curvature = problem.curvature(chart.operand(chart.start), evaluation.second_derivatives)
     damping = gauge.damping(evaluation.gradient, max(evaluation.price, 0.0), rng)
-    diagonal = [_positive(chart.diagonal(curvature, damping)), _free_diagonal(evaluation, scales)]
+    diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])
     x, steps = lbfgs.minimise(function, start, np.concatenate(diagonal), replace(stop, halt=halt))
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
@@ -135,5 +141,5 @@ def settle_free_variables(evaluation: Evaluation, scales: Scales, expired: Expir
         return value, gradient
 
     stop = lbfgs.Stop(*_SETTLING, lambda z: expired() or bool((np.abs(z) > limit).any()))
-    z, _ = lbfgs.minimise(function, point.free, _free_diagonal(evaluation, scales), stop)
+    z, _ = lbfgs.minimise(function, point.free, free_diagonal(evaluation, scales), stop)
     return problem.evaluate(Point(point.atoms, z))

@@ -50,6 +50,10 @@ class Affine:
     shape: Shape
     pieces: tuple[Piece, ...] = ()
 
+    def __post_init__(self) -> None:
+        # CVXPY keeps NumPy integers in shapes, and their products can overflow.
+        object.__setattr__(self, "shape", tuple(map(int, self.shape)))
+
     @staticmethod
     def of_leaf(leaf: int, shape: Shape) -> Affine:
         return Affine(shape, (Block(Source(leaf, matrix_shape(shape))),))

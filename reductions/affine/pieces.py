@@ -22,7 +22,8 @@ EVERY = slice(None)
 
 def matrix_shape(shape: Shape) -> tuple[int, int]:
     """Return the matrix as which a variable is seen: itself, or else one column."""
-    return (shape[0], shape[1]) if len(shape) == 2 else (math.prod(shape), 1)
+    lengths = list(map(int, shape))
+    return (lengths[0], lengths[1]) if len(shape) == 2 else (math.prod(lengths), 1)
 
 
 def weighted(values: Array, weights: Values) -> Array:

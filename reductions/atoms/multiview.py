@@ -88,7 +88,7 @@ def _as_factors(W: Array) -> tuple[Array, Array]:
 
 
 def _conic_form(expr: Any, args: list[Any], solver_context: Any = None) -> tuple[Any, list[Any]]:
-    """min (t + tr Q) / 2 with [[P, W], [W', Q]] PSD and each view's trace of P at most radius^2 t."""
+    """min (t + tr Q) / 2 with [[P, W], [W', Q]] PSD and tr P_kk <= radius_k^2 t."""
     (W,), views = args, expr.views
     if not views.is_exact:
         raise UnsupportedProblem(

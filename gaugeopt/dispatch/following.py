@@ -1,0 +1,111 @@
+"""Solving one problem at many values of a Parameter. Importing this loads the kernels."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.dispatch.outcome import Outcome
+from gaugeopt.dispatch.planning import plan
+from gaugeopt.dispatch.running import run
+from gaugeopt.dispatch.structured import outcome_of
+from gaugeopt.gauges.protocols import Search
+from gaugeopt.kernels.threads import serial_blas
+from gaugeopt.operators.matrices import Sum
+from gaugeopt.options import Options
+from gaugeopt.program.lowering import lower
+from gaugeopt.program.scales import Scales
+from gaugeopt.solvers.engine import Engine
+from gaugeopt.solvers.lagrangian import Lagrangian
+from gaugeopt.solvers.starts import WarmStart
+from reductions.errors import UnsupportedProblem
+from reductions.parametric import Family, family_of, set_to
+
+_PROHIBITIVE = 1e6
+"""A weight this many times the natural one holds the gauge's variable at zero."""
+_DIGITS = 1e-9
+
+
+class Follower:
+    """Holds a problem's operators, where the Parameter changes only the gauge's penalty."""
+
+    def __init__(self, problem: Any, parameter: Any, options: Options) -> None:
+        self._problem, self._parameter, self._options = problem, parameter, options
+        self.family: Family | None = None
+        if options.algorithm == "auto":
+            self._options = replace(options, algorithm="structured")
+        with set_to(parameter, 1.0):
+            is_structured = plan(problem, self._options).route == "structured"
+        if not is_structured:
+            self._options = options
+        elif (family := family_of(problem, parameter)) and not family.reduction.model.contradiction:
+            self.family, self._program = family, lower(family.reduction.model)
+
+    def solve_at(self, value: float, start: Any) -> Outcome:
+        started, family = time.perf_counter(), self.family
+        has_attributes = any(
+            v.is_nonneg() or v.is_nonpos() or v.bounds for v in self._problem.variables()
+        )
+        if family is None or not value or has_attributes:
+            with set_to(self._parameter, value):
+                outcome = run(
+                    self._problem, plan(self._problem, self._options), self._options, start, started
+                )
+        else:
+            program = replace(
+                self._program, model=family.model_at(value), penalty=family.penalty_at(value)
+            )
+            with serial_blas():
+                engine = Engine(self._options, started, lambda progress: None)
+                found = engine.run(program, start if isinstance(start, WarmStart) else None)
+            outcome = outcome_of(family.reduction, found)
+        return replace(
+            outcome, result=replace(outcome.result, solve_time=time.perf_counter() - started)
+        )
+
+    def lambda_max(self) -> float:
+        """Return the polar of the gradient at zero, in the Parameter's units."""
+        family, name = self.family, self._parameter.name()
+        if (
+            family is None
+            or family.slope_rate <= 0
+            or family.radius_rate
+            or not family.reduction.model.is_convex
+        ):
+            raise UnsupportedProblem(
+                f"lambda_max needs {name} to be only the norm's weight, in a convex problem",
+                remedy="Give path its values.",
+            )
+        program, scales = self._program, Scales(self._program)
+        held = replace(
+            program,
+            penalty=replace(program.penalty, slope=_PROHIBITIVE * scales.objective / scales.size),
+        )
+        with serial_blas():
+            engine = Engine(
+                Options("gcg", _DIGITS, seed=self._options.seed),
+                time.perf_counter(),
+                lambda progress: None,
+            )
+            best = engine.run(held, None).best
+            if best is None or best.point.rank or best.gap > self._options.tol:
+                raise ValueError(
+                    f"No value of {name} makes the solution zero. Give path its values."
+                )
+            gradient = Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(best.duals)[0]
+            if program.cost.matrix is not None:
+                gradient = Sum(program.gauge.shape, [gradient, program.cost.matrix])
+            polar = self._polar(gradient, best.point.atoms)
+        return max(polar - family.penalty_at(0.0).slope, 0.0) / family.slope_rate
+
+    def _polar(self, gradient: Any, zero: Any) -> float:
+        """Return an upper bound, after raising the estimate until it has many digits."""
+        gauge, rng = self._program.gauge, np.random.default_rng(self._options.seed)
+        polar = gauge.polar(gradient, zero, Search(4, 12, None, rng, lambda: False))
+        estimate = polar.estimate
+        while True:
+            bound, witness = polar.prove(estimate + _DIGITS * abs(estimate), True)
+            if witness is None or not witness.s.max() > estimate:
+                return bound
+            estimate = witness.s.max()

@@ -1,0 +1,242 @@
+"""`path` and `lambda_max`: all solutions along a Parameter."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, overload
+
+import cvxpy as cp
+import numpy as np
+
+from gaugeopt.options import Options, require_known
+from gaugeopt.result import Result
+from gaugeopt.solvers.starts import WarmStart, predicted
+from gaugeopt.solving import first_state
+from reductions.arrays import Array
+from reductions.writeback import holding
+
+if TYPE_CHECKING:
+    from gaugeopt.dispatch.following import Follower
+
+_POINTS, _DEPTH = 30, 1e-2
+"""The default grid falls geometrically from lambda_max to this share of it."""
+_PREDICTOR_POINTS = 3
+_BAR_WIDTH = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Path(Sequence[Result]):
+    """A sequence of results, in the order of the grid.
+
+    Attributes
+    ----------
+    values : ndarray
+        The Parameter's value for each result. Early stopping or Ctrl-C leaves some out.
+    scores : ndarray or None
+        Each result's score, if one was asked for.
+    interrupted : bool
+        Whether Ctrl-C ended the path.
+    """
+
+    _results: tuple[Result, ...]
+    values: Array
+    scores: Array | None
+    interrupted: bool
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Result]: ...
+    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
+        return self._results[index]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def best_index(self) -> int:
+        """The position of the lowest score."""
+        if self.scores is None or not np.isfinite(self.scores).any():
+            raise ValueError("This path has no scores. Call path with score=.")
+        return int(np.nanargmin(self.scores))
+
+    @property
+    def best(self) -> Result:
+        """The result with the lowest score."""
+        return self[self.best_index]
+
+    @property
+    def best_value(self) -> float:
+        """The Parameter's value at the lowest score."""
+        return float(self.values[self.best_index])
+
+    def __repr__(self) -> str:
+        certified = sum(result.certified for result in self)
+        return (
+            f"Path({len(self)} points, {certified} certified{', interrupted' * self.interrupted})"
+        )
+
+
+def lambda_max(problem: Any, parameter: Any) -> float:
+    """Return the least weight of the norm at which its variable is zero.
+
+    It is the dual norm of the loss's gradient there, with any unpenalised variables at their best,
+    and it is rounded up in about its ninth digit. If a nonsmooth loss has a kink at zero, the
+    solution is zero at the returned weight, but may be so at a smaller one too.
+
+    Raises
+    ------
+    UnsupportedProblem
+        If ``parameter`` is anything but the norm's weight.
+    """
+    return _follower(problem, parameter, Options()).lambda_max()
+
+
+def path(
+    problem: Any,
+    parameter: Any,
+    values: Any = None,
+    *,
+    score: Any = None,
+    patience: int | None = 3,
+    predictor: bool = True,
+    **options: Any,
+) -> Path:
+    """Solve a problem at many values of a scalar Parameter, from the simplest solution on.
+
+    Every point has its own certificate and is stored as factors. The problem, its variables and
+    the Parameter are left as they were.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    parameter : cvxpy.Parameter
+        Usually the norm's weight or its ball's radius. Any other use works too, at the cost of
+        recognising the problem at each value.
+    values : array_like, optional
+        Nonnegative, in any order. By default, 30 values from `lambda_max` down to a hundredth.
+    score : cvxpy.Expression or callable, optional
+        A held-out loss: a scalar expression in the problem's variables, or a function of a
+        `Result`. Lower is better, and `Path.best` is the winner.
+    patience : int or None
+        With a score, stop after this many points in a row that are worse than the best.
+    predictor : bool
+        Whether to extrapolate from earlier points while the rank holds, or only warm-start.
+    **options
+        Those of `solve`, for each point. ``verbose`` shows a progress bar.
+    """
+    require_known(options)
+    settings = Options(**options)
+    scorer, grid = _scorer(problem, score), None if values is None else _checked_grid(values)
+    if patience is not None and (not isinstance(patience, int | np.integer) or patience < 1):
+        raise ValueError(f"patience must be a positive integer or None, not {patience!r}.")
+    follower = _follower(problem, parameter, replace(settings, verbose=False))
+    if grid is None:
+        grid = np.unique(follower.lambda_max() * np.geomspace(1, _DEPTH, _POINTS))[::-1]
+    is_radius = follower.family is not None and follower.family.radius_rate > 0
+    walk = _Walk(follower, first_state(problem, settings.warm_start), predictor)
+    results, scores, started = {}, {}, time.perf_counter()
+    try:
+        for index in np.argsort(grid if is_radius else -grid, kind="stable"):
+            result = walk.step(float(grid[index]))
+            scores[index], results[index] = scorer(result) if scorer else np.nan, result
+            if settings.verbose:
+                _show_bar(
+                    len(results), len(grid), grid[index], result, time.perf_counter() - started
+                )
+            if patience and _has_turned(list(scores.values()), patience):
+                break
+        interrupted = False
+    except KeyboardInterrupt:
+        interrupted = True
+    if settings.verbose:
+        print()
+    done = sorted(results)
+    found = np.array([scores[k] for k in done]) if scorer else None
+    return Path(tuple(results[k] for k in done), grid[done], found, interrupted)
+
+
+class _Walk:
+    """The predictor and the corrector."""
+
+    def __init__(self, follower: "Follower", state: Any, predictor: bool) -> None:
+        self._follower, self._state, self._memory = (
+            follower,
+            state,
+            _PREDICTOR_POINTS if predictor else 1,
+        )
+        self._trail: list[tuple[WarmStart, float]] = []
+
+    def step(self, value: float) -> Result:
+        start = self._state
+        if self._trail:
+            start = predicted([s for s, _ in self._trail], [v for _, v in self._trail], value)
+        outcome = self._follower.solve_at(value, start)
+        if outcome.interrupted:
+            raise KeyboardInterrupt
+        self._state = outcome.state
+        is_usable = isinstance(outcome.state, WarmStart) and outcome.result.certified
+        self._trail = [*self._trail, (outcome.state, value)][-self._memory :] if is_usable else []
+        return outcome.result
+
+
+def _follower(problem: Any, parameter: Any, options: Options) -> "Follower":
+    if (
+        not isinstance(problem, cp.Problem)
+        or not isinstance(parameter, cp.Parameter)
+        or parameter.size != 1
+    ):
+        raise TypeError("Expected a cvxpy.Problem and a scalar cvxpy.Parameter.")
+    if all(parameter is not own for own in problem.parameters()):
+        raise ValueError(f"The Parameter {parameter.name()} is not in the problem.")
+    from gaugeopt.dispatch.following import Follower
+
+    return Follower(problem, parameter, options)
+
+
+def _checked_grid(values: Any) -> Array:
+    grid = np.array(values if np.ndim(values) or np.isscalar(values) else list(values), dtype=float)
+    if grid.ndim != 1 or not grid.size:
+        raise ValueError(
+            f"values must be a sequence that is not empty, but it has shape {grid.shape}."
+        )
+    if bad := grid[~(np.isfinite(grid) & (grid >= 0))].tolist():
+        raise ValueError(f"values must be finite and not negative, but one is {bad[0]}.")
+    return grid
+
+
+def _scorer(problem: Any, score: Any) -> Callable[[Result], float] | None:
+    if score is None:
+        return None
+    if not isinstance(score, cp.Expression) and callable(score):
+        return lambda result: float(score(result)) if result._values else np.nan
+    known = {variable.id for variable in getattr(problem, "variables", list)()}
+    if (
+        not isinstance(score, cp.Expression)
+        or score.size != 1
+        or {v.id for v in score.variables()} - known
+    ):
+        raise TypeError(
+            "score must be a function of a Result, or a scalar in the problem's variables."
+        )
+
+    def evaluate(result: Result) -> float:
+        if not result._values:
+            return np.nan
+        with holding(score, result._values):
+            return float(np.ravel(score.value)[0])
+
+    return evaluate
+
+
+def _has_turned(scores: list[float], patience: int) -> bool:
+    earlier = [score for score in scores[:-patience] if np.isfinite(score)]
+    return bool(earlier) and all(score > min(earlier) for score in scores[-patience:])
+
+
+def _show_bar(done: int, total: int, value: float, result: Result, seconds: float) -> None:
+    bar = ("#" * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH, ".")
+    rank = f"  rank {result.history[-1].rank:<4}" if result.history else ""
+    print(
+        f"\r[{bar}] {done}/{total}  value {value:<9.3g}{rank}  {seconds:.1f} s", end="", flush=True
+    )
