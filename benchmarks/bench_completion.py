@@ -32,7 +32,7 @@ def kernel(arguments):
     cells = np.sort(rng.choice(size * size, count, replace=False))
     rows, cols, data = cells // size, (cells % size).astype(np.int32), rng.normal(size=count)
     U, V = rng.normal(size=(2, size, rank))
-    pattern = Pattern.sorting((size, size), rows, cols)[0]
+    pattern = Pattern.of_sorted((size, size), rows, cols)
     residual = sp.csr_array(
         (np.empty(count), cols, pattern.pointers.astype(np.int32)), (size, size)
     )

@@ -92,7 +92,7 @@ def tight_tolerance(arguments):
     A, labels = problems.classes(250, 50, 10, 0.9)
     cases = {
         "completion": lambda: problems.masked_completion(400, 5, 0.3, 0.1, 2.0),
-        "ratings": lambda data=problems.movielens(): problems.completion(*data, 30.0),
+        "ratings": lambda: problems.completion(*problems.movielens(), 30.0),
         "multi-class": lambda: problems.multinomial(A, labels, 0.1),
     }
     for name, build in cases.items():

@@ -2,6 +2,8 @@
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg
 
 import gaugeopt
 
@@ -193,3 +195,35 @@ def recovery_error(value, algorithm, seed):
     weight.value = value
     result = gaugeopt.solve(problem, algorithm=algorithm)
     return result, np.linalg.norm(X.value - truth) / np.linalg.norm(truth)
+
+
+def skewed_ratings(count, rank=10, shape=None):
+    """Return the shape, rows, columns and values of ratings with power-law row and column counts.
+
+    Pairs may repeat only if ``shape`` is given, which saves sorting a very large sample.
+    """
+    rng = np.random.default_rng(0)
+    m, n = shape or (count // 100, count // 300)
+
+    def draw(size):
+        # Counts fall as rank^(-1/2), and the labels are shuffled.
+        return rng.permutation(size).astype(np.int32)[
+            (size * rng.random(count) ** 2).astype(np.int32)
+        ]
+
+    rows, cols = draw(m), draw(n)
+    if shape is None:
+        first = np.sort(np.unique(rows.astype(np.int64) * n + cols, return_index=True)[1])
+        rows, cols = rows[first], cols[first]
+    values = low_rank(rng, m, n, rank).entries(rows, cols)
+    values *= rank**-0.5
+    values += 0.5 * rng.normal(size=len(rows))
+    return (m, n), rows, cols, values
+
+
+def noise_edge(shape, rows, cols):
+    """Return about the spectral norm of the noise in `skewed_ratings`, a natural weight."""
+    pattern = sp.csr_array((np.ones(len(rows), np.float32), (rows, cols)), shape)
+    signs = np.random.default_rng(1).choice(np.float32([-0.5, 0.5]), pattern.nnz)
+    pattern.data = np.sqrt(pattern.data) * signs
+    return float(scipy.sparse.linalg.svds(pattern, 1, tol=1e-2, random_state=0)[1][0])

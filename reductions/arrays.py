@@ -32,6 +32,8 @@ def stored(matrix: Matrix) -> Array:
 def all_finite(values: Array) -> bool:
     """Test for NaN and infinity, in one pass and without a temporary when there is none."""
     with np.errstate(all="ignore"):
+        if values.size and not any(values.strides):
+            return bool(np.isfinite(values.flat[0]))
         if values.flags.forc and values.dtype == float:
             flat = values.ravel(order="K")
             if np.isfinite(flat @ flat):
@@ -46,8 +48,15 @@ def take(values: Values, which: Array) -> Values:
 
 def collapsed(values: Values) -> Values:
     """Return a single float when all ``values`` are equal, and ``values`` otherwise."""
+    if np.size(values) and not any(np.asarray(values).strides):
+        return float(np.asarray(values).flat[0])
     flat = np.ravel(values)
     return float(flat[0]) if flat.size and (flat == flat[0]).all() else values
+
+
+def counting(length: int) -> Array:
+    """Return 0, 1, ..., length - 1, in half the memory where that fits."""
+    return np.arange(length, dtype=np.int32 if length < 2**31 else np.int64)
 
 
 def is_increasing(positions: Array) -> bool:

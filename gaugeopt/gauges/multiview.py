@@ -217,7 +217,9 @@ class MultiviewGauge(RankOneAtoms):
             estimate = candidates.s[: min(atoms.rank, 1)].max(initial=G.polar(values[0]))
         else:
             candidates = G.atoms(
-                np.hstack([_distinct(best)[:, : search.count // 2], fresh[:, : search.count // 2]])
+                np.hstack(
+                    [_distinct(best)[:, : search.count // 2 + 1], fresh[:, : search.count // 2]]
+                )
             )
             inside, estimate = G.atoms(codes).s.max(initial=0.0), G.polar(values[0])
 

@@ -49,12 +49,14 @@ def piecewise(
     if len(curvature) == len(lower) == len(upper) == 1:
         stiffness, give, low, high = curvature[0], 0.5 / curvature[0], lower[0], upper[0]
         for e in range(first, last):
-            slopes[e] = y = _clip(stiffness * r[e], low, high)
+            y = _clip(stiffness * r[e], low, high)
             total += y * (r[e] - give * y)
+            slopes[e] = y
         return total
     for e in range(first, last):
-        slopes[e] = y = _clip(_at(curvature, e) * r[e], _at(lower, e), _at(upper, e))
+        y = _clip(_at(curvature, e) * r[e], _at(lower, e), _at(upper, e))
         total += y * (r[e] - 0.5 * y / _at(curvature, e))
+        slopes[e] = y
     return total
 
 
@@ -129,9 +131,66 @@ def multiply_transposed(
             row_add(out, cols[e], values[e], U, i)
 
 
-@kernel(INDICES, types.uint64[::1], types.int64[::1])
+@kernel(INDICES, types.uint64[::1])
+def count_by_row(rows: Array, counts: Array) -> None:
+    """Count the entries of each row, without the wide copy that NumPy's bincount makes."""
+    for e in range(len(rows)):
+        counts[rows[e]] += _ONE
+
+
+@kernel(INDICES, types.uint64[::1], types.uint32[::1])
 def order_by_row(rows: Array, cursors: Array, order: Array) -> None:
     """Counting sort: write to ``order`` the entries of each row, from that row's cursor on."""
     for e in range(len(rows)):
         order[cursors[rows[e]]] = e
         cursors[rows[e]] += np.uint64(1)
+
+
+@kernel(
+    *_PATTERN, VECTOR, VECTOR, VECTOR, types.float64, MATRIX, OUT_MATRIX, OUT_VECTOR, OUT_MATRIX
+)
+def solve_short_rows(
+    first: int,
+    last: int,
+    pointers: Array,
+    cols: Array,
+    weights: Array,
+    offset: Array,
+    curvature: Array,
+    price: float,
+    V: Array,
+    system: Array,
+    solution: Array,
+    U: Array,
+) -> None:
+    """Minimise the squares plus price |u|^2 / 2 over each row u with few entries, given V.
+
+    A row is short if it has at most ``len(solution)`` entries. Then u = V_i'a, and a solves a
+    system of that order, whatever the rank. ``system`` and ``solution`` are scratch space.
+    """
+    for i in range(first, last):
+        start, count = pointers[i], pointers[i + _ONE] - pointers[i]
+        if count > len(solution):
+            continue
+        # Cholesky's method, row by row with forward substitution. The diagonal holds inverses.
+        for a in range(count):
+            weight, pivot = _at(weights, start + a), 0.0
+            right = -offset[start + a] / weight
+            for b in range(a):
+                value = row_dot(V, cols[start + a], V, cols[start + b])
+                for k in range(b):
+                    value -= system[a, k] * system[b, k]
+                system[a, b] = value = value * system[b, b]
+                pivot, right = pivot + value * value, right - value * solution[b]
+            ridge = price / (_at(curvature, start + a) * weight * weight)
+            squared = row_dot(V, cols[start + a], V, cols[start + a]) - pivot
+            system[a, a] = 1 / np.sqrt(max(squared, 0.0) + ridge)
+            solution[a] = right * system[a, a]
+        for step in range(count):
+            a = count - _ONE - step
+            solution[a] *= system[a, a]
+            for b in range(a):
+                solution[b] -= system[a, b] * solution[a]
+        for k in range(U.shape[1]):
+            U[i, k] = 0.0
+        row_combine(U, i, solution, V, cols[start : start + count])

@@ -25,6 +25,21 @@ def _unsigned(index: Array) -> Array:
     return index.view(np.uint32) if index.dtype == np.int32 else index.astype(np.uint32)
 
 
+def _pointers(count: int, rows: Array) -> Array:
+    pointers = np.zeros(count + 1, np.uint64)
+    loops.count_by_row(_unsigned(rows), pointers[1:])
+    return np.cumsum(pointers)
+
+
+def sorting_order(count: int, rows: Array) -> Array | None:
+    """Return the stable order that sorts indices below ``count``, or None if they are sorted."""
+    if (rows[1:] >= rows[:-1]).all():
+        return None
+    order = np.empty(len(rows), np.uint32)
+    loops.order_by_row(_unsigned(rows), _pointers(count, rows), order)
+    return order
+
+
 class Pattern:
     """The positions of some entries of an m x n matrix, sorted by row. They may repeat."""
 
@@ -32,16 +47,12 @@ class Pattern:
         self.shape, self.size = shape, len(cols)
         self.pointers, self.cols = pointers.astype(np.uint64), _unsigned(cols)
         self._splits: dict[int, list[int]] = {}
+        self._short_work: dict[int, Array] = {}
 
     @staticmethod
-    def sorting(shape: tuple[int, int], rows: Array, cols: Array) -> tuple[Pattern, Array | None]:
-        """Return the pattern, and the order in which it lists the entries, or None if as given."""
-        pointers = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
-        if (rows[1:] >= rows[:-1]).all():
-            return Pattern(shape, pointers, cols), None
-        order = np.empty(len(rows), np.int64)
-        loops.order_by_row(_unsigned(rows), pointers.astype(np.uint64), order)
-        return Pattern(shape, pointers, cols[order]), order
+    def of_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern:
+        """Return the pattern of entries whose rows do not decrease."""
+        return Pattern(shape, _pointers(shape[0], rows), cols)
 
     @cached_property
     def cells(self) -> Array:
@@ -106,6 +117,31 @@ class Pattern:
             lambda: (*parameters, U, V, gradient_U, np.zeros(V.shape)),
         )
         return sum(value for value, _ in shares), gradient_U, _sum_of_last(shares)
+
+    def solve_short_rows(
+        self, parameters: tuple[Array, ...], price: float, V: Array, longest: int, U: Array
+    ) -> None:
+        """Overwrite each row of U that has at most ``longest`` entries with its ridge solution.
+
+        ``parameters`` are the weights, offset and curvature of a sum of squares.
+        """
+        if longest not in self._short_work:
+            counts = np.diff(self.pointers).astype(float)
+            self._short_work[longest] = np.cumsum(np.where(counts <= longest, (counts + 3) ** 2, 0))
+        work = self._short_work[longest]
+        parts = threads.parts_for(work[-1] * V.shape[1])
+        split = [0, *np.searchsorted(work, np.arange(1, parts) * work[-1] / parts), len(work)]
+
+        def task(part: int) -> None:
+            span, scratch = (
+                split[part : part + 2],
+                (np.empty((longest, longest)), np.empty(longest)),
+            )
+            loops.solve_short_rows(
+                *span, self.pointers, self.cols, *parameters, price, V, *scratch, U
+            )
+
+        threads.run(task, parts)
 
 
 def _sum_of_last(shares: list[Any]) -> Array:

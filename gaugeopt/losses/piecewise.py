@@ -39,8 +39,9 @@ class ClippedSquares:
     def is_quadratic(self) -> bool:
         return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
-    def evaluate(self, r: Array) -> tuple[float, Array]:
-        r, y = np.ascontiguousarray(r), np.empty(len(r))
+    def evaluate(self, r: Array, overwrite: bool = False) -> tuple[float, Array]:
+        r = np.ascontiguousarray(r)
+        y = r if overwrite else np.empty(len(r))
         parts = threads.parts_for(_WORK_PER_ROW * len(r))
 
         def task(part: int) -> float:

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.kernels.pattern import Pattern
+from gaugeopt.kernels.pattern import Pattern, sorting_order
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import between, dense_if_full, for_products
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Linear, Mix, Source
-from reductions.arrays import Array, Matrix, collapsed, distinct, is_range
+from reductions.arrays import Array, Matrix, collapsed, counting, distinct, is_range
 
 _WHOLE_FACTOR = 3
 """Forming a whole product by BLAS beats sampling it, once one entry in this many is read."""
@@ -24,7 +24,8 @@ def row_order(expression: Affine) -> Array | None:
     """Return the order of rows that the entry kernels want, or None if any order will do."""
     for piece in expression.linear:
         if isinstance(piece, Gather) and (read := _one_for_each_row(piece, expression.size)):
-            return Pattern.sorting(*_upright(read))[1]
+            shape, rows, _ = _upright(read)
+            return sorting_order(shape[0], rows)
     return None
 
 
@@ -47,7 +48,7 @@ def _one_for_each_row(piece: Gather, size: int) -> Gather | None:
 def reordered(expression: Affine, order: Array) -> Affine:
     """Return ``expression[order]`` for a permutation, without a search."""
     pieces: list[Linear] = []
-    rows = np.arange(len(order))
+    rows = counting(len(order))
     for piece in expression.linear:
         if isinstance(piece, Gather) and (read := _one_for_each_row(piece, len(order))):
             pieces.append(read.take(order, rows))
@@ -74,11 +75,12 @@ def _operator(piece: Linear, size: int, factored: bool) -> Operator:
         return _with_sides(source, _dense_functionals(piece, size))
     read = _one_for_each_row(piece, size)
     if factored and read:
-        pattern, order = Pattern.sorting(*_upright(read))
-        if order is None:
-            return _with_sides(
-                source, Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
+        shape, rows, cols = _upright(read)
+        if (rows[1:] >= rows[:-1]).all():
+            entries = Entries(
+                Pattern.of_sorted(shape, rows, cols), collapsed(read.weights), shape != source.shape
             )
+            return _with_sides(source, entries)
     inner, columns, count = _reader(source, piece.cells)
     matrix = sp.csr_array((piece.weights, (piece.out, columns)), shape=(size, count))
     return _with_sides(source, Mixed(dense_if_full(matrix), inner))
@@ -89,7 +91,7 @@ def _reader(source: Source, cells: Array) -> tuple[Operator, Array, int]:
     unique, slot = distinct(cells)
     if source.size <= _WHOLE_FACTOR * len(unique):
         return Whole(source.shape), cells, source.size
-    pattern = Pattern.sorting(source.shape, *np.divmod(unique, source.shape[1]))[0]
+    pattern = Pattern.of_sorted(source.shape, *np.divmod(unique, source.shape[1]))
     return Entries(pattern), slot, len(unique)
 
 

@@ -309,6 +309,8 @@ def on_rows(operator: Operator, rows: Array) -> Operator:
 def squared_row_norms(operator: Operator) -> Array:
     """Return the squared norm of each row, up to cross terms between a map's summands."""
     m, n = operator.shape
+    if isinstance(operator, Entries):
+        return np.broadcast_to(operator.weights**2, operator.rows)
     if isinstance(operator, Sandwich) and isinstance(operator.left, Design):
         lengths = np.einsum("ij,ij->i", operator.left.matrix, operator.left.matrix)
         return replace(operator, left=None).squared.forward(lengths[:, None], np.ones((n, 1)))

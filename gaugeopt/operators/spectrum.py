@@ -155,7 +155,7 @@ class Spectrum:
             unsplit = Spectrum(self._apply, self._basis[:, :0])
             unsplit._lowest, unsplit._outside_estimate = self._lowest, self.estimate
             return unsplit.upper_bound(target, rng, expired, max_steps)
-        dense_steps = self.order // 4 if self.order <= _MAX_DENSE else math.inf
+        dense_steps = self.order // 5 if self.order <= _MAX_DENSE else math.inf
         width = max(estimate - self._lowest, np.finfo(float).tiny)
         needed = 12 * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0
         if self.order <= _ALWAYS_DENSE:
@@ -167,6 +167,7 @@ class Spectrum:
         if verdict is None and limit < max_steps and not expired():
             return self._dense_bound(target)
         outside = _christoffel_bound(alphas, betas, self._threshold)
+        outside = min(outside, allowed) if verdict else outside
         witness = self._ritz_vector(start, alphas, betas) if verdict is False else None
         return self._padded(self._whole_given(outside)), witness
 
@@ -179,13 +180,27 @@ class Spectrum:
             np.eye(self.order, min(width, self.order - k), -k) for k in range(0, self.order, width)
         )
         matrix = np.hstack([self._apply(block) for block in blocks])
-        values = np.linalg.eigvalsh(matrix)
-        self._norm = max(self._norm, np.abs(values).max())
-        if values[-1] <= target or self.order <= _ALWAYS_DENSE:
+        if self.order <= _ALWAYS_DENSE:
+            values = np.linalg.eigvalsh(matrix)
+            self._norm = max(self._norm, np.abs(values).max())
             return self._padded(values[-1]), None
-        deflated = self._project(self._project(matrix).T) - self._norm * self._basis @ self._basis.T
-        top = scipy.linalg.eigh(deflated, subset_by_index=[self.order - 1] * 2)[1]
-        return self._padded(values[-1]), top
+        # A Cholesky factor of t I - matrix proves the bound t, at a fraction of an eigenvalue's cost.
+        self._norm, estimate = (
+            max(self._norm, float(np.abs(matrix).sum(axis=1).max())),
+            max(self.estimate, self._outside_estimate),
+        )
+        for bound in ((target + 3 * estimate) / 4, target) if target > estimate else ():
+            shifted = np.negative(matrix)
+            shifted.flat[:: self.order + 1] += bound
+            if not scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+                return self._padded(bound), None
+        deflated = (
+            self._project(self._project(matrix).T) - 2 * self._norm * self._basis @ self._basis.T
+        )
+        values, top = scipy.linalg.eigh(deflated, subset_by_index=[self.order - 2, self.order - 1])
+        if not len(values):  # LAPACK's subset driver can lose a cluster of equal eigenvalues.
+            values, top = np.linalg.eigh(deflated)
+        return self._padded(self._whole_given(values[-1])), top[:, -1:]
 
     @property
     def _threshold(self) -> float:
@@ -249,7 +264,7 @@ def _christoffel_bound(alphas: list[float], betas: list[float], threshold: float
         return float(ritz)
     size = max(*map(abs, alphas), *betas)
     points = ritz + size * np.logspace(-15, 12, 109)
-    for refinement in range(3):
+    for refinement in range(2):
         before, value, total = np.zeros_like(points), np.ones_like(points), np.ones_like(points)
         with np.errstate(over="ignore", invalid="ignore"):
             for alpha, beta, earlier in zip(alphas, betas, [0.0, *betas], strict=False):
@@ -259,7 +274,7 @@ def _christoffel_bound(alphas: list[float], betas: list[float], threshold: float
         if not passing.any():
             return math.inf
         first = int(np.argmax(passing))
-        if first == 0 or refinement == 2:
+        if first == 0 or refinement == 1:
             break
         points = np.linspace(points[first - 1], points[first], 100)
     return float(points[first])

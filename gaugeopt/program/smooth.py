@@ -32,6 +32,12 @@ class SmoothTerm:
     def rows(self, operand: Operand, z: Array) -> Array:
         return affine_rows(self, operand, z)
 
+    def consume(self, r: Array) -> tuple[float, Array]:
+        """Return the loss and its gradient at rows that are not needed afterwards."""
+        if isinstance(self.loss, ClippedSquares):
+            return self.loss.evaluate(r, overwrite=True)
+        return self.loss.evaluate(r)
+
     @cached_property
     def _sampled(self) -> Entries | None:
         """The entries, if the whole term can go through the fused kernel."""
@@ -53,7 +59,7 @@ class SmoothTerm:
             factors = sides.carried(*operand) if sides else operand
             value, *parts = self._sampled.fused((self.offset, *self.loss.parameters), *factors)
             return value, tuple(sides.returned(*parts) if sides else parts), None
-        value, y = self.loss.evaluate(self.rows(operand, z))
+        value, y = self.consume(self.rows(operand, z))
         in_z = self.free.adjoint(y) if self.free else None
         return value, operand.pulled_back(self.operator.adjoint(y)) if self.operator else (), in_z
 
@@ -88,7 +94,8 @@ class SmoothPenalty:
 class Evaluation:
     """A smooth problem at one point.
 
-    ``losses``, ``rows`` and ``duals`` hold each term's value, argument and gradient.
+    ``losses``, ``rows`` and ``duals`` hold each term's value, argument and gradient. To
+    save memory, the rows of a smooth piecewise term without free variables are its duals.
     ``gradient`` is in the gauge's
     variable, without the penalty, and includes the ``fixed_duals`` of what the gauge holds fixed,
     which add ``fixed_value`` to the dual objective. ``cost`` is the value of the program's cost.
@@ -177,7 +184,7 @@ class SmoothProblem:
 
     def value(self, point: Point) -> float:
         operand = self.program.gauge.operand(point.atoms)
-        losses = (term.loss.evaluate(term.rows(operand, point.free))[0] for term in self.terms)
+        losses = (term.consume(term.rows(operand, point.free))[0] for term in self.terms)
         cost = self._cost_gradients(operand, point.free)[0]
         return sum(losses) + cost + self.penalty.value(point.size)
 
@@ -186,7 +193,10 @@ class SmoothProblem:
         operand = gauge.operand(point.atoms)
         cost, _, squared_norm = self._cost_gradients(operand, z)
         rows = [term.rows(operand, z) for term in self.terms]
-        pairs = [term.loss.evaluate(r) for term, r in zip(self.terms, rows, strict=True)]
+        pairs = [
+            term.loss.evaluate(r) if term.free or own.nonsmooth else term.consume(r)
+            for term, own, r in zip(self.terms, self.program.terms, rows, strict=True)
+        ]
         losses, duals = [value for value, _ in pairs], [y for _, y in pairs]
         gradient, in_z = self.adjoint(duals)
         parts = [gradient] if self.terms else []

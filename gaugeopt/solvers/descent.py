@@ -7,6 +7,7 @@ gauge it is their AtomDescent.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 import scipy.optimize
 
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.gauges.protocols import Atoms, Chart
+from gaugeopt.gauges.protocols import Atoms, Chart, Search
 from gaugeopt.operators.operands import Operand
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
@@ -29,6 +30,8 @@ _STAGE = 0.5
 _SEPARATION = (1 - _STAGE) / (1 + _STAGE)
 """beta: the largest tolerance, over the price, at which two stages share no approximate minimum."""
 _WEIGHT_ITERATIONS, _SUPPORT_REDUCTION = 300, 0.03
+_RECENT_ATOMS = 16
+"""The atoms that stay in the support of rank-one descent after their weight has gone."""
 _SPARE_ATOMS = 100
 """An ensemble is rewritten in its fewest atoms once it has this many more than those."""
 
@@ -49,8 +52,12 @@ class Boosting(ConditionalGradient):
                 self._point = point
             self._point = self._step(check, self._best_atom(check.evaluation))
 
+    def _search(self) -> Search:
+        return replace(super()._search(), count=4, effort=3)
+
     def _stage(self) -> float:
-        return 0.0
+        """A sublinear method is always slow, so it never counts as stalled."""
+        return 1 / (len(self._monitor.history) + 1)
 
     def _best_atom(self, evaluation: Evaluation) -> Atoms:
         """Return the best of all atoms, with its value as its weight, or none if none helps."""
@@ -154,26 +161,28 @@ class TotallyCorrective(Boosting):
 
 
 class SpanChart:
-    """A chart on factors, restricted to the column spaces that they already have."""
+    """A chart on factors, restricted to the spans of their own columns and of some ``others``."""
 
     rows = None
 
-    def __init__(self, chart: Chart, atoms: LowRank) -> None:
+    def __init__(self, chart: Chart, atoms: LowRank, others: Sequence[LowRank]) -> None:
         self._chart, self._rank = chart, atoms.rank
-        self._bases = [atoms.U] if atoms.U is atoms.V else [atoms.U, atoms.V]
+        sides = [[a.U for a in (atoms, *others)], [a.V for a in (atoms, *others)]]
+        self._bases = [
+            np.linalg.qr(np.hstack(side))[0] for side in sides[: 1 + (atoms.U is not atoms.V)]
+        ]
         self.start = self._reduced(chart.start, self._bases)
 
+    def _blocks(self, x: Array, heights: list[int]) -> list[Array]:
+        return np.split(x.reshape(sum(heights), self._rank), heights[:-1])
+
     def _reduced(self, full: Array, bases: list[Array]) -> Array:
-        blocks = np.split(full, [bases[0].size][: len(bases) - 1])
-        return np.concatenate(
-            [(B.T @ x.reshape(B.shape)).ravel() for B, x in zip(bases, blocks, strict=True)]
-        )
+        blocks = self._blocks(full, [len(B) for B in bases])
+        return np.vstack([B.T @ block for B, block in zip(bases, blocks, strict=True)]).ravel()
 
     def _full(self, x: Array) -> Array:
-        cores = x.reshape(len(self._bases), self._rank, self._rank)
-        return np.concatenate(
-            [(B @ core).ravel() for B, core in zip(self._bases, cores, strict=True)]
-        )
+        cores = self._blocks(x, [B.shape[1] for B in self._bases])
+        return np.vstack([B @ core for B, core in zip(self._bases, cores, strict=True)]).ravel()
 
     def operand(self, x: Array) -> Operand:
         return self._chart.operand(self._full(x))
@@ -200,6 +209,7 @@ class RankOneDescent(Boosting):
     """
 
     _tolerance = math.inf
+    _recent: Sequence[LowRank] = ()
 
     def _stage(self) -> float:
         return self._tolerance
@@ -218,7 +228,9 @@ class RankOneDescent(Boosting):
         point = steps.add_atoms(at, atom, self._scales)
         point = Point(gauge.normalised(point.atoms), point.free)
         chart = gauge.chart(point.atoms)
-        chart = SpanChart(chart, point.atoms) if isinstance(point.atoms, LowRank) else chart
+        if isinstance(atom, LowRank):
+            self._recent = [*self._recent, atom][-_RECENT_ATOMS:]
+            chart = SpanChart(chart, point.atoms, self._recent)
         stop = lbfgs.Stop(_SUPPORT_REDUCTION, _WEIGHT_ITERATIONS, lambda x: self._monitor.expired())
         point = steps.local_search(at, point, self._scales, stop, self._rng, chart)[0]
         return steps.drop_dead_atoms(self._problem.evaluate(point)).point

@@ -84,7 +84,7 @@ class ConditionalGradient:
         return Point(atoms, start.free if start and len(start.free) == length else np.zeros(length))
 
     def _search(self) -> Search:
-        count, effort = self._schedule.count, self._schedule.effort
+        count, effort = self._schedule.search_size(self._point)
         return Search(count, effort, self._candidates, self._rng, self._monitor.expired)
 
     def _check(self, evaluation: Evaluation, eager: bool = False) -> Check:

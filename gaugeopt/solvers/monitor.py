@@ -94,7 +94,11 @@ class Monitor:
     def wants_bounds(self) -> bool:
         """Whether this iterate may be shown or returned, so that it should carry a bound."""
         options = self._options
-        is_last = len(self.history) == options.max_iters or self._patience_left <= 0
+        is_last = (
+            len(self.history) == (options.max_iters or _DEFAULT_MAX_ITERS)
+            or options.max_iters == 0
+            or self._patience_left <= 0
+        )
         return bool(options.verbose or options.callback or options.time_limit or is_last)
 
     def record(self, iterate: Iterate) -> Ending | None:

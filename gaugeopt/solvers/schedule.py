@@ -7,6 +7,7 @@ import numpy as np
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.lagrangian import Lagrangian
 from gaugeopt.solvers.starts import Multipliers
@@ -14,13 +15,22 @@ from gaugeopt.solvers.starts import Multipliers
 _CONTINUATION = 0.3
 """Each stage of continuation multiplies the gauge's price by this."""
 _FIRST_BLOCK = 8
-_EFFORT, _MAX_EFFORT = 3, 12
-"""Block Krylov steps in a search for atoms, at first and once the gap has stopped falling."""
-_ROUGH_REDUCTION, _ROUGH_ITERATIONS = 0.07, 15
+_EFFORT, _EDGE_EFFORT, _MAX_EFFORT = 3, 7, 12
+"""Block Krylov steps in a search for atoms: at first, when the best ones crowd about the price,
+and at most, once the gap has stopped falling."""
+_EDGE = 1.3
+_ROUGH_REDUCTION, _ROUGH_ITERATIONS = 0.07, 10
 """The local search on a problem that is about to change, by new atoms or new multipliers."""
-_GROWING_REDUCTION, _FINAL_REDUCTION = 0.03, 1e-3
+_GROWING_REDUCTION, _FINAL_REDUCTION = 0.1, 1e-3
 """The most that is asked of one local search just after adding atoms, and with none to add."""
 _FIRST_BUDGET, _MAX_BUDGET = 50, 1000
+_CLEARANCE, _NEAR = 0.9, 0.03
+"""No atoms are in sight if the best is below this share of the price, at an error below this."""
+_NOISE = 0.3
+"""The share of the current atoms' error by which a new one must beat the price."""
+_AIM, _WARM_AIM = 0.2, 0.02
+"""The share of the tolerance that a local search aims for. A path's predictor amplifies the error
+of its points, and a little more work on each lets many of the next pass without any."""
 _INNER_SLACK = 30.0
 """Multipliers wait an iteration if the smooth problem's error is this many times their own."""
 _MARGIN = 0.3
@@ -36,8 +46,6 @@ class Schedule:
         The problem to work on now.
     is_growing : bool
         Whether every candidate was worth adding, so that more are likely to be.
-    count, effort : int
-        How many atoms to look for, and with how many Krylov steps.
     reduction : float
     iterations : int
         When the local search stops.
@@ -54,9 +62,9 @@ class Schedule:
         )
         self.lagrangian = Lagrangian(scales, tol, start)
         self._extra, self._last_error, self._waited = 0.0, math.inf, False
-        self._is_first, self.is_growing = True, False
+        self._is_first, self.is_growing, self._is_quiet = True, False, False
         self.problem = self.lagrangian.smooth_problem(0.0)
-        self.count, self.effort = _FIRST_BLOCK, _EFFORT
+        self._count, self._effort = _FIRST_BLOCK, _EFFORT
         self.reduction, self.iterations, self._budget = _ROUGH_REDUCTION, 0, _FIRST_BUDGET
 
     def advance(self, check: Check, steps_taken: int) -> Atoms:
@@ -82,6 +90,14 @@ class Schedule:
             )
         self._is_first, self.is_growing = False, is_full
         return chosen
+
+    def search_size(self, point: Point) -> tuple[int, int]:
+        """Return how many atoms to look for, and with how many Krylov steps.
+
+        Near a minimum with no atoms in sight, a glance will do: the proof finds any that it missed.
+        """
+        is_warm = self._is_first and point.rank > 0 and self._program.gauge.fixed_size is None
+        return (1, 1) if self._is_quiet or is_warm else (self._count, self._effort)
 
     def is_capped(self, check: Check) -> bool:
         return check.evaluation.point.rank >= self._max_rank
@@ -115,7 +131,7 @@ class Schedule:
         """Keep the candidates that beat the price by more than the current atoms' own error."""
         assert check.polar
         candidates, rank = check.polar.candidates, check.evaluation.point.rank
-        noise = 0.5 * max(check.polar.inside - check.evaluation.price, 0.0) if rank else 0.0
+        noise = _NOISE * max(check.polar.inside - check.evaluation.price, 0.0) if rank else 0.0
         keep = candidates.s > price + noise
         keep &= np.cumsum(keep) <= self._max_rank - rank
         return self._program.gauge.reweighted(candidates, keep.astype(float))
@@ -142,19 +158,35 @@ class Schedule:
             self.lagrangian.update(check, inner)
 
     def _set_effort(self, check: Check, is_full: bool, added: int, steps_taken: int) -> None:
-        self.count = 2 * self.count if is_full else max(_FIRST_BLOCK, self.count // 2)
-        self.count = min(self.count, max(_FIRST_BLOCK, check.evaluation.point.rank + added))
+        self._count = 3 * self._count if is_full else max(_FIRST_BLOCK, self._count // 2)
+        self._count = min(
+            self._count, max(_FIRST_BLOCK, (check.evaluation.point.rank + added) * 3 // 2)
+        )
         error = self.error(check)
         is_slow = error > 0.5 * self._last_error and self._extra <= 0 and not is_full
         if is_slow and (self._program.is_smooth or self.is_capped(check)):
-            self.effort = min(self.effort + 1, _MAX_EFFORT)
+            self._effort = min(self._effort + 1, _MAX_EFFORT)
         if is_slow and steps_taken >= self._budget:
             self._budget = min(int(1.5 * self._budget), _MAX_BUDGET)
+        best = check.polar.candidates.s.max(initial=0.0) if check.polar else 0.0
+        is_clear = (
+            best < _CLEARANCE * check.evaluation.price
+            and check.evaluation.problem.penalty.extra == 0
+        )
+        if (
+            self._program.is_smooth
+            and self._extra <= 0
+            and _CLEARANCE < best / (check.evaluation.price or math.inf) < _EDGE
+        ):
+            self._effort = max(self._effort, _EDGE_EFFORT)
+        self._is_quiet = is_clear and self._program.is_smooth and error < _NEAR and not is_slow
         self._last_error = error
+        if self._is_first and error > _NEAR and check.evaluation.point.rank:
+            is_full = True  # A distant warm start has had only a glance, so atoms may be missing.
         if self._extra > 0 or is_full:
             self.reduction, self.iterations = _ROUGH_REDUCTION, _ROUGH_ITERATIONS
         elif self._program.is_smooth:
-            wanted = 0.2 * self._tol / max(error, self._tol)
+            wanted = (_WARM_AIM if self._is_first else _AIM) * self._tol / max(error, self._tol)
             self.reduction = max(wanted, _GROWING_REDUCTION if added else _FINAL_REDUCTION)
             self.iterations = self._budget
         else:

@@ -12,6 +12,7 @@ from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers import lbfgs
+from gaugeopt.solvers.elimination import EliminatingChart
 from reductions.arrays import Array
 
 _BACKTRACKS = 12
@@ -96,14 +97,17 @@ def local_search(
     ``evaluation`` is near ``point``, and supplies the curvature. Also returns the step count.
     """
     gauge = evaluation.problem.program.gauge
-    chart = chart or gauge.chart(point.atoms)
+    chart = chart or EliminatingChart.of(evaluation.problem, point) or gauge.chart(point.atoms)
+    hold = chart.hold if isinstance(chart, EliminatingChart) else lambda free: None
+    hold(point.free)
     problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
     if not split and not point.free.size:
         return point, 0
 
     def function(x: Array) -> tuple[float, Array]:
-        size = chart.size(x[:split])
-        value, parts, in_z = problem.gradients(chart.operand(x[:split]), x[split:])
+        hold(x[split:])
+        operand, size = chart.operand(x[:split]), chart.size(x[:split])
+        value, parts, in_z = problem.gradients(operand, x[split:])
         gradient = chart.gradient(x[:split], parts, problem.penalty.price(size))
         value += problem.penalty.value(size)
         return value, np.concatenate([gradient, in_z]) if in_z.size else gradient
@@ -120,6 +124,7 @@ def local_search(
     diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])
     x, steps = lbfgs.minimise(function, start, np.concatenate(diagonal), replace(stop, halt=halt))
+    hold(x[split:])
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
 
 

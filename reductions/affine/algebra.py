@@ -27,6 +27,7 @@ from reductions.arrays import (
     Shape,
     Values,
     collapsed,
+    counting,
     is_range,
     spans,
 )
@@ -157,7 +158,7 @@ def picked(expression: Affine, rows: Array, cols: Array) -> Affine:
     """Return ``expression[rows, cols]``, sharing the index arrays where it can."""
     shape, rows, cols = rows.shape, rows.ravel(), cols.ravel()
     blocks = [p for p in expression.pieces if isinstance(p, Block) and p.grid == expression.shape]
-    out = np.arange(len(rows))
+    out = counting(len(rows))
     result = Affine(shape, tuple(block.at(rows, cols, out, 1.0) for block in blocks))
     rest = Affine(expression.shape, tuple(p for p in expression.pieces if p not in blocks))
     if not rest.pieces:

@@ -104,10 +104,8 @@ class Affine:
 
     def scaled(self, factor: float) -> Affine:
         def scale(piece: Piece) -> Piece:
-            if isinstance(piece, Block):
+            if isinstance(piece, Block | Filled):
                 return replace(piece, scale=piece.scale * factor)
-            if isinstance(piece, Filled):
-                return Filled(weighted(piece.values, factor))
             return piece.take(EVERY, piece.out, factor)
 
         return Affine(self.shape, tuple(map(scale, self.pieces)) if factor else ())
@@ -134,7 +132,10 @@ class Affine:
     def moved(self, shape: Shape, destination: Callable[[Array], Array]) -> Affine:
         """Return ``new`` with ``new.flat[destination(k)] += self.flat[k]`` for every k."""
         listed = (self._listed(piece) for piece in self.pieces)
-        return Affine(shape, tuple(p.take(EVERY, destination(p.out)) for p in listed))
+        return Affine(
+            shape,
+            tuple(p.take(EVERY, destination(p.out.astype(np.int64, copy=False))) for p in listed),
+        )
 
     def _listed(self, piece: Piece) -> Gather | Mix | Scattered:
         if isinstance(piece, Block):
@@ -151,10 +152,10 @@ class Affine:
         def reshape(piece: Piece) -> Piece:
             if not isinstance(piece, Filled):
                 return piece
-            if piece.values.size == 1:
+            if piece.stored.size == 1:
                 return Filled(piece.values.reshape((1,) * len(shape)))
             memory.require_entries(self.size / 8)
-            return Filled(np.broadcast_to(piece.values, self.shape).reshape(shape))
+            return Filled(np.broadcast_to(piece.stored, self.shape).reshape(shape), piece.scale)
 
         return Affine(shape, tuple(map(reshape, self.pieces)))
 
@@ -173,7 +174,7 @@ class Affine:
 
         def transpose(piece: Piece) -> Piece:
             if isinstance(piece, Filled):
-                return Filled(piece.values.transpose(order))
+                return Filled(piece.stored.transpose(order), piece.scale)
             if len(shape) == 2 and 1 in shape:
                 return piece
             if isinstance(piece, Block) and piece.grid == self.shape:
@@ -187,7 +188,7 @@ class Affine:
         """Return the value of a constant that is stored as one number, or else None."""
         total = 0.0
         for piece in self.pieces:
-            if isinstance(piece, Filled) and piece.values.size == 1:
+            if isinstance(piece, Filled) and piece.stored.size == 1:
                 total += piece.values.item()
             elif isinstance(piece, Scattered) and (self.size == 1 or not piece.out.size):
                 total += piece.values.sum()
@@ -220,7 +221,7 @@ class Affine:
 
     def nonzeros(self) -> tuple[Array, Array]:
         """Return the sorted positions and the values of the constant part's nonzero entries."""
-        if any(isinstance(p, Filled) and p.values.any() for p in self.pieces):
+        if any(isinstance(p, Filled) and p.stored.any() for p in self.pieces):
             memory.require_entries(self.size / 2)
             flat = self.to_array().ravel()
             positions = np.flatnonzero(flat)
@@ -247,15 +248,19 @@ class Affine:
 
 
 def _values_at(piece: Filled, shape: Shape, positions: Array) -> Array:
-    if piece.values.size == 1:
+    if piece.stored.size == 1:
         return np.broadcast_to(piece.values.item(), positions.shape)
-    if piece.values.shape == shape and piece.values.flags.c_contiguous:
-        return piece.values.ravel()[positions]
-    return np.broadcast_to(piece.values, shape)[np.unravel_index(positions, shape)]
+    if piece.stored.shape == shape and piece.stored.flags.c_contiguous:
+        return weighted(piece.stored.ravel()[positions], piece.scale)
+    return weighted(
+        np.broadcast_to(piece.stored, shape)[np.unravel_index(positions, shape)], piece.scale
+    )
 
 
 def _numbers(piece: Piece) -> list[Array]:
-    if isinstance(piece, Filled | Scattered):
+    if isinstance(piece, Filled):
+        return [piece.stored, np.array(piece.scale)]
+    if isinstance(piece, Scattered):
         return [piece.values]
     sides = [stored(side) for side in (piece.source.left, piece.source.right) if side is not None]
     if isinstance(piece, Block):

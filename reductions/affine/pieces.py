@@ -141,7 +141,9 @@ class Gather:
         return self.rows.astype(np.int64) * self.source.shape[1] + self.cols
 
     def take(self, which: Which, out: Array, weights: Values = 1.0) -> Gather:
-        scaled = weighted(self.weights[which], weights)
+        is_uniform = self.weights.size and not any(self.weights.strides)
+        own = np.broadcast_to(self.weights[0], out.shape) if is_uniform else self.weights[which]
+        scaled = weighted(own, weights)
         return Gather(self.source, out, self.rows[which], self.cols[which], scaled)
 
     def listed(self) -> Gather:
@@ -187,9 +189,17 @@ class Mix:
 
 @dataclass(frozen=True, eq=False)
 class Filled:
-    """A constant that broadcasts to the expression's shape, and has as many axes."""
+    """A constant that broadcasts to the expression's shape, and has as many axes.
 
-    values: Array
+    Its values are ``scale * stored``, so that subtracting data does not copy them.
+    """
+
+    stored: Array
+    scale: float = 1.0
+
+    @property
+    def values(self) -> Array:
+        return weighted(self.stored, self.scale)
 
 
 @dataclass(frozen=True, eq=False)

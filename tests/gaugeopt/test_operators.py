@@ -31,8 +31,7 @@ def test_kernels_match_scipy(rank, thread_count):
         rng.normal(size=(2, len(rows))),
     )
     U, V = rng.normal(size=(40, rank)), rng.normal(size=(shape[1], rank))
-    pattern, order = Pattern.sorting(shape, rows, cols)
-    assert order is None
+    pattern = Pattern.of_sorted(shape, rows, cols)
     np.testing.assert_allclose(pattern.sample(U, V), (U @ V.T)[rows, cols])
     for scale in (weights, 2.0):
         r = scale * (U @ V.T)[rows, cols] + offset

@@ -1,0 +1,158 @@
+"""Growth with the data, overheads, start-up, and sharing a machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+
+import gaugeopt
+from benchmarks import problems
+from benchmarks.harness import (
+    Figure,
+    benchmark,
+    fastest,
+    isolated,
+    peak_gigabytes,
+    summary,
+    timed,
+    within_memory,
+)
+from gaugeopt import solving
+from gaugeopt.dispatch import structured
+
+
+def uniform_ratings(count):
+    gaugeopt.solve(problems.masked_completion(100, 3, 0.5, 0.1, 1.0))
+    side, before = count // 100, peak_gigabytes()
+    rows, cols, values, _ = problems.noisy_entries(side, side, 10, count, 0.5)
+    problem = problems.completion((side, side), rows, cols, values, 15.0)
+    return summary(gaugeopt.solve(problem)) | {"before": before}
+
+
+@benchmark
+def growth(arguments):
+    small, large = (
+        min((isolated(uniform_ratings, count) for _ in range(2)), key=lambda run: run["seconds"])
+        for count in (10**6, 10**7)
+    )
+    factor = large["seconds"] / small["seconds"]
+    text = f"{factor:.1f}x ({small['seconds']:.1f} s to {large['seconds']:.1f} s)"
+    yield Figure(
+        "Time, 1e6 to 1e7 entries at rank 10",
+        text,
+        "at most 15x",
+        factor <= 15 and large["certified"],
+    )
+    sizes = [run["GB"] - run["before"] for run in (small, large)]
+    text = f"{sizes[1] / sizes[0]:.1f}x ({sizes[0]:.2f} GB to {sizes[1]:.2f} GB above start-up)"
+    yield Figure(
+        "Memory, 1e6 to 1e7 entries at rank 10", text, "at most 11x", sizes[1] <= 11 * sizes[0]
+    )
+
+
+def netflix_sized():
+    # The weight is above the noise's spectral norm, and well below the signal's singular values.
+    problem = problems.completion(*problems.skewed_ratings(10**8, shape=(480_000, 18_000)), 600.0)
+    return summary(gaugeopt.solve(problem, tol=1e-3))
+
+
+@benchmark
+def netflix(arguments):
+    yield within_memory("480,000 x 18,000, 1e8 entries, to 1e-3", isolated(netflix_sized), 8)
+
+
+@benchmark
+def overhead(arguments):
+    spent = []
+
+    def watched(function):
+        def call(*args):
+            seconds, outcome = timed(lambda: function(*args))
+            spent.append(seconds)
+            return outcome
+
+        return call
+
+    rows, cols, values, _ = problems.noisy_entries(50_000, 50_000, 5, 4_000_000, 0.1)
+    cases = {
+        "50,000 x 50,000": ((50_000, 50_000), rows, cols, values, 3.0),
+        "MovieLens": (*problems.movielens(), 12.0),
+    }
+    stages = [(solving, "plan"), (solving, "publish"), (structured, "outcome_of")]
+    originals = [getattr(*stage) for stage in stages]
+    try:
+        for stage, function in zip(stages, originals, strict=True):
+            setattr(*stage, watched(function))
+        for name, case in cases.items():
+            spent.clear()
+            share = 1 / gaugeopt.solve(problems.completion(*case)).solve_time * sum(spent)
+            yield Figure(
+                f"Recognition and write-back, {name}", f"{share:.1%}", "under 10%", share < 0.1
+            )
+    finally:
+        for stage, function in zip(stages, originals, strict=True):
+            setattr(*stage, function)
+
+
+def import_seconds(module, **environment):
+    script = f"import cvxpy, time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    return float(
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment)
+    )
+
+
+@benchmark
+def start_up(arguments):
+    seconds = min(import_seconds("gaugeopt") for _ in range(3))
+    yield Figure("import gaugeopt, after cvxpy", f"{seconds:.2f} s", "0.2 s", seconds < 0.2)
+    with tempfile.TemporaryDirectory() as cache:
+        first, cached = (
+            import_seconds("gaugeopt.dispatch.structured", NUMBA_CACHE_DIR=cache) for _ in range(2)
+        )
+    yield Figure(
+        "Compiling the kernels", f"{first:.1f} s; {cached:.2f} s once cached", "15 s", first < 15
+    )
+
+
+@benchmark
+def small_problems(arguments):
+    cases = {
+        f"completion {n} x {n}": lambda n=n: problems.masked_completion(n, 2, 0.6, 0.1, 1.0)
+        for n in (8, 20, 50)
+    }
+    cases["robust PCA 20 x 20"] = lambda: problems.robust_pca(problems.corrupted(20, 2, 0.05)[0])
+    cases["lasso 40 x 200"] = lambda: problems.lasso(
+        *problems.sparse_regression(40, 200, 1), 30.0, 1
+    )
+    ratios = {}
+    for name, build in cases.items():
+        fresh = iter([build() for _ in range(14)])
+        plain = fastest(lambda f=fresh: next(f).solve(solver=cp.SCS), 7)[0]
+        ratios[name] = fastest(lambda f=fresh: next(f).solve(method="gaugeopt"), 7)[0] / plain
+    text = "; ".join(f"{name} {factor:.2f}x" for name, factor in ratios.items())
+    yield Figure(
+        "Small problems, time over plain SCS's", text, "at most 1.3x", max(ratios.values()) <= 1.3
+    )
+
+
+def repeated_solves():
+    data = problems.movielens()
+    times = [gaugeopt.solve(problems.completion(*data, 15.0)).solve_time for _ in range(6)]
+    return {"seconds": float(np.median(times[1:]))}
+
+
+@benchmark
+def two_at_once(arguments):
+    alone = isolated(repeated_solves)["seconds"]
+    with ThreadPoolExecutor(2) as pool:
+        together = max(run["seconds"] for run in pool.map(isolated, [repeated_solves] * 2))
+    yield Figure(
+        "Two processes solving at once",
+        f"{together / alone:.1f}x one alone",
+        "at most 3x",
+        together <= 3 * alone,
+    )
