@@ -99,7 +99,7 @@ def overhead(arguments):
 
 
 def import_seconds(module, **environment):
-    script = f"import cvxpy, time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    script = f"import cvxpy, time; t = time.time(); import {module}; print(time.time() - t)"
     return float(
         subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment)
     )

@@ -13,6 +13,8 @@ from gaugeopt.paths import Path, lambda_max, path
 from gaugeopt.result import Result
 from gaugeopt.solving import solve
 from gaugeopt.solving import solve_method as _solve_method
+from gaugeopt.storage import load, save
+from gaugeopt.tables import Observations, observations
 from gaugeopt.verifying import Verification, verify
 from reductions.atoms.entries import entries
 from reductions.atoms.multiview import multiview_norm
@@ -24,6 +26,7 @@ __all__ = [
     "Explanation",
     "LowRank",
     "MultiviewQP",
+    "Observations",
     "Path",
     "Progress",
     "Result",
@@ -35,10 +38,13 @@ __all__ = [
     "lambda_max",
     "laplace",
     "leaky_mcp",
+    "load",
     "log_sum",
     "multiview_norm",
     "multiview_qp",
+    "observations",
     "path",
+    "save",
     "solve",
     "verify",
 ]

@@ -1,5 +1,6 @@
 """`explain`: what gaugeopt sees in a problem, and what it would do."""
 
+import html
 from typing import Any
 
 from gaugeopt.dispatch.planning import plan, recognise
@@ -26,6 +27,9 @@ class Explanation(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self)}</pre>'
 
 
 def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:

@@ -176,7 +176,10 @@ class _Walk:
             raise KeyboardInterrupt
         self._state = outcome.state
         is_usable = isinstance(outcome.state, WarmStart) and outcome.result.certified
-        self._trail = [*self._trail, (outcome.state, value)][-self._memory :] if is_usable else []
+        # A prediction that needed no correction says nothing new, and would only add its error.
+        is_new = outcome.result.iterations or not self._trail
+        trail = [*self._trail, (outcome.state, value)][-self._memory :] if is_new else self._trail
+        self._trail = trail if is_usable else []
         return outcome.result
 
 

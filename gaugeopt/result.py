@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,7 @@ from gaugeopt.solvers.starts import WarmStart
 from reductions import memory
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array, dense
+from reductions.errors import printable
 from reductions.lowrank import LowRank, factorise
 from reductions.views import ViewAtoms
 
@@ -59,25 +61,56 @@ class Result:
     _values: Mapping[int, Any] = field(repr=False)
     _views: ViewAtoms | None = field(default=None, repr=False)
     _start: WarmStart | None = field(default=None, repr=False)
+    _names: Mapping[int, str] = field(default_factory=dict, repr=False)
 
-    def low_rank(self, variable: Any) -> LowRank:
+    def low_rank(self, variable: Any = None) -> LowRank:
         """Return a variable's value as its singular value decomposition.
 
         This is free for the variable that carries the nuclear norm or the cone. For any other,
         and after SCS, it takes a dense decomposition and drops what is below the accuracy.
+
+        Parameters
+        ----------
+        variable : cvxpy.Variable or str, optional
+            A variable or its name. By default, the one that is held as factors, or the only one.
+            A loaded result finds a variable by its name and shape, or else by its shape alone.
         """
-        if getattr(variable, "id", None) not in self._values:
-            cause = "is not a variable of this problem" if self._values else "has no value"
-            raise ValueError(f"{variable} {cause}; the status is {self.status}.")
-        value = self._values[variable.id]
+        value = self._values[self._key(variable)]
         if isinstance(value, ViewAtoms):
             return value.orthogonalised()
         if isinstance(value, LowRank):
             return value
-        shape = matrix_shape(variable.shape)
-        memory.require(40.0 * variable.size, f"Decomposing a dense {shape[0]} x {shape[1]} matrix")
+        shape = matrix_shape(np.shape(value))
+        memory.require(
+            40.0 * shape[0] * shape[1], f"Decomposing a dense {shape[0]} x {shape[1]} matrix"
+        )
         noise = max(self.residual, self.gap) if not self.history and self.certified else 0.0
         return factorise(dense(value).reshape(shape), max(noise, max(shape) * np.finfo(float).eps))
+
+    def _key(self, variable: Any) -> int:
+        values = self._values
+        if not values:
+            raise ValueError(f"The variables have no value, since the status is {self.status}.")
+        if variable is None:
+            keys = [key for key, value in values.items() if isinstance(value, LowRank)] or list(
+                values
+            )
+        elif isinstance(variable, str):
+            keys = [key for key in values if self._names.get(key) == variable]
+        elif min(values) >= 0 or not hasattr(variable, "id"):
+            keys = [key for key in values if key == getattr(variable, "id", None)]
+        else:
+            shape = matrix_shape(variable.shape)
+            keys = [key for key, value in values.items() if matrix_shape(np.shape(value)) == shape]
+            keys = [key for key in keys if self._names[key] == variable.name()] or keys
+        if len(keys) != 1:
+            cause = (
+                "Several variables could be meant"
+                if keys
+                else f"{variable} is not a variable of this problem"
+            )
+            raise ValueError(f"{cause}. The names are {list(self._names.values())}.")
+        return keys[0]
 
     def views(self) -> tuple[list[Array], Array]:
         """Return the dictionaries and the shared code of the problem's `multiview_norm`.
@@ -89,7 +122,7 @@ class Result:
             raise ValueError("This result has no solved multiview_norm with a positive weight.")
         return self._views.dictionaries()
 
-    def __str__(self) -> str:
+    def _summary(self) -> dict[str, str]:
         rows = {
             "status": f"{self.status} ({'certified' if self.certified else 'not certified'})",
             "value": f"{self.value:.8g}",
@@ -98,4 +131,19 @@ class Result:
             "residual": f"{self.residual:.1e}",
             "route": f"{self.algorithm}, {self.iterations} iterations, {self.solve_time:.3g} s",
         }
-        return "\n".join([*(f"{name:<9}{text}" for name, text in rows.items()), self.message])
+        held = [key for key, value in self._values.items() if isinstance(value, LowRank)]
+        if held:
+            rows["rank"] = f"{self._values[held[0]].rank} ({printable(self._names[held[0]])})"
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [*(f"{name:<9}{text}" for name, text in self._summary().items()), self.message]
+        )
+
+    def _repr_html_(self) -> str:
+        cells = (
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in (self._summary() | {"note": self.message}).items()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'

@@ -15,6 +15,7 @@ from gaugeopt.dispatch.running import run
 from gaugeopt.options import Options, Progress, require_known
 from gaugeopt.result import Result
 from reductions import writeback
+from reductions.inspection import variable_names
 
 
 def solve(
@@ -118,7 +119,9 @@ def publish(problem: Any, outcome: Outcome, started: float) -> Result:
     writeback.write(problem, result.status, result.value, values, outcome.duals, stats)
     writeback.remember(problem, outcome.state)
     stats.solve_time = time.perf_counter() - started
-    stats.extra_stats = result = replace(result, solve_time=stats.solve_time)
+    stats.extra_stats = result = replace(
+        result, solve_time=stats.solve_time, _names=variable_names(problem)
+    )
     return result
 
 

@@ -18,6 +18,7 @@ from reductions.form import (
     Model,
     Penalty,
     Piecewise,
+    Remote,
     Softmax,
     Term,
 )
@@ -90,6 +91,10 @@ def _term(model: Model, term: Term) -> tuple[list[str], list[str]]:
     count = f"  [{term.argument.size:,} row{'s' * (term.argument.size > 1)}]"
     if isinstance(loss, Piecewise) and loss.is_constraint:
         return [], [f"{rows} {'==' if loss.name == 'equality' else '<='} 0{count}"]
+    if isinstance(loss, Remote):
+        return [
+            _times(loss.weight, f"sum_{loss.source.name}(entries({rows}))  [on the workers]")
+        ], []
     if isinstance(loss, Balls):
         radius = "radii" if np.ndim(r := collapsed(loss.radii)) else f"{r:.6g}"
         return [], [f"norm({rows}) <= {radius}{count}"]

@@ -29,12 +29,17 @@ class UnsupportedProblem(SolverError):
         return f"{self.reason}{where}." + (f" {self.remedy}" if self.remedy else "")
 
 
+def printable(name: str) -> str:
+    """Escape the characters of a user's name that a terminal would act on."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
+
+
 def quote(node: Any, depth: int = 4) -> str:
     """Print an expression or constraint on one short line, with data shown by its shape."""
     name = type(node).__name__.removesuffix("Approx")
     if not node.args:
         if name != "Constant":
-            return str(node.name())
+            return printable(node.name())
         return f"{node.value.item():g}" if node.size == 1 else f"<data {node.shape}>"
     if depth == 0:
         return "..."

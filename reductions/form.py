@@ -140,7 +140,19 @@ class Nuclear:
         return "multiview" if self.views else "nuclear"
 
 
-Loss: TypeAlias = Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear
+@dataclass(frozen=True, eq=False)
+class Remote:
+    """``weight`` times a smooth loss that ``source`` computes elsewhere, of a whole matrix."""
+
+    source: Any
+    weight: float
+
+    @property
+    def name(self) -> str:
+        return f"remote {self.source.name}"
+
+
+Loss: TypeAlias = Remote | Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +178,7 @@ class Term:
     def is_smooth(self) -> bool:
         if isinstance(self.loss, Piecewise):
             return bool(np.isfinite(self.loss.curvature).all())
-        return isinstance(self.loss, Logistic | Softmax)
+        return isinstance(self.loss, Logistic | Softmax | Remote)
 
 
 @dataclass(frozen=True, eq=False)

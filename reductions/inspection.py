@@ -28,6 +28,10 @@ def nodes(problem: Any) -> Iterator[Any]:
             yield node
 
 
+def variable_names(problem: Any) -> dict[int, str]:
+    return {variable.id: variable.name() for variable in problem.variables()}
+
+
 def multiview_atoms(problem: Any) -> list[Any]:
     return [node for node in nodes(problem) if isinstance(node, multiview_norm)]
 

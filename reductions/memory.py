@@ -12,16 +12,28 @@ _ASSUMED_BYTES = 16e9
 """The size assumed of a machine that does not report one."""
 
 
+def _used_bytes(column: int) -> int:
+    """Return one of the process's sizes, where the system lists them."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[column]) * os.sysconf(
+            "SC_PAGE_SIZE"
+        )
+    except OSError:
+        return 0
+
+
 def available_bytes() -> float:
-    """Return the least of the physical memory, the container's limit and the process's."""
+    """Return the least of the physical memory, the container's limit and the room under ours."""
     try:
         import resource
 
         limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     except (ImportError, ValueError, OSError):
         return _ASSUMED_BYTES
-    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        limits += [limit for limit in resource.getrlimit(kind)[:1] if limit > 0]
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limits += [
+            limit - _used_bytes(column) for limit in resource.getrlimit(kind)[:1] if limit > 0
+        ]
     for path in _CONTAINER_LIMITS:
         try:
             limits.append(int(Path(path).read_text()))

@@ -16,7 +16,7 @@ from reductions.affine.pieces import matrix_shape
 from reductions.arrays import MAX_DENSE_ENTRIES
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
-from reductions.errors import UnsupportedProblem, quote
+from reductions.errors import UnsupportedProblem, printable, quote
 from reductions.form import Cone, Gauge, Inverse, Model, Nuclear, Rewritten, Solution, Unknown
 from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.reader import Reader
@@ -149,7 +149,7 @@ def reduce(problem: Any) -> Reduction:
         explicit = [c for c in problem.constraints if c.id not in declared]
         constraints.read(explicit + _attribute_constraints(problem, declaration))
     written = model = Model(
-        {v.id: Unknown(v.name(), matrix_shape(v.shape)) for v in problem.variables()},
+        {v.id: Unknown(printable(v.name()), matrix_shape(v.shape)) for v in problem.variables()},
         tuple(reader.terms),
         reader.linear,
         Gauge(declaration.variable.id, Cone()) if declaration else None,

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
+from reductions import memory
 from reductions.arrays import MAX_DENSE_ENTRIES, dense
 from reductions.lowrank import LowRank
 
@@ -23,7 +24,8 @@ def stored_value(variable: Any, value: Any) -> Any:
     """Return a matrix or its factors as ``variable.value`` holds them."""
     if value is None or (sp.issparse(value) and variable.attributes["diag"]):
         return value
-    if variable.size > MAX_DENSE_ENTRIES and (isinstance(value, LowRank) or sp.issparse(value)):
+    is_too_large = variable.size > MAX_DENSE_ENTRIES or not memory.fits(16.0 * variable.size)
+    if is_too_large and (isinstance(value, LowRank) or sp.issparse(value)):
         return value
     matrix = np.array(dense(value)) if isinstance(value, np.ndarray) else dense(value)
     if isinstance(value, LowRank) and value.U is value.V:

@@ -135,11 +135,12 @@ def random_problem(seed, gauges=tuple(NORMS), smooth=False, scale=1.0, harsh=Fal
     cost, constraints = loss(z, target, scale) * scale ** (1 - degree), []
     if rng.random() < 0.2:
         cost += 0.2 * cp.sum_squares(X) / scale
-    weight, norm, form = rng.uniform(0.3, 2), NORMS[gauge](X), 0 if smooth else rng.integers(5)
+    norm_of = NORMS.get(gauge, lambda W: gaugeopt.multiview_norm(W, [2, m - 2], [0.5, 1.5]))
+    weight, norm, form = rng.uniform(0.3, 2), norm_of(X), 0 if smooth else rng.integers(5)
     if form == 1 and gauge != "trace":
         cost += 0.1 * weight * cp.square(norm) / scale
     elif form == 2:
-        constraints.append(norm <= 1.05 * NORMS[gauge](cp.Constant(truth)).value)
+        constraints.append(norm <= 1.05 * norm_of(cp.Constant(truth)).value)
         cost += 0.05 * cp.sum_squares(X - 2 * truth) / scale
     else:
         cost += weight * norm

@@ -60,6 +60,8 @@ class DualFunction:
             return -math.inf
         pairs = zip(program.terms, evaluation.duals, strict=True)
         conjugates = sum(term.loss.conjugate(y if theta == 1 else theta * y) for term, y in pairs)
+        if evaluation.remote:
+            conjugates -= evaluation.remote.dual_value(theta)
         if cost.ridge:
             # The linear cost is shrunk as part of the ridge term's gradient 2 ridge X + C.
             linear = evaluation.cost - cost.constant - cost.ridge * evaluation.squared_norm

@@ -38,6 +38,7 @@ def primal_of(evaluation: Evaluation, scales: Scales) -> Primal:
     problem, point = evaluation.problem, evaluation.point
     program, h, size = problem.program, problem.program.penalty, point.size
     value, rebate, written_size = evaluation.cost, 0.0, size
+    value += evaluation.remote.value if evaluation.remote else 0.0
     violations, slacks = np.zeros((2, len(program.terms) + 1))
     for k, (term, smooth) in enumerate(zip(program.terms, problem.terms, strict=True)):
         r, y = evaluation.rows[k], evaluation.duals[k]

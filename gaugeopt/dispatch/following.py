@@ -13,6 +13,7 @@ from gaugeopt.dispatch.structured import outcome_of
 from gaugeopt.gauges.protocols import Search
 from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.operators.matrices import Sum
+from gaugeopt.operators.operands import Factors
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.scales import Scales
@@ -20,6 +21,7 @@ from gaugeopt.solvers.engine import Engine
 from gaugeopt.solvers.lagrangian import Lagrangian
 from gaugeopt.solvers.starts import WarmStart
 from reductions.errors import UnsupportedProblem
+from reductions.inspection import variable_names
 from reductions.parametric import Family, family_of, set_to
 
 _PROHIBITIVE = 1e6
@@ -61,7 +63,12 @@ class Follower:
                 found = engine.run(program, start if isinstance(start, WarmStart) else None)
             outcome = outcome_of(family.reduction, found)
         return replace(
-            outcome, result=replace(outcome.result, solve_time=time.perf_counter() - started)
+            outcome,
+            result=replace(
+                outcome.result,
+                solve_time=time.perf_counter() - started,
+                _names=variable_names(self._problem),
+            ),
         )
 
     def lambda_max(self) -> float:
@@ -96,6 +103,10 @@ class Follower:
             gradient = Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(best.duals)[0]
             if program.cost.matrix is not None:
                 gradient = Sum(program.gauge.shape, [gradient, program.cost.matrix])
+            if program.remote:
+                zero = program.gauge.operand(best.point.atoms)
+                assert isinstance(zero, Factors)
+                gradient = Sum(program.gauge.shape, [gradient, program.remote.at(zero).matrix])
             polar = self._polar(gradient, best.point.atoms)
         return max(polar - family.penalty_at(0.0).slope, 0.0) / family.slope_rate
 

@@ -10,6 +10,7 @@ from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import memory
 from reductions.affine.folding import constant_value
 from reductions.atoms.multiview import multiview_norm
+from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model
@@ -49,16 +50,16 @@ def plan(problem: Any, options: Options) -> Plan:
         if parameter.value is None:
             constant_value(parameter)
     if options.algorithm == "scs":
-        if options.restricts_factors or _lacks_conic_form(problem, size):
+        if options.restricts_factors or lacks_conic_form(problem, size):
             return _refused(
                 size,
                 UnsupportedProblem(
-                    "SCS takes no rank, nonnegative factor, concave loss or third view"
+                    "SCS takes no rank, nonnegative, concave loss, third view or Dask data"
                 ),
             )
         return _conic(size, "it was asked for", None, forced=True)
     may_use_scs = options.algorithm == "auto" and not (
-        options.restricts_factors or _lacks_conic_form(problem, size)
+        options.restricts_factors or lacks_conic_form(problem, size)
     )
     if may_use_scs and _is_small(size) and not options.callback:
         return Plan(
@@ -109,12 +110,12 @@ def _is_small(size: Footprint) -> bool:
     return is_short and size.order <= _SMALL_ORDER and size.declared_order <= _SMALL_DECLARED_ORDER
 
 
-def _lacks_conic_form(problem: Any, size: Footprint) -> bool:
+def lacks_conic_form(problem: Any, size: Footprint) -> bool:
     if multiview_norm in size.kinds and not all(
         atom.views.is_exact for atom in multiview_atoms(problem)
     ):
         return True
-    return any(issubclass(kind, RobustLoss) for kind in size.kinds)
+    return any(issubclass(kind, RobustLoss | remote_loss) for kind in size.kinds)
 
 
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 from gaugeopt.dispatch.conic import ConicState, solve_conic
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
-from gaugeopt.dispatch.planning import Plan, conic_obstacle, recognise
+from gaugeopt.dispatch.planning import Plan, conic_obstacle, lacks_conic_form, recognise
 from gaugeopt.options import Options
 from reductions.describing import describe
 from reductions.reduction import Reduction
@@ -31,8 +31,8 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
         assert plan.reduction
         outcome = run_structured(plan.reduction, options, state, started)
         can_rescue = plan.size.order <= _MAX_RESCUE_ORDER and conic_obstacle(plan.size) is None
-        is_convex = plan.reduction.model.is_convex and not options.restricts_factors
-        if outcome.stalled and options.algorithm == "auto" and can_rescue and is_convex:
+        is_conic = not (lacks_conic_form(problem, plan.size) or options.restricts_factors)
+        if outcome.stalled and options.algorithm == "auto" and can_rescue and is_conic:
             log.say("gaugeopt: the structured solver stalled, so SCS takes over.")
             return _better(outcome, solve_conic(problem, options, None, started))
         return outcome

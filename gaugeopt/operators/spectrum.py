@@ -184,7 +184,7 @@ class Spectrum:
             values = np.linalg.eigvalsh(matrix)
             self._norm = max(self._norm, np.abs(values).max())
             return self._padded(values[-1]), None
-        # A Cholesky factor of t I - matrix proves the bound t, at a fraction of an eigenvalue's cost.
+        # A Cholesky factor of t I - matrix proves the bound t, and costs less than an eigenvalue.
         self._norm, estimate = (
             max(self._norm, float(np.abs(matrix).sum(axis=1).max())),
             max(self.estimate, self._outside_estimate),

@@ -29,6 +29,8 @@ _MIN_EXPANDED_SIZE = 1_000_000
 _BYTES_PER_ROW = {True: 56, False: 120}
 """Peak working memory for each row of a term, by whether the term is smooth."""
 _BYTES_PER_FREE_ENTRY = 200
+_BYTES_PER_SIDE = 1000
+"""The first search for atoms, for each row and column of the gauge's variable."""
 
 
 def lower(model: form.Model, expand_ridges: bool = True) -> Program:
@@ -37,11 +39,18 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
     With ``expand_ridges``, a squared Frobenius norm goes into the cost and has no rows.
     """
     ridges = [term for term in model.terms if expand_ridges and _is_ridge(model, term)]
-    listed = [term for term in model.terms if term not in ridges]
+    remote = [
+        t.loss.source.weighted(t.loss.weight)
+        for t in model.terms
+        if isinstance(t.loss, form.Remote)
+    ]
+    listed = [t for t in model.terms if t not in ridges and not isinstance(t.loss, form.Remote)]
+    sides = sum(model.variables[model.gauge.variable].shape) if model.gauge else 0
     sizes = [model.variables[variable].size for variable in model.free]
     memory.require(
         sum(_BYTES_PER_ROW[t.is_smooth] * t.argument.size for t in listed)
-        + _BYTES_PER_FREE_ENTRY * sum(sizes),
+        + _BYTES_PER_FREE_ENTRY * sum(sizes)
+        + _BYTES_PER_SIDE * sides * _is_factored(model),
         f"Working with {sum(t.argument.size for t in listed) + sum(sizes):,} explicit entries",
         "Restrict each term to the observed entries, with gaugeopt.entries or a sparse mask.",
     )
@@ -57,6 +66,7 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
         spans,
         norm.trace_bound if isinstance(norm, form.Cone) else math.inf,
         isinstance(norm, form.Cone),
+        *remote,
     )
 
 

@@ -15,6 +15,7 @@ from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
 from gaugeopt.operators.maps import FreeMap, Operator, squared_row_norms
 from gaugeopt.operators.operands import Operand
+from gaugeopt.program.remote import RemoteLoss
 from reductions import form
 from reductions.arrays import Array, Matrix
 
@@ -85,7 +86,7 @@ class Cost:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise the terms + cost + penalty(gauge(X)).
+    """Minimise the terms + any remote loss + cost + penalty(gauge(X)).
 
     ``spans`` locates each free variable in z. ``size_bound`` is a bound on the gauge that the
     terms imply. On the PSD cone the program is ``symmetric``, and so are its gradients.
@@ -99,6 +100,7 @@ class Program:
     spans: Mapping[int, slice]
     size_bound: float = math.inf
     symmetric: bool = False
+    remote: RemoteLoss | None = None
 
     @property
     def free_length(self) -> int:

@@ -66,6 +66,8 @@ class Scales:
     def _found_units(self) -> list[float | None]:
         program, cost = self.program, self.program.cost
         unit = self._unit([term.gauge_norms.sum() for term in program.terms])
+        if program.remote and (sizes := program.remote.sizes).demand:
+            unit = max(unit or 0.0, math.sqrt(sizes.demand / sizes.rows))
         limit = min(
             program.gauge.fixed_size or math.inf, program.penalty.radius, program.size_bound
         )
@@ -135,6 +137,7 @@ class Scales:
             cost.norm * self.size / math.sqrt(max(min(program.gauge.shape), 1)),
             cost.ridge * self.size**2,
             float(np.abs(cost.free) @ self.free_units),
+            program.remote.sizes.at_zero if program.remote else 0.0,
             *map(self.term_value, program.terms),
         ]
         return sum(parts) or 1.0

@@ -16,6 +16,7 @@ from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole,
 from gaugeopt.operators.matrices import Sum, formed
 from gaugeopt.operators.operands import Factors, Operand
 from gaugeopt.program.program import Cost, Point, Program, affine_rows
+from gaugeopt.program.remote import RemoteGradient
 from reductions.arrays import Array, Matrix, Values
 from reductions.form import Penalty
 
@@ -113,6 +114,7 @@ class Evaluation:
     free_gradient: Array
     fixed_duals: Array
     fixed_value: float
+    remote: RemoteGradient | None
 
     @property
     def price(self) -> float:
@@ -132,6 +134,15 @@ class Evaluation:
     def alignment(self) -> Array:
         """<-gradient, atom> for each of the point's atoms."""
         return self.problem.program.gauge.alignment(self.gradient, self.point.atoms)
+
+    def curvature(
+        self, operand: Operand, problem: SmoothProblem | None = None
+    ) -> tuple[Array, ...]:
+        """Return the Gauss-Newton diagonals in an operand, of this problem or a part of it."""
+        parts = (problem or self.problem).curvature(operand, self.second_derivatives)
+        if self.remote and isinstance(operand, Factors):
+            return _added(parts, self.remote.curvature(operand))
+        return parts
 
     @cached_property
     def second_derivatives(self) -> list[Values]:
@@ -160,6 +171,9 @@ class SmoothProblem:
         """Return the value without the penalty, and its gradients in the operand and in z."""
         value, parts, _ = self._cost_gradients(operand, z)
         in_z = self.cost.free
+        if self.program.remote and isinstance(operand, Factors):
+            remote_value, remote_parts = self.program.remote.gradients(operand)
+            value, parts = value + remote_value, _added(parts, remote_parts)
         for term in self.terms:
             term_value, term_parts, term_in_z = term.gradients(operand, z)
             value, parts = value + term_value, _added(parts, term_parts)
@@ -182,11 +196,16 @@ class SmoothProblem:
             parts = _added(parts, tuple(self.cost.ridge * part for part in ridge_parts))
         return value, parts, squared_norm
 
+    def _remote_at(self, operand: Operand) -> RemoteGradient | None:
+        remote = self.program.remote
+        return remote.at(operand) if remote and isinstance(operand, Factors) else None
+
     def value(self, point: Point) -> float:
         operand = self.program.gauge.operand(point.atoms)
         losses = (term.consume(term.rows(operand, point.free))[0] for term in self.terms)
         cost = self._cost_gradients(operand, point.free)[0]
-        return sum(losses) + cost + self.penalty.value(point.size)
+        remote = self._remote_at(operand)
+        return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.size)
 
     def evaluate(self, point: Point) -> Evaluation:
         gauge, z = self.program.gauge, point.free
@@ -200,6 +219,9 @@ class SmoothProblem:
         losses, duals = [value for value, _ in pairs], [y for _, y in pairs]
         gradient, in_z = self.adjoint(duals)
         parts = [gradient] if self.terms else []
+        if remote := self._remote_at(operand):
+            parts.append(remote.matrix)
+            losses.append(remote.value)
         if self.cost.matrix is not None:
             parts.append(self.cost.matrix)
         if self.cost.ridge:
@@ -209,7 +231,7 @@ class SmoothProblem:
         value = sum(losses) + cost + self.penalty.value(point.size)
         return Evaluation(
             *(self, point, value, cost + self.cost.constant, squared_norm, losses, rows, duals),
-            *(total, in_z + self.cost.free, fixed_duals, fixed_value),
+            *(total, in_z + self.cost.free, fixed_duals, fixed_value, remote),
         )
 
     def updated(self, evaluation: Evaluation) -> Evaluation:

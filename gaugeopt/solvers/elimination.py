@@ -43,13 +43,17 @@ class EliminatingChart:
 
     @staticmethod
     def of(problem: SmoothProblem, point: Point) -> EliminatingChart | None:
-        """Return the chart, if the variable meets only squares of entries and enough rows are short."""
+        """Return the chart, if the loss is squares of entries and enough rows are short."""
         terms, gauge, h = (
             [t for t in problem.terms if t.operator],
             problem.program.gauge,
             problem.penalty,
         )
-        is_plain = len(terms) == 1 and problem.cost.matrix is None and not problem.cost.ridge
+        is_plain = (
+            len(terms) == 1
+            and problem.cost.matrix is None
+            and not (problem.cost.ridge or problem.program.remote)
+        )
         if not (
             is_plain and isinstance(gauge, NuclearGauge) and h.h.is_linear and h.price(0.0) > 0
         ):

@@ -23,10 +23,14 @@ from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.schedule import Schedule
 from gaugeopt.solvers.spectral import spectral_step
 from gaugeopt.solvers.starts import WarmStart
+from reductions import memory
+from reductions.lowrank import LowRank
 
 _SUSPICIOUS = 1e4
 """An iterate this many times larger than the data suggest prompts the search for a ray."""
 _PROOF_ATTEMPTS = 3
+_BYTES_PER_UNKNOWN = 80
+"""Working memory for each entry of factors that have grown threefold, as they may in one step."""
 UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
 
 
@@ -57,7 +61,10 @@ class ConditionalGradient:
 
     def run(self) -> Ending:
         while True:
-            check = self._check(steps.drop_dead_atoms(self._schedule.problem.evaluate(self._point)))
+            evaluation = self._schedule.problem.evaluate(self._point)
+            check = self._check(
+                evaluation if self._monitor.expired() else steps.drop_dead_atoms(evaluation)
+            )
             iterate = replace(Iterate.of(check), error=self._schedule.error(check))
             if ending := self._monitor.record(iterate) or self._other_ending(check):
                 return self._explained(ending)
@@ -130,6 +137,11 @@ class ConditionalGradient:
             return Ending(
                 "infeasible", "The multipliers prove that no point meets the constraints."
             )
+        width = 3 * evaluation.point.rank + self._schedule.search_size(evaluation.point)[0]
+        if isinstance(evaluation.point.atoms, LowRank) and not memory.fits(
+            _BYTES_PER_UNKNOWN * width * sum(self._program.gauge.shape)
+        ):
+            return Ending("user_limit", "Factors of a higher rank would not fit in memory.")
         self._unproved += check.is_unproved
         if self._program.gauge.looseness and self._unproved >= _PROOF_ATTEMPTS:
             return Ending("optimal_inaccurate", self._program.gauge.looseness)

@@ -97,9 +97,7 @@ class QuotientModel:
     def diagonal(self, free_diagonal: Array) -> Array:
         """Return an estimate of the Hessian's diagonal, which is positive."""
         evaluation, s = self.evaluation, self._s
-        in_U, in_V, atoms = evaluation.problem.curvature(
-            Factors(self._U, self._V), evaluation.second_derivatives
-        )
+        in_U, in_V, atoms = evaluation.curvature(Factors(self._U, self._V))
         own = (
             np.sqrt(np.outer(atoms, atoms)) * self._roots**2
             + np.abs(self._in_B.diagonal()).max(initial=0.0) * self._roots

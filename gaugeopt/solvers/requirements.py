@@ -3,7 +3,8 @@
 import math
 
 from gaugeopt.options import Options
-from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise
+from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise, Remote, Term
+from reductions.rewriting.substitution import whole_variable
 
 _SMOOTH_ONLY = {"r1d", "trust-region", "boosting", "corrective"}
 
@@ -31,6 +32,8 @@ def surrogate_obstacle(model: Model) -> str | None:
 
 def algorithm_obstacle(model: Model, options: Options) -> str | None:
     """Say why the options cannot apply to the model, or return None."""
+    if remote := [term for term in model.terms if isinstance(term.loss, Remote)]:
+        return _remote_obstacle(model, options, remote)
     needs_mm = options.nonnegative or not model.is_convex
     if options.rank is not None and not has_factors(model):
         return "rank= needs a nuclear norm or a PSD variable"
@@ -43,6 +46,23 @@ def algorithm_obstacle(model: Model, options: Options) -> str | None:
         return f'"mm" on the factors needs {missing}'
     if name := next(iter({options.algorithm, options.variant} & _SMOOTH_ONLY), None):
         return _smooth_obstacle(model, options, name)
+    return None
+
+
+def _remote_obstacle(model: Model, options: Options, remote: list[Term]) -> str | None:
+    is_nuclear = model.gauge and model.gauge.norm.name == "nuclear"
+    block = whole_variable(remote[0].argument, model.gauge.variable) if model.gauge else None
+    is_plain = (
+        block and block.scale == 1 and not block.transposed and len(remote[0].argument.pieces) == 1
+    )
+    if len(remote) > 1 or not (is_nuclear and is_plain and model.is_convex):
+        return "A convex model may have one distributed loss, of the variable in its nuclear norm"
+    if (
+        options.algorithm not in ("auto", "structured", "gcg")
+        or options.variant != "local"
+        or options.nonnegative
+    ):
+        return 'A distributed loss is solved only by "gcg" with its local search'
     return None
 
 

@@ -9,13 +9,14 @@ from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation
+from reductions import memory
 
 _HIGH_RANK = 0.08
 """The share of the smaller dimension from which growing block by block costs more than an SVD."""
 _MIN_RANK = 16
 _EVEN = 0.3
 """The least ratio of mean to largest curvature at which one step length suits every entry."""
-_MAX_ENTRIES = 30_000_000
+_MAX_ENTRIES, _BYTES_PER_ENTRY = 30_000_000, 100
 _HALVINGS = 3
 
 
@@ -30,10 +31,15 @@ def spectral_step(evaluation: Evaluation) -> tuple[Point, bool] | None:
     ):
         return None
     size, rows = gauge.shape[0] * gauge.shape[1], sum(len(term.offset) for term in problem.terms)
-    if size > _MAX_ENTRIES or (rows < _EVEN * size and not problem.cost.ridge):
+    if (
+        evaluation.remote
+        or size > _MAX_ENTRIES
+        or not memory.fits(_BYTES_PER_ENTRY * size)
+        or (rows < _EVEN * size and not problem.cost.ridge)
+    ):
         return None
     X = point.atoms.to_dense()
-    (curvature,) = problem.curvature(Dense(X), evaluation.second_derivatives)
+    (curvature,) = evaluation.curvature(Dense(X))
     if not curvature.mean() > _EVEN * curvature.max():
         return None
     gradient, step = formed(evaluation.gradient), 1 / curvature.max()

@@ -26,7 +26,7 @@ _ROUNDING = 1e-13
 def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
     """Return the second derivative in each atom's weight."""
     gauge = evaluation.problem.program.gauge
-    parts = evaluation.problem.curvature(gauge.unit_operand(atoms), evaluation.second_derivatives)
+    parts = evaluation.curvature(gauge.unit_operand(atoms))
     return gauge.atom_curvature(atoms, parts)
 
 
@@ -101,7 +101,7 @@ def local_search(
     hold = chart.hold if isinstance(chart, EliminatingChart) else lambda free: None
     hold(point.free)
     problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
-    if not split and not point.free.size:
+    if (not split and not point.free.size) or stop.halt(chart.start):
         return point, 0
 
     def function(x: Array) -> tuple[float, Array]:
@@ -119,7 +119,7 @@ def local_search(
         runs_away = chart.size(x[:split]) > size_limit or (np.abs(x[split:]) > free_limit).any()
         return stop.halt(x) or bool(runs_away)
 
-    curvature = problem.curvature(chart.operand(chart.start), evaluation.second_derivatives)
+    curvature = evaluation.curvature(chart.operand(chart.start), problem)
     damping = gauge.damping(evaluation.gradient, max(evaluation.price, 0.0), rng)
     diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])

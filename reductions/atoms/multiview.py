@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-from reductions.arrays import Array, Shape, dense
+from reductions.arrays import Array, dense
+from reductions.atoms.scalar import ScalarConvexAtom
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
 from reductions.views import Views
 
 
-class multiview_norm(Atom):
+class multiview_norm(ScalarConvexAtom):
     """The least total length of code rows that writes each view as dictionary @ code.
 
     The rows of ``W`` are split into views. The norm is the least sum of ``|h_k|`` over all ways
@@ -54,33 +54,12 @@ class multiview_norm(Atom):
     def get_data(self) -> list[Any]:
         return [self.views.sizes, self.views.radii]
 
-    def shape_from_args(self) -> Shape:
-        return ()
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return True, False
-
-    def is_atom_convex(self) -> bool:
-        return True
-
-    def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
     def numeric(self, values: list[Any]) -> float:
         (W,) = values
         if not self.views.is_exact:
             return type(self).solve_for_value(dense(W), self.views)
         U, V = (W.U * W.s, W.V) if isinstance(W, LowRank) else _as_factors(dense(W))
         return float(self.views.balanced(U, V).s.sum())
-
-    def _grad(self, values: list[Any]) -> list[None]:
-        return [None]
 
 
 def _as_factors(W: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from reductions.affine.pieces import Block, matrix_shape
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, Values
 from reductions.atoms.multiview import multiview_norm
+from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import (
@@ -30,6 +31,7 @@ from reductions.form import (
     Nuclear,
     Penalty,
     Piecewise,
+    Remote,
     Softmax,
     Term,
 )
@@ -271,6 +273,12 @@ def _nuclear(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> 
     reader.add_term(Term(loss, args[0].flattened(), atom))
 
 
+def _remote(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    weight = weights.to_array().item()
+    _require_nonnegative(weight, atom)
+    reader.add_term(Term(Remote(atom.source, weight), args[0].flattened(), atom))
+
+
 _RULES: dict[type, Rule] = {
     Power: _power,
     cp.quad_over_lin: _quad_over_lin,
@@ -286,6 +294,7 @@ _RULES: dict[type, Rule] = {
     Pnorm: _pnorm,
     cp.normNuc: _nuclear,
     multiview_norm: _nuclear,
+    remote_loss: _remote,
 }
 
 _REMEDIES: dict[type, str] = {

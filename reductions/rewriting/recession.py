@@ -15,6 +15,7 @@ from reductions.form import (
     Model,
     Nuclear,
     Piecewise,
+    Remote,
     Softmax,
     Term,
 )
@@ -28,7 +29,7 @@ def recession_model(model: Model) -> Model | None:
     if not model.linear.linear and all(term.tilt is None for term in model.terms):
         return None
     # Only a recession model has terms without an origin, and its squares keep it bounded.
-    if any(isinstance(term.loss, Softmax) or term.origin is None for term in model.terms):
+    if any(isinstance(term.loss, Softmax | Remote) or term.origin is None for term in model.terms):
         return None
     gauge, pinned = model.gauge, []
     if gauge and _is_confining(gauge.norm):

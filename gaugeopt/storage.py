@@ -1,0 +1,184 @@
+"""Saving and loading results. docs/saving.md describes the format."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.options import Progress
+from gaugeopt.result import Result
+from gaugeopt.solvers.starts import WarmStart
+from reductions.arrays import Array
+from reductions.lowrank import LowRank
+from reductions.views import ViewAtoms, Views
+
+_FORMAT, _VERSION = "gaugeopt.Result", 1
+_FIELDS = (
+    "status",
+    "value",
+    "bound",
+    "gap",
+    "residual",
+    "certified",
+    "algorithm",
+    "iterations",
+    "solve_time",
+    "message",
+)
+_PROGRESS_FIELDS = ("iteration", "value", "bound", "gap", "residual", "rank", "time")
+
+
+class _Writer:
+    """Collects arrays, each once, and describes matrices by the names of theirs."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._names: dict[int, tuple[str, Any]] = {}
+
+    def array(self, array: Any) -> str:
+        name = self._names.setdefault(id(array), (f"array_{len(self._names)}", array))[0]
+        self.arrays[name] = np.asarray(array)
+        return name
+
+    def matrix(self, value: Any) -> dict[str, Any]:
+        if isinstance(value, LowRank):
+            views = {"views": asdict(value.views)} if isinstance(value, ViewAtoms) else {}
+            return {
+                "kind": "factors",
+                "arrays": list(map(self.array, (value.U, value.s, value.V))),
+                **views,
+            }
+        if sp.issparse(value):
+            listing = value.tocoo()
+            arrays = list(map(self.array, (listing.data, listing.row, listing.col)))
+            return {"kind": "sparse", "arrays": arrays, "shape": list(value.shape)}
+        return {"kind": "dense", "arrays": [self.array(value)]}
+
+
+def _matrix(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
+    parts = [arrays[name] for name in description["arrays"]]
+    match description["kind"]:
+        case "factors" if views := description.get("views"):
+            return ViewAtoms(
+                parts[0], parts[1], parts[2], Views(tuple(views["sizes"]), tuple(views["radii"]))
+            )
+        case "factors":
+            return LowRank(*parts)
+        case "sparse":
+            return sp.csr_array((parts[0], tuple(parts[1:])), shape=tuple(description["shape"]))
+        case "dense":
+            return parts[0]
+    raise ValueError(f"it holds a matrix of the unknown kind {description['kind']!r}")
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result's values, certificate and history to an .npz file at exactly ``path``.
+
+    The file is replaced in one step, so a crash leaves the old one whole. It holds no pickle.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"save takes a Result and then a path, not {type(result).__name__}.")
+    writer, start = _Writer(), result._start
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        **{name: getattr(result, name) for name in _FIELDS},
+        "history": [
+            [getattr(record, name) for name in _PROGRESS_FIELDS] for record in result.history
+        ],
+        "variables": [
+            {"name": result._names[key], **writer.matrix(v)} for key, v in result._values.items()
+        ],
+        "views": result._views and writer.matrix(result._views),
+        "start": start and {"value": writer.matrix(start.value), "free": writer.array(start.free)},
+    }
+    text = json.dumps(header, default=lambda number: number.item())
+    contents: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **writer.arrays}
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            np.savez(file, **contents)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a result that `save` wrote. ``solve(problem, warm_start=result)`` starts from it.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a gaugeopt result, or comes from a newer gaugeopt.
+    """
+    with open(path, "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise ValueError(f"{path} is not a gaugeopt result: it is not an .npz file.")
+        file.seek(0)
+        try:
+            with zipfile.ZipFile(file), np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = _header(archive)
+                is_current = (
+                    isinstance(header, dict)
+                    and header.get("format") == _FORMAT
+                    and header["version"] <= _VERSION
+                )
+                if is_current:
+                    return _result(header, dict(archive))
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            IndexError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}.") from error
+    if isinstance(header, dict) and header.get("format") == _FORMAT:
+        raise ValueError(
+            f"{path} has format version {header['version']}, from a newer gaugeopt. "
+            f"This one reads up to version {_VERSION}: upgrade it."
+        )
+    raise ValueError(f"{path} is not a gaugeopt result: it is some other archive.")
+
+
+def _header(archive: Any) -> Any:
+    """Return the parsed header, or None if the archive has none of ours."""
+    try:
+        return json.loads(archive["header"].tobytes())
+    except (KeyError, ValueError, AttributeError):
+        return None
+
+
+def _result(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Result:
+    # Negative keys never collide with the ids of this process's variables.
+    variables, start = (
+        dict(zip(range(-1, -len(header["variables"]) - 1, -1), header["variables"], strict=True)),
+        header["start"],
+    )
+    return Result(
+        **{name: header[name] for name in _FIELDS},
+        history=tuple(
+            Progress(**dict(zip(_PROGRESS_FIELDS, row, strict=True))) for row in header["history"]
+        ),
+        _values={key: _matrix(description, arrays) for key, description in variables.items()},
+        _names={key: description["name"] for key, description in variables.items()},
+        _views=header["views"] and _matrix(header["views"], arrays),
+        _start=start and WarmStart(_matrix(start["value"], arrays), arrays[start["free"]]),
+    )
