@@ -57,7 +57,7 @@ def _solve(
         return without_point("infeasible", model.sense, "gcg", model.contradiction)
     with serial_blas():
         run = Engine(options, started, Log(options.verbose).progress).run(lower(model), start)
-    return outcome_of(reduction, run)
+        return outcome_of(reduction, run)
 
 
 def outcome_of(reduction: Reduction, run: Run) -> Outcome:

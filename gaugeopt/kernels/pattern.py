@@ -13,6 +13,10 @@ from reductions.arrays import Array, Values
 
 _COST_OF_AN_ENTRY = 4
 """The fixed cost of visiting an entry, in multiply-adds."""
+_BAND = 8_000
+"""Columns whose rows of a thin factor and of its gradient stay in cache together."""
+_SHORTEST_RUN = 10
+"""A band must leave a typical row this many entries, to pay for one more visit to each row."""
 
 
 def parameter(values: Values) -> Array:
@@ -31,34 +35,71 @@ def _pointers(count: int, rows: Array) -> Array:
     return np.cumsum(pointers)
 
 
-def sorting_order(count: int, rows: Array) -> Array | None:
-    """Return the stable order that sorts indices below ``count``, or None if they are sorted."""
-    if (rows[1:] >= rows[:-1]).all():
+def _is_sorted(keys: Array) -> bool:
+    return bool((keys[1:] >= keys[:-1]).all())
+
+
+def _banded(shape: tuple[int, int], rows: Array, cols: Array) -> tuple[int, Array]:
+    """Return a number of bands of columns, and each entry's row with the bands stacked."""
+    bands = shape[1] // _BAND
+    if bands > 2:
+        bands = min(bands, int(np.median(np.diff(_pointers(shape[0], rows)))) // _SHORTEST_RUN)
+    if bands <= 2:
+        return 1, rows
+    keys = _unsigned(cols) // np.uint32(-(-shape[1] // bands))
+    keys *= np.uint32(shape[0])
+    keys += _unsigned(rows)
+    return bands, keys
+
+
+def sorting_order(shape: tuple[int, int], rows: Array, cols: Array) -> Array | None:
+    """Return the stable order in which the kernels run fastest, or None if this is it."""
+    bands, keys = _banded(shape, rows, cols)
+    if _is_sorted(keys):
         return None
-    order = np.empty(len(rows), np.uint32)
-    loops.order_by_row(_unsigned(rows), _pointers(count, rows), order)
+    order = np.empty(len(keys), np.uint32)
+    loops.order_by_row(_unsigned(keys), _pointers(bands * shape[0], keys), order)
     return order
 
 
 class Pattern:
-    """The positions of some entries of an m x n matrix, sorted by row. They may repeat."""
+    """The positions of some entries of an m x n matrix. They may repeat.
+
+    They are sorted by row, within each of ``bands`` ranges of columns. ``pointers`` covers the m
+    rows of the first band, then those of the next. A pass takes one band at a time, so that its
+    jumps among the columns stay in cache.
+    """
 
     def __init__(self, shape: tuple[int, int], pointers: Array, cols: Array) -> None:
-        self.shape, self.size = shape, len(cols)
+        self.shape, self.size, self.bands = shape, len(cols), (len(pointers) - 1) // shape[0]
         self.pointers, self.cols = pointers.astype(np.uint64), _unsigned(cols)
         self._splits: dict[int, list[int]] = {}
         self._short_work: dict[int, Array] = {}
 
     @staticmethod
+    def if_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern | None:
+        """Return the pattern of entries that are sorted by row, or by `sorting_order`."""
+        bands, keys = (1, rows) if _is_sorted(rows) else _banded(shape, rows, cols)
+        if not _is_sorted(keys):
+            return None
+        return Pattern(shape, _pointers(bands * shape[0], keys), cols)
+
+    @staticmethod
     def of_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern:
-        """Return the pattern of entries whose rows do not decrease."""
-        return Pattern(shape, _pointers(shape[0], rows), cols)
+        pattern = Pattern.if_sorted(shape, rows, cols)
+        assert pattern
+        return pattern
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of entries in each row."""
+        return np.asarray(np.diff(self.pointers).reshape(self.bands, -1).sum(axis=0), np.int64)
 
     @cached_property
     def cells(self) -> Array:
         """The flat position of each entry."""
-        counts = np.diff(self.pointers).astype(np.int64)
-        return np.repeat(np.arange(self.shape[0]) * self.shape[1], counts) + self.cols
+        starts = np.tile(np.arange(self.shape[0]) * self.shape[1], self.bands)
+        return np.repeat(starts, np.diff(self.pointers).astype(np.int64)) + self.cols
 
     def _run(self, loop: Any, work: int, arguments: Callable[[], tuple[Any, ...]]) -> list[Any]:
         """Run a loop on ranges of rows with equal numbers of entries, since real data is skewed.
@@ -67,13 +108,17 @@ class Pattern:
         """
         parts = threads.parts_for(self.size * (work + _COST_OF_AN_ENTRY))
         if parts not in self._splits:
-            inner = np.searchsorted(self.pointers, np.arange(1, parts) * (self.size / parts))
+            shares = np.arange(1, parts) * (self.size / parts)
+            inner = np.searchsorted(np.cumsum(self.counts), shares) + 1
             self._splits[parts] = [0, *inner.tolist(), self.shape[0]]
-        split = self._splits[parts]
+        split, m = self._splits[parts], self.shape[0]
 
         def task(part: int) -> tuple[Any, tuple[Any, ...]]:
-            own = arguments()
-            return loop(split[part], split[part + 1], self.pointers, self.cols, *own), own
+            own, total = arguments(), 0.0
+            for band in range(self.bands):
+                pointers = self.pointers[band * m :]
+                total += loop(split[part], split[part + 1], pointers, self.cols, *own) or 0.0
+            return total, own
 
         return threads.run(task, parts)
 
@@ -123,10 +168,10 @@ class Pattern:
     ) -> None:
         """Overwrite each row of U that has at most ``longest`` entries with its ridge solution.
 
-        ``parameters`` are the weights, offset and curvature of a sum of squares.
+        ``parameters`` are the weights, offset and curvature of a sum of squares. There is one band.
         """
         if longest not in self._short_work:
-            counts = np.diff(self.pointers).astype(float)
+            counts = self.counts.astype(float)
             self._short_work[longest] = np.cumsum(np.where(counts <= longest, (counts + 3) ** 2, 0))
         work = self._short_work[longest]
         parts = threads.parts_for(work[-1] * V.shape[1])

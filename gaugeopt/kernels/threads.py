@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -60,10 +60,31 @@ def _controller() -> Any:
 
 
 class _SerialBlas:
-    """The BLAS limit is global, so overlapping solves share one and the last restores it."""
+    """One limit for all overlapping solves, since some BLAS have one setting for the process.
+
+    A thread of its own sets and lifts it. threadpoolctl lets only the thread that set such a
+    limit lift it, and the first solve to start need not be the last to end.
+    """
 
     def __init__(self) -> None:
-        self.lock, self.users, self.limiter = threading.Lock(), 0, None
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._keeper = ThreadPoolExecutor(1, thread_name_prefix="gaugeopt-blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._keeper.submit(lambda: self._limit.enter_context(_one_thread())).result()
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._keeper.submit(self._limit.close).result()
+
+
+def _one_thread() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
 
 
 _serial = _SerialBlas()
@@ -72,18 +93,8 @@ _serial = _SerialBlas()
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Limit BLAS to one thread, whose idle threads would otherwise spin against ours."""
-    state: Any = _serial
-    with state.lock:
-        if not state.users:
-            state.limiter = _controller().limit(limits=1, user_api="blas")
-        state.users += 1
-    try:
+    with _serial, _one_thread():  # The second covers a BLAS with a setting for each thread.
         yield
-    finally:
-        with state.lock:
-            state.users -= 1
-            if not state.users:
-                state.limiter.restore_original_limits()
 
 
 def _reset_after_fork() -> None:

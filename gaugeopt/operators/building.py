@@ -24,8 +24,7 @@ def row_order(expression: Affine) -> Array | None:
     """Return the order of rows that the entry kernels want, or None if any order will do."""
     for piece in expression.linear:
         if isinstance(piece, Gather) and (read := _one_for_each_row(piece, expression.size)):
-            shape, rows, _ = _upright(read)
-            return sorting_order(shape[0], rows)
+            return sorting_order(*_upright(read))
     return None
 
 
@@ -74,13 +73,9 @@ def _operator(piece: Linear, size: int, factored: bool) -> Operator:
     if isinstance(piece, Mix):
         return _with_sides(source, _dense_functionals(piece, size))
     read = _one_for_each_row(piece, size)
-    if factored and read:
-        shape, rows, cols = _upright(read)
-        if (rows[1:] >= rows[:-1]).all():
-            entries = Entries(
-                Pattern.of_sorted(shape, rows, cols), collapsed(read.weights), shape != source.shape
-            )
-            return _with_sides(source, entries)
+    if factored and read and (pattern := Pattern.if_sorted(*_upright(read))):
+        entries = Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
+        return _with_sides(source, entries)
     inner, columns, count = _reader(source, piece.cells)
     matrix = sp.csr_array((piece.weights, (piece.out, columns)), shape=(size, count))
     return _with_sides(source, Mixed(dense_if_full(matrix), inner))

@@ -43,7 +43,7 @@ def _prepare(table: Any, shape: tuple[int, int], name: str, width: float) -> Smo
         )
     flipped = shape[0] < shape[1]
     upright, rows, cols = (shape[::-1], cols, rows) if flipped else (shape, rows, cols)
-    order = sorting_order(upright[0], rows)
+    order = sorting_order(upright, rows, cols)
     rows, cols, values = (
         part if order is None else part[order] for part in (rows, cols, values[seen])
     )

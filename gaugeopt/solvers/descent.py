@@ -50,7 +50,9 @@ class Boosting(ConditionalGradient):
                 return self._explained(ending)
             if self._point.rank > point.rank + _SPARE_ATOMS:
                 self._point = point
-            self._point = self._step(check, self._best_atom(check.evaluation))
+            atom = self._best_atom(check.evaluation)
+            if not self._monitor.expired():
+                self._point = self._step(check, atom)
 
     def _search(self) -> Search:
         return replace(super()._search(), count=4, effort=3)
@@ -108,26 +110,26 @@ class Boosting(ConditionalGradient):
         )
         scale *= unit
 
-        def scaled(x: Array) -> tuple[float, Array]:
-            trial, slopes = function(start + scale * x)
-            return (trial - value) / unit**2, slopes * scale / unit**2
+        best = 0.0, 0 * start
 
-        def watch(intermediate_result: object) -> None:
+        def scaled(x: Array) -> tuple[float, Array]:
+            nonlocal best
             if self._monitor.expired():
-                raise StopIteration
+                raise TimeoutError
+            trial, slopes = function(start + scale * x)
+            best = (trial - value, x.copy()) if trial - value < best[0] else best
+            return (trial - value) / unit**2, slopes * scale / unit**2
 
         lower = np.where(np.arange(len(start)) < len(curvature), -start / scale, -np.inf)
         settings = {"maxiter": _WEIGHT_ITERATIONS, "maxcor": 30, "ftol": 0.0, "gtol": 1e-3}
-        found = scipy.optimize.minimize(
-            scaled,
-            0 * start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(lower),
-            callback=watch,
-            options=settings,
-        )
-        return np.asarray(np.where(found.x <= lower, 0.0, start + scale * found.x))
+        box = scipy.optimize.Bounds(lower)
+        try:
+            found = scipy.optimize.minimize(
+                scaled, 0 * start, jac=True, method="L-BFGS-B", bounds=box, options=settings
+            ).x
+        except TimeoutError:
+            found = best[1]
+        return np.asarray(np.where(found <= lower, 0.0, start + scale * found))
 
 
 class TotallyCorrective(Boosting):
@@ -145,7 +147,7 @@ class TotallyCorrective(Boosting):
 
     def _correct(self, point: Point) -> Point:
         gauge, problem, count = self._program.gauge, self._problem, point.rank
-        if not count and not point.free.size:
+        if (not count and not point.free.size) or self._monitor.expired():
             return point
 
         def point_at(x: Array) -> Point:
@@ -233,6 +235,8 @@ class RankOneDescent(Boosting):
             chart = SpanChart(chart, point.atoms, self._recent)
         stop = lbfgs.Stop(_SUPPORT_REDUCTION, _WEIGHT_ITERATIONS, lambda x: self._monitor.expired())
         point = steps.local_search(at, point, self._scales, stop, self._rng, chart)[0]
+        if self._monitor.expired():
+            return point
         return steps.drop_dead_atoms(self._problem.evaluate(point)).point
 
     def _next_stage(self, price: float, target: float) -> None:

@@ -38,7 +38,7 @@ class EliminatingChart:
         self._stiffness, self._offset = term.loss.parameters[0], term.offset
         tall, other = self._oriented(*factors)
         self._tall, self._shape = np.array(tall, order="C"), other.shape
-        self._long = np.flatnonzero(np.diff(term.operator.pattern.pointers) > longest)
+        self._long = np.flatnonzero(term.operator.pattern.counts > longest)
         self.start = self._packed(factors)
 
     @staticmethod
@@ -64,10 +64,12 @@ class EliminatingChart:
         ):
             return None
         longest = min(_LONGEST, point.rank)
-        short = np.count_nonzero(np.diff(entries.pattern.pointers) <= longest)
+        short = np.count_nonzero(entries.pattern.counts <= longest)
         if short < _MIN_SHARE * entries.pattern.shape[0] or short * point.rank < _MIN_UNKNOWNS:
             return None
-        if not (problem.program.is_smooth and np.all(entries.weights)):
+        if not (
+            problem.program.is_smooth and entries.pattern.bands == 1 and np.all(entries.weights)
+        ):
             return None
         return EliminatingChart(terms[0], h.price(0.0), gauge.operand(point.atoms), longest)
 

@@ -191,11 +191,15 @@ class FactorMajorisation:
         """Move to the surrogate's minimum. Return the most that it could have lowered H."""
         if not self._X.size:
             return 0.0
+        if self._monitor.expired():
+            return math.inf
         surrogate, before = self._surrogate(), self._value(self._X)
         surrogate = replace(surrogate, B=self._share * surrogate.B)
         D, self._duals, gap = surrogate.minimise(
             self._duals, tolerance, self._rng, self._monitor.expired
         )
+        if self._monitor.expired():
+            return math.inf
         promised = surrogate.value(0 * D) - surrogate.value(D)
         achieved = before - self._value(self._X + D)
         if achieved > 0:

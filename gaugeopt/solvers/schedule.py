@@ -97,7 +97,11 @@ class Schedule:
         Near a minimum with no atoms in sight, a glance will do: the proof finds any that it missed.
         """
         is_warm = self._is_first and point.rank > 0 and self._program.gauge.fixed_size is None
-        return (1, 1) if self._is_quiet or is_warm else (self._count, self._effort)
+        if self._is_quiet or is_warm:
+            return 1, 1
+        # The first start is random, and holds less of the best atoms the longer they are.
+        digits = round(math.log10(min(self._program.gauge.shape) or 1)) * self._is_first
+        return self._count, max(self._effort, digits)
 
     def is_capped(self, check: Check) -> bool:
         return check.evaluation.point.rank >= self._max_rank

@@ -138,7 +138,7 @@ class Surrogate:
             np.vdot(pull + self.B * D / 2, D)
         )
 
-    def _step_sizes(self, rng: np.random.Generator) -> tuple[float, Array]:
+    def _step_sizes(self, rng: np.random.Generator, expired: Expired) -> tuple[float, Array]:
         """Return the ADMM penalty rho, and a diagonal P with P >= rho J'J."""
         factors = self.space.split(self.X)
         diagonal = sum(
@@ -151,6 +151,8 @@ class Surrogate:
             1.0,
         )
         for _ in range(_POWER_STEPS):
+            if expired():
+                break
             probe = probe / (np.linalg.norm(probe) or 1.0) / np.sqrt(diagonal)
             probe = self.adjoint(self.jacobian(probe)) / np.sqrt(diagonal)
             norm = float(np.linalg.norm(probe))
@@ -164,9 +166,14 @@ class Surrogate:
 
         Returns the step, the multipliers and the gap. An iteration is O(entries x rank).
         """
-        (rho, P), D, duals = self._step_sizes(rng), np.zeros(self.X.shape), list(duals)
+        D, duals = np.zeros(self.X.shape), list(duals)
+        if expired():
+            return D, duals, np.inf
+        rho, P = self._step_sizes(rng, expired)
         at_zero, gap = self.value(D), np.inf
         for iteration in range(1, _MAX_ITERATIONS + 1):
+            if expired():
+                return D, duals, np.inf
             each = zip(self.losses, self.rows, self.jacobian(D), duals, strict=True)
             previous, duals = (
                 duals,
@@ -176,10 +183,10 @@ class Surrogate:
                 [2 * y - old for y, old in zip(duals, previous, strict=True)]
             )
             D = self._allowed((P * D - pull) / (P + self.B))
-            if iteration % _CHECK_EVERY == 0 or expired():
+            if iteration % _CHECK_EVERY == 0:
                 value = self.value(D)
                 gap = value - self.dual_value(duals)
-                if gap <= min(tolerance, max(at_zero - value, 1e-3 * tolerance)) or expired():
+                if gap <= min(tolerance, max(at_zero - value, 1e-3 * tolerance)):
                     break
         return D, duals, gap
 

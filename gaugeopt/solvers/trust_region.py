@@ -69,6 +69,8 @@ class TrustRegion(ConditionalGradient):
         current = problem.evaluate(Point(problem.program.gauge.normalised(point.atoms), point.free))
         goal = radius = first = 0.0
         for _ in range(_MAX_STEPS):
+            if expired():
+                break
             model = QuotientModel(current)
             diagonal = model.diagonal(steps.free_diagonal(current, self._scales))
 
@@ -93,5 +95,5 @@ class TrustRegion(ConditionalGradient):
             elif agreement > 0.75 and at_boundary:
                 radius *= 3
             if agreement > 0.1:
-                current = steps.drop_dead_atoms(trial)
+                current = trial if expired() else steps.drop_dead_atoms(trial)
         return current.point

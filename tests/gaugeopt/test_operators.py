@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from gaugeopt.kernels import threads
-from gaugeopt.kernels.pattern import Pattern, parameter
+from gaugeopt.kernels.pattern import Pattern, parameter, sorting_order
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.building import build_operator
 from gaugeopt.operators.maps import on_rows
@@ -43,6 +43,27 @@ def test_kernels_match_scipy(rank, thread_count):
             np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
         for ours in (fused[2], pattern.multiply_transposed(scale * y, U)):
             np.testing.assert_allclose(ours, Y.T @ U, atol=1e-10)
+
+
+def test_bands_of_columns_change_no_product(thread_count):
+    rng, shape = np.random.default_rng(0), (30, 40_001)
+    rows, cols = rng.integers(shape, size=(3000, 2)).T
+    order = sorting_order(shape, rows, cols)
+    assert Pattern.if_sorted(shape, rows, cols) is None
+    rows, cols, y = rows[order], cols[order], rng.normal(size=3000)
+    pattern, Y = Pattern.of_sorted(shape, rows, cols), sp.csr_array((y, (rows, cols)), shape)
+    assert pattern.bands == 5 and (pattern.counts == np.bincount(rows)).all()
+    assert (pattern.cells == rows * shape[1] + cols).all()
+    U, V = rng.normal(size=(30, 3)), rng.normal(size=(shape[1], 3))
+    fitted = (U @ V.T)[rows, cols]
+    np.testing.assert_allclose(pattern.sample(U, V), fitted)
+    loss = tuple(map(parameter, (1, y - fitted, 1, -np.inf, np.inf)))
+    value, in_U, in_V = pattern.fused_piecewise(loss, U, V)
+    assert value == pytest.approx(y @ y / 2)
+    for ours in (in_U, pattern.multiply(y, V)):
+        np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
+    for ours in (in_V, pattern.multiply_transposed(y, U)):
+        np.testing.assert_allclose(ours, Y.T @ U, atol=1e-10)
 
 
 @pytest.mark.parametrize("shape", [(50, 4, 3), (3, 50, 4), (3, 4, 50), (1, 1, 1)])
