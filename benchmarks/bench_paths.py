@@ -5,7 +5,7 @@ import numpy as np
 
 import gaugeopt
 from benchmarks import problems
-from benchmarks.harness import Figure, benchmark, fastest, needs_data, ours, ratio, timed
+from benchmarks.harness import Figure, benchmark, fastest, needs_data, ratio, timed
 
 METHODS = {
     "gcg": {"algorithm": "gcg"},
@@ -54,16 +54,15 @@ def noiseless_completion(arguments):
     rows, cols, values, truth = problems.noisy_entries(*shape, 5, 3_999_800, 0.0)
     probes = np.random.default_rng(1).integers(50_000, size=(2, 1_000_000))
     for algorithm in ("gcg", "trust-region"):
-        seconds, result, problem = ours(
-            lambda: problems.completion(shape, rows, cols, values, 1e-5), 1, algorithm=algorithm
-        )
+        problem = problems.completion(shape, rows, cols, values, 1e-5)
+        result = gaugeopt.solve(problem, algorithm=algorithm, time_limit=arguments.cap)
         expected = truth.entries(*probes)
         error = np.linalg.norm(
             result.low_rank(problem.variables()[0]).entries(*probes) - expected
         ) / np.linalg.norm(expected)
         yield Figure(
             f"Noiseless 50,000 x 50,000, rank 5, {algorithm}",
-            f"error {error:.0e} in {seconds:.0f} s",
+            f"error {error:.0e} in {result.solve_time:.0f} s, {result.status}",
             "1e-6",
             error <= 1e-6,
         )

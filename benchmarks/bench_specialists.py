@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import logsumexp, softmax
+from threadpoolctl import threadpool_limits
 
 import gaugeopt
 from benchmarks import problems
@@ -50,9 +51,7 @@ def against_best(name, build, peers, factor, cap, repeats=3):
         runs.append((not reached, took, label))
         limit = min(limit, took) if reached else limit
     missed, took, label = min(runs)
-    return ratio(
-        f"{name}, rank {rank}", seconds, label + ", not there after" * missed, took, factor
-    )
+    return ratio(f"{name}, rank {rank}", seconds, label + " not there after" * missed, took, factor)
 
 
 def versus_cmfrec(name, data, weight, cap, repeats=3):
@@ -110,7 +109,7 @@ def skewed_ratings(arguments):
         )
 
 
-def proximal_peers(loss, shape, weight, spams_problem):
+def proximal_peers(loss, shape, weight, spams_problem, lipschitz=None):
     """SPAMS and copt, on ``loss(W) -> (value, gradient)`` plus the weighted nuclear norm."""
     import spams
 
@@ -127,12 +126,17 @@ def proximal_peers(loss, shape, weight, spams_problem):
         return value, gradient.ravel()
 
     def by_copt(accelerated):
+        # Its accelerated search forgets the last step, so a known one is much faster.
+        step = (lambda _: 1 / lipschitz) if accelerated and lipschitz else "backtracking"
+        settings = {"jac": True, "tol": 0, "step": step, "accelerated": accelerated}
+
         def run(iterations):
-            with warnings.catch_warnings():
+            # NumPy's and SciPy's BLAS threads spin against each other, so one thread is faster.
+            with warnings.catch_warnings(), threadpool_limits(1):
                 warnings.simplefilter("ignore")
                 prox, start = copt.penalty.TraceNorm(weight, shape).prox, np.zeros(shape).ravel()
                 return copt.minimize_proximal_gradient(
-                    flat, start, prox, jac=True, tol=0, max_iter=iterations, accelerated=accelerated
+                    flat, start, prox, max_iter=iterations, **settings
                 ).x
 
         return run
@@ -159,8 +163,8 @@ def proximal_peers(loss, shape, weight, spams_problem):
 
     return [
         ("copt, accelerated,", by_copt(True), objective),
-        ("copt", by_copt(False), objective),
-        ("SPAMS", by_spams, objective),
+        ("copt,", by_copt(False), objective),
+        ("SPAMS,", by_spams, objective),
     ]
 
 
@@ -197,10 +201,12 @@ def trace_norm(arguments):
 
     def peers(rank):
         for_spams = np.asfortranarray(Y), np.asfortranarray(X), "square"
-        for label, run, objective in proximal_peers(squares, (500, 300), weight, for_spams):
+        for label, run, objective in proximal_peers(
+            squares, (500, 300), weight, for_spams, np.linalg.norm(gram, 2)
+        ):
             yield (
                 label,
-                lambda n, run=run, wait=prepared * (label != "SPAMS"): time.sleep(wait) or run(n),
+                lambda n, run=run, wait=prepared * (label != "SPAMS,"): time.sleep(wait) or run(n),
                 objective,
             )
 

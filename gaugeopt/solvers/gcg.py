@@ -71,6 +71,9 @@ class ConditionalGradient:
             chosen = self._schedule.advance(check, self._steps_taken)
             evaluation = self._schedule.problem.updated(check.evaluation)
             point, is_exact = self._grow(evaluation, chosen)
+            if self._program.is_smooth and self._schedule.is_continuing and not len(chosen.s):
+                # The next stage of continuation brings back any that are needed.
+                point, is_exact = steps.without_faint_atoms(check.evaluation), False
             self._point = point if is_exact else self._improve(evaluation, point)
 
     def bound_now(self) -> float:

@@ -14,6 +14,8 @@ from gaugeopt.solvers.starts import Multipliers
 
 _CONTINUATION = 0.3
 """Each stage of continuation multiplies the gauge's price by this."""
+_UNSETTLED, _MAX_WAITS = 1.2, 3
+"""A stage repeats, at most so often, while turning the atoms would beat this times the price."""
 _FIRST_BLOCK = 8
 _EFFORT, _EDGE_EFFORT, _MAX_EFFORT = 3, 7, 12
 """Block Krylov steps in a search for atoms: at first, when the best ones crowd about the price,
@@ -63,6 +65,7 @@ class Schedule:
         self.lagrangian = Lagrangian(scales, tol, start)
         self._extra, self._last_error, self._waited = 0.0, math.inf, False
         self._is_first, self.is_growing, self._is_quiet = True, False, False
+        self._waits = 0
         self.problem = self.lagrangian.smooth_problem(0.0)
         self._count, self._effort = _FIRST_BLOCK, _EFFORT
         self.reduction, self.iterations, self._budget = _ROUGH_REDUCTION, 0, _FIRST_BUDGET
@@ -76,6 +79,9 @@ class Schedule:
         threshold = evaluation.price + self._extra - evaluation.problem.penalty.extra
         chosen = self._choose(check, threshold)
         is_full = len(chosen.s) >= len(check.polar.candidates.s) > 0
+        if self._is_unsettled(check):
+            self.reduction, self.iterations, self.is_growing = _ROUGH_REDUCTION, self._budget, False
+            return self._program.gauge.reweighted(chosen, 0 * chosen.s)
         if not self._is_first:
             # Multipliers taken before the rank is found keep a trace of the missing atoms.
             if not is_full and self._extra <= 0:
@@ -103,6 +109,11 @@ class Schedule:
         digits = round(math.log10(min(self._program.gauge.shape) or 1)) * self._is_first
         return self._count, max(self._effort, digits)
 
+    @property
+    def is_continuing(self) -> bool:
+        """Whether the price is still above the user's."""
+        return self._extra > 0
+
     def is_capped(self, check: Check) -> bool:
         return check.evaluation.point.rank >= self._max_rank
 
@@ -119,6 +130,20 @@ class Schedule:
         if not self.is_capped(check):
             return check.error
         return min(check.error, max(check.local_error, self.lagrangian.errors(check).max()))
+
+    def _is_unsettled(self, check: Check) -> bool:
+        """Test whether the present atoms' error dominates a stage of continuation.
+
+        Candidates then only mirror that error. Once the price has fallen, such atoms barely shrink.
+        """
+        assert check.polar
+        price, inside = check.evaluation.price, check.polar.inside
+        is_dominant = inside > max(
+            _UNSETTLED * price, 0.7 * check.polar.candidates.s.max(initial=0)
+        )
+        may_wait = self._program.is_smooth and self._extra > 0 and self._waits < _MAX_WAITS
+        self._waits = self._waits + 1 if is_dominant and may_wait else 0
+        return self._waits > 0
 
     def _begin(self, check: Check) -> None:
         """Start from a price at which only the strongest atoms enter, to keep the rank low."""

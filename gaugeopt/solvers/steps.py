@@ -16,6 +16,7 @@ from gaugeopt.solvers.elimination import EliminatingChart
 from reductions.arrays import Array
 
 _BACKTRACKS = 12
+_FAINT = 0.01
 _LEAST_DIAGONAL = 1e-14
 """The share of the largest curvature that a coordinate without any is given."""
 _SETTLING = 1e-12, 500
@@ -71,6 +72,18 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
             return trial
         dead &= weights < np.median(weights[dead])
     return evaluation
+
+
+def without_faint_atoms(evaluation: Evaluation) -> Point:
+    """Remove the atoms that are both tiny and shrinking, even if the value rises.
+
+    Other atoms bend to fit such an atom in, so that it fails the test of a dead one and lingers.
+    """
+    (atoms, free), gauge = evaluation.point, evaluation.problem.program.gauge
+    faint = (atoms.s < _FAINT * atoms.s.max(initial=0.0)) & (
+        evaluation.alignment < evaluation.price
+    )
+    return Point(gauge.reweighted(atoms, np.where(faint, 0.0, atoms.s)), free)
 
 
 def positive(diagonal: Array) -> Array:

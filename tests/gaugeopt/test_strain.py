@@ -19,6 +19,7 @@ import gaugeopt
 import reductions
 from benchmarks import problems
 from gaugeopt.kernels.pattern import Pattern
+from gaugeopt.kernels.threads import thread_count
 from gaugeopt.solvers import monitor
 from tests.generators import NORMS, completion, random_problem
 from tests.reference import clarabel_value, sense_of
@@ -84,7 +85,8 @@ def test_solves_in_threads():
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_solves_in_worker_processes_after_the_parent(method):
+def test_solves_in_worker_processes_after_the_parent(method, monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", str(thread_count()))  # Dask sets OMP_NUM_THREADS.
     expected = threaded_value()
     with multiprocessing.get_context(method).Pool(2) as pool:
         assert pool.map_async(threaded_value, [0, 0]).get(timeout=120) == [expected] * 2
