@@ -49,7 +49,7 @@ def ratings_table(arguments):
         model = train.values.mean() + users + movies + part
         penalty = penalty + ridge * (cp.sum_squares(users) + cp.sum_squares(movies))
         fit = cp.sum_squares(train.residual(model))
-        gaugeopt.solve(cp.Problem(cp.Minimize(fit + penalty)), algorithm="structured")
+        gaugeopt.solve(cp.Problem(cp.Minimize(fit + penalty)))
         return np.sqrt(np.mean((test.predict(model) - test.values) ** 2))
 
     # The baseline's ridge is chosen on the test ratings themselves, in its favour.

@@ -132,22 +132,23 @@ def convergence(arguments):
     }
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", sharey=True)
     for ax, (name, (build, limit)) in zip(axes, cases.items(), strict=True):
-        cells = []
-        for label, options in METHODS.items():
-            history = gaugeopt.solve(build(), tol=1e-6, time_limit=limit, **options).history
-            ax.loglog(
-                [r.time for r in history],
-                np.minimum.accumulate([r.gap for r in history]),
-                ".-",
-                label=label,
+        runs = {
+            label: gaugeopt.solve(build(), tol=1e-7, time_limit=limit, **options)
+            for label, options in METHODS.items()
+        }
+        bound, cells = max(run.bound for run in runs.values()), []
+        for label, run in runs.items():
+            times, values = np.array([(r.time, r.value) for r in run.history]).T
+            errors = np.minimum.accumulate(values) / bound - 1
+            ax.loglog(times, errors, ".-", label=label)
+            close = times[errors <= 1e-4]
+            cells.append(
+                f"{label} {close[0]:.2g} s"
+                if len(close)
+                else f"{label} {errors[-1]:.0e} at {limit} s"
             )
-            reached = next(
-                (f"{r.time:.2g} s" for r in history if r.gap <= 1e-4),
-                f"{min(r.gap for r in history):.0e} at {limit} s",
-            )
-            cells.append(f"{label} {reached}")
         ax.set(title=name, xlabel="seconds")
-        yield Figure(f"To a gap of 1e-4, {name}", "; ".join(cells))
-    axes[0].set_ylabel("certified gap")
+        yield Figure(f"To within 1e-4 of the optimum, {name}", "; ".join(cells))
+    axes[0].set_ylabel("relative distance to the best bound")
     axes[0].legend()
     figure.savefig(arguments.plots / "convergence.png", dpi=80)

@@ -14,7 +14,7 @@ from reductions.atoms.multiview import multiview_norm
 
 _BYTES_PER_CONE_ENTRY = 700
 _BYTES_PER_COEFFICIENT = 250
-"""Peak memory of CVXPY and SCS together, measured on completion and regression problems."""
+"""Rough estimates of the peak memory of CVXPY and SCS together."""
 
 
 def nodes(problem: Any) -> Iterator[Any]:

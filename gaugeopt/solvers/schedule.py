@@ -79,7 +79,7 @@ class Schedule:
         threshold = evaluation.price + self._extra - evaluation.problem.penalty.extra
         chosen = self._choose(check, threshold)
         is_full = len(chosen.s) >= len(check.polar.candidates.s) > 0
-        if self._is_unsettled(check):
+        if not self._is_first and self._is_unsettled(check):
             self.reduction, self.iterations, self.is_growing = _ROUGH_REDUCTION, self._budget, False
             return self._program.gauge.reweighted(chosen, 0 * chosen.s)
         if not self._is_first:
