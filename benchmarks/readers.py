@@ -7,9 +7,19 @@ import numpy as np
 import scipy.sparse as sp
 
 
+def text_lines(path):
+    try:
+        lines = Path(path).read_text("utf-8-sig").strip().splitlines()
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not UTF-8 text.") from None
+    if not lines:
+        raise ValueError(f"{path} is empty.")
+    return lines
+
+
 def read_graph(path):
     """Return the Laplacian of a G-set file: "nodes edges", then one-based "i j weight"."""
-    lines = Path(path).read_text("utf-8-sig").strip().splitlines()
+    lines = text_lines(path)
     order = int(lines[0].split()[0])
     i, j, weight = np.loadtxt(lines[1:], unpack=True)
     if len(weight) != int(lines[0].split()[1]):
@@ -22,10 +32,7 @@ def read_graph(path):
 def read_sdpa(path):
     """Return the problem max <F0, Y> with <Fk, Y> = ck and Y PSD, from an SDPA sparse file."""
     separators = str.maketrans("{}(),", "     ")
-    lines = [
-        line.translate(separators).split()
-        for line in Path(path).read_text("utf-8-sig").splitlines()
-    ]
+    lines = [line.translate(separators).split() for line in text_lines(path)]
     lines = [line for line in lines if line and line[0][0] not in '"*']
     count, blocks = int(lines[0][0]), int(lines[1][0])
     sizes, limits = [int(size) for size in lines[2][:blocks]], np.array(lines[3][:count], float)
