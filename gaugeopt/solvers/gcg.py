@@ -70,10 +70,7 @@ class ConditionalGradient:
                 return self._explained(ending)
             chosen = self._schedule.advance(check, self._steps_taken)
             evaluation = self._schedule.problem.updated(check.evaluation)
-            point, is_exact = self._grow(evaluation, chosen)
-            if self._program.is_smooth and self._schedule.is_continuing and not len(chosen.s):
-                # The next stage of continuation brings back any that are needed.
-                point, is_exact = steps.without_faint_atoms(check.evaluation), False
+            point, is_exact = self._grow(check.evaluation, evaluation, chosen)
             self._point = point if is_exact else self._improve(evaluation, point)
 
     def bound_now(self) -> float:
@@ -107,8 +104,16 @@ class ConditionalGradient:
         self._candidates = check.polar and check.polar.candidates
         return check
 
-    def _grow(self, evaluation: Evaluation, chosen: Atoms) -> tuple[Point, bool]:
-        """Return a point with more atoms, and whether it needs no local search."""
+    def _grow(
+        self, checked: Evaluation, evaluation: Evaluation, chosen: Atoms
+    ) -> tuple[Point, bool]:
+        """Return the next atoms' point, and whether it needs no local search.
+
+        ``checked`` is the point under the last smooth problem, and ``evaluation`` under the next.
+        """
+        if self._program.is_smooth and self._schedule.is_continuing and not len(chosen.s):
+            # The next stage of continuation brings back any that are needed.
+            return steps.without_faint_atoms(checked), False
         if len(chosen.s) > self.most_new_atoms:
             chosen = self._program.gauge.reweighted(
                 chosen, 1.0 * (np.arange(len(chosen.s)) < self.most_new_atoms)

@@ -141,7 +141,7 @@ class Schedule:
         is_dominant = inside > max(
             _UNSETTLED * price, 0.7 * check.polar.candidates.s.max(initial=0)
         )
-        may_wait = self._program.is_smooth and self._extra > 0 and self._waits < _MAX_WAITS
+        may_wait = self._program.is_smooth and self.is_continuing and self._waits < _MAX_WAITS
         self._waits = self._waits + 1 if is_dominant and may_wait else 0
         return self._waits > 0
 
@@ -167,7 +167,7 @@ class Schedule:
 
     def _continue(self, check: Check, is_full: bool) -> None:
         size = check.evaluation.point.size
-        if self._extra > 0 and not is_full:
+        if self.is_continuing and not is_full:
             price = check.evaluation.price
             self._extra = max(self._extra - (1 - _CONTINUATION) * price, 0.0)
             if self._extra * size < 0.01 * self._tol * check.magnitude and size:
@@ -212,7 +212,7 @@ class Schedule:
         self._last_error = error
         if self._is_first and error > _NEAR and check.evaluation.point.rank:
             is_full = True  # A distant warm start has had only a glance, so atoms may be missing.
-        if self._extra > 0 or is_full:
+        if self.is_continuing or is_full:
             self.reduction, self.iterations = _ROUGH_REDUCTION, _ROUGH_ITERATIONS
         elif self._program.is_smooth:
             wanted = (_WARM_AIM if self._is_first else _AIM) * self._tol / max(error, self._tol)
