@@ -8,11 +8,13 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import wait
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+from gaugeopt.kernels.workers import Workers
 
 _MIN_WORK_PER_THREAD = 400_000
 """Multiply-adds that outweigh the cost of waking a thread, about 0.1 ms."""
@@ -35,16 +37,16 @@ def parts_for(work: float) -> int:
     return int(max(1, min(thread_count(), work // _MIN_WORK_PER_THREAD)))
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="gaugeopt")
+_pool = Workers("gaugeopt")
 
 
 def run(task: Callable[[int], Any], parts: int) -> list[Any]:
-    """Return ``[task(0), ..., task(parts - 1)]``, computed at the same time."""
+    """Return ``[task(0), ..., task(parts - 1)]``, computed at the same time if threads can run."""
     if parts == 1:
         return [task(0)]
-    futures = [_pool().submit(task, part) for part in range(1, parts)]
+    if not _pool.start(min(parts, max(thread_count(), 2)) - 1):
+        return [task(part) for part in range(parts)]
+    futures = [_pool.submit(task, part) for part in range(1, parts)]
     try:
         first = task(0)
         # A part that has not started is waiting behind another solve, so run it here.
@@ -59,32 +61,37 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _one_thread() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
 class _SerialBlas:
     """One limit for all overlapping solves, since some BLAS have one setting for the process.
 
     A thread of its own sets and lifts it. threadpoolctl lets only the thread that set such a
-    limit lift it, and the first solve to start need not be the last to end.
+    limit lift it, and the first solve to start need not be the last to end. Where that thread
+    cannot run, the first solve holds a limit for as long as it lasts, and the others set none.
     """
 
     def __init__(self) -> None:
         self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-        self._keeper = ThreadPoolExecutor(1, thread_name_prefix="gaugeopt-blas")
+        self._keeper, self._is_kept = Workers("gaugeopt-blas"), False
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> bool:
+        """Return whether the caller may set and lift a limit of its own."""
         with self._lock:
             if not self._users:
-                self._keeper.submit(lambda: self._limit.enter_context(_one_thread())).result()
+                self._is_kept = self._keeper.start(1)
+                if self._is_kept:
+                    self._keeper.submit(lambda: self._limit.enter_context(_one_thread())).result()
             self._users += 1
+            return self._is_kept or self._users == 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
+            if not self._users and self._is_kept and self._keeper.start(1):
                 self._keeper.submit(self._limit.close).result()
-
-
-def _one_thread() -> Any:
-    return _controller().limit(limits=1, user_api="blas")
 
 
 _serial = _SerialBlas()
@@ -93,14 +100,14 @@ _serial = _SerialBlas()
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Limit BLAS to one thread, whose idle threads would otherwise spin against ours."""
-    with _serial, _one_thread():  # The second covers a BLAS with a setting for each thread.
+    # A solve's own limit also covers a BLAS with a setting for each thread.
+    with _serial as may_limit, _one_thread() if may_limit else nullcontext():
         yield
 
 
 def _reset_after_fork() -> None:
-    global _serial
-    _pool.cache_clear()
-    _serial = _SerialBlas()
+    global _pool, _serial
+    _pool, _serial = Workers("gaugeopt"), _SerialBlas()
 
 
 if hasattr(os, "register_at_fork"):

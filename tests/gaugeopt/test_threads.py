@@ -1,0 +1,88 @@
+"""Our threads, while the interpreter shuts down and where none can start."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+from gaugeopt.kernels import threads
+from gaugeopt.kernels.workers import Workers
+
+LATE = """
+import atexit, os, sys, threading
+os.environ["NUMBA_NUM_THREADS"] = "2"
+
+def job():
+    import gaugeopt, threadpoolctl
+    from benchmarks import problems
+    from gaugeopt.kernels import threads
+    rows, cols, values, _ = problems.noisy_entries(900, 700, 4, 120_000, 0.1)
+    before, splits, run = threadpoolctl.threadpool_info(), set(), threads.run
+    threads.run = lambda task, parts: splits.add(parts) or run(task, parts)
+    result = gaugeopt.solve(problems.completion((900, 700), rows, cols, values, 4.0))
+    threads.run = run
+    print(result.status, max(splits), threadpoolctl.threadpool_info() == before)
+
+atexit.register(job)
+if sys.argv[1] == "warm":
+    job()
+threading.Thread(target=lambda: (threading.main_thread().join(), job())).start()
+"""
+
+
+@pytest.mark.parametrize(("start", "solves"), [("cold", 2), ("warm", 3)])
+def test_solves_after_the_main_thread_and_at_exit(start, solves):
+    """A cold process first imports gaugeopt after its main thread has ended."""
+    command, root = [sys.executable, "-c", LATE, start], Path(__file__).parents[2]
+    ended = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
+    assert (ended.stdout.splitlines(), ended.stderr) == (["optimal 2 True"] * solves, "")
+
+
+def blas_threads():
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return {pool["num_threads"] for pool in pools}
+
+
+@pytest.fixture(params=["threads start", "no thread starts"])
+def new_workers(request, monkeypatch):
+    def start(thread, start=threading.Thread.start):
+        if thread.name.startswith("gaugeopt") and request.param == "no thread starts":
+            raise RuntimeError("can't create new thread at interpreter shutdown")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start)
+    monkeypatch.setattr(threads, "_pool", Workers("gaugeopt"))
+    monkeypatch.setattr(threads, "_serial", threads._SerialBlas())
+
+
+def test_parts_come_back_in_order_and_errors_reach_the_caller(new_workers):
+    assert threads.run(lambda part: part**2, 4) == [0, 1, 4, 9]
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda part: 1 / (part - 2), 4)
+
+
+def test_blas_is_restored_when_the_first_solve_ends_before_the_second(new_workers):
+    before, first, second = blas_threads(), threads.serial_blas(), threads.serial_blas()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        during = one.submit(blas_threads).result()
+        one.submit(first.__exit__, None, None, None).result()
+        other.submit(second.__exit__, None, None, None).result()
+    assert during <= {1} and blas_threads() == before
+
+
+def test_a_worker_has_the_callers_floating_point_settings():
+    both_run = threading.Barrier(2, timeout=60)
+
+    def setting(part):
+        both_run.wait()
+        return np.geterr()["invalid"]
+
+    with np.errstate(invalid="ignore"):
+        assert threads.run(setting, 2) == ["ignore", "ignore"]
