@@ -1,10 +1,13 @@
 """How kernels are declared: one signature each, compiled on import and cached on disk."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba import types
+
+from gaugeopt.kernels.caching import RepairingCache
 
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX = types.Array(types.float64, 2, "C", readonly=True)
@@ -24,9 +27,13 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # Kernels allocate nothing, so they go without Numba's atomic reference counts.
         options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
-        try:
-            return numba.njit(arguments, cache=True, **options)(function)
-        except (RuntimeError, OSError):  # No directory can hold the cache.
-            return numba.njit(arguments, **options)(function)
+        dispatcher = numba.njit(**options)(function)
+        if dispatcher is function:  # NUMBA_DISABLE_JIT is set.
+            return function
+        with suppress(RuntimeError, OSError):  # No directory can hold the cache.
+            dispatcher._cache = RepairingCache(function)
+        dispatcher.compile(arguments)
+        dispatcher.disable_compile()
+        return dispatcher
 
     return compile_function

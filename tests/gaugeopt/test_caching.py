@@ -1,0 +1,75 @@
+"""The kernels' cache, damaged in every way."""
+
+import runpy
+
+import numba
+import numpy as np
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
+SOURCE = """
+from gaugeopt.kernels.compiling import VECTOR, kernel
+
+@kernel(VECTOR)
+def first(x):
+    return x[0] + 1
+"""
+
+
+def with_zeros_in_the_code(data):
+    """Leave a data file's pickle whole, and the machine code in it not."""
+    start = max(data.find(b"\x7fELF"), 0) + 16
+    return data[:start] + bytes(64) + data[start + 64 :]
+
+
+DAMAGE = {
+    "empty": lambda data: b"",
+    "truncated": lambda data: data[: len(data) // 2],
+    "garbage": lambda data: np.random.default_rng(0).bytes(len(data)),
+    "another pickle": lambda data: b"K\x07.",
+    "zeros": with_zeros_in_the_code,
+}
+
+
+@pytest.fixture
+def is_cached(tmp_path, monkeypatch):
+    """Fill a cache, and return a function that runs its kernel and says if it was loaded."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (source := tmp_path / "small.py").write_text(SOURCE)
+
+    def load():
+        kernel = runpy.run_path(str(source), run_name="tests")["first"]
+        assert kernel(np.array([2.0])) == 3
+        return bool(kernel.stats.cache_hits)
+
+    assert not load()
+    return load
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_file_is_rebuilt(damage, suffix, is_cached, tmp_path):
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(DAMAGE[damage](file.read_bytes()))
+    assert [is_cached(), is_cached()] == [False, True]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_file_that_cannot_be_rewritten_is_bypassed(
+    suffix, is_cached, tmp_path, monkeypatch
+):
+    def read_only(self, path):
+        raise PermissionError(path)
+
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(b"garbage")
+    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", read_only)
+    assert not is_cached() and file.read_bytes() == b"garbage"
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_folder_in_place_of_a_file_is_bypassed(suffix, is_cached, tmp_path):
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.unlink()
+    file.mkdir()
+    assert not is_cached()
