@@ -1,45 +1,48 @@
 """Refusing a step that cannot fit, before it allocates."""
 
-import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
 
+import psutil
+
+from reductions import cgroups
 from reductions.errors import UnsupportedProblem
 
 _ALWAYS_FITS = 2e8
 """Bytes below which the operating system is not asked."""
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_BYTES = 16e9
-"""The size assumed of a machine that does not report one."""
+"""The size assumed of a machine that does not report one, as where /proc is hidden."""
 
 
-def _used_bytes(column: int) -> int:
-    """Return one of the process's sizes, where the system lists them."""
+def _physical_bytes() -> float:
     try:
-        return int(Path("/proc/self/statm").read_text().split()[column]) * os.sysconf(
-            "SC_PAGE_SIZE"
-        )
-    except OSError:
+        return float(psutil.virtual_memory().total)
+    except (OSError, psutil.Error):
+        return _ASSUMED_BYTES
+
+
+def _used_bytes(measure: str) -> int:
+    """Return one of the process's sizes, where the system reports it."""
+    try:
+        return int(getattr(psutil.Process().memory_info(), measure, 0))
+    except (OSError, psutil.Error):
         return 0
 
 
-def available_bytes() -> float:
-    """Return the least of the physical memory, the container's limit and the room under ours."""
-    try:
-        import resource
+def _room_under_rlimits() -> Iterator[int]:
+    if sys.platform == "win32":
+        return
+    import resource
 
-        limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    except (ImportError, ValueError, OSError):
-        return _ASSUMED_BYTES
-    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-        limits += [
-            limit - _used_bytes(column) for limit in resource.getrlimit(kind)[:1] if limit > 0
-        ]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+    for kind, measure in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        limit = resource.getrlimit(kind)[0]
+        if limit > 0 and limit != resource.RLIM_INFINITY:
+            yield max(limit - _used_bytes(measure), 0)
+
+
+def available_bytes() -> float:
+    """Return the least of the physical memory, the containers' limits and the room under ours."""
+    return float(min([_physical_bytes(), *cgroups.memory_limits(), *_room_under_rlimits()]))
 
 
 def fits(size: float) -> bool:
