@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.options import Progress
+from gaugeopt.replacing import replacing
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import WarmStart
 from reductions.arrays import Array
@@ -82,7 +82,8 @@ def _matrix(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
 def save(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a result's values, certificate and history to an .npz file at exactly ``path``.
 
-    The file is replaced in one step, so a crash leaves the old one whole. It holds no pickle.
+    The file is replaced in one step, so a crash leaves the old one whole. It keeps the old one's
+    permissions, and holds no pickle.
     """
     if not isinstance(result, Result):
         raise TypeError(f"save takes a Result and then a path, not {type(result).__name__}.")
@@ -105,15 +106,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(scratch, "xb") as file:
-            np.savez(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with replacing(target) as file:
+        np.savez(file, **contents)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
