@@ -21,6 +21,8 @@ _DECREASE, _FLATTENING = 1e-4, 0.9
 """The constants of the Wolfe conditions."""
 _ROUNDING = 1e-13
 """Values that differ by less than this share are not told apart."""
+_MIN_COSINE = 1e-10
+"""A step and a gradient change that are closer to orthogonal say nothing of the curvature."""
 _MAX_TRIALS = 25
 _PATIENCE = 30
 """Iterations without a lower value or a shorter gradient, after which only rounding is left."""
@@ -56,7 +58,7 @@ class _History:
 
     def add(self, step: Array, change: Array) -> None:
         curvature, squares = float(step @ change), float(change @ change)
-        if not curvature > 1e-10 * math.sqrt(squares * float(step @ step)):
+        if not (squares and curvature > _MIN_COSINE * math.sqrt(squares * float(step @ step))):
             return
         slot = self._slots.pop(0) if len(self._slots) == _MEMORY else len(self._slots)
         self._slots.append(slot)
@@ -123,17 +125,18 @@ def _line_search(
     return best
 
 
+# Floating-point flags mean nothing here, so values are tested instead. A trial step may overflow,
+# and so may single precision. OpenBLAS's AVX-512 sgemv also raises "invalid" on finite rows of
+# length five, by adding up stale stack memory in lanes that it then discards.
+@np.errstate(over="ignore", under="ignore", invalid="ignore")
 def minimise(function: Function, start: Array, diagonal: Array, stop: Stop) -> tuple[Array, int]:
-    """Return a point with a smaller gradient, and the number of iterations taken."""
+    """Return a point with a smaller gradient, and the number of iterations taken.
+
+    It steps only to points with a finite value and slope, and drops a history that overflows.
+    """
     scale = 1 / np.sqrt(diagonal)
-
-    def scaled(x: Array) -> tuple[float, Array]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            value, gradient = function(x)
-        return value, gradient
-
     x, history = start, _History(len(start))
-    value, raw = scaled(x)
+    value, raw = function(x)
     gradient = raw * scale
     norm = math.sqrt(gradient @ gradient)
     goal, records, idle = stop.reduction * norm, (value, norm), 0
@@ -142,9 +145,9 @@ def minimise(function: Function, start: Array, diagonal: Array, stop: Stop) -> t
             return x, iteration
         direction = history.direction(gradient, norm)
         slope = float(direction @ gradient)
-        found = (
-            _line_search(scaled, x, direction * scale, value, slope, stop) if slope < 0 else None
-        )
+        found = None
+        if -math.inf < slope < 0:
+            found = _line_search(function, x, direction * scale, value, slope, stop)
         if found is None:
             if not history:
                 return x, iteration
