@@ -3,6 +3,9 @@
 Importing this package makes ``problem.solve(method="gaugeopt")`` available.
 """
 
+from gaugeopt import _shadowing  # noqa: F401  (It must come before any use of `reductions`.)
+
+# isort: split
 import cvxpy as _cvxpy
 
 from gaugeopt.explaining import Explanation, explain
