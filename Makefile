@@ -1,14 +1,24 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+FLOORS := .venv-floors
+INSTALL := -m pip install --quiet --no-compile
+QUICK_TESTS := tests/reductions/test_memory.py tests/reductions/test_writeback.py \
+	$(patsubst %,tests/gaugeopt/test_%.py,caching lbfgs losses penalised semidefinite solving storage threads)
 
-.PHONY: demo test lint benchmarks clean
+# Python compiles the few modules that are imported, and keeps them. pip would compile them all.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-floors lint benchmarks clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/movielens.py
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-floors: $(FLOORS)/.has-floors
+	$(FLOORS)/bin/python -m pytest -q $(QUICK_TESTS)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -19,11 +29,17 @@ benchmarks: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) $(FLOORS) build dist *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
+	touch $@
+
+$(FLOORS)/.has-floors: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python $(INSTALL) --requirement $(FLOORS)/floors.txt --editable . pytest
 	touch $@
