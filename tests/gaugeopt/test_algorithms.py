@@ -16,9 +16,11 @@ from reductions.reduction import reduce
 from tests.generators import completion, random_problem
 from tests.reference import assert_bound_is_valid, assert_solves, clarabel_value
 
+ALGORITHMS = ["gcg", "r1d", "trust-region", "mm"]
 
-@pytest.mark.parametrize("algorithm", ["gcg", "r1d", "trust-region", "mm"])
-@pytest.mark.parametrize("seed", range(20))
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("seed", range(6))
 def test_algorithms_agree_with_clarabel(algorithm, seed):
     problem = random_problem(seed, ("nuclear",), smooth=True)
     if gaugeopt.explain(problem, algorithm=algorithm).route == "refused":

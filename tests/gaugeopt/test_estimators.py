@@ -12,7 +12,9 @@ from tests.generators import low_rank
 @parametrize_with_checks(
     [LowRankImputer(), RobustPCA(), TraceNormClassifier(), TraceNormRegressor()]
 )
-def test_scikit_learn_conventions(estimator, check):
+def test_scikit_learn_conventions(estimator, check, monkeypatch):
+    """The conventions need a weight to be chosen, but not from a fine grid."""
+    monkeypatch.setattr("gaugeopt.estimators._GRID", np.geomspace(1, 1e-2, 3))
     check(estimator)
 
 

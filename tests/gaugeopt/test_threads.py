@@ -15,7 +15,7 @@ from gaugeopt.kernels.workers import Workers
 
 LATE = """
 import atexit, os, sys, threading
-os.environ["NUMBA_NUM_THREADS"] = "2"
+os.environ["NUMBA_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "2"
 
 def job():
     import gaugeopt, threadpoolctl
@@ -66,7 +66,7 @@ def test_parts_come_back_in_order_and_errors_reach_the_caller(new_workers):
         threads.run(lambda part: 1 / (part - 2), 4)
 
 
-def test_blas_is_restored_when_the_first_solve_ends_before_the_second(new_workers):
+def test_blas_is_restored_when_the_first_solve_ends_before_the_second(new_workers, parallel_blas):
     before, first, second = blas_threads(), threads.serial_blas(), threads.serial_blas()
     with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
         one.submit(first.__enter__).result()
@@ -74,7 +74,7 @@ def test_blas_is_restored_when_the_first_solve_ends_before_the_second(new_worker
         during = one.submit(blas_threads).result()
         one.submit(first.__exit__, None, None, None).result()
         other.submit(second.__exit__, None, None, None).result()
-    assert during <= {1} and blas_threads() == before
+    assert during <= {1} and blas_threads() == before != {1}
 
 
 def test_a_worker_has_the_callers_floating_point_settings():

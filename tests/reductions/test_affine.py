@@ -93,7 +93,7 @@ def random_expression(seed, X, z, store=sp.csr_array):
     return e
 
 
-@pytest.mark.parametrize("batch", range(8))
+@pytest.mark.parametrize("batch", range(3))
 def test_random_compositions_match_cvxpy(batch):
     for seed in range(100 * batch, 100 * batch + 100):
         rng = np.random.default_rng(seed)

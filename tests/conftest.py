@@ -1,0 +1,27 @@
+"""Settings that all tests share."""
+
+import os
+import threading
+
+import pytest
+import threadpoolctl
+
+# Test processes run side by side, where BLAS's spinning threads slow small products manyfold.
+# OpenBLAS reads this when NumPy is first imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def _in_a_passing_thread(action):
+    """threadpoolctl leaves a limit to the thread that set it, for as long as that one lives."""
+    thread = threading.Thread(target=action)
+    thread.start()
+    thread.join()
+
+
+@pytest.fixture
+def parallel_blas():
+    """Give BLAS two threads, so that a limit of one that is never lifted shows."""
+    controller, limits = threadpoolctl.ThreadpoolController().select(user_api="blas"), []
+    _in_a_passing_thread(lambda: limits.append(controller.limit(limits=2)))
+    yield
+    _in_a_passing_thread(limits[0].restore_original_limits)
