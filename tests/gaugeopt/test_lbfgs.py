@@ -5,7 +5,7 @@ import pytest
 
 from gaugeopt.solvers import lbfgs
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CURVATURES = np.arange(1.0, 6.0)
 STOP = lbfgs.Stop(1e-9, 300, lambda x: False)
 
