@@ -185,14 +185,15 @@ class Term:
 class Cone:
     """The trace of a positive semidefinite matrix, under h.
 
-    ``diagonal`` or ``trace``, where given, is held exactly. ``trace_bound`` is a consequence of
-    the other constraints, and serves only the certificate.
+    ``diagonal`` or ``trace``, where given, is held exactly. ``trace_bound``, and the
+    ``ceilings`` on the diagonal, follow from the other constraints and serve only the certificate.
     """
 
     penalty: Penalty = Penalty()
     diagonal: Array | None = None
     trace: float | None = None
     trace_bound: float = math.inf
+    ceilings: Array | None = None
     name = "trace"
 
 

@@ -1,7 +1,8 @@
 """The whole way from a CVXPY problem to a model, and from the model's solution back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -17,11 +18,22 @@ from reductions.arrays import MAX_DENSE_ENTRIES
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, printable, quote
-from reductions.form import Cone, Gauge, Inverse, Model, Nuclear, Rewritten, Solution, Unknown
+from reductions.form import (
+    Cone,
+    Gauge,
+    Inverse,
+    Model,
+    Nuclear,
+    Penalty,
+    Rewritten,
+    Solution,
+    Unknown,
+)
 from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.reader import Reader
 from reductions.recognition.semidefinite import Declaration, find_declaration
 from reductions.rewriting import (
+    centring,
     cone,
     designs,
     gauges,
@@ -44,9 +56,13 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (cone.fix_on_factor, _ONCE),
     (tilting.absorb_linear_terms, _REPEATEDLY),
     (cone.bound_trace, _ONCE),
+    (centring.take_out_columns, _REPEATEDLY),
     (designs.orthogonalise_design, _ONCE),
     (variables.shrink_free_variable, _REPEATEDLY),
 ]
+_MAX_FREE_ENTRIES = 4_000_000
+"""A larger matrix stays in factors, also where no norm is left on it."""
+
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity", "NSD", "symmetric")
 _NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm)
 
@@ -79,6 +95,17 @@ class Reduction:
         if self._declaration and declared:
             duals |= self._declaration.duals(self._cone_gradient(solution))
         return Answer({v: solution.values[v] for v in self._written.variables}, duals)
+
+    @cached_property
+    def constraints_only(self) -> "Reduction":
+        """The same problem without its objective. Its dual values can prove infeasibility."""
+        terms = tuple(term for term in self._written.terms if term.is_constraint)
+        written = replace(self._written, terms=terms, linear=Affine((1,)), sense=1)
+        model, inverses = _rewritten(written)
+        too_large = [v for v in model.free if model.variables[v].size > _MAX_FREE_ENTRIES]
+        if too_large and not model.gauge and min(shape := model.variables[too_large[0]].shape) > 1:
+            model = replace(model, gauge=Gauge(too_large[0], Nuclear(shape, Penalty())))
+        return replace(self, model=model, _written=written, _inverses=inverses)
 
     def _cone_gradient(self, solution: Solution) -> Affine | None:
         """Return the PSD variable's gradient, unless it is dense and too large to store."""
@@ -148,7 +175,7 @@ def reduce(problem: Any) -> Reduction:
         reader.read(problem.objective.args[0], sense)
         explicit = [c for c in problem.constraints if c.id not in declared]
         constraints.read(explicit + _attribute_constraints(problem, declaration))
-    written = model = Model(
+    written = Model(
         {v.id: Unknown(printable(v.name()), matrix_shape(v.shape)) for v in problem.variables()},
         tuple(reader.terms),
         reader.linear,
@@ -156,13 +183,7 @@ def reduce(problem: Any) -> Reduction:
         sense,
         constraints.contradiction,
     )
-    inverses = []
-    for rewriting, repeat in _REWRITINGS:
-        while rewritten := rewriting(model):
-            model, inverse = rewritten
-            inverses.append(inverse)
-            if not repeat:
-                break
+    model, inverses = _rewritten(written)
     for term in model.terms:
         if isinstance(term.loss, Nuclear) and term.loss.views:
             raise UnsupportedProblem(
@@ -171,6 +192,17 @@ def reduce(problem: Any) -> Reduction:
     if not written.gauge and not _has_norm(problem, model):
         raise UnsupportedProblem("The problem has no nuclear, l1 or group norm and no PSD variable")
     return Reduction(model, problem, written, inverses, constraints, declaration)
+
+
+def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
+    inverses = []
+    for rewriting, repeat in _REWRITINGS:
+        while rewritten := rewriting(model):
+            model, inverse = rewritten
+            inverses.append(inverse)
+            if not repeat:
+                break
+    return model, inverses
 
 
 def _has_norm(problem: Any, model: Model) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from gaugeopt.certificates.duality import DualFunction
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.certificates.primal import Primal, primal_of
+from gaugeopt.certificates.rows import RowSizes
 from gaugeopt.gauges.protocols import Polar, Search
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.scales import Scales
@@ -22,6 +23,9 @@ _WEAK_ANCHOR = 1e-6
 """A cost that is definite by less than this share of its norm bounds no trace in practice."""
 _NEAR = 3.0
 """Free variables are made stationary once the estimated gap is within this factor of the goal."""
+
+_LEAST_MAGNITUDE = 1e-9
+"""The share of its zero size below which an objective no longer makes errors look larger."""
 
 Settle = Callable[[Evaluation], Evaluation]
 
@@ -64,6 +68,11 @@ class Check:
     is_done: bool = False
     is_unproved: bool = False
 
+    @property
+    def is_bounded_away(self) -> bool:
+        """Whether a proved bound shows that the optimum is not zero, or is the value itself."""
+        return self.bound > -math.inf and (self.bound > 0 or self.primal.value < 0 or not self.gap)
+
 
 class Certifier:
     """Checks the iterates of one solve, and keeps the best bound."""
@@ -72,7 +81,7 @@ class Certifier:
         self, scales: Scales, tol: float, rng: np.random.Generator, expired: Expired
     ) -> None:
         self._program, self._scales, self._tol = scales.program, scales, tol
-        self.bound = -math.inf
+        self.bound, self._rows = -math.inf, RowSizes(scales)
         self._anchor = self._polar_of_cost(rng, expired)
         self._trivial: float | None = None
         program, h = self._program, self._program.penalty
@@ -93,7 +102,7 @@ class Certifier:
         return polar.prove(0.8 * polar.estimate + 0.2 * program.penalty.slope, True)[0]
 
     def gap(self, primal: Primal, bound: float) -> float:
-        return relative_gap(primal.value, bound, primal.rebate, self._scales.objective)
+        return relative_gap(primal.value, bound, primal.rebate, primal.zero_size)
 
     def _strict_gap(self, primal: Primal, bound: float) -> float:
         """Also measure without the objective's constant, which would otherwise buy accuracy."""
@@ -163,7 +172,7 @@ class Certifier:
         return floor + next((room / 3**k for k in range(12) if passes(room / 3**k)), 0.0)
 
     def _estimate(self, evaluation: Evaluation, search: Search) -> Check:
-        primal = primal_of(evaluation, self._scales)
+        primal = primal_of(evaluation, self._rows)
         if search.expired():
             return Check(evaluation, primal, None, self.bound, *(math.inf,) * 4, 1.0)
         polar = self._program.gauge.polar(evaluation.gradient, evaluation.point.atoms, search)
@@ -174,7 +183,7 @@ class Certifier:
         dual = DualFunction(evaluation, self._anchor)
         lower, size = self._lower(dual, polar.estimate), point.size or self._scales.size
         sizes = abs(primal.value), abs(primal.value - program.cost.constant)
-        magnitude = max(min(sizes), 1e-12 * self._scales.objective)
+        magnitude = max(min(sizes), _LEAST_MAGNITUDE * primal.zero_size)
         free = (
             np.maximum(np.abs(point.free), self._scales.free_units) if program.spans else point.free
         )

@@ -18,8 +18,11 @@ from gaugeopt.losses import penalty
 from gaugeopt.program.smooth import Evaluation
 from reductions.form import Penalty
 
-_STATIONARY = 1e-9
-"""The largest cosine between y and a free variable's column at which B'y + c counts as zero."""
+_STATIONARY = 1e-8
+"""An entry of B'y + c counts as zero below this share of the products that it adds up."""
+
+_ROUNDING_SHARE = 1e-3
+"""Each multiplier counts as at least this share of their norm, since it may tend to zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,9 @@ class DualFunction:
     @cached_property
     def _offset_value(self) -> float:
         pairs = zip(self.evaluation.problem.program.terms, self.evaluation.duals, strict=True)
-        return sum(float(y @ term.offset) for term, y in pairs) + self.evaluation.fixed_value
+        # What is left of B'y + c then counts only as far as z is from its optimum.
+        leftover = float(self.evaluation.free_gradient @ self.evaluation.point.free)
+        return sum((float(y @ t.offset) for t, y in pairs), leftover) + self.evaluation.fixed_value
 
     @cached_property
     def _penalty(self) -> Penalty:
@@ -49,7 +54,8 @@ class DualFunction:
         sizes = np.abs(program.cost.free)
         for term, y in zip(program.terms, evaluation.duals, strict=True):
             if term.free:
-                sizes = sizes + np.sqrt(term.free.squared.adjoint(np.full(len(y), y @ y)))
+                squares = y * y + _ROUNDING_SHARE**2 * float(y @ y)
+                sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
         return bool((np.abs(evaluation.free_gradient) <= _STATIONARY * sizes).all())
 
     def smooth_part(self, theta: float) -> float:

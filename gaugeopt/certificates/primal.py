@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gaugeopt.certificates.rows import RowSizes
 from gaugeopt.losses import penalty
-from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, dense
 
@@ -21,34 +21,47 @@ class Primal:
     For each term and then for the gauge's ball, ``violations`` holds its infeasibility and
     ``slacks`` holds |f(r) + f*(y) - y'r|, which is zero when y is a subgradient at r. ``rebate``
     is what the violations are worth: to first order, how far the value may be below the optimum.
+    ``zero_size`` is what the gap is measured against where the optimum may be zero.
     """
 
     value: float
     violations: Array
     slacks: Array
     rebate: float
+    zero_size: float
 
     @property
     def residual(self) -> float:
         return float(self.violations.max())
 
 
-def primal_of(evaluation: Evaluation, scales: Scales) -> Primal:
+def _zero_size(parts: Array, resolutions: Array) -> float:
+    """Return a size beside which the value is negligible only if it is so part by part.
+
+    Either the parts cancel, or each is negligible beside its own resolution. So a term with large
+    data does not excuse another's value.
+    """
+    sizes = np.abs(parts)
+    total, used = float(sizes.sum()), sizes > 0
+    with np.errstate(over="ignore"):
+        worst = (resolutions[used] * (total / sizes[used])).min(initial=resolutions.sum())
+    return total + float(worst)
+
+
+def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     """Evaluate the program itself at the point where its smooth stand-in was evaluated."""
-    problem, point = evaluation.problem, evaluation.point
+    problem, point, scales = evaluation.problem, evaluation.point, rows.scales
     program, h, size = problem.program, problem.program.penalty, point.size
-    value, rebate, written_size = evaluation.cost, 0.0, size
-    value += evaluation.remote.value if evaluation.remote else 0.0
+    rebate, written_size = 0.0, size
+    values = np.array(evaluation.losses[: len(program.terms)])
     violations, slacks = np.zeros((2, len(program.terms) + 1))
     for k, (term, smooth) in enumerate(zip(program.terms, problem.terms, strict=True)):
-        r, y = evaluation.rows[k], evaluation.duals[k]
         if not term.nonsmooth:
-            value += evaluation.losses[k]
             continue
-        r = r - (smooth.offset - term.offset)
-        own = term.loss.value(r)
-        slack = own + term.loss.conjugate(y) - float(y @ r)
-        value, slacks[k] = value + own, abs(slack)
+        r, y = evaluation.rows[k] - (smooth.offset - term.offset), evaluation.duals[k]
+        values[k] = term.loss.value(r)
+        slack = values[k] + term.loss.conjugate(y) - float(y @ r)
+        slacks[k] = abs(slack)
         if program.model.gauge and term.written.key == program.model.gauge.tie:
             stand_in = dense(program.gauge.value(point.atoms))
             written_size = program.gauge.measure(
@@ -56,10 +69,17 @@ def primal_of(evaluation: Evaluation, scales: Scales) -> Primal:
             )
             slacks[k] += abs(written_size - size) * evaluation.price
         elif term.written.is_constraint:
-            violations[k] = term.nonsmooth.violation(r, scales.row_sizes_at(term, point))
+            violations[k] = term.nonsmooth.violation(r, rows.at(term, point))
             rebate += _REBATE_FACTOR * max(-slack, 0.0)
     if h.radius < np.inf:
         violations[-1] = max(written_size - h.radius, 0.0) / (h.radius or scales.size)
         slacks[-1] = problem.penalty.ball_price(size) * abs(size - h.radius)
         rebate += slacks[-1] * (size > h.radius)
-    return Primal(value + penalty.value(h, written_size), violations, slacks, rebate)
+    remote, gauge = (
+        evaluation.remote.value if evaluation.remote else 0.0,
+        penalty.value(h, written_size),
+    )
+    parts = np.append(values, [remote, evaluation.cost - program.cost.constant, gauge])
+    value = float(values.sum()) + remote + evaluation.cost + gauge
+    zero_size = _zero_size(parts, scales.resolutions) or scales.objective
+    return Primal(value, violations, slacks, float(rebate), zero_size)

@@ -56,8 +56,9 @@ def _solve(
     if model.contradiction:
         return without_point("infeasible", model.sense, "gcg", model.contradiction)
     with serial_blas():
-        run = Engine(options, started, Log(options.verbose).progress).run(lower(model), start)
-        return outcome_of(reduction, run)
+        report = Log(options.verbose).progress
+        engine = Engine(options, started, report, lambda: reduction.constraints_only)
+        return outcome_of(reduction, engine.run(lower(model), start))
 
 
 def outcome_of(reduction: Reduction, run: Run) -> Outcome:
@@ -67,9 +68,9 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
         cause = disconnection(reduction.model) if ending.status == "unbounded" else None
         if cause:
             warnings.warn(f"The problem is unbounded. {cause}", stacklevel=2)
-        return without_point(
-            ending.status, sense, run.algorithm, cause or ending.message, run.history
-        )
+        message = cause or ending.message
+        outcome = without_point(ending.status, sense, run.algorithm, message, run.history)
+        return replace(outcome, duals=ending.farkas)
     assert best
     start = best.warm_start(run.program)
     answer = reduction.invert(solution_of(run.program, best.point, best.duals, best.gauge_duals))

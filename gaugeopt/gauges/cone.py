@@ -6,9 +6,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.gauges.factored import NEGLIGIBLE, RankOneAtoms, spectral_polar, thin_qr
-from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.gauges.factored import (
+    NEGLIGIBLE,
+    RankOneAtoms,
+    for_each_column,
+    product_jacobian,
+    spectral_polar,
+    thin_qr,
+)
+from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import Sum, for_products
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
@@ -69,6 +77,35 @@ class ConeChart:
     def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
         return np.asarray(parts[0] + parts[1] + 2 * damping).ravel()
 
+    def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
+        gauge, U = self.gauge, self.operand(x).U
+        slack, shift = (gradient + gradient.T) / 2, np.array(price)
+        if gauge.fixed_size is not None:
+            pull = -_row_dots(U, slack @ U)
+            shift = pull.sum() / gauge.trace if gauge.diagonal is None else pull / gauge.diagonal
+        slack.flat[:: len(U) + 1] += shift
+        # The signs are turned in the slack's own units, so that a heavy row damps no other.
+        units = np.sqrt(np.abs(slack).max(axis=1))
+        units = np.outer(*[np.where(units > 0, units, 1.0)] * 2)
+        values, vectors = np.linalg.eigh(slack / units)
+        bending = for_each_column(2 * (vectors * np.abs(values)) @ vectors.T * units, U.shape[1])
+        if gauge.fixed_size is None:
+            return Expansion(product_jacobian(U, U, 0), 2 * x, bending)
+        rescaling = self._rescaling(x)
+        return Expansion(
+            product_jacobian(U, U, 0) @ rescaling, 0 * x, rescaling.T @ bending @ rescaling
+        )
+
+    def _rescaling(self, x: Array) -> Matrix:
+        """Return the derivative of the factor that has the fixed diagonal or trace."""
+        diagonal = self.gauge.diagonal
+        sizes = np.array([self.gauge.trace]) if diagonal is None else diagonal
+        parts = x.reshape(len(sizes), -1)
+        squares, index = _row_dots(parts, parts), np.arange(len(x)).reshape(parts.shape)
+        radial = parts[:, :, None] * (parts / squares[:, None])[:, None]
+        blocks = (np.eye(parts.shape[1]) - radial) * np.sqrt(sizes / squares)[:, None, None]
+        return listed((len(x), len(x)), index[:, :, None], index[:, None], blocks)
+
     def atoms(self, x: Array) -> LowRank:
         return eigen_form(self.operand(x).U)
 
@@ -109,6 +146,8 @@ class ConeGauge(RankOneAtoms):
 
     def chart(self, atoms: LowRank) -> ConeChart:
         return ConeChart(self, self.rescaled(self.operand(atoms).U))
+
+    curved_chart = chart
 
     def with_multipliers(self, gradient: Matrix, atoms: LowRank) -> tuple[Matrix, Array, float]:
         if self.fixed_size is None:

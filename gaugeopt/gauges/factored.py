@@ -8,6 +8,7 @@ import numpy as np
 
 from gaugeopt.gauges.protocols import Polar, Search
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix
@@ -31,6 +32,22 @@ def thin_qr(factor: Array) -> tuple[Array, Array]:
             roots = np.sqrt(values)
             return matmul(factor, vectors / roots / lengths[:, None]), (vectors * roots).T * lengths
     return np.linalg.qr(factor)
+
+
+def product_jacobian(U: Array, V: Array, start_of_V: int) -> Matrix:
+    """Return the derivative of the entries of U V' in a vector that holds U first."""
+    (m, rank), n = U.shape, len(V)
+    i, j, k = np.ogrid[:m, :n, :rank]
+    columns = np.stack(np.broadcast_arrays(i * rank + k, start_of_V + j * rank + k))
+    values = np.stack(np.broadcast_arrays(V[None], U[:, None]))
+    return listed((m * n, start_of_V + V.size), i * n + j, columns, values)
+
+
+def for_each_column(matrix: Array, rank: int) -> Array:
+    """Return the matrix that applies ``matrix`` to a factor whose entries lie row by row."""
+    whole = np.zeros((len(matrix), rank, len(matrix), rank))
+    whole[:, np.arange(rank), :, np.arange(rank)] = matrix
+    return whole.reshape(len(matrix) * rank, len(matrix) * rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,4 +148,10 @@ def spectral_polar(
         bound, witness = spectrum.upper_bound(goal, own_rng, search.expired)
         return to_polar(bound), None if witness is None else to_atoms(witness)
 
-    return Polar(to_atoms(vectors), to_polar(spectrum.estimate), to_polar(spectrum.inside), prove)
+    return Polar(
+        to_atoms(vectors),
+        to_polar(spectrum.estimate),
+        to_polar(spectrum.inside),
+        prove,
+        vectors.shape[1] >= spectrum.spare,
+    )

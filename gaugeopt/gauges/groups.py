@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.gauges.protocols import Expansion, Kinks, Polar, Search
 from gaugeopt.operators.designs import NARROW
+from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import formed, rows_of
 from gaugeopt.operators.operands import Dense
 from reductions.arrays import Array, Matrix, accumulate
 
 _ROUNDING = 1 + 8 * np.finfo(float).eps
+_TINY = np.finfo(float).tiny
+
+_ENTERING = 1e-3
+"""A group that leaves zero turns as if it had this share of its first length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +108,19 @@ class GroupGauge:
         groups = descent.groups[best]
         candidates = GroupAtoms(groups, values[best], descent.directions * self._spread(groups, 1))
         top, inside = float(values.max(initial=0.0)), float(values[~is_new].max(initial=0.0))
-        return Polar(candidates, top, inside, lambda target, thorough: (top * _ROUNDING, None))
+        return Polar(
+            candidates,
+            top,
+            inside,
+            lambda target, thorough: (top * _ROUNDING, None),
+            len(best) < count,
+        )
 
     def chart(self, atoms: GroupAtoms) -> "GroupChart":
         return GroupChart(self, atoms)
+
+    def curved_chart(self, atoms: GroupAtoms) -> "EntryChart":
+        return EntryChart(self, atoms)
 
     def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
         return price
@@ -151,7 +165,7 @@ class GroupChart:
 
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
         g, lengths = parts[0].ravel()[self._cells] / self._weights, np.sqrt(self._group_sums(x * x))
-        radial = self._group_sums(x * g) / np.maximum(lengths, np.finfo(float).tiny)
+        radial = self._group_sums(x * g) / np.maximum(lengths, _TINY)
         return np.asarray(lengths * g + (radial + 2 * price) * x)
 
     def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
@@ -163,3 +177,46 @@ class GroupChart:
         matrix = np.zeros(self._gauge.shape)
         matrix.ravel()[self._entries] = self._values(x)
         return self._gauge.decomposed(matrix)
+
+
+class EntryChart(GroupChart):
+    """The entries of the working set times their weights, in which the loss stays convex.
+
+    At a group that is zero, the gradient is the shortest subgradient.
+    """
+
+    @cached_property
+    def start(self) -> Array:
+        weights = self._atoms.s[self._labels]
+        return np.asarray(self._atoms.directions[self._entries] * self._weights * weights)
+
+    def _values(self, x: Array) -> Array:
+        return np.asarray(x / self._weights)
+
+    def size(self, x: Array) -> float:
+        return float(np.sqrt(accumulate(self._labels, x * x, len(self._atoms.groups))).sum())
+
+    def _outward(self, x: Array, g: Array, price: float) -> Array:
+        pulled = np.where(self._group_sums(g * g) > price**2, -g, 0.0)
+        way = np.where(self._group_sums(x * x) > 0, x, pulled)
+        return np.asarray(way / np.maximum(np.sqrt(self._group_sums(way * way)), _TINY))
+
+    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
+        g = parts[0].ravel()[self._cells] / self._weights
+        u = self._outward(x, g, price)
+        return np.asarray((g + price * u) * (self._group_sums(u * u) > 0))
+
+    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+        own = parts[0].ravel()[self._cells] / self._weights**2
+        return np.asarray(own + damping / (self._atoms.s.sum() or 1.0))
+
+    def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
+        u = self._outward(x, gradient.ravel()[self._cells] / self._weights, price)
+        lengths = np.sqrt(self._group_sums(x * x))
+        lengths = np.where(lengths > 0, lengths, _ENTERING * self._atoms.s[self._labels])
+        i, j = np.nonzero(self._labels[:, None] == self._labels)
+        bending, index = np.zeros((len(x), len(x))), np.arange(len(x))
+        if len(i) > len(x):
+            bending[i, j] = price / lengths[i] * ((i == j) - u[i] * u[j])
+        jacobian = listed((gradient.size, len(x)), self._cells, index, 1 / self._weights)
+        return Expansion(jacobian, u, bending, Kinks(self._labels, u))

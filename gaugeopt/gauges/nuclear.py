@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from gaugeopt.gauges.factored import NEGLIGIBLE, RankOneAtoms, spectral_polar, thin_qr
-from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.gauges.factored import (
+    NEGLIGIBLE,
+    RankOneAtoms,
+    for_each_column,
+    product_jacobian,
+    spectral_polar,
+    thin_qr,
+)
+from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
@@ -49,6 +56,16 @@ class FactorChart:
     def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
         return np.concatenate([parts[0].ravel(), parts[1].ravel()]) + damping
 
+    def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
+        (U, V), (m, n) = self.operand(x), gradient.shape
+        left, values, right = np.linalg.svd(gradient, full_matrices=False)
+        # These directions have the eigenvalues price - values, whose signs are turned.
+        turned = np.vstack([left, -right.T]) * np.sqrt(np.maximum(values - price, 0.0))
+        block = price * np.eye(m + n) + turned @ turned.T
+        block[:m, m:] += gradient
+        block[m:, :m] += gradient.T
+        return Expansion(product_jacobian(U, V, U.size), x, for_each_column(block, U.shape[1]))
+
     def atoms(self, x: Array) -> LowRank:
         return balanced(*self.operand(x))
 
@@ -61,6 +78,8 @@ class NuclearGauge(RankOneAtoms):
 
     def chart(self, atoms: LowRank) -> FactorChart:
         return FactorChart(self.operand(atoms))
+
+    curved_chart = chart
 
     def polar(self, gradient: Matrix, atoms: LowRank, search: Search) -> Polar:
         flip = self.shape[0] < self.shape[1]

@@ -6,7 +6,7 @@ can hold it, and the gauge of the point is at most their sum. `Chart.atoms` make
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -46,12 +46,15 @@ class Polar:
     prove : callable
         ``prove(target, thorough)`` returns an upper bound, and further candidates if it met an
         atom that rules the target out. Unless ``thorough``, it takes only a few passes.
+    is_complete : bool
+        Whether the candidates and the current atoms leave no direction out.
     """
 
     candidates: Atoms
     estimate: float
     inside: float
     prove: Callable[[float, bool], tuple[float, Atoms | None]]
+    is_complete: bool = False
 
 
 class Chart(Protocol):
@@ -76,6 +79,53 @@ class Chart(Protocol):
         """Return a positive Hessian diagonal, from the loss's in the operand's fields."""
 
     def atoms(self, x: Array) -> Atoms: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Kinks:
+    """Groups of coordinates, by ``labels``, each of which may shrink to zero but not past it.
+
+    ``outward`` holds a unit direction for each group, or zeros for one that is to stay at zero.
+    """
+
+    labels: Array
+    outward: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A chart to second order around x.
+
+    Attributes
+    ----------
+    jacobian : matrix
+        The derivative of the operand's entries, row by row.
+    size_gradient : ndarray
+    bending : ndarray
+        The Hessian of <G, operand> + price * size for a fixed G, changed to be positive
+        semidefinite. At an optimum it needs no change.
+    kinks : Kinks or None
+        Given by a chart that is linear, whose size is then not smooth.
+    """
+
+    jacobian: Matrix
+    size_gradient: Array
+    bending: Array
+    kinks: Kinks | None = None
+
+
+class CurvedChart(Chart, Protocol):
+    """A chart that Newton's method can work in."""
+
+    def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
+        """``gradient`` is the loss's in the operand's entries."""
+
+
+@runtime_checkable
+class HasCurvedChart(Protocol):
+    """A gauge that Newton's method can take."""
+
+    def curved_chart(self, atoms: Atoms) -> CurvedChart: ...
 
 
 class Gauge(Protocol):

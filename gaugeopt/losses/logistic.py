@@ -1,11 +1,11 @@
 """The logistic and multinomial losses, each with a linear ``tilt`` that carries the labels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import xlogy
 
+from gaugeopt.losses.hessians import Coupling, Hessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK
 from reductions.arrays import Array, Values
 
@@ -39,10 +39,9 @@ class LogisticLoss:
         p = (gradient - self.tilt) / self.weights
         return self.weights * (p * (1 - p) + _MIN_CURVATURE)
 
-    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
-        p = (gradient - self.tilt) / self.weights
-        diagonal = self.weights * p * (1 - p)
-        return lambda v: diagonal * v
+    def hessian(self, r: Array, gradient: Array) -> Hessian:
+        small = np.exp(-np.abs(r))
+        return Hessian(self.weights * small / (1 + small) ** 2)
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]
@@ -81,15 +80,10 @@ class SoftmaxLoss:
         p = self._probabilities(gradient)
         return (self.weights[:, None] * (p * (1 - p) + _MIN_CURVATURE / self.width)).ravel()
 
-    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+    def hessian(self, r: Array, gradient: Array) -> Hessian:
         p = self._probabilities(gradient)
-        weighted = self.weights[:, None] * p
-
-        def product(v: Array) -> Array:
-            runs = v.reshape(p.shape)
-            return np.asarray(weighted * (runs - np.einsum("ij,ij->i", p, runs)[:, None])).ravel()
-
-        return product
+        runs = Coupling(np.arange(len(r)) // self.width, p.ravel(), -self.weights)
+        return Hessian((self.weights[:, None] * p).ravel(), (runs,))
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]

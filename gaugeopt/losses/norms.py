@@ -6,21 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaugeopt.losses import penalty
+from gaugeopt.losses.hessians import Coupling, Hessian
 from reductions.arrays import Array, Values, accumulate
 from reductions.form import Penalty
 
-_MIN_RADIUS = 1e-3
+_MIN_RADIUS = 1e-5
 """A ball smaller than this share of its rows' typical size is measured against that share."""
+
+_ROUNDING = 1e-9
+"""A norm this close to its radius, relatively, was put there by the proximal map."""
+
 _MIN_CURVATURE = 0.02
 """The share of the stiffness that every row keeps in the preconditioner."""
 
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
-    """The Moreau envelope of a loss, from its proximal map ``nearest`` and its ``value``."""
+    """The Moreau envelope of a loss, from its proximal map ``nearest`` and its ``value``.
+
+    ``moved`` returns the Jacobian of ``r - nearest(r)``, times a given factor.
+    """
 
     nearest: Callable[[Array], Array]
     value: Callable[[Array], float]
+    moved: Callable[[Array, float], Hessian]
     stiffness: float
 
     def evaluate(self, r: Array) -> tuple[float, Array]:
@@ -32,8 +41,8 @@ class Envelope:
         secant = np.divide(gradient, r, out=np.full(len(r), self.stiffness), where=r != 0)
         return np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness)
 
-    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
-        raise NotImplementedError("Second-order methods take only smooth losses.")
+    def hessian(self, r: Array, gradient: Array) -> Hessian:
+        return self.moved(r, self.stiffness)
 
 
 def group_lengths(labels: Array, r: Array, count: int) -> Array:
@@ -46,6 +55,13 @@ def group_lengths(labels: Array, r: Array, count: int) -> Array:
 def _resized(labels: Array, r: Array, lengths: Array, targets: Array) -> Array:
     ratio = np.divide(targets, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
     return r * (ratio[0] if len(ratio) == 1 else ratio[labels])
+
+
+def _resizing(labels: Array, r: Array, lengths: Array, targets: Array, radial: Array) -> Hessian:
+    """Return the Jacobian of resizing each group, whose target has the derivative ``radial``."""
+    safe = np.where(lengths > 0, lengths, 1.0)
+    across = np.where(lengths > 0, targets / safe, radial)
+    return Hessian(across[labels], (Coupling(labels, r / safe[labels], radial - across),))
 
 
 def _excess(sizes: Values, radii: Values, typical: Values) -> float:
@@ -68,6 +84,9 @@ class _PenalisedNorm:
     def nearest(self, r: Array, stiffness: float) -> Array:
         raise NotImplementedError
 
+    def moved(self, r: Array, stiffness: float) -> Hessian:
+        raise NotImplementedError
+
     def value(self, r: Array) -> float:
         return penalty.value(self.h, self.norm(r)) if self.h.slope or self.h.coefficient else 0.0
 
@@ -75,7 +94,7 @@ class _PenalisedNorm:
         return penalty.conjugate(self.h, self.polar(y))
 
     def envelope(self, stiffness: Values) -> Envelope:
-        return Envelope(lambda r: self.nearest(r, stiffness), self.value, stiffness)
+        return Envelope(lambda r: self.nearest(r, stiffness), self.value, self.moved, stiffness)
 
     def violation(self, r: Array, scales: Array) -> float:
         if self.h.radius == np.inf:
@@ -103,6 +122,22 @@ class GroupNormLoss(_PenalisedNorm):
         lengths = self._lengths(r)
         targets = penalty.shrunk(self.h, lengths, self.weights, stiffness)
         return _resized(self.labels, r, lengths, targets)
+
+    def moved(self, r: Array, stiffness: float) -> Hessian:
+        lengths = self._lengths(r)
+        targets = penalty.shrunk(self.h, lengths, self.weights, stiffness)
+        steps, size = lengths - targets, float(self.weights @ targets)
+        own = _resizing(self.labels, r, lengths, stiffness * steps, stiffness * (targets == 0))
+        # Where h bends, or its radius binds, one price ties the groups that are left.
+        weights = np.where(targets > 0, self.weights, 0.0)
+        is_held = size >= (1 - _ROUNDING) * self.h.radius and steps.any()
+        bend = penalty.curvature(self.h, size)
+        if not size or not (is_held or bend):
+            return own
+        give = weights @ weights / stiffness + (0.0 if is_held else 1 / bend)
+        normal = _resized(self.labels, r, lengths, weights)
+        tie = Coupling(np.zeros(len(r), int), normal, np.array([1 / give]))
+        return Hessian(own.diagonal, (*own.couplings, tie))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +172,11 @@ class BallsLoss:
         lengths = self._lengths(r)
         return _resized(self.labels, r, lengths, np.minimum(lengths, self.radii))
 
+    def moved(self, r: Array, stiffness: float) -> Hessian:
+        lengths = self._lengths(r)
+        steps = stiffness * np.maximum(lengths - self.radii, 0.0)
+        return _resizing(self.labels, r, lengths, steps, stiffness * (lengths >= self.radii))
+
     def value(self, r: Array) -> float:
         return 0.0
 
@@ -144,7 +184,7 @@ class BallsLoss:
         return float(self.radii @ self._lengths(y))
 
     def envelope(self, stiffness: Values) -> Envelope:
-        return Envelope(self._nearest, self.value, stiffness)
+        return Envelope(self._nearest, self.value, self.moved, stiffness)
 
     def violation(self, r: Array, scales: Array) -> float:
         return _excess(self._lengths(r), self.radii, self._lengths(scales))

@@ -20,6 +20,11 @@ def slope(h: Penalty, t: float) -> float:
     return h.slope + (h.coefficient * h.exponent * t ** (h.exponent - 1) if h.coefficient else 0.0)
 
 
+def curvature(h: Penalty, t: float) -> float:
+    """Return h''(t), ignoring the radius, and zero at t = 0."""
+    return (slope(h, t) - h.slope) * (h.exponent - 1) / t if t else 0.0
+
+
 def conjugate(h: Penalty, polar: float) -> float:
     """Return the maximum of polar t - h(t) over 0 <= t <= radius."""
     excess = polar - h.slope

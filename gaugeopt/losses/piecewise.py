@@ -1,6 +1,5 @@
 """The losses of the form sum of max over lower <= y <= upper of y r - y^2 / (2 curvature)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from gaugeopt.kernels import loops, threads
 from gaugeopt.kernels.pattern import parameter
+from gaugeopt.losses.hessians import Hessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK
 from reductions.arrays import Array, Values
 
@@ -56,10 +56,9 @@ class ClippedSquares:
         inside = (gradient > self.lower) & (gradient < self.upper)
         return np.where(inside, self.stiffness, _CLIPPED_CURVATURE * self.stiffness)
 
-    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
+    def hessian(self, r: Array, gradient: Array) -> Hessian:
         inside = self.is_quadratic or (gradient > self.lower) & (gradient < self.upper)
-        diagonal = self.stiffness * inside
-        return lambda v: diagonal * v
+        return Hessian(self.stiffness * inside)
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]

@@ -1,8 +1,8 @@
 """What the solvers and certificates ask of a loss f, a convex function of a vector r."""
 
-from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
+from gaugeopt.losses.hessians import Hessian
 from reductions.arrays import Array, Values
 
 DOMAIN_SLACK = 1e-12
@@ -18,8 +18,8 @@ class Differentiable(Protocol):
     def curvature(self, r: Array, gradient: Array) -> Values:
         """Return an estimate of the Hessian's diagonal, for preconditioning."""
 
-    def hessian(self, r: Array, gradient: Array) -> Callable[[Array], Array]:
-        """Return the exact Hessian at r, as a product."""
+    def hessian(self, r: Array, gradient: Array) -> Hessian:
+        """Return the exact Hessian at r, or one of its limits at a kink of the gradient."""
 
 
 class Loss(Protocol):

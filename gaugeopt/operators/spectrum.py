@@ -59,7 +59,7 @@ class Spectrum:
 
     def __init__(self, apply: Callable[[Array], Array], basis: Array) -> None:
         self._apply, self._basis = apply, basis
-        self.order, self._spare = len(basis), len(basis) - basis.shape[1]
+        self.order, self.spare = len(basis), len(basis) - basis.shape[1]
         image = apply(basis)
         self._inside = matmul(basis.T, image)
         self._inside = (self._inside + self._inside.T) / 2
@@ -80,7 +80,7 @@ class Spectrum:
         rank = len(self._inside)
         if not rank or outside == math.inf:
             return outside
-        if not self._spare or outside == -math.inf:
+        if not self.spare or outside == -math.inf:
             return float(np.linalg.eigvalsh(self._inside)[-1])
         blocks = [[self._inside, self._coupling.T], [self._coupling, outside * np.eye(rank)]]
         return float(np.linalg.eigvalsh(np.block(blocks))[-1])
@@ -99,11 +99,11 @@ class Spectrum:
 
         The values are below the eigenvalues. There are as many as ``start`` has columns.
         """
-        count = min(start.shape[1], self._spare)
+        count = min(start.shape[1], self.spare)
         if not count:
             return np.zeros(0), start[:, :0]
-        if self._spare <= max(_ALWAYS_DENSE, count * steps):
-            space = scipy.linalg.qr(self._basis)[0][:, -self._spare :]
+        if self.spare <= max(_ALWAYS_DENSE, count * steps):
+            space = scipy.linalg.qr(self._basis)[0][:, -self.spare :]
             return self._ritz(space, self._apply(space), count)
         space, images, block = (
             start[:, :0],
@@ -144,7 +144,7 @@ class Spectrum:
 
         If a vector shows that the target cannot be met, it is returned beside the bound.
         """
-        if not self._spare:
+        if not self.spare:
             return self._padded(self._whole_given(-math.inf)), None
         allowed, estimate = self._outside_allowed(target), self._outside_estimate
         if (
@@ -205,7 +205,7 @@ class Spectrum:
     @property
     def _threshold(self) -> float:
         """A random unit vector's squared part along an eigenvector is almost never below 1/this."""
-        return 2 * self._spare / math.pi / FAILURE_PROBABILITY**2
+        return 2 * self.spare / math.pi / FAILURE_PROBABILITY**2
 
     def _lanczos(self, start: Array) -> Iterator[tuple[Array, float, float]]:
         """Yield each Lanczos vector of D with its diagonal and off-diagonal coefficient."""

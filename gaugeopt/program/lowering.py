@@ -143,10 +143,13 @@ def solution_of(
     program: Program, point: Point, duals: Sequence[Array], gauge_duals: Array
 ) -> form.Solution:
     """Return a point and the terms' multipliers under the model's own names and row orders."""
-    model = program.model
-    values = {v: point.free[s].reshape(model.variables[v].shape) for v, s in program.spans.items()}
+    model, frame = program.model, program.frame
+    free = frame.written_free(point.free)
+    values = {v: free[s].reshape(model.variables[v].shape) for v, s in program.spans.items()}
     if model.gauge:
-        values[model.gauge.variable] = program.gauge.value(point.atoms)
+        values[model.gauge.variable] = frame.written_value(program.gauge.value(point.atoms))
+    if frame.units is not None and program.gauge.fixed_size is not None:
+        gauge_duals = gauge_duals / frame.units**2
     by_key, prices = {}, {}
     for term, dual in zip(program.terms, duals, strict=True):
         by_key[term.written.key] = term.as_written(dual)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,8 +13,9 @@ import numpy as np
 from gaugeopt.gauges.protocols import Atoms, Gauge
 from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
-from gaugeopt.operators.maps import FreeMap, Operator, squared_row_norms
+from gaugeopt.operators.maps import Entries, FreeMap, Operator, Whole, squared_row_norms
 from gaugeopt.operators.operands import Operand
+from gaugeopt.program.frame import Frame
 from gaugeopt.program.remote import RemoteLoss
 from reductions import form
 from reductions.arrays import Array, Matrix
@@ -65,17 +66,20 @@ class Term:
         restored[self.order] = rows
         return restored
 
-    def row_sizes(self, gauge_unit: float, free_units: Array) -> Array:
-        """Return the size of each row's variable part, at entries of these sizes."""
-        squares = self.gauge_norms * gauge_unit**2
-        if self.free:
-            squares = squares + self.free.squared.apply(free_units**2)
-        return np.asarray(np.sqrt(squares))
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the coefficients on the gauge's variable can differ from entry to entry."""
+        if isinstance(self.operator, Entries):
+            return bool(np.ndim(self.operator.weights))
+        return self.operator is not None and not isinstance(self.operator, Whole)
 
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """``ridge |X|^2 + <matrix, X> + free'z + constant``. ``norm`` is at least |matrix|."""
+    """``ridge |X|^2 + <matrix, X> + free'z + constant``.
+
+    ``norm`` is about |matrix|, and with a ridge it is at least that.
+    """
 
     ridge: float
     matrix: Matrix | None
@@ -101,6 +105,7 @@ class Program:
     size_bound: float = math.inf
     symmetric: bool = False
     remote: RemoteLoss | None = None
+    frame: Frame = field(default_factory=Frame)
 
     @property
     def free_length(self) -> int:
@@ -114,6 +119,13 @@ class Program:
     @property
     def is_convex(self) -> bool:
         return self.model.is_convex
+
+    def written_offset(self, term: Term) -> Array:
+        """Return a term's constants as the model has them, before any move of the origin."""
+        if self.frame.origin is None or not term.free:
+            return term.offset
+        constants = term.written.argument.to_array()
+        return constants if term.order is None else constants[term.order]
 
     def rows_at(self, point: Point) -> list[Array]:
         """Return each term's argument."""

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses import penalty
 from gaugeopt.losses.piecewise import ClippedSquares
-from gaugeopt.program.program import Point, Program, Term
+from gaugeopt.operators.operands import Dense, Factors, Operand
+from gaugeopt.program.program import Program, Term
+from gaugeopt.program.units import Squares, entry_sizes, profile
 from reductions import form
-from reductions.arrays import Array
+from reductions.arrays import Array, Values
 
-_LEAST_SHARE = 1e-2
-"""A variable that shrinks towards zero is measured against this share of its natural size."""
+_FINEST_ROW = 1e-6
+"""Under squares a row is resolved to this share of its constant, before the tolerance applies."""
+
+_ROUNDING, _ROUNDING_WORTH = 1e-13, 1e10
+"""The share of a constant that is rounding. Its loss counts as zero at the default tolerance."""
 
 
-def _demands(term: Term) -> tuple[float, float]:
+def demands(term: Term) -> tuple[float, float]:
     """Return the norm of the rows that the term moves from zero, and of all that it names."""
     loss, named = term.written.loss, float(np.linalg.norm(term.offset))
     if isinstance(loss, form.Logistic | form.Softmax):
@@ -34,29 +41,99 @@ def _demands(term: Term) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Rough sizes, read from the data before solving. Each is computed when first needed."""
+    """Rough sizes, read from the data before solving. Each is computed when first needed.
+
+    The size of an entry is its variable's unit times its own place in the variable's profile.
+    """
 
     program: Program
 
+    @cached_property
+    def _demands(self) -> list[tuple[float, float]]:
+        return [demands(term) for term in self.program.terms]
+
+    def _profile(self, maps: Mapping[Term, Squares], most: Values = math.inf) -> Array | None:
+        """Return the entries' relative squared sizes in the term that needs each to be largest."""
+        for which in (0, 1):
+            found = [
+                entry_sizes(maps[t], np.full(len(t.offset), demand[which] ** 2 / len(t.offset)))
+                for t, demand in zip(self.program.terms, self._demands, strict=True)
+                if demand[which] and t in maps
+            ]
+            if found:
+                return profile(np.minimum(np.max(found, axis=0), np.square(most)))
+        return None
+
+    @cached_property
+    def gauge_profile(self) -> Operand | None:
+        """The relative squared sizes of the gauge's entries, or None if they count as even.
+
+        Only multipliers need them, and a PSD variable has had its congruence.
+        """
+        program, (m, n) = self.program, self.program.gauge.shape
+        if program.symmetric or not any(term.nonsmooth for term in program.terms):
+            return None
+        maps = {t: t.operator for t in program.terms if t.operator}
+        if not any(term.is_uneven for term in maps):
+            return None
+        most = self._affordable_gauge()
+        if isinstance(program.gauge, GroupGauge):
+            found = self._profile(
+                {t: Squares.of(A) for t, A in maps.items()},
+                most / program.gauge.weights[program.gauge.labels],
+            )
+            return None if found is None else Dense(found.reshape(m, n))
+        p = self._profile({t: Squares.of_rows(A, np.ones(n)) for t, A in maps.items()}, most)
+        rows = np.ones(m) if p is None else p
+        q = self._profile({t: Squares.of_columns(A, rows) for t, A in maps.items()})
+        if p is None and q is None:
+            return None
+        return Factors(rows[:, None], (np.ones(n) if q is None else q)[:, None])
+
+    def _affordable_gauge(self) -> float:
+        """Return the gauge past which the penalty costs more than all losses do at zero."""
+        h = self.program.penalty
+        losses = sum(abs(term.loss.value(term.offset)) for term in self.program.terms)
+        limits = [h.radius]
+        if losses and not any(
+            term.written.is_constraint and demands(term)[0] for term in self.program.terms
+        ):
+            limits += [losses / h.slope] if h.slope else []
+            limits += [(losses / h.coefficient) ** (1 / h.exponent)] if h.coefficient else []
+        return min(limits) or math.inf
+
+    @cached_property
+    def _free_profile(self) -> Array:
+        found = self._profile({t: Squares.of(t.free) for t in self.program.terms if t.free})
+        return np.ones(self.program.free_length) if found is None else found
+
+    @cached_property
+    def _gauge_norms(self) -> dict[Term, Array]:
+        """The squared size of each row, where the gauge's variable is its profile."""
+        shape = self.gauge_profile
+        return {
+            t: shape.image(t.operator.squared) if shape and t.operator else t.gauge_norms
+            for t in self.program.terms
+        }
+
     def _unit(self, squared_norms: list[float]) -> float | None:
         """Return the entry size at which a variable with these coefficients meets the data."""
-        pairs = [(d, n) for d, n in zip(self._all_demands, squared_norms, strict=True) if n > 0]
+        pairs = [(d, n) for d, n in zip(self._demands, squared_norms, strict=True) if n > 0]
         needed = [demand[0] / math.sqrt(norm) for demand, norm in pairs if demand[0]]
         allowed = [demand[1] / math.sqrt(norm) for demand, norm in pairs if demand[1]]
         return max(needed) if needed else min(allowed, default=None)
 
     @cached_property
-    def _all_demands(self) -> list[tuple[float, float]]:
-        return [_demands(term) for term in self.program.terms]
-
-    @cached_property
     def _root_count(self) -> float:
+        """The Frobenius norm of the gauge's variable, where its unit is one."""
+        if self.gauge_profile:
+            return math.sqrt(math.prod(field.sum() for field in self.gauge_profile))
         return math.sqrt(max(math.prod(self.program.gauge.shape), 1))
 
     def _mean_curvature(self) -> float:
         """Return the curvature that the quadratic terms give an entry of the gauge's variable."""
         total = sum(
-            float(np.sum(t.loss.stiffness * t.gauge_norms))
+            float(np.sum(t.loss.stiffness * self._gauge_norms[t]))
             for t in self.program.terms
             if isinstance(t.loss, ClippedSquares) and t.loss.is_quadratic
         )
@@ -65,7 +142,7 @@ class Scales:
     @cached_property
     def _found_units(self) -> list[float | None]:
         program, cost = self.program, self.program.cost
-        unit = self._unit([term.gauge_norms.sum() for term in program.terms])
+        unit = self._unit([norms.sum() for norms in self._gauge_norms.values()])
         if program.remote and (sizes := program.remote.sizes).demand:
             unit = max(unit or 0.0, math.sqrt(sizes.demand / sizes.rows))
         limit = min(
@@ -76,7 +153,7 @@ class Scales:
         elif cost.norm and (stiffness := self._mean_curvature()):
             unit = max(unit or 0.0, cost.norm / (stiffness * self._root_count))
         columns = [
-            t.free.squared.adjoint(np.ones(len(t.offset)))
+            t.free.squared.adjoint(np.ones(len(t.offset))) * self._free_profile
             if t.free
             else np.zeros(program.free_length)
             for t in (program.terms if program.spans else ())
@@ -94,54 +171,92 @@ class Scales:
 
     @property
     def gauge_unit(self) -> float:
-        """The size of an entry of the gauge's variable."""
+        """The size of a typical entry of the gauge's variable."""
         return self._units[0]
 
     @cached_property
     def free_units(self) -> Array:
         """The size of each entry of the free variables."""
         lengths = [span.stop - span.start for span in self.program.spans.values()]
-        return np.repeat(self._units[1:], lengths)
+        return np.repeat(self._units[1:], lengths) * np.sqrt(self._free_profile)
 
     @property
     def size(self) -> float:
         """The gauge of a point with one atom and entries of that size."""
         return self.program.gauge.fixed_size or self.gauge_unit * self._root_count
 
-    def row_sizes(self, term: Term) -> Array:
-        """Return the size of each row of a term, which is positive."""
-        return _positive(term.row_sizes(self.gauge_unit, self.free_units))
+    @property
+    def norm(self) -> float:
+        """The Frobenius norm of a point with entries of that size."""
+        return self.gauge_unit * self._root_count
 
-    def row_sizes_at(self, term: Term, point: Point) -> Array:
-        """Return the size of each row's constant, or of its variable part at ``point``."""
-        entry = self.program.gauge.operand(point.atoms).squared_norm()[0] ** 0.5 / self._root_count
-        free = _LEAST_SHARE * self.free_units
-        for span in self.program.spans.values():
-            free[span] = max(free[span.start], np.sqrt(np.mean(point.free[span] ** 2)))
-        sizes = term.row_sizes(max(entry, _LEAST_SHARE * self.gauge_unit), free)
-        return _positive(np.maximum(sizes, np.abs(term.offset)))
+    def gauge_squares(self, term: Term) -> Array:
+        """Return the squared size that the gauge's variable gives each row of a term."""
+        return self._gauge_norms[term] * self.gauge_unit**2
+
+    def row_sizes(self, term: Term) -> Array:
+        """Return the size of each row's variable part, which is positive."""
+        squares = self.gauge_squares(term)
+        if term.free:
+            squares = squares + term.free.squared.apply(self.free_units**2)
+        return positive(np.sqrt(squares))
 
     def term_value(self, term: Term) -> float:
         """Return the size of a term's value."""
-        if not term.nonsmooth:
-            return abs(term.loss.value(term.offset)) or abs(term.loss.value(self.row_sizes(term)))
-        sizes = self.row_sizes(term)
-        return max(abs(term.loss.value(sizes)), abs(term.loss.value(-sizes)))
+        return self._term_values[term]
+
+    @cached_property
+    def _term_values(self) -> dict[Term, float]:
+        def size(term: Term) -> float:
+            if not term.nonsmooth:
+                at_zero = abs(term.loss.value(term.offset))
+                return at_zero or abs(term.loss.value(self.row_sizes(term)))
+            sizes = self.row_sizes(term)
+            return max(abs(term.loss.value(sizes)), abs(term.loss.value(-sizes)))
+
+        return {term: size(term) for term in self.program.terms}
+
+    @cached_property
+    def _other_values(self) -> list[float]:
+        """The sizes of the remote loss, the cost and the penalty."""
+        program, cost = self.program, self.program.cost
+        return [
+            program.remote.sizes.at_zero if program.remote else 0.0,
+            cost.norm * self.size / math.sqrt(max(min(program.gauge.shape), 1))
+            + cost.ridge * self.size**2
+            + float(np.abs(cost.free) @ self.free_units),
+            penalty.value(program.penalty, self.size),
+        ]
 
     @cached_property
     def objective(self) -> float:
         """The size of the objective, without its constant."""
-        program, cost = self.program, self.program.cost
-        parts = [
-            penalty.value(program.penalty, self.size),
-            cost.norm * self.size / math.sqrt(max(min(program.gauge.shape), 1)),
-            cost.ridge * self.size**2,
-            float(np.abs(cost.free) @ self.free_units),
-            program.remote.sizes.at_zero if program.remote else 0.0,
-            *map(self.term_value, program.terms),
-        ]
-        return sum(parts) or 1.0
+        return sum(self._term_values.values()) + sum(self._other_values) or 1.0
+
+    @cached_property
+    def resolutions(self) -> Array:
+        """What each term, the remote loss, the cost and the penalty are compared with near zero.
+
+        Squares fall twice as many digits as their rows, so they are held to a smaller size.
+        """
+
+        def resolution(term: Term) -> float:
+            size = self.term_value(term)
+            if term.nonsmooth and term.offset.any():
+                size = min(size, max(abs(term.loss.value(s * term.offset)) for s in (1, -1)))
+            elif isinstance(term.loss, ClippedSquares):
+                rows = term.offset if term.offset.any() else self.row_sizes(term)
+                size = min(size, _FINEST_ROW * float(np.sum(term.loss.stiffness * rows**2)))
+            if self.program.frame.origin is None or not term.free:
+                return size
+            noise = _ROUNDING * self.program.written_offset(term)
+            rounding = term.loss.value(noise) - term.loss.value(0 * noise)
+            return size + _ROUNDING_WORTH * abs(rounding)
+
+        remote, *others = self._other_values
+        return np.array([*map(resolution, self.program.terms), _FINEST_ROW * remote, *others])
 
 
-def _positive(sizes: Array) -> Array:
+def positive(sizes: Array) -> Array:
+    """Give each row that has no size the largest."""
     return sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1.0)

@@ -90,6 +90,10 @@ class SmoothPenalty:
         """Return the derivative."""
         return penalty.slope(self.h, t) + self.extra + self.ball_price(t)
 
+    def curvature(self, t: float) -> float:
+        """Return the second derivative."""
+        return penalty.curvature(self.h, t) + self.stiffness * (self.ball_price(t) > 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:

@@ -47,7 +47,7 @@ class Boosting(ConditionalGradient):
             check = self._check(self._schedule.problem.evaluate(point))
             iterate = replace(Iterate.of(check), stage=self._stage())
             if ending := self._monitor.record(iterate) or self._other_ending(check):
-                return self._explained(ending)
+                return self._explained(ending, check)
             if self._point.rank > point.rank + _SPARE_ATOMS:
                 self._point = point
             atom = self._best_atom(check.evaluation)

@@ -6,19 +6,18 @@ from dataclasses import dataclass, replace
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
+from gaugeopt.program.scaling import scaled
 from gaugeopt.solvers.descent import Boosting, RankOneDescent, TotallyCorrective
-from gaugeopt.solvers.gcg import UNBOUNDED, ConditionalGradient
+from gaugeopt.solvers.diagnosis import Diagnosis
+from gaugeopt.solvers.gcg import ConditionalGradient
 from gaugeopt.solvers.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.reweighting import minimise_by_reweighting
 from gaugeopt.solvers.starts import WarmStart
 from gaugeopt.solvers.trust_region import TrustRegion
-from reductions.form import Model
-from reductions.rewriting.recession import recession_model
+from reductions.reduction import Reduction
 
-_RAY_TOLERANCE, _RAY_ITERATIONS = 1e-6, 200
-"""A direction counts as a ray once it is this close to feasible, if found in this many steps."""
 _START_TOLERANCE = 1e-2
 """How well the convex relaxation is solved to start a nonconvex problem."""
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
@@ -43,18 +42,24 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    """Runs programs under one set of options and one clock."""
+    """Runs programs under one set of options and one clock.
+
+    ``constraints`` returns their problem without its objective, in case a solve needs a diagnosis.
+    """
 
     options: Options
     started: float
     report: Callable[[Progress], None]
+    constraints: Callable[[], Reduction] | None = None
 
     def run(self, program: Program, start: WarmStart | None) -> Run:
         """Solve until certified, stopped or interrupted."""
         options = self.options
         monitor = Monitor(options, program.model.sense, self.started, self.report)
         is_mm = options.algorithm == "mm" or options.nonnegative or not program.is_convex
-        if is_mm and program.cost.ridge and self._is_on_factors(program):
+        if not (is_mm and self._is_on_factors(program)):
+            program = scaled(program)
+        elif program.cost.ridge:
             program = lower(program.model, expand_ridges=False)
         try:
             ending = (
@@ -75,12 +80,15 @@ class Engine:
         method = _METHODS.get(options.variant) or _METHODS.get(
             options.algorithm, ConditionalGradient
         )
-        solver = method(program, options, monitor, start, lambda: self._has_ray(program.model))
+        solver = method(program, options, monitor, start, self._diagnosis(program))
         try:
             return solver.run()
         except KeyboardInterrupt:
             monitor.tighten(solver.bound_now())
             raise
+
+    def _diagnosis(self, program: Program) -> Diagnosis:
+        return Diagnosis(program, self.constraints, self.options, self.started)
 
     def _is_on_factors(self, program: Program) -> bool:
         """Reweighting measures faster, so the factor surrogate runs only if needed or named."""
@@ -91,8 +99,8 @@ class Engine:
         options = self.options
         if not self._is_on_factors(program):
             return minimise_by_reweighting(program, options.tol, monitor, start, self._solve_convex)
-        if self._has_ray(program.model):
-            return UNBOUNDED
+        if ending := self._diagnosis(program).if_running_away():
+            return ending
         if start is None and (options.nonnegative or not program.is_convex):
             convex = program.majorant()
             start = self._solve_convex(convex, _START_TOLERANCE, None)[1].warm_start(convex)
@@ -129,13 +137,3 @@ class Engine:
         ending = self._descend(program, options, monitor, start)
         assert monitor.best
         return ending, monitor.best
-
-    def _has_ray(self, model: Model) -> bool:
-        """Test for a feasible direction along which the objective falls without limit."""
-        recession = recession_model(model)
-        if recession is None:
-            return False
-        best = self._solve_convex(lower(recession), _RAY_TOLERANCE, None, _RAY_ITERATIONS)[1]
-        return (
-            best.value + 10 * best.rebate < 0 and best.gap < 0.5 and best.residual <= _RAY_TOLERANCE
-        )

@@ -4,10 +4,9 @@ After Zhang, Yu and Schuurmans, "Accelerated Training for Matrix-norm Regulariza
 Approach", and Yu, Zhang and Schuurmans, "Generalized Conditional Gradient for Sparse Estimation".
 """
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +20,8 @@ from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers import lbfgs, steps
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.schedule import Schedule
+from gaugeopt.solvers.second_order import StepChoice
+from gaugeopt.solvers.settling import Settler
 from gaugeopt.solvers.spectral import spectral_step
 from gaugeopt.solvers.starts import WarmStart
 from reductions import memory
@@ -31,7 +32,18 @@ _SUSPICIOUS = 1e4
 _PROOF_ATTEMPTS = 3
 _BYTES_PER_UNKNOWN = 80
 """Working memory for each entry of factors that have grown threefold, as they may in one step."""
-UNBOUNDED = Ending("unbounded", "The objective improves without limit along a feasible ray.")
+_TIGHT, _POLISHING_STEPS = 1e-4, 8
+"""What no bound covers is brought to this share of the tolerance, if so many cheap steps do it."""
+
+
+class Doubts(Protocol):
+    """Settles whether the program has a solution. None means that nothing was proved."""
+
+    def if_resisting(self) -> Ending | None:
+        """Look into constraints that will not hold."""
+
+    def if_running_away(self) -> Ending | None:
+        """Look into iterates that keep growing."""
 
 
 class ConditionalGradient:
@@ -45,9 +57,9 @@ class ConditionalGradient:
         options: Options,
         monitor: Monitor,
         start: WarmStart | None,
-        has_ray: Callable[[], bool],
+        doubts: Doubts,
     ) -> None:
-        self._has_ray = functools.cache(has_ray)
+        self._doubts, self._polished = doubts, 0
         self._program, self._options, self._monitor = program, options, monitor
         self._rng, self._scales = np.random.default_rng(options.seed), Scales(program)
         self._max_rank = options.rank or math.inf
@@ -57,7 +69,8 @@ class ConditionalGradient:
         )
         self._point, self._steps_taken = self._first_point(start), 0
         self._candidates: Atoms | None = None
-        self._unproved = 0
+        self._unproved, self._choice = 0, StepChoice()
+        self._settle = Settler(self._scales, monitor.expired)
 
     def run(self) -> Ending:
         while True:
@@ -66,9 +79,10 @@ class ConditionalGradient:
                 evaluation if self._monitor.expired() else steps.drop_dead_atoms(evaluation)
             )
             iterate = replace(Iterate.of(check), error=self._schedule.error(check))
-            if ending := self._monitor.record(iterate) or self._other_ending(check):
-                return self._explained(ending)
-            chosen = self._schedule.advance(check, self._steps_taken)
+            ending = self._monitor.record(iterate, self._wants_polish(check))
+            if ending := self._verdict(check) or ending or self._other_ending(check):
+                return self._explained(ending, check)
+            chosen = self._schedule.advance(check, self._steps_taken, self._choice.is_newton)
             evaluation = self._schedule.problem.updated(check.evaluation)
             point, is_exact = self._grow(check.evaluation, evaluation, chosen)
             self._point = point if is_exact else self._improve(evaluation, point)
@@ -78,28 +92,51 @@ class ConditionalGradient:
         point = Point(self._program.gauge.normalised(self._point.atoms), self._point.free)
         return self._check(self._schedule.problem.evaluate(point), eager=True).bound
 
-    def _explained(self, ending: Ending) -> Ending:
-        return UNBOUNDED if ending.stalled and self._has_ray() else ending
+    def _verdict(self, check: Check) -> Ending | None:
+        """Return an ending that overrules any other. A search for a certificate has one."""
+        return None
+
+    def _wants_polish(self, check: Check) -> bool:
+        """Test whether a point that passes should still be improved, since that costs little.
+
+        What a violation is worth, a dual residual and the size of a zero are estimates. They can
+        mislead where the data are badly conditioned, and far less so once they are tiny.
+        """
+        unproved = max(check.primal.residual, 0.0 if check.is_bounded_away else check.gap)
+        if not (check.is_done and check.polar and unproved > _TIGHT * self._options.tol):
+            return False
+        if self._polished >= _POLISHING_STEPS or not self._choice.costs_little:
+            return False
+        self._polished += 1
+        self._choice.insist()
+        self._schedule.aim_at(_TIGHT * self._options.tol)
+        return True
+
+    def _explained(self, ending: Ending, check: Check) -> Ending:
+        """Look for a cause, where a solve gives up or its polish has left a violation."""
+        lingers = self._polished >= _POLISHING_STEPS or ending.stalled
+        if lingers and check.primal.residual > _TIGHT * self._options.tol:
+            ending = self._doubts.if_resisting() or ending
+        return (self._doubts.if_running_away() if ending.stalled else None) or ending
 
     def _first_point(self, start: WarmStart | None) -> Point:
-        gauge, length = self._program.gauge, self._program.free_length
-        atoms = gauge.adopt(start.value) if start else None
+        gauge, frame, length = self._program.gauge, self._program.frame, self._program.free_length
+        atoms = gauge.adopt(frame.own_value(start.value)) if start else None
         atoms = gauge.start(self._rng) if atoms is None else atoms
         if len(atoms.s) > self._max_rank:
             ranks = np.argsort(np.argsort(-atoms.s))
             atoms = gauge.normalised(gauge.reweighted(atoms, atoms.s * (ranks < self._max_rank)))
-        return Point(atoms, start.free if start and len(start.free) == length else np.zeros(length))
+        if start and len(start.free) == length:
+            return Point(atoms, frame.own_free(start.free))
+        return Point(atoms, np.zeros(length))
 
     def _search(self) -> Search:
         count, effort = self._schedule.search_size(self._point)
         return Search(count, effort, self._candidates, self._rng, self._monitor.expired)
 
     def _check(self, evaluation: Evaluation, eager: bool = False) -> Check:
-        def settle(unsettled: Evaluation) -> Evaluation:
-            return steps.settle_free_variables(unsettled, self._scales, self._monitor.expired)
-
         check = self._certifier.check(
-            evaluation, self._search(), settle, eager or self._monitor.wants_bounds
+            evaluation, self._search(), self._settle, eager or self._monitor.wants_bounds
         )
         self._candidates = check.polar and check.polar.candidates
         return check
@@ -130,21 +167,24 @@ class ConditionalGradient:
             schedule.reduction, schedule.iterations, lambda x: self._monitor.expired()
         )
         point, self._steps_taken = steps.local_search(
-            evaluation, point, self._scales, stop, self._rng
+            evaluation, point, self._scales, stop, self._rng, choice=self._choice
         )
         return point
 
     def _other_ending(self, check: Check) -> Ending | None:
         evaluation, tol = check.evaluation, self._options.tol
-        if rays.is_remote(evaluation.point, self._scales, _SUSPICIOUS) and self._has_ray():
-            return UNBOUNDED
+        is_far = rays.is_remote(evaluation.point, self._scales, _SUSPICIOUS)
+        if is_far and (ending := self._doubts.if_running_away()):
+            return ending
         if rays.is_remote(evaluation.point, self._scales, rays.REMOTE**3):
             return Ending("user_limit", "The iterates grow without limit.", True)
-        resists = self._schedule.lagrangian.is_stiff and check.primal.residual > tol
-        if resists and rays.proves_infeasible(evaluation, self._scales, self._search()):
-            return Ending(
-                "infeasible", "The multipliers prove that no point meets the constraints."
-            )
+        matters = max(check.primal.residual, check.primal.rebate / check.magnitude) > tol
+        if (
+            matters
+            and self._schedule.lagrangian.is_resisting
+            and (ending := self._doubts.if_resisting())
+        ):
+            return ending
         width = 3 * evaluation.point.rank + self._schedule.search_size(evaluation.point)[0]
         if isinstance(evaluation.point.atoms, LowRank) and not memory.fits(
             _BYTES_PER_UNKNOWN * width * sum(self._program.gauge.shape)

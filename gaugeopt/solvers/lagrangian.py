@@ -19,10 +19,14 @@ from reductions.arrays import Array, Values, collapsed
 _FIRST_STIFFNESS = 10.0
 """Rows that are all wrong by their typical size first cost this many times the objective."""
 _BALL_STIFFNESS = 10.0
-_GROWTH = 3.0
-_GOOD_RATE = 0.3
-"""A term whose error falls by less than this factor in one update is made stiffer."""
+_GROWTH, _NEWTON_GROWTH = 3.0, 10.0
+"""A term whose error does not fall by this factor in one update is made this much stiffer.
+Newton's method minds stiffness less."""
+
 _MAX_GROWTH = 1e10
+
+_RESISTANCE, _STIFF = 3, 20.0
+"""Constraints resist if so many updates barely help them, at this many times their stiffness."""
 
 
 class Lagrangian:
@@ -31,7 +35,7 @@ class Lagrangian:
     def __init__(
         self, scales: Scales, tol: float, start: Multipliers | None, growth: float = 1.0
     ) -> None:
-        self._program, self._tol = scales.program, tol
+        self._program, self.tol = scales.program, tol
         terms = self._program.terms
         self._base = [self._first_stiffness(term, scales) for term in terms]
         radius = self._program.penalty.radius or 1e-3 * scales.size
@@ -40,6 +44,7 @@ class Lagrangian:
         )
         self._growth = np.full(len(terms) + 1, growth)
         self._errors = np.full(len(terms) + 1, math.inf)
+        self._residuals: list[float] = []
         self.multipliers = Multipliers(
             tuple(np.zeros(len(t.offset)) if t.nonsmooth else None for t in terms)
         )
@@ -80,20 +85,28 @@ class Lagrangian:
         """Return how far each term, and then the ball, is from being enforced."""
         return np.maximum(check.primal.violations, check.primal.slacks / check.magnitude)
 
-    def update(self, check: Check, inner_error: float) -> None:
+    def update(self, check: Check, inner_error: float, is_newton: bool) -> None:
         """Take the gradients as the new multipliers, and stiffen the terms that lag."""
         evaluation, errors = check.evaluation, self.errors(check)
         pairs = zip(self._program.terms, evaluation.duals, strict=True)
         ball = evaluation.problem.penalty.ball_price(evaluation.point.size)
         self.multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), ball)
         # Stiffness makes the smooth problem harder, so it grows only for the largest errors.
-        matters = errors > max(0.3 * self._tol, 0.1 * errors.max(), inner_error)
-        self._growth[matters & (errors > _GOOD_RATE * self._errors)] *= _GROWTH
-        self._growth[errors < 0.1 * min(self._tol, 0.01 * inner_error)] /= _GROWTH
+        matters = errors > max(0.3 * self.tol, 0.1 * errors.max(), inner_error)
+        growth = _NEWTON_GROWTH if is_newton else _GROWTH
+        self._growth[matters & (growth * errors > 0.9 * self._errors)] *= growth
+        self._growth[errors < 0.1 * min(self.tol, 0.01 * inner_error)] /= _GROWTH
         self._growth = np.clip(self._growth, 1.0, _MAX_GROWTH)
         self._errors = errors
+        self._residuals.append(check.primal.residual)
 
     @property
-    def is_stiff(self) -> bool:
-        """Whether some term has resisted for so long that it may be infeasible."""
-        return bool(self._growth.max() > 100)
+    def is_resisting(self) -> bool:
+        """Whether the violations have stopped falling, so that there may be no feasible point."""
+        residuals = self._residuals
+        if len(residuals) <= _RESISTANCE:
+            return False
+        return (
+            min(residuals[-_RESISTANCE:]) > 0.7 * residuals[-_RESISTANCE - 1]
+            and self._growth.max() > _STIFF
+        )

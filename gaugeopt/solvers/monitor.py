@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.certificates.gap import relative_gap
@@ -53,22 +54,40 @@ class Iterate:
             stage=evaluation.problem.penalty.extra,
         )
 
+    @property
+    def optimal(self) -> "Ending":
+        """The ending for an iterate that is done."""
+        if self.bound > -math.inf:
+            return Ending("optimal", "The gap and the residual are within the tolerance.")
+        return Ending(
+            "optimal",
+            "No bound is proved, since nothing limits the trace. The status rests on the primal "
+            "and dual residuals, which are within the tolerance.",
+        )
+
     def warm_start(self, program: Program) -> WarmStart:
         pairs = zip(program.terms, self.duals, strict=True)
         duals = tuple(None if term.written.is_smooth else y for term, y in pairs)
         ball = float(self.gauge_duals[0]) if program.penalty.radius < math.inf else 0.0
+        value, frame = program.gauge.value(self.point.atoms), program.frame
         return WarmStart(
-            program.gauge.value(self.point.atoms), self.point.free, Multipliers(duals, ball)
+            frame.written_value(value),
+            frame.written_free(self.point.free),
+            Multipliers(duals, ball),
         )
 
 
 @dataclass(frozen=True)
 class Ending:
-    """A CVXPY status, and the reason in words. A ``stalled`` solve gave up by itself."""
+    """A CVXPY status, and the reason in words. A ``stalled`` solve gave up by itself.
+
+    ``farkas`` holds the dual values that prove infeasibility, by constraint.
+    """
 
     status: str
     message: str
     stalled: bool = False
+    farkas: Mapping[int, Any] = field(default_factory=dict)
 
 
 class Monitor:
@@ -101,8 +120,11 @@ class Monitor:
         )
         return bool(options.verbose or options.callback or options.time_limit or is_last)
 
-    def record(self, iterate: Iterate) -> Ending | None:
-        """Note an iterate, and return the ending if there is a reason to stop."""
+    def record(self, iterate: Iterate, is_provisional: bool = False) -> Ending | None:
+        """Note an iterate, and return the ending if there is a reason to stop.
+
+        A provisional one that is done ends the solve only where something else would.
+        """
         self._keep_if_best(iterate)
         progress = Progress(
             len(self.history),
@@ -116,15 +138,17 @@ class Monitor:
         self.history.append(progress)
         self._report(progress)
         asked_to_stop = self._options.callback and self._options.callback(progress)
-        if iterate.is_done:
-            return Ending("optimal", "The gap and the residual are within the tolerance.")
+        ending = self._limit(progress, bool(asked_to_stop)) or self._stall(iterate)
+        return iterate.optimal if iterate.is_done and (ending or not is_provisional) else ending
+
+    def _limit(self, progress: Progress, asked_to_stop: bool) -> Ending | None:
         if asked_to_stop:
             return Ending("user_limit", "The callback asked to stop.")
         if self.expired():
             return Ending("user_limit", "The time limit was reached.")
         if progress.iteration == self._options.max_iters:
             return Ending("user_limit", "The iteration limit was reached.")
-        return self._stall(iterate)
+        return None
 
     def recent_gain(self) -> float:
         """Return how much the last few iterations lowered the best feasible value."""

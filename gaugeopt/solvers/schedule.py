@@ -70,7 +70,7 @@ class Schedule:
         self._count, self._effort = _FIRST_BLOCK, _EFFORT
         self.reduction, self.iterations, self._budget = _ROUGH_REDUCTION, 0, _FIRST_BUDGET
 
-    def advance(self, check: Check, steps_taken: int) -> Atoms:
+    def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
         """Move on from a checked point, and return the atoms worth adding to it."""
         assert check.polar
         evaluation, before = check.evaluation, (self._extra, self.lagrangian.multipliers)
@@ -79,13 +79,14 @@ class Schedule:
         threshold = evaluation.price + self._extra - evaluation.problem.penalty.extra
         chosen = self._choose(check, threshold)
         is_full = len(chosen.s) >= len(check.polar.candidates.s) > 0
+        is_full = is_full and not check.polar.is_complete
         if not self._is_first and self._is_unsettled(check):
             self.reduction, self.iterations, self.is_growing = _ROUGH_REDUCTION, self._budget, False
             return self._program.gauge.reweighted(chosen, 0 * chosen.s)
         if not self._is_first:
             # Multipliers taken before the rank is found keep a trace of the missing atoms.
             if not is_full and self._extra <= 0:
-                self._update_multipliers(check)
+                self._update_multipliers(check, is_newton)
             self._continue(check, is_full)
         self._set_effort(check, is_full, len(chosen.s), steps_taken)
         if self.lagrangian.multipliers is not before[1]:
@@ -96,6 +97,10 @@ class Schedule:
             )
         self._is_first, self.is_growing = False, is_full
         return chosen
+
+    def aim_at(self, tol: float) -> None:
+        """Work towards a tighter tolerance from now on."""
+        self._tol = self.lagrangian.tol = tol
 
     def search_size(self, point: Point) -> tuple[int, int]:
         """Return how many atoms to look for, and with how many Krylov steps.
@@ -152,7 +157,7 @@ class Schedule:
         is_linear_sdp = (
             program.symmetric and program.cost.matrix is not None and not program.penalty.slope
         )
-        if program.gauge.fixed_size is None and not is_linear_sdp:
+        if program.gauge.fixed_size is None and not (is_linear_sdp or check.polar.is_complete):
             best = check.polar.candidates.s.max(initial=0.0)
             self._extra = max(_CONTINUATION * best - check.evaluation.price, 0.0)
 
@@ -177,14 +182,14 @@ class Schedule:
                 _MARGIN * self._tol * check.magnitude / size, 0.1 * check.evaluation.price
             )
 
-    def _update_multipliers(self, check: Check) -> None:
+    def _update_multipliers(self, check: Check, is_newton: bool) -> None:
         if self._program.is_smooth:
             return
         inner = self.inner_error(check)
         outer = self.lagrangian.errors(check).max()
         self._waited = not self._waited and inner > max(_INNER_SLACK * outer, 0.2 * self._tol)
         if not self._waited:
-            self.lagrangian.update(check, inner)
+            self.lagrangian.update(check, inner, is_newton)
 
     def _set_effort(self, check: Check, is_full: bool, added: int, steps_taken: int) -> None:
         self._count = 3 * self._count if is_full else max(_FIRST_BLOCK, self._count // 2)

@@ -6,21 +6,21 @@ import numpy as np
 
 from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.gauges.protocols import Atoms, Chart
-from gaugeopt.operators.operands import Dense
-from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
-from gaugeopt.program.smooth import Evaluation, SmoothProblem
-from gaugeopt.solvers import lbfgs
+from gaugeopt.program.smooth import Evaluation
+from gaugeopt.solvers import lbfgs, newton
 from gaugeopt.solvers.elimination import EliminatingChart
+from gaugeopt.solvers.second_order import Hessians, StepChoice
 from reductions.arrays import Array
 
 _BACKTRACKS = 12
 _FAINT = 0.01
 _LEAST_DIAGONAL = 1e-14
 """The share of the largest curvature that a coordinate without any is given."""
-_SETTLING = 1e-12, 500
-"""The gradient reduction and the iterations allowed for making the free variables stationary."""
+_NEWTON_SHARE, _NEWTON_STEPS = 0.03, 50
+"""Newton's method is asked for this share of the gradient, since its last digits are cheap."""
+
 _ROUNDING = 1e-13
 
 
@@ -75,14 +75,18 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
 
 
 def without_faint_atoms(evaluation: Evaluation) -> Point:
-    """Remove the atoms that are both tiny and shrinking, even if the value rises.
+    """Remove the atoms that are shrinking, and tiny both in weight and in their effect on the loss.
 
-    Other atoms bend to fit such an atom in, so that it fails the test of a dead one and lingers.
+    The value may rise. Other atoms bend to fit such an atom in, so that it fails the test of a
+    dead one and lingers.
     """
     (atoms, free), gauge = evaluation.point, evaluation.problem.program.gauge
     faint = (atoms.s < _FAINT * atoms.s.max(initial=0.0)) & (
         evaluation.alignment < evaluation.price
     )
+    if faint.any():
+        effects = atoms.s * np.sqrt(atom_curvature(evaluation, atoms))
+        faint &= effects <= _FAINT * effects.max()
     return Point(gauge.reweighted(atoms, np.where(faint, 0.0, atoms.s)), free)
 
 
@@ -104,13 +108,20 @@ def local_search(
     stop: lbfgs.Stop,
     rng: np.random.Generator,
     chart: Chart | None = None,
+    choice: StepChoice | None = None,
 ) -> tuple[Point, int]:
     """Improve the atoms and the free variables together, by quasi-Newton steps in a chart.
 
     ``evaluation`` is near ``point``, and supplies the curvature. Also returns the step count.
     """
     gauge = evaluation.problem.program.gauge
-    chart = chart or EliminatingChart.of(evaluation.problem, point) or gauge.chart(point.atoms)
+    curved = choice.newton_chart(evaluation.problem, point) if choice else None
+    chart = (
+        curved
+        or chart
+        or EliminatingChart.of(evaluation.problem, point)
+        or gauge.chart(point.atoms)
+    )
     hold = chart.hold if isinstance(chart, EliminatingChart) else lambda free: None
     hold(point.free)
     problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
@@ -136,28 +147,16 @@ def local_search(
     damping = gauge.damping(evaluation.gradient, max(evaluation.price, 0.0), rng)
     diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])
-    x, steps = lbfgs.minimise(function, start, np.concatenate(diagonal), replace(stop, halt=halt))
+    estimate = np.concatenate(diagonal)
+    if curved:
+        exact = lbfgs.Stop(
+            _NEWTON_SHARE * stop.reduction, min(stop.iterations, _NEWTON_STEPS), halt
+        )
+        models = Hessians(problem, curved, estimate)
+        x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
+    else:
+        x, steps = lbfgs.minimise(function, start, estimate, replace(stop, halt=halt))
+    if choice:
+        choice.record(steps)
     hold(x[split:])
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
-
-
-def settle_free_variables(evaluation: Evaluation, scales: Scales, expired: Expired) -> Evaluation:
-    """Minimise over the free variables alone, so that the gradient becomes dual feasible."""
-    problem, point = evaluation.problem, evaluation.point
-    terms = tuple(
-        replace(term, operator=None, offset=r - term.free.apply(point.free))
-        for term, r in zip(problem.terms, evaluation.rows, strict=True)
-        if term.free
-    )
-    alone = SmoothProblem(
-        problem.program, terms, replace(problem.cost, ridge=0.0, matrix=None), problem.penalty
-    )
-    nothing, limit = Dense(np.zeros(0)), REMOTE * np.maximum(scales.free_units, np.abs(point.free))
-
-    def function(z: Array) -> tuple[float, Array]:
-        value, _, gradient = alone.gradients(nothing, z)
-        return value, gradient
-
-    stop = lbfgs.Stop(*_SETTLING, lambda z: expired() or bool((np.abs(z) > limit).any()))
-    z, _ = lbfgs.minimise(function, point.free, free_diagonal(evaluation, scales), stop)
-    return problem.evaluate(Point(point.atoms, z))

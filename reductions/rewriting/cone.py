@@ -129,7 +129,8 @@ def bound_trace(model: Model) -> Rewritten:
                 np.minimum.at(ceilings, rows.matrix.indices[usable], each)
     weight, linear = _trace_weight(model, variable, order)
     penalty = replace(cone.penalty, slope=cone.penalty.slope + weight)
-    cone = replace(cone, penalty=penalty, trace_bound=float(min(bound, ceilings.sum())))
+    bound = float(min(bound, ceilings.sum()))
+    cone = replace(cone, penalty=penalty, trace_bound=bound, ceilings=ceilings)
     return replace(model, linear=linear, gauge=Gauge(variable, cone)), lambda solution: solution
 
 

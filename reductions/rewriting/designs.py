@@ -27,14 +27,14 @@ _CANCELLATION = 1e-4
 """The share of |Y|^2 below which the unexplained part is summed, and not found by subtraction."""
 
 
-def _is_plain_squares(term: Term) -> bool:
+def is_plain_squares(term: Term) -> bool:
     loss = term.loss
     return isinstance(loss, Piecewise) and loss.name == "squares" and not np.ndim(loss.curvature)
 
 
 def _is_ridge(term: Term, variable: int) -> bool:
     is_alone = len(term.argument.linear) == 1 and term.argument.offset.uniform() == 0
-    return _is_plain_squares(term) and is_alone and bool(whole_variable(term.argument, variable))
+    return is_plain_squares(term) and is_alone and bool(whole_variable(term.argument, variable))
 
 
 def orthogonalise_design(model: Model) -> Rewritten:
@@ -56,7 +56,7 @@ def orthogonalise_design(model: Model) -> Rewritten:
     squares, Q = np.linalg.eigh(design.T @ design)
     is_alone = isinstance(piece, Block) and len(term.argument.linear) == 1
     linear = model.linear
-    if is_alone and _is_plain_squares(term) and squares[0] > _WELL_CONDITIONED * squares[-1]:
+    if is_alone and is_plain_squares(term) and squares[0] > _WELL_CONDITIONED * squares[-1]:
         argument, constant = _diagonalised(term, design, np.sqrt(squares), Q)
         linear += Affine.of_constant(np.array([constant]))
     else:

@@ -1,0 +1,54 @@
+"""The Hessian of a loss in its rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.operators.explicit import listed
+from reductions.arrays import Array, Matrix, Values, dense
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The sum over groups g of ``weights[g] u u'``, where u is ``vector`` on the rows of g."""
+
+    labels: Array
+    vector: Array
+    weights: Array
+
+    @cached_property
+    def directions(self) -> Matrix:
+        """The vectors u, one in each row."""
+        shape = len(self.weights), len(self.vector)
+        return listed(shape, self.labels, np.arange(len(self.vector)), self.vector)
+
+
+def _weighted_gram(matrix: Matrix, weights: Values) -> Matrix:
+    weights = np.broadcast_to(weights, matrix.shape[0])
+    if not weights.all():
+        used = np.flatnonzero(weights)
+        matrix, weights = matrix[used], weights[used]
+    if sp.issparse(matrix):
+        return matrix.T @ (sp.diags_array(weights) @ matrix)
+    return matrix.T @ (weights[:, None] * matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """A diagonal matrix plus some couplings. Calling it multiplies a vector."""
+
+    diagonal: Values
+    couplings: tuple[Coupling, ...] = ()
+
+    def __call__(self, vector: Array) -> Array:
+        parts = (c.directions.T @ (c.weights * (c.directions @ vector)) for c in self.couplings)
+        return np.asarray(sum(parts, self.diagonal * vector))
+
+    def between(self, jacobian: Matrix) -> Matrix:
+        """Return J' H J, which is sparse if J is and the rows are not coupled."""
+        total = _weighted_gram(jacobian, self.diagonal)
+        for each in self.couplings:
+            total = dense(total) + dense(_weighted_gram(each.directions @ jacobian, each.weights))
+        return total

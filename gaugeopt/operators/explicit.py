@@ -1,0 +1,106 @@
+"""Operators as explicit matrices, for second-order steps and entry-by-entry checks."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.operators.designs import Design
+from gaugeopt.operators.maps import Entries, FreeMap, Mixed, Operator, Sandwich, Total, Whole
+from gaugeopt.operators.matrices import dense_if_full
+from reductions.arrays import Matrix
+
+_TINY = 40_000
+"""Up to this many entries, a dense product takes less time than setting up a sparse one."""
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Return a matrix as an array if it is tiny or full, and otherwise in compressed rows."""
+    if not sp.issparse(matrix):
+        return matrix
+    if matrix.shape[0] * matrix.shape[1] <= _TINY:
+        return matrix.toarray()
+    return dense_if_full(sp.csr_array(matrix))
+
+
+def listed(shape: tuple[int, int], rows: Any, cols: Any, values: Any) -> Matrix:
+    """Return the `compact` matrix with these entries. They broadcast, and repeats add up."""
+    rows, cols, values = (np.ravel(part) for part in np.broadcast_arrays(rows, cols, values))
+    if shape[0] * shape[1] <= _TINY:
+        flat = np.bincount(rows * shape[1] + cols, values, shape[0] * shape[1])
+        return flat.astype(float, copy=False).reshape(shape)
+    return compact(sp.csr_array((values, (rows, cols)), shape=shape))
+
+
+def side_by_side(blocks: list[Matrix]) -> Matrix:
+    """Join matrices of one height."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(sp.issparse, blocks)):
+        return compact(sp.hstack([sp.csr_array(block) for block in blocks], format="csr"))
+    return np.hstack(blocks)
+
+
+def explicit(operator: Operator | FreeMap) -> Matrix:
+    """Return the matrix that maps the argument's entries, row by row, to the operator's rows."""
+    if isinstance(operator, FreeMap):
+        blocks, end, height = [], 0, operator.parts[0][1].rows
+        for span, part in operator.parts:
+            blocks += [listed((height, span.start - end), *[np.zeros(0, int)] * 3), explicit(part)]
+            end = span.stop
+        blocks.append(listed((height, operator.length - end), *[np.zeros(0, int)] * 3))
+        return side_by_side([block for block in blocks if block.shape[1]])
+    (m, n), out = operator.shape, np.arange(operator.rows)
+    match operator:
+        case Whole(scale=scale, transposed=transposed):
+            return listed((m * n, m * n), out, out % m * n + out // m if transposed else out, scale)
+        case Entries(pattern, weights, flipped):
+            cells = pattern.cells % m * n + pattern.cells // m if flipped else pattern.cells
+            return listed((len(out), m * n), out, cells, weights)
+        case Mixed(matrix, inner):
+            return compact(matrix @ explicit(inner))
+        case Total(parts):
+            return compact(sum(map(explicit, parts[1:]), explicit(parts[0])))
+    assert isinstance(operator, Sandwich)
+    return compact(explicit(operator.inner) @ _kronecker(*_sides(operator)))
+
+
+def _sides(operator: Sandwich) -> tuple[Matrix, Matrix]:
+    """Return L and R for which the sandwich is L X R'."""
+    left = operator.left.matrix if isinstance(operator.left, Design) else operator.left
+    right = None if operator.right is None else operator.right.T
+    identities = (np.arange(length) for length in operator.shape)
+    first, second = (
+        listed((len(k), len(k)), k, k, 1.0) if side is None else side
+        for side, k in zip((left, right), identities, strict=True)
+    )
+    return first, second
+
+
+def _kronecker(left: Matrix, right: Matrix) -> Matrix:
+    if right.shape == (1, 1):
+        return left * right.sum()
+    left, right = compact(left), compact(right)
+    is_dense = not (sp.issparse(left) or sp.issparse(right))
+    if is_dense and left.size * right.size <= _TINY:
+        return np.kron(left, right)
+    return compact(sp.kron(sp.csr_array(left), sp.csr_array(right), format="csr"))
+
+
+def explicit_size(operator: Operator | FreeMap) -> float:
+    """Estimate the nonzeros that `explicit` forms, without forming them."""
+    if isinstance(operator, FreeMap):
+        return sum(explicit_size(part) for _, part in operator.parts)
+    match operator:
+        case Mixed(matrix, inner):
+            each = explicit_size(inner) / max(inner.rows, 1)
+            return explicit_size(inner) + float(matrix.size) * each
+        case Total(parts):
+            return sum(map(explicit_size, parts))
+        case Sandwich(left, inner, right):
+            left = left.matrix if isinstance(left, Design) else left
+            pairs = zip((left, right), operator.shape, strict=True)
+            first, second = (float(n if side is None else side.size) for side, n in pairs)
+            reads = explicit_size(inner) / max(inner.shape[0] * inner.shape[1], 1)
+            return first * second * max(reads, 1.0)
+    return float(operator.rows)

@@ -1,0 +1,184 @@
+"""Moving a program to coordinates in which its data have ordinary sizes.
+
+The free variables are measured from their least-squares fit, which takes out large means, and a
+PSD variable gets a diagonal congruence. The program's `Frame` is the inverse. A norm does not
+survive a rescaling of its entries, so there the units go to `Scales` and the preconditioner.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.maps import Operator, Sandwich
+from gaugeopt.operators.matrices import Product, Sum, for_products
+from gaugeopt.program.program import Program, Term
+from gaugeopt.program.scales import demands
+from gaugeopt.program.units import diagonal_sizes, levels, profile
+from reductions import form
+from reductions.affine.evaluation import source_coefficients
+from reductions.arrays import Array, Matrix
+
+_WORTHWHILE = 0.1
+"""The origin moves only if that leaves at most this share of the data."""
+
+_FITS, _FIT_STEPS, _FIT_DIGITS = 6, 50, 1e-3
+"""Each least-squares fit takes three digits off a mean, so these take off all that it has."""
+
+_FIT_CONDITION = 1e4
+"""A fit stops short of directions that would move the origin this much further than the data."""
+
+_PROBES = 4
+"""Random vectors that give the norm of a scaled cost, which only sets sizes."""
+
+
+def scaled(program: Program) -> Program:
+    """Return an equivalent program. One whose data are well scaled comes back as it is."""
+    return _with_congruence(_centred(program))
+
+
+def _is_two_sided(term: Term) -> bool:
+    """Test whether a term pulls its rows to zero from either side."""
+    loss = term.written.loss
+    if isinstance(loss, form.Piecewise):
+        return bool(term.written.tilt is not None or (np.all(loss.lower) and np.all(loss.upper)))
+    return not isinstance(loss, form.Logistic | form.Softmax)
+
+
+def _fit(terms: list[Term], may_move: Array) -> Array | None:
+    """Return the z that minimises the terms' rows, or None if it explains little of them."""
+    maps, length = [term.free for term in terms if term.free], len(may_move)
+    ends = np.cumsum([len(term.offset) for term in terms])
+    squares = sum(
+        (B.squared.adjoint(np.ones(len(t.offset))) for t, B in zip(terms, maps, strict=True)),
+        np.zeros(length),
+    )
+    scale = may_move / np.sqrt(np.where(squares > 0, squares, np.inf))
+    columns = LinearOperator(
+        (ends[-1], length),
+        lambda w: np.concatenate([B.apply(scale * w) for B in maps]),
+        lambda y: (
+            scale
+            * sum(B.adjoint(part) for B, part in zip(maps, np.split(y, ends[:-1]), strict=True))
+        ),
+        dtype=float,
+    )
+    rows, total = np.concatenate([term.offset for term in terms]), np.zeros(length)
+    for fit in range(_FITS):
+        step = lsqr(columns, -rows, 0.0, _FIT_DIGITS, _FIT_DIGITS, _FIT_CONDITION, _FIT_STEPS)[0]
+        before, rows, total = np.linalg.norm(rows), rows + columns @ step, total + step
+        if not np.linalg.norm(rows) < _WORTHWHILE * before:
+            return scale * total if fit else None
+    return np.asarray(scale * total)
+
+
+def _centred(program: Program) -> Program:
+    fitted = [term for term in program.terms if term.free and _is_two_sided(term)]
+    may_move = np.zeros(program.free_length)
+    for variable, span in program.spans.items():
+        # The fit knows nothing of constraints, which may hold the variable far from it.
+        terms_on = program.model.terms_on(variable)
+        may_move[span] = len(terms_on) == 1 or not any(term.is_constraint for term in terms_on)
+    origin = _fit(fitted, may_move) if fitted and may_move.any() else None
+    if origin is None:
+        return program
+    terms = (
+        replace(t, offset=t.offset + t.free.apply(origin)) if t.free else t for t in program.terms
+    )
+    cost = replace(program.cost, constant=program.cost.constant + float(program.cost.free @ origin))
+    return replace(
+        program, terms=tuple(terms), cost=cost, frame=replace(program.frame, origin=origin)
+    )
+
+
+def _targets(term: Term) -> Array:
+    """Return the squared size that the term names for each row. A loss evens out its own."""
+    sizes = np.abs(term.offset)
+    if not sizes.any():
+        return np.full(len(sizes), demands(term)[1] ** 2 / len(sizes))
+    level = levels(sizes)
+    return (
+        np.asarray(
+            (sizes if term.written.is_constraint else np.maximum(sizes, level)) * (level > 0)
+        )
+        ** 2
+    )
+
+
+def _cost_diagonal(program: Program) -> Array:
+    assert program.model.gauge
+    diagonal = np.full(program.gauge.shape[0], program.penalty.slope)
+    for piece in program.model.linear.on(program.model.gauge.variable).linear:
+        left, right = piece.source.left, piece.source.right
+        core = sp.csr_array(source_coefficients(piece, np.ones(1)))
+        core = core if right is None else core @ right.T
+        if left is None:
+            diagonal += core.diagonal()
+        else:
+            diagonal += sp.csr_array(left).multiply(core).sum(axis=0)
+    return diagonal
+
+
+def _natural_diagonal(program: Program) -> Array:
+    """Return the size of each diagonal entry, from the rows that read it or else from its cost."""
+    order = program.gauge.shape[0]
+    pairs = ((term.operator, _targets(term)) for term in program.terms if term.operator)
+    sizes = diagonal_sizes(order, [(operator, t) for operator, t in pairs if t.any()])
+    if sizes.all():
+        return sizes
+    costs = np.abs(_cost_diagonal(program))
+    worth = (sizes * costs)[sizes * costs > 0]
+    if not worth.size and sizes.any():
+        worth = np.median(sizes[sizes > 0]) * costs[costs > 0]
+    by_cost = (np.median(worth) if worth.size else 1.0) / np.where(costs > 0, costs, np.inf)
+    return np.where(sizes > 0, sizes, by_cost)
+
+
+def _between(operator: Operator, D: Matrix) -> Operator:
+    if not isinstance(operator, Sandwich):
+        return Sandwich(D, operator, D)
+    left, right = operator.left, operator.right
+    return Sandwich(
+        D if left is None else left @ D, operator.inner, D if right is None else D @ right
+    )
+
+
+def _with_congruence(program: Program) -> Program:
+    """Even out the diagonal of a PSD variable, unless the model prices or holds its trace."""
+    gauge, cost, h = program.gauge, program.cost, program.penalty
+    if not isinstance(gauge, ConeGauge) or gauge.trace or cost.ridge or not h.is_linear:
+        return program
+    if gauge.diagonal is None and h.slope and cost.matrix is None:
+        return program
+    squares = profile(_natural_diagonal(program) if gauge.diagonal is None else gauge.diagonal)
+    if squares is None:
+        return program
+    units = np.sqrt(squares)
+    D = sp.diags_array(units, format="csr")
+    parts = [] if cost.matrix is None else [Product([D, cost.matrix, D])]
+    parts += [for_products(sp.diags_array(h.slope * squares))] if h.slope else []
+    if parts:
+        matrix = Sum(gauge.shape, parts)
+        probes = np.random.default_rng(0).standard_normal((len(units), _PROBES))
+        norm = float(np.linalg.norm(matmul(matrix, probes))) / math.sqrt(_PROBES)
+        cost = replace(cost, matrix=matrix, norm=norm)
+    assert program.model.gauge and isinstance(program.model.gauge.norm, form.Cone)
+    ceilings = program.model.gauge.norm.ceilings
+    bound = program.size_bound / squares.min()
+    return replace(
+        program,
+        terms=tuple(
+            replace(t, operator=t.operator and _between(t.operator, D)) for t in program.terms
+        ),
+        cost=cost,
+        gauge=gauge
+        if gauge.diagonal is None
+        else replace(gauge, diagonal=gauge.diagonal / squares),
+        penalty=form.Penalty(),
+        size_bound=bound if ceilings is None else min(bound, float(np.sum(ceilings / squares))),
+        frame=replace(program.frame, units=units),
+    )

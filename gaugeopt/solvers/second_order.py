@@ -1,0 +1,212 @@
+"""The Hessian of a smooth problem in a chart, as a dense matrix, and when it is worth forming."""
+
+import math
+
+import numpy as np
+
+from gaugeopt.gauges.protocols import CurvedChart, HasCurvedChart, Kinks
+from gaugeopt.losses.hessians import Hessian
+from gaugeopt.losses.norms import NuclearLoss
+from gaugeopt.operators.explicit import compact, explicit, explicit_size, side_by_side
+from gaugeopt.operators.factoring import damped_solver
+from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.operands import Factors
+from gaugeopt.program.program import Point
+from gaugeopt.program.smooth import SmoothProblem
+from gaugeopt.solvers.newton import FLOOR
+from reductions.arrays import Array, Matrix, Values, accumulate, dense
+
+_MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
+"""The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
+
+CALL, _CALLS_PER_STEP = 1e5, 8
+"""The fixed cost of one gradient, in passes over a number, and the gradients in a Newton step."""
+
+DENSE_SPEEDUP, SPARSE_SLOWDOWN = 15.0, 3.0
+"""A multiply-add in a dense product, and in a product of two sparse matrices, against a pass."""
+
+_STEPS_AHEAD = 10
+"""Newton's method starts once quasi-Newton steps have cost as much as this many of its own."""
+
+_AT_ONCE = 15
+"""It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
+
+_LITTLE = 5e6
+"""A Newton step of this cost takes a few milliseconds."""
+
+
+class Hessians:
+    """Builds the second-order models of one smooth problem in one chart."""
+
+    def __init__(self, problem: SmoothProblem, chart: CurvedChart, diagonal: Array) -> None:
+        """``diagonal`` is a positive estimate of the Hessian's, for where it has none."""
+        self.problem, self.chart, self.diagonal, self.split = (
+            problem,
+            chart,
+            diagonal,
+            len(chart.start),
+        )
+        self.on_gauge = [explicit(t.operator) if t.operator else None for t in problem.terms]
+        self.on_free = [explicit(t.free) if t.free else None for t in problem.terms]
+        self.cost: Values = 0.0 if problem.cost.matrix is None else formed(problem.cost.matrix)
+
+    def matrix_at(self, x: Array) -> Array:
+        return formed(self.chart.operand(x[: self.split]).as_matrix())
+
+    def __call__(self, x: Array) -> "_Model":
+        return _Model(self, x)
+
+
+class _Model:
+    """Gauss-Newton's matrix, plus the bending of the chart and of the penalty."""
+
+    def __init__(self, parts: Hessians, x: Array) -> None:
+        problem, split, ridge = parts.problem, parts.split, 2 * parts.problem.cost.ridge
+        self._parts, self._x, self._X = parts, x, parts.matrix_at(x)
+        gradient, self._hessians = parts.cost + ridge * self._X, []
+        for term, A, B in zip(problem.terms, parts.on_gauge, parts.on_free, strict=True):
+            r = term.offset + _image(A, self._X.ravel()) + _image(B, x[split:])
+            y = term.loss.evaluate(r)[1]
+            self._hessians.append(term.loss.hessian(r, y))
+            gradient = gradient if A is None else gradient + (A.T @ y).reshape(gradient.shape)
+        size = parts.chart.size(x[:split])
+        own = parts.chart.expansion(x[:split], gradient, max(problem.penalty.price(size), 0.0))
+        self._expansion, self._bend = own, problem.penalty.curvature(size)
+        self._matrix = np.zeros((len(x), len(x)))
+        self._matrix[:split, :split] = own.bending
+        if self._bend:
+            self._matrix[:split, :split] += np.outer(
+                self._bend * own.size_gradient, own.size_gradient
+            )
+        if ridge:
+            self._matrix[:split, :split] += dense(Hessian(ridge).between(own.jacobian))
+        self._jacobians: list[tuple[slice, Matrix]] = []
+        for A, B, hessian in zip(parts.on_gauge, parts.on_free, self._hessians, strict=True):
+            blocks = [] if A is None else [compact(A @ own.jacobian)]
+            span = slice(split if A is None else 0, split if B is None else len(x))
+            blocks += [] if B is None else [B]
+            self._jacobians.append((span, side_by_side(blocks) if blocks else None))
+            if blocks:
+                self._matrix[span, span] += dense(hessian.between(self._jacobians[-1][1]))
+
+    def step(self, gradient: Array, damping: float) -> tuple[Array, Values] | None:
+        added = damping * np.maximum(self._matrix.diagonal(), FLOOR * self._parts.diagonal)
+        if self._expansion.kinks:
+            step = _step_to_kinks(self._matrix, added, self._x, gradient, self._expansion.kinks)
+            return None if step is None else (step, 0.0)
+        if (solve := damped_solver(self._matrix, added)) is None:
+            return None
+        step = -solve(gradient)
+        return step, -solve(self._drift(step)) if self._parts.split else 0.0
+
+    def _drift(self, step: Array) -> Array:
+        """Return the gradient that a step causes by leaving the chart's tangent space."""
+        parts, own, split = self._parts, self._expansion, self._parts.split
+        # Second differences over a short step, since a chart need not be a polynomial.
+        share = 0.1
+        ends = [self._x + sign * share * step for sign in (1, -1)]
+        curve = (sum(map(parts.matrix_at, ends)) / 2 - self._X).ravel() / share**2
+        sizes = [parts.chart.size(x[:split]) for x in (*ends, self._x)]
+        drift = np.zeros(len(step))
+        drift[:split] = (
+            self._bend * ((sizes[0] + sizes[1]) / 2 - sizes[2]) / share**2 * own.size_gradient
+        )
+        drift[:split] += 2 * parts.problem.cost.ridge * (own.jacobian.T @ curve)
+        for A, hessian, (span, J) in zip(
+            parts.on_gauge, self._hessians, self._jacobians, strict=True
+        ):
+            if A is not None:
+                drift[span] += J.T @ hessian(A @ curve)
+        return drift
+
+
+def _step_to_kinks(
+    matrix: Array, added: Array, x: Array, gradient: Array, kinks: Kinks
+) -> Array | None:
+    """Return the Newton step with each group that it would take past zero held at zero."""
+    labels, split = kinks.labels, len(kinks.labels)
+    count = labels.max(initial=-1) + 1
+    lengths = accumulate(labels, kinks.outward * x[:split], count)
+    is_held, moving = accumulate(labels, kinks.outward**2, count) == 0, np.ones(len(x), bool)
+    while True:
+        moving[:split] = ~is_held[labels]
+        step = np.where(moving, 0.0, -x)
+        if (solve := damped_solver(matrix[np.ix_(moving, moving)], added[moving])) is None:
+            return None
+        step[moving] = -solve((gradient + matrix @ step)[moving])
+        inward = -accumulate(labels, kinks.outward * step[:split], count)
+        crossing = np.flatnonzero((inward > lengths) & ~is_held)
+        if not len(crossing):
+            return step if step @ (gradient + matrix @ step / 2) < 0 else None
+        # The later crossings may only be making up for the earlier ones.
+        order = np.argsort(lengths[crossing] / inward[crossing])
+        is_held[crossing[order[: (len(order) + 1) // 2]]] = True
+
+
+def _image(matrix: Matrix | None, vector: Array) -> Array | float:
+    return 0.0 if matrix is None else matrix @ vector
+
+
+def step_costs(problem: SmoothProblem, chart: CurvedChart) -> tuple[float, float]:
+    """Estimate the work in one quasi-Newton step and in one Newton step, which may be infinite."""
+    operand, split = chart.operand(chart.start), len(chart.start)
+    unknowns = split + problem.program.free_length
+    is_factored = isinstance(operand, Factors)
+    width = 2 * operand[0].shape[1] if is_factored else 1
+    cells = math.prod(problem.program.gauge.shape) if is_factored else operand[0].size
+    first = CALL + 20.0 * unknowns
+    second = unknowns**3 / 3 / DENSE_SPEEDUP + 10.0 * unknowns**2 + 20.0 * cells * width
+    second += is_factored * sum(problem.program.gauge.shape) ** 3 / 8
+    for term in problem.terms:
+        rows = len(term.offset)
+        on_gauge, on_free = (
+            explicit_size(part) if part else 0.0 for part in (term.operator, term.free)
+        )
+        per_row = min((on_gauge * width + on_free) / rows, unknowns)
+        if max(on_gauge + on_free, per_row * rows) > MAX_NONZEROS:
+            second = math.inf
+        first += rows * (4 + width / 2) + (on_free + on_gauge) / DENSE_SPEEDUP * 2
+        products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
+        second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * on_gauge * width
+    lacks_hessian = problem.program.remote or any(
+        isinstance(term.loss, NuclearLoss) for term in problem.program.terms
+    )
+    if lacks_hessian or unknowns > _MAX_UNKNOWNS:
+        return first, math.inf
+    return first, second + _CALLS_PER_STEP * first
+
+
+class StepChoice:
+    """Chooses between the two methods, as one chooses between renting and buying.
+
+    Most solves end before their cheap steps have cost much. One that goes on is badly
+    conditioned, which Newton's method does not mind.
+    """
+
+    def __init__(self) -> None:
+        self._spent, self._first, self._second, self.is_newton = 0.0, 0.0, math.inf, False
+
+    @property
+    def costs_little(self) -> bool:
+        """Whether a few Newton steps at the last point would hardly be noticed."""
+        return self._second <= _LITTLE
+
+    def insist(self) -> None:
+        """Use Newton's method from now on, for as long as it costs little."""
+        self._spent = max(self._spent, _STEPS_AHEAD * _LITTLE)
+
+    def newton_chart(self, problem: SmoothProblem, point: Point) -> CurvedChart | None:
+        """Return the chart for the next local search, if that should use Newton's method."""
+        gauge = problem.program.gauge
+        if not isinstance(gauge, HasCurvedChart):
+            return None
+        chart = gauge.curved_chart(point.atoms)
+        self._first, self._second = step_costs(problem, chart)
+        self.is_newton = (
+            self._spent >= _STEPS_AHEAD * self._second or self._second < _AT_ONCE * self._first
+        )
+        return chart if self.is_newton else None
+
+    def record(self, steps: int) -> None:
+        """Note the length of that search."""
+        self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)

@@ -1,0 +1,143 @@
+"""Minimising over the free variables alone, which makes the gradient dual feasible."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.certificates.rays import REMOTE
+from gaugeopt.losses.hessians import Hessian
+from gaugeopt.losses.norms import NuclearLoss
+from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.operators.explicit import explicit, explicit_size
+from gaugeopt.operators.factoring import Solve, damped_solver
+from gaugeopt.operators.operands import Dense
+from gaugeopt.operators.spectrum import Expired
+from gaugeopt.program.program import Point
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import Evaluation, SmoothProblem
+from gaugeopt.solvers import lbfgs, newton
+from gaugeopt.solvers.second_order import CALL, DENSE_SPEEDUP, MAX_NONZEROS, SPARSE_SLOWDOWN
+from gaugeopt.solvers.steps import free_diagonal
+from reductions.arrays import Array, Matrix
+
+_REDUCTION, _ITERATIONS, _NEWTON_STEPS = 1e-12, 500, 50
+
+_PASSES_SAVED = 30, 300
+"""The gradients that one factorisation is worth, and one that serves a whole solve."""
+
+_SINGULAR = 1e-11
+"""The damping of a factorisation that is kept. Row and column effects always have a null space."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Gram:
+    """The Hessian in the free variables, as Newton's method takes it."""
+
+    matrix: Matrix
+    floor: Array
+    lone: slice
+
+    def solver(self, damping: float) -> Solve | None:
+        added = damping * np.maximum(self.matrix.diagonal(), self.floor)
+        return damped_solver(self.matrix, added, self.lone)
+
+    def step(self, gradient: Array, damping: float) -> tuple[Array, float] | None:
+        solve = self.solver(damping)
+        return (-solve(gradient), 0.0) if solve else None
+
+
+class Settler:
+    """Settles the free variables of one program, by factoring their Gram matrix where that pays."""
+
+    def __init__(self, scales: Scales, expired: Expired) -> None:
+        self._scales, self._expired = scales, expired
+        self._kept: Solve | None = None
+        self._terms = [term for term in scales.program.terms if term.free]
+        self._is_quadratic = all(
+            isinstance(t.loss, ClippedSquares) and t.loss.is_quadratic for t in self._terms
+        )
+
+    @cached_property
+    def _columns(self) -> tuple[list[Matrix], slice] | None:
+        """Each term's matrix, and the largest variable that no row reads twice, if affordable."""
+        program = self._scales.program
+        size = sum(explicit_size(term.free) for term in self._terms if term.free)
+        if size > MAX_NONZEROS or any(isinstance(t.loss, NuclearLoss) for t in self._terms):
+            return None
+        columns = [explicit(term.free) for term in self._terms if term.free]
+        if not columns:
+            return None
+        lone, work = slice(0, 0), 0.0
+        is_diagonal = all(
+            t.nonsmooth.is_separable if t.nonsmooth else t.written.loss.name != "log-sum-exp"
+            for t in self._terms
+        )
+        if is_diagonal and all(map(sp.issparse, columns)):
+            spans = [
+                s
+                for s in program.spans.values()
+                if all(np.diff(B[:, s].indptr).max() <= 1 for B in columns)
+            ]
+            lone = max(spans, key=lambda s: s.stop - s.start, default=lone)
+        rest = program.free_length - (lone.stop - lone.start)
+        for B in columns:
+            if not sp.issparse(B):
+                work += B.size * B.shape[1] / DENSE_SPEEDUP
+                continue
+            reads = np.bincount(B.indices, minlength=B.shape[1])[lone]
+            fill = np.minimum(reads, rest).astype(float)
+            work += SPARSE_SLOWDOWN * (fill @ fill + np.sum(np.diff(B.indptr).astype(float) ** 2))
+        work += rest**3 / 3 / DENSE_SPEEDUP + 10.0 * rest**2
+        one_pass = CALL + sum(
+            10.0 * B.shape[0] + (5.0 * B.nnz if sp.issparse(B) else B.size) for B in columns
+        )
+        return (columns, lone) if work <= _PASSES_SAVED[self._is_quadratic] * one_pass else None
+
+    def __call__(self, evaluation: Evaluation) -> Evaluation:
+        problem, point = evaluation.problem, evaluation.point
+        terms = tuple(
+            replace(term, operator=None, offset=r)
+            for term, r in zip(problem.terms, evaluation.rows, strict=True)
+            if term.free
+        )
+        cost = replace(problem.cost, ridge=0.0, matrix=None)
+        alone, nothing = (
+            SmoothProblem(problem.program, terms, cost, problem.penalty),
+            Dense(np.zeros(0)),
+        )
+        limit = REMOTE * np.maximum(self._scales.free_units, np.abs(point.free))
+
+        def function(move: Array) -> tuple[float, Array]:
+            value, _, gradient = alone.gradients(nothing, move)
+            return value, gradient
+
+        def halt(move: Array) -> bool:
+            return self._expired() or bool((np.abs(move) > limit).any())
+
+        diagonal, move = free_diagonal(evaluation, self._scales), np.zeros(len(point.free))
+        if self._columns is None:
+            move = lbfgs.minimise(
+                function, move, diagonal, lbfgs.Stop(_REDUCTION, _ITERATIONS, halt)
+            )[0]
+            return problem.evaluate(Point(point.atoms, point.free + move))
+        columns, lone = self._columns
+
+        def model(move: Array) -> _Gram:
+            rows = (term.rows(nothing, move) for term in terms)
+            hessians: list[Hessian] = [
+                t.loss.hessian(r, t.loss.evaluate(r)[1]) for t, r in zip(terms, rows, strict=True)
+            ]
+            parts = [hessian.between(B) for hessian, B in zip(hessians, columns, strict=True)]
+            return _Gram(sum(parts[1:], parts[0]), newton.FLOOR * diagonal, lone)
+
+        if self._is_quadratic and self._kept is None:
+            self._kept = model(move).solver(_SINGULAR)
+        if self._kept:
+            for _ in range(2):  # The second step takes out what the damping left.
+                move = move - self._kept(function(move)[1])
+        else:
+            stop = lbfgs.Stop(_REDUCTION, _NEWTON_STEPS, halt)
+            move = newton.minimise(function, model, move, 1 / np.sqrt(diagonal), stop)[0]
+        return problem.evaluate(Point(point.atoms, point.free + move))
