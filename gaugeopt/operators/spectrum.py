@@ -245,11 +245,19 @@ class Spectrum:
 
     def _ritz_vector(self, start: Array, alphas: list[float], betas: list[float]) -> Array:
         """Run the recurrence again to form the top Ritz vector, since its basis is not stored."""
-        top = (len(alphas) - 1,) * 2
-        weights = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=top)[1]
+        weights = _top_ritz_pair(alphas, betas)[1]
         steps = itertools.islice(self._lanczos(start), len(alphas))
-        vector = sum(w * step[0] for w, step in zip(weights[:, 0], steps, strict=False))
+        vector = sum(w * step[0] for w, step in zip(weights, steps, strict=False))
         return np.asarray(vector / np.linalg.norm(vector))
+
+
+def _top_ritz_pair(alphas: list[float], betas: list[float]) -> tuple[float, Array]:
+    top = (len(alphas) - 1,) * 2
+    try:
+        values, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], False, "i", top)
+    except np.linalg.LinAlgError:  # Bisection cannot pick one out of a cluster of equal values.
+        values, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")
+    return values[-1], vectors[:, -1]
 
 
 def _christoffel_bound(alphas: list[float], betas: list[float], threshold: float) -> float:
@@ -258,8 +266,7 @@ def _christoffel_bound(alphas: list[float], betas: list[float], threshold: float
     With the orthonormal Lanczos polynomials p_j, the mass at or beyond any t above the Ritz
     values is at most 1 / sum_j p_j(t)^2.
     """
-    top = (len(alphas) - 1,) * 2
-    ritz = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1], "i", top)[0]
+    ritz = _top_ritz_pair(alphas, betas)[0]
     if betas[-1] == 0:
         return float(ritz)
     size = max(*map(abs, alphas), *betas)
