@@ -140,6 +140,13 @@ class Certifier:
         is_done = max(self._strict_gap(check.primal, lower), check.primal.residual) <= self._tol
         return replace(check, bound=self.bound, gap=self.gap(check.primal, lower), is_done=is_done)
 
+    def offer(self, evaluation: Evaluation, check: Check, search: Search) -> None:
+        """Keep the bound from another gradient near a checked point, if it is better."""
+        dual = DualFunction(evaluation, self._anchor)
+        if dual.is_stationary and not self._by_residuals:
+            polar = self._program.gauge.polar(evaluation.gradient, evaluation.point.atoms, search)
+            self.bound = max(self.bound, self._prove(replace(check, polar=polar), dual, True)[1])
+
     def _is_ripe(self, check: Check, dual: DualFunction) -> bool:
         assert check.polar
         lower = self._lower(dual, check.polar.estimate)

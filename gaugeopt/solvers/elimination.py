@@ -1,8 +1,9 @@
-"""Solving exactly for the rows of a factor that have few observations.
+"""Solving exactly for rows of a factor, so that the quasi-Newton method can do without them.
 
-In ratings data most rows are short. They hold most of the unknowns and little of the data, and a
-diagonal preconditioner suits them worst. Under squares each has a closed form given the other
-factor, as in alternating least squares, so the quasi-Newton method can do without them.
+Under squares a row has a closed form given the other factor, as in alternating least squares. In
+ratings data most rows are short. They hold most of the unknowns and little of the data, and a
+diagonal preconditioner suits them worst. In regression the rows have the features' units, which
+make a narrow, curved valley of the factors and leave nothing of it once they are solved for.
 """
 
 from __future__ import annotations
@@ -10,21 +11,90 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from gaugeopt.gauges.nuclear import NuclearGauge, balanced
 from gaugeopt.kernels.pattern import parameter
+from gaugeopt.kernels.products import matmul
 from gaugeopt.losses.piecewise import ClippedSquares
-from gaugeopt.operators.maps import Entries
+from gaugeopt.operators.maps import Entries, Sandwich, Whole
 from gaugeopt.operators.operands import Factors
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import SmoothProblem, SmoothTerm
-from reductions.arrays import Array
+from reductions.arrays import Array, Matrix
 from reductions.lowrank import LowRank
 
 _LONGEST = 16
 """Solving for a row with more entries than this costs more than it saves."""
 _MIN_SHARE, _MIN_UNKNOWNS = 0.4, 5_000
 """The share of the longer side's rows, and the count of unknowns, that are worth eliminating."""
+
+
+def _lone_squares(problem: SmoothProblem) -> SmoothTerm | None:
+    """Return the term, if the variable has only a sum of squares and a nuclear-norm penalty."""
+    program, h, cost = problem.program, problem.penalty, problem.cost
+    terms = [term for term in problem.terms if term.operator]
+    if len(terms) != 1 or cost.matrix is not None or cost.ridge or program.remote:
+        return None
+    is_plain = isinstance(program.gauge, NuclearGauge) and program.is_smooth and h.h.is_linear
+    is_squares = isinstance(terms[0].loss, ClippedSquares) and terms[0].loss.is_quadratic
+    return terms[0] if is_plain and is_squares and h.price(0.0) > 0 else None
+
+
+class RegressionChart:
+    """The factor V alone, under the squares of diag(d) U V' + Y. Each row of U is solved for."""
+
+    rows = None
+
+    def __init__(
+        self, d: Array, Y: Array, stiffness: float, price: float, factors: Factors
+    ) -> None:
+        self._squares, self._pull = stiffness * d[:, None] ** 2, -stiffness * d[:, None] * Y
+        self._price, self._shape, self.start = price, factors.V.shape, factors.V.ravel()
+
+    @staticmethod
+    def of(problem: SmoothProblem, point: Point) -> RegressionChart | None:
+        """Return the chart, if the design has been made diagonal."""
+        term = _lone_squares(problem)
+        if term is None or term.free or not point.rank or not isinstance(term.operator, Sandwich):
+            return None
+        left: Matrix = term.operator.left
+        whole, loss = term.operator.inner, term.loss
+        is_whole = isinstance(whole, Whole) and not whole.transposed and term.operator.right is None
+        if not (is_whole and sp.issparse(left) and left.shape[0] == left.shape[1]):
+            return None
+        assert isinstance(whole, Whole) and isinstance(loss, ClippedSquares)
+        d = whole.scale * left.diagonal()
+        if np.ndim(loss.stiffness) or np.count_nonzero(d) < left.count_nonzero():
+            return None
+        factors = problem.program.gauge.operand(point.atoms)
+        assert isinstance(factors, Factors)
+        price = problem.penalty.price(0.0)
+        return RegressionChart(d, term.offset.reshape(whole.shape), loss.stiffness, price, factors)
+
+    def operand(self, x: Array) -> Factors:
+        V = x.reshape(self._shape)
+        basis, roots, turn = np.linalg.svd(V, full_matrices=False)
+        shares = roots / (self._squares * roots**2 + self._price)
+        self._last = Factors((matmul(self._pull, basis) * shares) @ turn, V)
+        return self._last
+
+    def size(self, x: Array) -> float:
+        """Return the size, with U as `operand` last found it."""
+        return float(x @ x + np.vdot(self._last.U, self._last.U)) / 2
+
+    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
+        return np.asarray(parts[1].ravel() + price * x)
+
+    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+        """Each row of U follows V, which leaves little of that row's curvature."""
+        (U, V), price = self._last, self._price
+        left = self._squares * price / (self._squares * np.sum(V * V, axis=0) + price)
+        own = np.sum(left * U * U, axis=0)
+        return np.asarray(np.broadcast_to(own + damping, V.shape).ravel())
+
+    def atoms(self, x: Array) -> LowRank:
+        return balanced(*self.operand(x))
 
 
 class EliminatingChart:
@@ -44,34 +114,18 @@ class EliminatingChart:
     @staticmethod
     def of(problem: SmoothProblem, point: Point) -> EliminatingChart | None:
         """Return the chart, if the loss is squares of entries and enough rows are short."""
-        terms, gauge, h = (
-            [t for t in problem.terms if t.operator],
-            problem.program.gauge,
-            problem.penalty,
-        )
-        is_plain = (
-            len(terms) == 1
-            and problem.cost.matrix is None
-            and not (problem.cost.ridge or problem.program.remote)
-        )
-        if not (
-            is_plain and isinstance(gauge, NuclearGauge) and h.h.is_linear and h.price(0.0) > 0
-        ):
-            return None
-        entries, loss = terms[0].operator, terms[0].loss
-        if not (
-            isinstance(entries, Entries) and isinstance(loss, ClippedSquares) and loss.is_quadratic
-        ):
+        term = _lone_squares(problem)
+        if term is None or not isinstance(entries := term.operator, Entries):
             return None
         longest = min(_LONGEST, point.rank)
         short = np.count_nonzero(entries.pattern.counts <= longest)
         if short < _MIN_SHARE * entries.pattern.shape[0] or short * point.rank < _MIN_UNKNOWNS:
             return None
-        if not (
-            problem.program.is_smooth and entries.pattern.bands == 1 and np.all(entries.weights)
-        ):
+        if entries.pattern.bands > 1 or not np.all(entries.weights):
             return None
-        return EliminatingChart(terms[0], h.price(0.0), gauge.operand(point.atoms), longest)
+        factors = problem.program.gauge.operand(point.atoms)
+        assert isinstance(factors, Factors)
+        return EliminatingChart(term, problem.penalty.price(0.0), factors, longest)
 
     def _oriented(self, U: Array, V: Array) -> Factors:
         return Factors(V, U) if self._entries.flipped else Factors(U, V)

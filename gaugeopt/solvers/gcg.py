@@ -30,6 +30,9 @@ from reductions.lowrank import LowRank
 _SUSPICIOUS = 1e4
 """An iterate this many times larger than the data suggest prompts the search for a ray."""
 _PROOF_ATTEMPTS = 3
+
+_FEW_STEPS = 5
+"""Newton's method gives up within this many steps when only rounding is left."""
 _BYTES_PER_UNKNOWN = 80
 """Working memory for each entry of factors that have grown threefold, as they may in one step."""
 _TIGHT, _POLISHING_STEPS = 1e-4, 8
@@ -82,6 +85,7 @@ class ConditionalGradient:
             ending = self._monitor.record(iterate, self._wants_polish(check))
             if ending := self._verdict(check) or ending or self._other_ending(check):
                 return self._explained(ending, check)
+            self._bound_past_rounding(check)
             chosen = self._schedule.advance(check, self._steps_taken, self._choice.is_newton)
             evaluation = self._schedule.problem.updated(check.evaluation)
             point, is_exact = self._grow(check.evaluation, evaluation, chosen)
@@ -111,6 +115,17 @@ class ConditionalGradient:
         self._choice.insist()
         self._schedule.aim_at(_TIGHT * self._options.tol)
         return True
+
+    def _bound_past_rounding(self, check: Check) -> None:
+        """Look for a better gradient, if Newton's method has stopped without closing the gap."""
+        evaluation = check.evaluation
+        is_stuck = self._choice.is_newton and self._steps_taken <= _FEW_STEPS
+        is_off = check.polar and check.polar.inside > (1 + self._options.tol) * evaluation.price > 0
+        if is_stuck and is_off and not self._schedule.is_continuing:
+            chart = self._choice.newton_chart(evaluation.problem, evaluation.point)
+            if chart and len(chart.start) + len(evaluation.point.free):
+                corrected = steps.past_rounding(evaluation, chart, self._scales)
+                self._certifier.offer(corrected, check, self._search())
 
     def _explained(self, ending: Ending, check: Check) -> Ending:
         """Look for a cause, where a solve gives up or its polish has left a violation."""

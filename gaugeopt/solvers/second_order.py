@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import nnls
 
 from gaugeopt.gauges.protocols import CurvedChart, HasCurvedChart, Kinks
 from gaugeopt.losses.hessians import Hessian
@@ -99,6 +101,10 @@ class _Model:
         step = -solve(gradient)
         return step, -solve(self._drift(step)) if self._parts.split else 0.0
 
+    def row_changes(self, step: Array) -> list[Values]:
+        """Return what a step adds to each term's rows, to first order."""
+        return [_image(J, step[span]) for span, J in self._jacobians]
+
     def _drift(self, step: Array) -> Array:
         """Return the gradient that a step causes by leaving the chart's tangent space."""
         parts, own, split = self._parts, self._expansion, self._parts.split
@@ -128,6 +134,7 @@ def _step_to_kinks(
     count = labels.max(initial=-1) + 1
     lengths = accumulate(labels, kinks.outward * x[:split], count)
     is_held, moving = accumulate(labels, kinks.outward**2, count) == 0, np.ones(len(x), bool)
+    is_chosen = False
     while True:
         moving[:split] = ~is_held[labels]
         step = np.where(moving, 0.0, -x)
@@ -138,9 +145,28 @@ def _step_to_kinks(
         crossing = np.flatnonzero((inward > lengths) & ~is_held)
         if not len(crossing):
             return step if step @ (gradient + matrix @ step / 2) < 0 else None
-        # The later crossings may only be making up for the earlier ones.
-        order = np.argsort(lengths[crossing] / inward[crossing])
-        is_held[crossing[order[: (len(order) + 1) // 2]]] = True
+        if len(crossing) > 1 and not is_chosen:
+            # Some crossings only make up for others. The model's own minimum tells them apart.
+            is_chosen, loose = True, np.flatnonzero(~is_held)
+            normals = np.zeros((len(x), len(loose)))
+            normals[:split] = kinks.outward[:, None] * (labels[:, None] == loose)
+            held = _binding(
+                matrix[np.ix_(moving, moving)], added[moving], normals[moving], (x + step)[moving]
+            )
+            crossing = crossing if held is None or not held.any() else loose[held]
+        is_held[crossing] = True
+
+
+def _binding(matrix: Array, added: Array, normals: Array, point: Array) -> Array | None:
+    """Return which of normals' x >= 0 bind at the x nearest to a point, in the matrix's norm."""
+    scale = 1 / np.sqrt(matrix.diagonal() + added)
+    try:
+        root = cholesky((matrix + np.diag(added)) * scale * scale[:, None], check_finite=False)
+        columns = solve_triangular(root, scale[:, None] * normals, "T", check_finite=False)
+        columns /= np.linalg.norm(columns, axis=0)
+        return np.asarray(nnls(columns, -root @ (point / scale))[0] > 0)
+    except (np.linalg.LinAlgError, RuntimeError, ValueError):
+        return None
 
 
 def _image(matrix: Matrix | None, vector: Array) -> Array | float:

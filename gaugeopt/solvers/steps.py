@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from gaugeopt.certificates.rays import REMOTE
-from gaugeopt.gauges.protocols import Atoms, Chart
+from gaugeopt.gauges.protocols import Atoms, Chart, CurvedChart
+from gaugeopt.operators.matrices import formed
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers import lbfgs, newton
-from gaugeopt.solvers.elimination import EliminatingChart
+from gaugeopt.solvers.elimination import EliminatingChart, RegressionChart
 from gaugeopt.solvers.second_order import Hessians, StepChoice
 from reductions.arrays import Array
 
@@ -18,6 +19,9 @@ _BACKTRACKS = 12
 _FAINT = 0.01
 _LEAST_DIAGONAL = 1e-14
 """The share of the largest curvature that a coordinate without any is given."""
+_CORRECTIONS, _CORRECTION_DAMPING = 3, 1e-14
+"""Steps in the rows alone, and their damping, which is just above the Hessian's rounding."""
+
 _NEWTON_SHARE, _NEWTON_STEPS = 0.03, 50
 """Newton's method is asked for this share of the gradient, since its last digits are cheap."""
 
@@ -115,7 +119,8 @@ def local_search(
     ``evaluation`` is near ``point``, and supplies the curvature. Also returns the step count.
     """
     gauge = evaluation.problem.program.gauge
-    curved = choice.newton_chart(evaluation.problem, point) if choice else None
+    chart = chart or RegressionChart.of(evaluation.problem, point)
+    curved = choice.newton_chart(evaluation.problem, point) if choice and not chart else None
     chart = (
         curved
         or chart
@@ -160,3 +165,28 @@ def local_search(
         choice.record(steps)
     hold(x[split:])
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
+
+
+def past_rounding(evaluation: Evaluation, chart: CurvedChart, scales: Scales) -> Evaluation:
+    """Return the gradient after a Newton step that is taken in the rows and not in the point.
+
+    Beside a very large column, the gradient at the nearest floating-point minimum can still be
+    far from the price. This one is not, and any gradient gives a valid bound.
+    """
+    whole, point = evaluation.problem, evaluation.point
+    problem, operand = whole.on_rows(chart.rows), chart.operand(chart.start)
+    own = chart.diagonal(evaluation.curvature(operand, problem), max(evaluation.price, 0.0))
+    diagonal = np.concatenate([positive(own), free_diagonal(evaluation, scales)])
+    model = Hessians(problem, chart, diagonal)(np.concatenate([chart.start, point.free]))
+    for _ in range(_CORRECTIONS):
+        matrix = formed(evaluation.gradient)
+        parts = operand.pulled_back(matrix if chart.rows is None else matrix[chart.rows])
+        gradient = np.append(
+            chart.gradient(chart.start, parts, evaluation.price), evaluation.free_gradient
+        )
+        if (proposal := model.step(gradient, _CORRECTION_DAMPING)) is None:
+            break
+        changes = zip(evaluation.problem.terms, model.row_changes(proposal[0]), strict=True)
+        terms = tuple(replace(term, offset=term.offset + change) for term, change in changes)
+        evaluation = replace(whole, terms=terms).evaluate(point)
+    return evaluation

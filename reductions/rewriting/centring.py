@@ -6,6 +6,7 @@ features. It is exact under any loss, and under plain squares W drops out altoge
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,8 +28,12 @@ _COLLINEAR = 1e-3
 _DEPENDENT = 1e-14
 """A singular value below this share of the largest is rounding, and its direction is dropped."""
 
-_MAX_ENTRIES, _MAX_WORK = 2e7, 2e9
-"""The most entries in the unpenalised columns, and the most work to orthogonalise them."""
+_UNEVEN = 100.0
+"""Squared column norms this far apart make it worth a copy to be rid of W."""
+
+_FEW_ENTRIES, _MAX_WORK = 500_000, 2e9
+"""Columns are taken out if they have this few entries, or no more than the design, and if it takes
+at most this much work to orthogonalise them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,7 @@ class _Design:
         ]
         return max(sides, key=lambda design: design.matrix.shape[::-1], default=None)
 
+    @cached_property
     def reads(self) -> tuple[Array, Array, Array]:
         """Return the sample and the output at which each row reads, and its multiple."""
         if isinstance(self.piece, Mix):
@@ -95,11 +101,31 @@ class _Design:
         return evaluate(Affine((len(matrix), self.width), (whole,)), solution.values)
 
 
+def _columns_of_block(piece: Linear, design: _Design) -> tuple[Array, bool] | None:
+    """Do what `_columns` does without listing any rows, where both pieces are whole products."""
+    whole, own = (
+        design.piece,
+        _Design.of(piece, piece.source.size) if isinstance(piece, Block) else None,
+    )
+    if not (own and isinstance(piece, Block) and isinstance(whole, Block)):
+        return None
+    is_aligned = (piece.transposed == own.is_right) == (whole.transposed == design.is_right)
+    other_side = piece.source.left if own.is_right else piece.source.right
+    if piece.grid != whole.grid or not is_aligned or other_side is not None:
+        return None
+    return own.matrix * (piece.scale / whole.scale), own.is_right
+
+
 def _columns(model: Model, term: Term, design: _Design, variable: int) -> tuple[Array, bool] | None:
     """Return F if the variable, or else its transpose, enters as F Z beside the design."""
-    (samples, outputs, weights), shape = design.reads(), model.variables[variable].shape
-    pieces = term.argument.on(variable).linear
-    if not weights.all() or len(samples) * shape[0] * shape[1] > _MAX_ENTRIES * design.width:
+    shape, pieces = model.variables[variable].shape, term.argument.on(variable).linear
+    entries = len(design.matrix) * shape[0] * shape[1] / design.width
+    if entries > max(_FEW_ENTRIES, design.matrix.size):
+        return None
+    if len(pieces) == 1 and (found := _columns_of_block(pieces[0], design)):
+        return found
+    samples, outputs, weights = design.reads
+    if not weights.all() or entries * design.width > 10 * _FEW_ENTRIES + design.matrix.size:
         return None
     reads = [piece.listed().expanded() for piece in pieces]
     out, rows, cols, values = (
@@ -151,6 +177,7 @@ def take_out_columns(model: Model) -> Rewritten:
 def _rewritten(model: Model, term: Term, private: list[int]) -> Rewritten:
     pieces = term.argument.linear
     designs = [d for piece in pieces if (d := _Design.of(piece, term.argument.size))]
+    designs = [d for d in designs if d.matrix.shape[1] > 1 or np.ptp(d.matrix)]  # Not a broadcast.
     if not designs:
         return None
     design = max(designs, key=lambda d: (d.piece.source.leaf not in private, d.matrix.size))
@@ -161,8 +188,11 @@ def _rewritten(model: Model, term: Term, private: list[int]) -> Rewritten:
     Q, T, least = _basis(np.hstack([F for F, _ in found.values()]))
     is_kept = design.piece.source.leaf not in found
     shares = Q.T @ design.matrix
-    is_uncentred = is_kept and _is_uncentred(design.matrix, shares)
-    if not (Q.size and (is_uncentred or least < _COLLINEAR)):
+    can_drop = isinstance(design.piece, Block) and is_plain_squares(term)
+    can_drop = can_drop and is_kept and len(term.argument.without(*found).linear) == 1
+    if not Q.size or not (
+        least < _COLLINEAR or (is_kept and _gains(design.matrix, shares, can_drop))
+    ):
         return None
 
     leaf, shape = new_leaf(model), term.argument.shape
@@ -172,7 +202,7 @@ def _rewritten(model: Model, term: Term, private: list[int]) -> Rewritten:
     rest = Affine(shape, (design.having(design.matrix - Q @ shares),) if is_kept else ())
     own, fitted = design.on(leaf, Q), None
     variables = {v: unknown for v, unknown in model.variables.items() if v not in found}
-    if is_kept and isinstance(own, Block) and is_plain_squares(term) and not others.linear:
+    if can_drop and isinstance(own, Block):
         is_upright = own.transposed == design.is_right
         constants = others.to_array().reshape(own.grid)
         fitted = -Q.T @ (constants if is_upright else constants.T)
@@ -202,6 +232,9 @@ def _rewritten(model: Model, term: Term, private: list[int]) -> Rewritten:
     return replace(model, variables=variables, terms=terms), invert
 
 
-def _is_uncentred(matrix: Array, shares: Array) -> bool:
+def _gains(matrix: Array, shares: Array, can_drop: bool) -> bool:
+    """Test whether a design is worth centring, where ``shares`` is its part in the span."""
     squares = np.einsum("ij,ij->j", matrix, matrix)
-    return bool((np.einsum("ij,ij->j", shares, shares) > _UNCENTRED * squares).any())
+    is_uneven = squares.max() > _UNEVEN * np.min(squares, where=squares > 0, initial=np.inf)
+    is_uncentred = (np.einsum("ij,ij->j", shares, shares) > _UNCENTRED * squares).any()
+    return bool(is_uncentred or (can_drop and is_uneven))

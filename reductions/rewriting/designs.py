@@ -23,6 +23,9 @@ _MAX_FEATURES = 1_500
 """Past this, decomposing the design costs more than it is likely to save."""
 _WELL_CONDITIONED = 1e-6
 """The least eigenvalue ratio of A'A at which its eigenvectors reproduce A to about 1e-10."""
+_GRADED = 1e-16
+"""A column whose squared norm is below this share of |A|^2 keeps too few digits in an SVD."""
+
 _CANCELLATION = 1e-4
 """The share of |Y|^2 below which the unexplained part is summed, and not found by subtraction."""
 
@@ -53,11 +56,20 @@ def orthogonalise_design(model: Model) -> Rewritten:
         len(design), _MAX_FEATURES
     ):
         return None
-    squares, Q = np.linalg.eigh(design.T @ design)
+    gram = design.T @ design
+    squares, Q = np.linalg.eigh(gram)
+    singular, left, linear = np.sqrt(np.abs(squares)), None, model.linear
+    if squares[0] <= _WELL_CONDITIONED * squares[-1]:
+        left, singular, rotation = np.linalg.svd(design, full_matrices=False)
+        Q = rotation.T
+    lengths = gram.diagonal()[gram.diagonal() > 0]
     is_alone = isinstance(piece, Block) and len(term.argument.linear) == 1
-    linear = model.linear
-    if is_alone and is_plain_squares(term) and squares[0] > _WELL_CONDITIONED * squares[-1]:
-        argument, constant = _diagonalised(term, design, np.sqrt(squares), Q)
+    if (
+        is_alone
+        and is_plain_squares(term)
+        and lengths.min(initial=np.inf) > _GRADED * squares[-1] > 0
+    ):
+        argument, constant = _diagonalised(term, design, left, singular, Q)
         linear += Affine.of_constant(np.array([constant]))
     else:
         rotated = replace(piece, source=replace(piece.source, left=design @ Q))
@@ -74,17 +86,23 @@ def orthogonalise_design(model: Model) -> Rewritten:
     return replace(model, terms=changed, linear=linear), invert
 
 
-def _diagonalised(term: Term, design: Array, singular: Array, Q: Array) -> tuple[Affine, float]:
-    """Split |A X + Y|^2 into |diag(singular) Q'X + P'Y|^2 and a constant, where A = P diag Q'."""
+def _diagonalised(
+    term: Term, design: Array, P: Array | None, singular: Array, Q: Array
+) -> tuple[Affine, float]:
+    """Split |A X + Y|^2 into |diag(singular) Q'X + P'Y|^2 and a constant, where A = P diag Q'.
+
+    Without P, its products go through A.
+    """
     (block,) = term.argument.linear
     assert isinstance(block, Block) and isinstance(term.loss, Piecewise)
     offset = term.argument.to_array().reshape(block.grid)
     Y = np.asarray(offset.T if block.transposed else offset, order="K")
-    explained = Q.T @ (design.T @ Y) / singular[:, None]
+    explained = Q.T @ (design.T @ Y) / singular[:, None] if P is None else P.T @ Y
     total = float(np.einsum("ij,ij->", Y, Y))
     rest = total - float(np.vdot(explained, explained))
     if rest < _CANCELLATION * total:
-        rest = float(np.linalg.norm(Y - design @ (Q @ (explained / singular[:, None]))) ** 2)
+        fit = design @ (Q @ (explained / singular[:, None])) if P is None else P @ explained
+        rest = float(np.linalg.norm(Y - fit) ** 2)
     source = replace(block.source, left=sp.diags_array(singular, format="csr"))
     argument = Affine((explained.size,), (Block(source, block.scale),))
     return argument + Affine.of_constant(explained.ravel()), term.loss.curvature * rest / 2
