@@ -25,7 +25,7 @@ from scipy.special import softmax
 
 from gaugeopt.extras import optional
 from gaugeopt.paths import lambda_max, path
-from gaugeopt.solving import solve
+from gaugeopt.solving import AccuracyWarning, solve
 from gaugeopt.tables import observations
 from reductions.arrays import Array
 from reductions.atoms.entries import entries
@@ -77,16 +77,17 @@ class _PathEstimator(base.BaseEstimator):
             grid = (lambda_max(problem, weight) or 1.0) * _GRID
             if is_held.any():
                 tol = max(self.tol, _PATH_TOLERANCE)
-                weight.value = (
-                    path(problem, weight, grid, score=loss(is_held), tol=tol).best_value
-                    / np.mean(~is_held) ** growth
-                )
+                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                    found = path(problem, weight, grid, score=loss(is_held), tol=tol)
+                weight.value = found.best_value / np.mean(~is_held) ** growth
             else:
                 weight.value = grid[len(grid) // 2]
         problem = cp.Problem(
             cp.Minimize(loss(np.ones(len(is_held), bool)) + weight * cp.normNuc(W))
         )
-        self.result_ = solve(problem, algorithm="structured", tol=self.tol)
+        # scikit-learn's users filter its own category of warning.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            self.result_ = solve(problem, algorithm="structured", tol=self.tol)
         if not self.result_.certified:
             warnings.warn(self.result_.message, exceptions.ConvergenceWarning, stacklevel=3)
         factors = self.result_.low_rank(W)

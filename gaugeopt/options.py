@@ -1,9 +1,8 @@
 """The options of a solve, and the progress that it reports."""
 
-import difflib
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,11 @@ class Progress:
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options of `gaugeopt.solve`."""
+    """The checked options of `gaugeopt.solve`.
+
+    The keyword-only ones come from CVXPY's vocabulary. ``solver`` names the cone solver, and
+    ``settings`` are its own. ``mode`` holds the flags, such as "gp", of a solve that is passed on.
+    """
 
     algorithm: str = "auto"
     tol: float = 1e-4
@@ -56,6 +59,13 @@ class Options:
     callback: Callable[[Progress], object] | None = None
     nonnegative: bool = False
     variant: str = "local"
+    _: KW_ONLY
+    solver: Any = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    mode: str | None = None
+    ignore_dpp: bool = False
+    use_quad_obj: bool = True
+    canon_backend: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
@@ -96,11 +106,5 @@ class Options:
             raise ValueError(f"{name} must be {meaning}, not {value!r}.")
 
 
-def require_known(given: dict[str, Any]) -> None:
-    """Raise `TypeError` for an option that does not exist, and suggest the one that was meant."""
-    known = [field.name for field in fields(Options)]
-    for name in given.keys() - known:
-        habits = {"solver": "algorithm", "eps": "tol", "eps_abs": "tol", "eps_rel": "tol"}
-        close = [habits[name]] if name in habits else difflib.get_close_matches(name, known, 1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise TypeError(f"Unknown option {name!r}.{hint} The options are {', '.join(known)}.")
+OWN_OPTIONS = tuple(option.name for option in fields(Options) if not option.kw_only)
+"""The names that `gaugeopt.solve` documents as its own."""

@@ -1,6 +1,7 @@
 """`path` and `lambda_max`: all solutions along a Parameter."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, overload
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Any, overload
 import cvxpy as cp
 import numpy as np
 
-from gaugeopt.options import Options, require_known
+from gaugeopt.dispatch.vocabulary import read_options
+from gaugeopt.options import Options
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import WarmStart, predicted
-from gaugeopt.solving import first_state
+from gaugeopt.solving import AccuracyWarning, first_state, is_inaccurate
 from reductions.arrays import Array
 from reductions.writeback import holding
 
@@ -125,8 +127,7 @@ def path(
     **options
         Those of `solve`, for each point. ``verbose`` shows a progress bar.
     """
-    require_known(options)
-    settings = Options(**options)
+    settings = read_options(problem, options)
     scorer, grid = _scorer(problem, score), None if values is None else _checked_grid(values)
     if patience is not None and (not isinstance(patience, int | np.integer) or patience < 1):
         raise ValueError(f"patience must be a positive integer or None, not {patience!r}.")
@@ -152,6 +153,12 @@ def path(
     if settings.verbose:
         print()
     done = sorted(results)
+    if short := [k for k in done if is_inaccurate(results[k])]:
+        message = (
+            f"Solution may be inaccurate at {len(short)} of {len(done)} points, such as "
+            f"{grid[short[0]]:g}. {results[short[0]].message}"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     found = np.array([scores[k] for k in done]) if scorer else None
     return Path(tuple(results[k] for k in done), grid[done], found, interrupted)
 

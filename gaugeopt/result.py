@@ -16,6 +16,9 @@ from reductions.errors import printable
 from reductions.lowrank import LowRank, factorise
 from reductions.views import ViewAtoms
 
+_CONE_NOISE = 1e-7
+"""An interior point keeps singular values of up to this share of the largest, at any gap."""
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -67,7 +70,8 @@ class Result:
         """Return a variable's value as its singular value decomposition.
 
         This is free for the variable that carries the nuclear norm or the cone. For any other,
-        and after SCS, it takes a dense decomposition and drops what is below the accuracy.
+        and after a cone solver, it takes a dense decomposition and drops what is below the
+        solve's accuracy.
 
         Parameters
         ----------
@@ -84,7 +88,8 @@ class Result:
         memory.require(
             40.0 * shape[0] * shape[1], f"Decomposing a dense {shape[0]} x {shape[1]} matrix"
         )
-        noise = max(self.residual, self.gap) if not self.history and self.certified else 0.0
+        is_conic = not self.history and self.certified
+        noise = max(self.residual, self.gap, _CONE_NOISE) if is_conic else 0.0
         return factorise(dense(value).reshape(shape), max(noise, max(shape) * np.finfo(float).eps))
 
     def _key(self, variable: Any) -> int:

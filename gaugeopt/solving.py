@@ -1,10 +1,12 @@
 """`solve`, and its registration as a CVXPY solve method."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from cvxpy import settings
 from cvxpy.error import SolverError
 from cvxpy.problems.problem import SolverStats
 
@@ -12,18 +14,24 @@ from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.dispatch.planning import plan
 from gaugeopt.dispatch.running import run
-from gaugeopt.options import Options, Progress, require_known
+from gaugeopt.dispatch.vocabulary import read_options
+from gaugeopt.options import Progress
 from gaugeopt.result import Result
 from reductions import writeback
 from reductions.inspection import variable_names
 
 
+class AccuracyWarning(UserWarning):
+    """A solve ended at a limit, or short of its tolerance."""
+
+
 def solve(
     problem: Any,
+    solver: Any = None,
     *,
     algorithm: str = "auto",
-    tol: float = 1e-4,
-    max_iters: int | None = None,
+    tol: float | None = None,
+    max_iters: float | None = None,
     time_limit: float | None = None,
     rank: int | None = None,
     warm_start: bool | Result = True,
@@ -32,6 +40,7 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     nonnegative: bool = False,
     variant: str = "local",
+    **others: Any,
 ) -> Result:
     """Solve a CVXPY problem, and set its status, value, variables and dual values.
 
@@ -41,12 +50,15 @@ def solve(
     Parameters
     ----------
     problem : cvxpy.Problem
+    solver : str, optional
+        The CVXPY solver to use if a cone solver runs. It does not choose the route.
     algorithm : str
-        "auto" sends small and unrecognised problems to SCS, and others to our own solvers.
+        "auto" sends small and unrecognised problems to a cone solver, and others to our own.
         "structured" is the best of ours and never a cone solver. "scs", "gcg", "r1d",
         "trust-region" and "mm" name one.
-    tol : float
-        The relative gap and relative infeasibility that earn the status "optimal".
+    tol : float, optional
+        The relative gap and relative infeasibility that earn the status "optimal". By default
+        1e-4, or the least of the solver tolerances, such as ``eps``, that are given.
     max_iters : int, optional
         A limit on the iterations, as `Result.iterations` counts them.
     time_limit : float, optional
@@ -68,11 +80,18 @@ def solve(
     variant : str
         What "gcg" does after adding an atom: a "local" search on the factors, the plain
         "boosting" step, or the totally "corrective" one.
+    **others
+        The other options of CVXPY's `solve`, and the cone solver's own settings.
 
     Returns
     -------
     Result
         A limit, the callback or Ctrl-C gives the status "user_limit" and the best point so far.
+
+    Warns
+    -----
+    UserWarning
+        If the status is "user_limit" or ends in "_inaccurate".
 
     Raises
     ------
@@ -81,25 +100,40 @@ def solve(
     ValueError, TypeError, cvxpy.error.DCPError, cvxpy.error.ParameterError
         For bad data or options. After any error the variables are as they were.
     """
+    given = {
+        "solver": solver,
+        "algorithm": algorithm,
+        "tol": tol,
+        "max_iters": max_iters,
+        "time_limit": time_limit,
+        "rank": rank,
+        "warm_start": warm_start,
+        "seed": seed,
+        "verbose": verbose,
+        "callback": callback,
+        "nonnegative": nonnegative,
+        "variant": variant,
+    }
+    return _solve(problem, given | others, (), depth=1)
+
+
+def _solve(problem: Any, given: dict[str, Any], positional: tuple[Any, ...], depth: int) -> Result:
+    """Solve for a caller ``depth`` frames above the function that calls this one."""
     started = time.perf_counter()
-    options = Options(
-        algorithm,
-        tol,
-        max_iters,
-        time_limit,
-        rank,
-        warm_start,
-        seed,
-        verbose,
-        callback,
-        nonnegative,
-        variant,
-    )
-    route = plan(problem, options)
-    state = first_state(problem, warm_start)
+    options = read_options(problem, given, positional)
+    route = plan(problem, options, started)
+    state = first_state(problem, options.warm_start)
     result = publish(problem, run(problem, route, options, state, started), started)
-    Log(verbose).say(result)
+    Log(options.verbose).say(result)
+    if is_inaccurate(result):
+        message = f"Solution may be inaccurate: the status is {result.status}. {result.message}"
+        warnings.warn(message, AccuracyWarning, stacklevel=depth + 2)
     return result
+
+
+def is_inaccurate(result: Result) -> bool:
+    """Test for a status of which CVXPY would warn."""
+    return result.status in (*settings.INACCURATE, settings.INFEASIBLE_OR_UNBOUNDED)
 
 
 def first_state(problem: Any, warm_start: bool | Result) -> Any:
@@ -127,7 +161,4 @@ def publish(problem: Any, outcome: Outcome, started: float) -> Result:
 
 def solve_method(problem: Any, *positional: Any, **options: Any) -> float:
     """Run `solve` for ``problem.solve(method="gaugeopt")``."""
-    if positional:
-        raise TypeError(f'method="gaugeopt" takes its options by name, not {positional[0]!r}.')
-    require_known(options)
-    return solve(problem, **options).value
+    return _solve(problem, options, positional, depth=2).value

@@ -17,12 +17,15 @@ _BYTES_PER_COEFFICIENT = 250
 """Rough estimates of the peak memory of CVXPY and SCS together."""
 
 
-def nodes(problem: Any) -> Iterator[Any]:
-    """Yield the objective, each constraint, and each distinct expression below them."""
-    seen, stack = set(), [*reversed(problem.constraints), problem.objective]
+def nodes(problem: Any, roots: list[Any] | None = None) -> Iterator[Any]:
+    """Yield the objective and each constraint, or ``roots``, and each distinct node below them."""
+    seen, stack = set(), [problem] if roots is None else list(roots)
     while stack:
         node = stack.pop()
-        if id(node) not in seen:
+        if type(node) is cp.Problem or node is problem:
+            # partial_optimize holds a whole problem as its argument.
+            stack += [*reversed(node.constraints), node.objective]
+        elif id(node) not in seen:
             seen.add(id(node))
             stack += node.args
             yield node
@@ -91,7 +94,7 @@ def footprint(problem: Any) -> Footprint:
             case "square":
                 orders.append(node.args[0].shape[-1] if node.args[0].shape else 1)
             case "rows":
-                coefficients += max(arg.size for arg in node.args)
+                coefficients += max((arg.size for arg in node.args), default=0)
     return Footprint(
         (*orders, *declared), max(declared, default=0), coefficients, count, frozenset(roles)
     )

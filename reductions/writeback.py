@@ -55,6 +55,16 @@ def write(
     problem._solution = Solution(status, value, stored, dict(duals), {})
 
 
+def solved_by_cvxpy(problem: Any, **options: Any) -> Any:
+    """Return the solution of CVXPY's own solve, and leave the variables as they were.
+
+    It runs on the problem itself, since that is where ``backward`` looks for the derivatives.
+    """
+    with holding(problem, {variable.id: variable._value for variable in problem.variables()}):
+        problem._solve(**options)
+        return problem._solution
+
+
 def remembered(problem: Any) -> Any:
     """Return what `remember` last kept with this problem, or None."""
     return problem._solver_cache.get(_CACHE_KEY)

@@ -1,192 +1,219 @@
-"""The conic route: CVXPY's canonicalisation, then SCS, then a check that ignores the data's scale.
-
-SCS mixes absolute and relative tolerances, so on small numbers it can stop far from the optimum.
-"""
+"""The cone route: SCS or Clarabel on CVXPY's cone program, believed only after a recheck."""
 
 import math
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from gaugeopt.certificates.gap import relative_gap
-from gaugeopt.dispatch.outcome import Outcome, without_point
+from gaugeopt.dispatch.canonical import Canonical, Source, semidefinite
+from gaugeopt.dispatch.cone_check import Verdict, recheck
+from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
+from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility
+from gaugeopt.dispatch.cone_solvers import (
+    Request,
+    run_clarabel,
+    run_scs,
+    scaling_by_data,
+    scaling_by_point,
+)
+from gaugeopt.dispatch.outcome import Outcome, better, without_point
 from gaugeopt.options import Options
 from gaugeopt.result import Result
-from reductions.arrays import Array, dense
-from reductions.errors import UnsupportedProblem
-from reductions.inspection import multiview_atoms
-from reductions.lowrank import factorise
-from reductions.missing import without_missing_data
-from reductions.views import ViewAtoms
-from reductions.writeback import holding
 
-_HEADROOM = 0.1
-"""SCS is asked for this share of the tolerance, since its residuals are in the cone program."""
-_ROUNDS, _TIGHTENING = 4, 0.02
-"""How often SCS is resumed when its answer fails the check, and by what its tolerances shrink."""
-_DEFAULT_MAX_ITERS = 100_000
-_ZERO_SIZE = 1e3
-"""SCS resolves a zero optimum less finely than the structured solvers do, by this factor."""
-_CANCELLATION = 10.0
-"""SCS keeps the signed sum of priced residuals near zero even when it is far from optimal."""
-_SOLVED, _INTERRUPTED = 1, -5
-_AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
-
-
-@dataclass(frozen=True, eq=False)
-class ConicState:
-    """SCS's last iterate, to start from."""
-
-    iterate: dict[str, Any]
+_SCS_HEADROOM = 0.01
+"""SCS is asked for this share of the tolerance, since it judges all rows by the largest."""
+_TINY_ENTRIES, _TINY_HEADROOM = 200, 1e-5
+"""With this few coefficients, compiling takes longer than solving to this share of it."""
+_ROUNDS, _TIGHTENING = 4, 0.03
+"""How often SCS is run while its answer fails the check, and by what its tolerance shrinks."""
+_CLARABEL_ACCURACY = 1e-12
+"""Each further digit costs an interior-point method about one iteration."""
+_SCS_ITERATIONS, _CLARABEL_ITERATIONS = 100_000, 200
+"""The solvers' own limits."""
+_NOISE_SHARE = 0.1
+"""A variable may be zero if every entry is below this share of the tolerance, in its units."""
+_LEAST_SIZE = 1e-3
+"""When Clarabel is given a point's own scale, a zero entry counts as this share of its unit."""
+_LEAST_SECONDS = 1e-6
+"""A time limit that has passed. To SCS, zero would mean none."""
+_NAMES = {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}
 
 
-def solve_conic(
-    problem: Any, options: Options, start: ConicState | None, started: float, cap: int | None = None
-) -> Outcome:
-    """Solve with SCS, or with CVXPY's own choice if SCS cannot take the problem.
+@dataclass(frozen=True)
+class _Turn:
+    """One solver's share of the solve: it ends at an iteration count or a time."""
 
-    After ``cap`` iterations the outcome counts as stalled.
-    """
-    clean = without_missing_data(problem)
-    settings = {"ignore_dpp": bool(clean.parameters()) and not clean.is_dpp()}
-    try:
-        canonical = clean.get_problem_data(cp.SCS, **settings)
-    except cp.SolverError:
-        if options.algorithm == "scs" and clean.is_mixed_integer():
-            raise UnsupportedProblem("SCS cannot take integer variables", remedy=_AUTO) from None
-        outcome = _solve_by_default(clean, options, settings)
-    else:
-        outcome = _solve_by_scs(clean, canonical, options, start, started, cap)
-    outcome = replace(outcome, result=_with_views(clean, outcome.result, options.tol))
-    pairs = zip(problem.constraints, clean.constraints, strict=True)
-    return replace(outcome, duals={own.id: outcome.duals.get(copy.id) for own, copy in pairs})
+    solver: str
+    iterations: float
+    deadline: float
 
 
-def _with_views(problem: Any, result: Result, tol: float) -> Result:
-    atoms = multiview_atoms(problem)
-    if len(atoms) != 1 or not result._values:
-        return result
-    with holding(problem, result._values):
-        matrix = factorise(dense(atoms[0].args[0].value), tol * _HEADROOM)
-    found = atoms[0].views.balanced(matrix.U * matrix.s, matrix.V)
-    return replace(result, _views=ViewAtoms(found.U, found.s, found.V, atoms[0].views))
+class ConeRoute:
+    """Gives the solvers turns at one cone program, and counts their iterations together."""
 
+    def __init__(self, source: Source, options: Options, start: object, started: float) -> None:
+        self._source, self._options = source, options
+        self._canonical = Canonical(source, options)
+        self._deadline = started + (options.time_limit or math.inf)
+        self._limit = math.inf if options.max_iters is None else options.max_iters
+        self._start = start if isinstance(start, Iterate) else None
+        self._used = 0
 
-def _sense(problem: Any) -> int:
-    return 1 if isinstance(problem.objective, cp.Minimize) else -1
+    def solve(self, solver: str, iterations: float = math.inf, time_share: float = 1.0) -> Outcome:
+        """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled."""
+        now = time.perf_counter()
+        last = min(self._limit, self._used + min(iterations, _SCS_ITERATIONS))
+        if solver == cp.SCS and iterations == math.inf and self._limit < math.inf:
+            last = self._limit
+        turn = _Turn(solver, last, now + time_share * (self._deadline - now))
+        with np.errstate(all="ignore"):
+            outcome = self._best(self._canonical.program, turn, self._judged)
+        result = replace(outcome.result, iterations=self._used)
+        if outcome.is_settled:
+            return replace(outcome, result=result)
+        if self._used < self._limit and time.perf_counter() < self._deadline:
+            return replace(outcome, result=result, stalled=True)
+        limit = "time" if self._used < self._limit else "iteration"
+        message = f"{_NAMES[solver]} reached the {limit} limit. No bound is proved."
+        value = result.value if result._values else math.nan
+        result = replace(result, status="user_limit", value=value, message=message)
+        return replace(outcome, result=result, duals=outcome.duals if result._values else {})
 
+    def _best(
+        self, program: ConeProgram, turn: _Turn, judge: Callable[[Iterate, _Turn], Outcome]
+    ) -> Outcome:
+        best = None
+        for iterate in (self._by_scs if turn.solver == cp.SCS else self._by_clarabel)(
+            program, turn
+        ):
+            self._used += iterate.iterations
+            outcome = judge(iterate, turn)
+            best = outcome if best is None else better(best, outcome)
+            is_over = self._used >= turn.iterations or time.perf_counter() >= turn.deadline
+            if best.is_settled or is_over:
+                break
+        assert best
+        return best
 
-def _value(problem: Any, solution: Any) -> float:
-    """Return the objective at the point, or the solver's value just outside the domain."""
-    with holding(problem, solution.primal_vars), np.errstate(all="ignore"):
-        value = float(np.ravel(problem.objective.value)[0].real)
-    return value if math.isfinite(value) else float(solution.opt_val)
-
-
-def _largest(*vectors: Array) -> float:
-    return max(float(np.abs(v).max(where=np.isfinite(v), initial=0.0)) for v in vectors)
-
-
-def _solve_by_scs(
-    problem: Any,
-    canonical: Any,
-    options: Options,
-    start: ConicState | None,
-    started: float,
-    cap: int | None,
-) -> Outcome:
-    data, chain, inverse = canonical
-    sizes = [size for size in (_largest(data["b"]), _largest(data["c"])) if size]
-    relative = _HEADROOM * options.tol
-    absolute = relative * min(1.0, *sizes, math.prod(sizes))
-    fits = (
-        start
-        and start.iterate["y"].shape == data["b"].shape
-        and start.iterate["x"].shape == data["c"].shape
-    )
-    cache = {cp.SCS: start.iterate} if start and fits else {}
-    limit = options.max_iters if options.max_iters is not None else cap or _DEFAULT_MAX_ITERS
-    deadline, used, best = started + (options.time_limit or math.inf), 0, None
-    for _ in range(_ROUNDS):
-        settings = {"eps_rel": relative, "eps_abs": absolute, "max_iters": max(limit - used, 1)}
-        if deadline < math.inf:
-            settings["time_limit_secs"] = max(deadline - time.perf_counter(), 1e-6)
-        raw = chain.solver.solve_via_data(data, True, options.verbose, settings, cache)
-        if raw["info"]["status_val"] == _INTERRUPTED:
-            raise KeyboardInterrupt
-        used += raw["info"]["iter"]
-        outcome = _checked(problem, data, raw, chain.invert(raw, inverse), options.tol)
-        if best is None or _error(outcome.result) <= _error(best.result):
-            best = outcome
-        if outcome.result.certified or raw["info"]["status_val"] != _SOLVED or used >= limit:
-            break
-        relative, absolute = relative * _TIGHTENING, absolute * _TIGHTENING**2
-    assert best
-    result = replace(best.result, iterations=used)
-    if result.status not in ("optimal", "infeasible", "unbounded"):
-        if time.perf_counter() >= deadline or (options.max_iters is not None and used >= limit):
-            return replace(
-                best, result=replace(result, status="user_limit", message="SCS reached a limit.")
-            )
-        best = replace(best, stalled=True)
-    return replace(best, result=result)
-
-
-def _error(result: Result) -> float:
-    return max(result.gap, result.residual)
-
-
-def _worth(prices: Array, errors: Array) -> float:
-    """Return how far residuals may move the objective, trusting only so much cancellation."""
-    return max(abs(float(prices @ errors)), float(np.abs(prices) @ np.abs(errors)) / _CANCELLATION)
-
-
-def _checked(problem: Any, data: Any, raw: Any, solution: Any, tol: float) -> Outcome:
-    """Recompute the residuals and the gap, each relative to its own terms."""
-    if solution.status not in cp.settings.SOLUTION_PRESENT:
-        return without_point(
-            solution.status, _sense(problem), "scs", f"SCS says: {raw['info']['status']}."
+    def _request(self, turn: _Turn, relative: float, absolute: float, most: float) -> Request:
+        options = self._options
+        return Request(
+            relative,
+            absolute,
+            int(max(min(turn.iterations - self._used, most), 1)),
+            max(turn.deadline - time.perf_counter(), _LEAST_SECONDS),
+            bool(options.verbose),
+            options.settings if turn.solver == (options.solver or cp.SCS) else {},
         )
-    A, b, c, x, y, s = data["A"], data["b"], data["c"], raw["x"], raw["y"], raw["s"]
-    Px = data["P"] @ x if "P" in data else np.zeros(len(x))
-    miss, imbalance = np.where(np.isfinite(b), A @ x + s - b, 0.0), Px + A.T @ y + c
-    residual = _largest(miss) / (_largest(A @ x, s, b) or 1.0)
-    reach = _largest(x, b)
-    pull = max(_largest(c), _largest(data["P"].data) * reach if "P" in data else 0.0)
-    dual_residual = (
-        _largest(imbalance) / max(_largest(Px, abs(A.T) @ abs(y), c), 1e-6 * pull) if pull else 0.0
-    )
-    value = _value(problem, solution)
-    sense, doubt = _sense(problem), _worth(y, miss)
-    lower = sense * solution.opt_val - (raw["info"]["pobj"] - raw["info"]["dobj"])
-    gap = relative_gap(
-        sense * value, lower - _worth(x, imbalance), doubt, _ZERO_SIZE * pull * reach
-    )
-    gap = max(gap, dual_residual) if pull else 0.0
-    certified = max(gap, residual) <= tol
-    message = "within the tolerance." if certified else "not within the tolerance."
-    result = Result(
-        *("optimal" if certified else "optimal_inaccurate", value, None, gap, residual, certified),
-        *("scs", 0, 0.0, (), f"SCS's residuals and gap are {message}", solution.primal_vars),
-    )
-    return Outcome(result, solution.dual_vars, ConicState(raw), dual_objective=sense * lower)
 
+    def _by_scs(self, program: ConeProgram, turn: _Turn) -> Iterator[Iterate]:
+        """Yield SCS's answers at ever tighter tolerances."""
+        is_tiny = program.A.nnz <= _TINY_ENTRIES
+        relative = self._options.tol * (_TINY_HEADROOM if is_tiny else _SCS_HEADROOM)
+        sizes = [float(np.abs(v).max()) for v in (program.b, program.c) if v.any()]
+        scale, is_own = min(1.0, *sizes, math.prod(sizes)), program is self._canonical.program
+        start = self._start if is_own else None
+        for _ in range(_ROUNDS):
+            relative = max(relative, _CLARABEL_ACCURACY)
+            start = run_scs(
+                program, self._request(turn, relative, relative * scale, math.inf), start
+            )
+            self._start = start if is_own else self._start
+            yield start
+            if not start.converged or start.claim != "optimal":
+                return
+            relative, scale = relative * _TIGHTENING, scale * _TIGHTENING
 
-def _solve_by_default(problem: Any, options: Options, settings: dict[str, Any]) -> Outcome:
-    data, chain, inverse = problem.get_problem_data(None, solver_opts={}, **settings)
-    solution = chain.invert(
-        chain.solve_via_data(problem, data, False, options.verbose, {}), inverse
-    )
-    name = chain.solver.name().lower()
-    message = f"SCS cannot take this problem. The status is that of {name}, which CVXPY chose."
-    if solution.status not in cp.settings.SOLUTION_PRESENT:
-        return without_point(solution.status, _sense(problem), name, message)
-    value = _value(problem, solution)
-    result = Result(
-        *(solution.status, value, None, math.inf, math.inf, False),
-        *(name, solution.attr.get("num_iters") or 0, 0.0, (), message, solution.primal_vars),
-    )
-    return Outcome(result, solution.dual_vars)
+    def _by_clarabel(self, program: ConeProgram, turn: _Turn) -> Iterator[Iterate]:
+        """Yield Clarabel's answers in the given units, the data's, and those of its answers."""
+
+        def run(scaled: ConeProgram) -> Iterate:
+            accuracy = _CLARABEL_ACCURACY
+            return run_clarabel(
+                scaled, self._request(turn, accuracy, accuracy, _CLARABEL_ITERATIONS)
+            )
+
+        yield (first := run(program))
+        scaling = scaling_by_data(program)
+        yield (second := scaling.undone(run(scaling.applied(program))))
+        for rough in (second, first):
+            if rough.claim == "optimal":
+                verdict = recheck(program, rough)
+                sizes = np.maximum(np.abs(rough.x), _LEAST_SIZE * verdict.units)
+                value = max(abs(verdict.high - program.offset), verdict.zero_size)
+                if math.isfinite(value):
+                    scaling = scaling_by_point(program, sizes, value)
+                    yield scaling.undone(run(scaling.applied(program)))
+
+    def _judged(self, iterate: Iterate, turn: _Turn) -> Outcome:
+        if iterate.claim == "unbounded":
+            return self._unbounded(iterate, turn)
+        if iterate.claim != "optimal":
+            return self._infeasible(iterate, turn)
+        program, tol = self._canonical.program, self._options.tol
+        point = self._canonical.onto_cones(iterate)
+        verdict = recheck(program, point)
+        quiet = self._canonical.without_noise(point, _NOISE_SHARE * tol * verdict.units)
+        if quiet and (outcome := self._at(quiet, recheck(program, quiet), turn)).is_settled:
+            return replace(outcome, state=iterate)
+        return replace(self._at(point, verdict, turn), state=iterate)
+
+    def _at(self, point: Iterate, verdict: Verdict, turn: _Turn) -> Outcome:
+        """Return the outcome at a point, with the user's own objective evaluated there."""
+        source, sense, name = self._source, self._source.sense, _NAMES[turn.solver]
+        solution = self._canonical.solution(point)
+        values = semidefinite(source.clean, solution.primal_vars)
+        value = source.value(values, solution.opt_val)
+        program, cost = self._canonical.program, source.clean.objective.expr
+        least = 0.0 if (cost.is_nonneg() if sense > 0 else cost.is_nonpos()) else -math.inf
+        gap = verdict.gap(sense * value, least if program.c.any() else program.offset)
+        gap, residual = (math.inf if math.isnan(v) else v for v in (gap, verdict.residual))
+        certified = max(gap, residual) <= self._options.tol
+        message = (
+            f"No bound is proved: the status rests on {name}'s residuals and gap, which were "
+            f"recomputed row by row and are {'' if certified else 'not '}within the tolerance."
+        )
+        result = Result(
+            *("optimal" if certified else "optimal_inaccurate", value, None, gap, residual),
+            *(certified, turn.solver.lower(), 0, 0.0, (), message, values),
+        )
+        duals = source.duals(solution.dual_vars)
+        return Outcome(result, duals, dual_objective=sense * verdict.dual_objective)
+
+    def _without_point(self, status: str, turn: _Turn, message: str) -> Outcome:
+        message = message.format(_NAMES[turn.solver])
+        return without_point(status, self._source.sense, turn.solver.lower(), message)
+
+    def _infeasible(self, iterate: Iterate, turn: _Turn) -> Outcome:
+        if iterate.claim != "infeasible":
+            return self._without_point("solver_error", turn, "{} found no point and no ray.")
+        if proof := proof_of_infeasibility(self._canonical.program, iterate):
+            status, message = "infeasible", "{}'s Farkas certificate holds in every column."
+        else:
+            status, message = "infeasible_inaccurate", "{}'s Farkas certificate fails the recheck."
+        duals = self._source.duals(self._canonical.solution(proof or iterate).dual_vars)
+        return replace(self._without_point(status, turn, message), duals=duals)
+
+    def _unbounded(self, iterate: Iterate, turn: _Turn) -> Outcome:
+        """Check a ray, and then look for the feasible point that it has to start from."""
+        program = self._canonical.program
+        if not is_ray_of_descent(program, iterate):
+            return self._without_point("unbounded_inaccurate", turn, "{}'s ray fails the recheck.")
+        constraints = program.without_objective()
+
+        def judge(found: Iterate, turn: _Turn) -> Outcome:
+            if found.claim == "infeasible":
+                return self._infeasible(found, turn)
+            if (
+                found.claim == "optimal"
+                and recheck(constraints, found).residual <= self._options.tol
+            ):
+                message = "{} found a feasible point, and a ray of descent that holds in every row."
+                return self._without_point("unbounded", turn, message)
+            message = "{} found a ray of descent, but no feasible point."
+            return self._without_point("unbounded_inaccurate", turn, message)
+
+        return self._best(constraints, turn, judge)

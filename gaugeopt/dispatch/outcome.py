@@ -13,9 +13,9 @@ from gaugeopt.result import Result
 class Outcome:
     """A result, with the dual values by constraint id and the state for a warm start.
 
-    A ``stalled`` route gave up before any limit of the user's. ``dual_objective`` is SCS's, which
-    is a bound only up to its dual residual. ``projected`` replaces the values of variables that
-    have a sign or bounds.
+    A ``stalled`` route gave up before any limit of the user's. ``dual_objective`` is a cone
+    solver's, which is a bound only up to its dual residual. ``projected`` replaces the values of
+    variables that have a sign or bounds. After "infeasible", ``duals`` is the certificate.
     """
 
     result: Result
@@ -25,6 +25,21 @@ class Outcome:
     interrupted: bool = False
     dual_objective: float | None = None
     projected: Mapping[int, Any] = field(default_factory=dict)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.result.status in ("optimal", "infeasible", "unbounded")
+
+
+def better(first: Outcome, second: Outcome) -> Outcome:
+    """Return the outcome that is settled, or else the nearer to that. Ties go to the first."""
+
+    def shortfall(outcome: Outcome) -> tuple[bool, bool, bool, float]:
+        result = outcome.result
+        error = max(result.gap, result.residual)
+        return not outcome.is_settled, not result._values, math.isnan(result.value), error
+
+    return min(first, second, key=shortfall)
 
 
 def without_point(

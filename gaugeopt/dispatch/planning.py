@@ -1,5 +1,7 @@
 """Deciding which route a problem takes."""
 
+import math
+import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +9,7 @@ import cvxpy as cp
 
 from gaugeopt.options import Options
 from gaugeopt.solvers.requirements import algorithm_obstacle
-from reductions import memory
+from reductions import deadline, memory
 from reductions.affine.folding import constant_value
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
@@ -23,11 +25,14 @@ _SMALL_DECLARED_ORDER = 45
 """The limit for a PSD variable, on which SCS tends to need many more iterations."""
 _MAX_AUTO_ORDER = 3_000
 """Past this order of a semidefinite block, one SCS iteration takes seconds and a solve, hours."""
+_AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A route, "structured", "scs" or "refused", and the reason for it.
+    """A route, "structured", "scs", "refused" or "expired", and the reason for it.
+
+    "scs" stands for all cone solvers. "expired" means that the time limit ended recognition.
 
     ``reduction`` is None if the problem was not recognised, for the reason in ``obstacle``, or
     if recognition was not needed.
@@ -40,16 +45,29 @@ class Plan:
     obstacle: UnsupportedProblem | None = None
 
 
-def plan(problem: Any, options: Options) -> Plan:
-    """Check a problem and choose its route. For a refused one, ``obstacle`` is the error."""
+def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
+    """Check a problem and choose its route. For a refused one, ``obstacle`` is the error.
+
+    The time limit runs from ``started``, or from now.
+    """
+    started = time.perf_counter() if started is None else started
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
     size = footprint(problem)
-    require_dcp(problem)
+    if not options.mode:
+        require_dcp(problem)
     for parameter in problem.parameters():
         if parameter.value is None:
             constant_value(parameter)
+    if options.mode:
+        if options.algorithm not in ("auto", "scs") or options.restricts_factors:
+            reason = f"The structured route does not take {options.mode.split()[0]}=True"
+            return _refused(size, UnsupportedProblem(reason, remedy=_AUTO))
+        return _conic(size, "only CVXPY does this kind of solve", None, forced=True)
     if options.algorithm == "scs":
+        if options.solver in (None, cp.SCS) and problem.is_mixed_integer():
+            reason = "SCS cannot take integer variables"
+            return _refused(size, UnsupportedProblem(reason, remedy=_AUTO))
         if options.restricts_factors or lacks_conic_form(problem, size):
             return _refused(
                 size,
@@ -61,11 +79,16 @@ def plan(problem: Any, options: Options) -> Plan:
     may_use_scs = options.algorithm == "auto" and not (
         options.restricts_factors or lacks_conic_form(problem, size)
     )
-    if may_use_scs and _is_small(size) and not options.callback:
+    if may_use_scs and is_small(size) and not options.callback:
         return Plan(
             "scs", "the problem is small, so SCS finishes before the kernels would load", size
         )
-    reduction = recognise(problem)
+    seconds = math.inf if is_small(size) else options.time_limit or math.inf
+    try:
+        with deadline.until(started + seconds):
+            reduction = recognise(problem)
+    except deadline.OutOfTime:
+        return Plan("expired", "the time limit passed during recognition", size)
     if isinstance(reduction, UnsupportedProblem):
         if not may_use_scs:
             return _refused(size, reduction)
@@ -82,7 +105,7 @@ def plan(problem: Any, options: Options) -> Plan:
         return Plan(
             "scs", "no norm applies to a whole variable, so there are no atoms", size, reduction
         )
-    if _is_small(size):
+    if is_small(size):
         return Plan("structured", "SCS cannot take its options or its loss", size, reduction)
     return Plan("structured", "the problem is recognised and not small", size, reduction)
 
@@ -105,7 +128,8 @@ def conic_obstacle(size: Footprint, forced: bool = False) -> str | None:
     return None
 
 
-def _is_small(size: Footprint) -> bool:
+def is_small(size: Footprint) -> bool:
+    """Test whether a cone solver would finish before the kernels load."""
     is_short = size.coefficients <= _SMALL_COEFFICIENTS and size.nodes <= _SMALL_NODES
     return is_short and size.order <= _SMALL_ORDER and size.declared_order <= _SMALL_DECLARED_ORDER
 

@@ -1,21 +1,47 @@
-"""Running a plan, and handing over to the other route when the first one falls short."""
+"""Running a plan, and handing over to the next solver when one falls short."""
 
+import math
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from gaugeopt.dispatch.conic import ConicState, solve_conic
-from gaugeopt.dispatch.log import Log
-from gaugeopt.dispatch.outcome import Outcome
-from gaugeopt.dispatch.planning import Plan, conic_obstacle, lacks_conic_form, recognise
-from gaugeopt.options import Options
-from reductions.describing import describe
-from reductions.reduction import Reduction
+import cvxpy as cp
 
-_SMALL_SCS_ITERATIONS = 5_000
-"""A small problem that SCS has not solved by now is likely to go faster on our own solvers."""
+from gaugeopt.dispatch.canonical import Source
+from gaugeopt.dispatch.conic import ConeRoute
+from gaugeopt.dispatch.log import Log
+from gaugeopt.dispatch.outcome import Outcome, better, without_point
+from gaugeopt.dispatch.passing import pass_on
+from gaugeopt.dispatch.planning import (
+    Plan,
+    conic_obstacle,
+    is_small,
+    lacks_conic_form,
+    recognise,
+)
+from gaugeopt.options import Options
+from gaugeopt.solvers.requirements import algorithm_obstacle
+from reductions import deadline, memory
+from reductions.arrays import dense
+from reductions.atoms.multiview import multiview_norm
+from reductions.describing import describe
+from reductions.inspection import Footprint, multiview_atoms
+from reductions.lowrank import factorise
+from reductions.reduction import Reduction
+from reductions.views import ViewAtoms
+from reductions.writeback import holding
+
+_FIRST_ITERATIONS, _FIRST_TIME_SHARE = 2_500, 0.3
+"""SCS's first turn. What it has not solved by then is likely to go faster on another solver."""
+_QUICK_ORDER, _MAX_CLARABEL_ORDER = 60, 130
+"""Clarabel's work grows as the sixth power of a PSD block's order: seconds here, then minutes."""
+_CLARABEL_BYTES = 16.0
+"""Clarabel's memory for a PSD block, over the fourth power of the order."""
 _MAX_RESCUE_ORDER = 600
 """SCS takes over from a stalled solve up to this order, where it needs minutes at most."""
+_VIEW_CUTOFF = 0.1
+"""A cone solver's atoms of the multiview norm are noise below this share of the tolerance."""
 
 
 def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) -> Outcome:
@@ -24,38 +50,102 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
     if plan.route == "refused":
         assert plan.obstacle
         raise plan.obstacle
+    if plan.route == "expired":
+        return without_point("user_limit", 1, "none", "The time limit passed during recognition.")
     log.say(f"gaugeopt: {plan.route} route, because {plan.reason}.")
     if plan.obstacle:
         log.say(plan.obstacle)
-    if plan.route == "structured":
-        assert plan.reduction
-        outcome = run_structured(plan.reduction, options, state, started)
-        can_rescue = plan.size.order <= _MAX_RESCUE_ORDER and conic_obstacle(plan.size) is None
-        is_conic = not (lacks_conic_form(problem, plan.size) or options.restricts_factors)
-        if outcome.stalled and options.algorithm == "auto" and can_rescue and is_conic:
-            log.say("gaugeopt: the structured solver stalled, so SCS takes over.")
-            return _better(outcome, solve_conic(problem, options, None, started))
-        return outcome
-    start = state if isinstance(state, ConicState) else None
-    if options.algorithm == "scs" or plan.obstacle or plan.reduction:
-        return solve_conic(problem, options, start, started)
-    return _run_small(problem, options, start, started)
+    attempts = _structured_first if plan.route == "structured" else _cones_first
+    outcomes: list[Outcome] = []
+    for outcome in attempts(problem, plan, options, state, started):
+        # Every answer of every solver passes here. One that has stalled brings on the next solver.
+        outcomes.append(outcome)
+        if not outcome.stalled:
+            break
+        log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")
+    return _with_views(problem, plan.size, _chosen(outcomes), options.tol)
 
 
-def _run_small(problem: Any, options: Options, start: ConicState | None, started: float) -> Outcome:
-    """Try SCS briefly. Only if that falls short is the problem recognised."""
-    outcome = solve_conic(problem, options, start, started, _SMALL_SCS_ITERATIONS)
-    if outcome.result.status in ("optimal", "user_limit") or outcome.result.algorithm != "scs":
+def _structured_first(
+    problem: Any, plan: Plan, options: Options, state: Any, started: float
+) -> Iterator[Outcome]:
+    assert plan.reduction
+    yield run_structured(plan.reduction, options, state, started)
+    can_rescue = plan.size.order <= _MAX_RESCUE_ORDER and conic_obstacle(plan.size) is None
+    is_conic = not (lacks_conic_form(problem, plan.size) or options.restricts_factors)
+    if options.algorithm == "auto" and can_rescue and is_conic:
+        yield from _cones_first(problem, plan, options, None, started)
+
+
+def _cones_first(
+    problem: Any, plan: Plan, options: Options, state: Any, started: float
+) -> Iterator[Outcome]:
+    """Yield the outcome of each solver in turn, for as long as the caller asks for another."""
+    source, size = Source.of(problem, plan.size, options), plan.size
+    if options.mode or not problem.variables() or problem.is_mixed_integer():
+        yield pass_on(source, options, started)
+        return
+    if options.solver not in (None, cp.SCS, cp.CLARABEL):
+        yield _by_named_solver(source, options, started)
+    try:
+        route = ConeRoute(source, options, state, started)
+    except cp.SolverError:
+        yield pass_on(source, options, started)
+        return
+    if options.algorithm == "scs":
+        yield route.solve(cp.CLARABEL if options.solver == cp.CLARABEL else cp.SCS)
+        return
+    asks_clarabel = options.solver != cp.CLARABEL and _suits_clarabel(size)
+    may_recognise = plan.route != "structured" and not plan.obstacle
+    if options.solver == cp.CLARABEL:
+        yield route.solve(cp.CLARABEL)
+    elif asks_clarabel or may_recognise:
+        yield route.solve(cp.SCS, _FIRST_ITERATIONS, _FIRST_TIME_SHARE)
+    if asks_clarabel and size.order <= _QUICK_ORDER:
+        yield route.solve(cp.CLARABEL)
+    if may_recognise and (reduction := plan.reduction or _recognised(problem, options, started)):
+        yield run_structured(reduction, options, None, started)
+    if asks_clarabel and size.order > _QUICK_ORDER:
+        yield route.solve(cp.SCS, _FIRST_ITERATIONS * (size.order / _QUICK_ORDER) ** 3)
+        yield route.solve(cp.CLARABEL)
+    yield route.solve(cp.SCS)
+
+
+def _by_named_solver(source: Source, options: Options, started: float) -> Outcome:
+    """Run a solver that cannot be rechecked. On a small problem, one that can has to agree."""
+    outcome = pass_on(source, options, started)
+    if not outcome.is_settled or not is_small(source.size):
         return outcome
-    if isinstance(reduction := recognise(problem), Reduction):
-        Log(options.verbose).say("gaugeopt: SCS found no optimum, so the structured route checks.")
-        structured = run_structured(reduction, options, None, started)
-        if not structured.stalled:
-            return structured
-        outcome = _better(outcome, structured)
-    if outcome.stalled:
-        return _better(outcome, solve_conic(problem, options, None, started))
-    return outcome
+    theirs, quiet = outcome.result, replace(options, verbose=False, max_iters=None)
+    second = ConeRoute(source, quiet, None, started).solve(
+        cp.CLARABEL if source.size.order <= _QUICK_ORDER else cp.SCS
+    )
+    ours = second.result
+    is_zero = second.dual_objective is not None and (
+        abs(ours.value) <= abs(ours.value - second.dual_objective)
+    )
+    is_close = math.isclose(
+        ours.value, theirs.value, rel_tol=options.tol, abs_tol=is_zero * options.tol**2
+    )
+    if not second.is_settled or (ours.status == theirs.status and is_close):
+        return outcome
+    message = f"{theirs.algorithm}'s answer was not confirmed. {ours.message}"
+    return replace(second, result=replace(ours, message=message))
+
+
+def _suits_clarabel(size: Footprint) -> bool:
+    needed = size.bytes + _CLARABEL_BYTES * sum(float(order) ** 4 for order in size.orders)
+    return size.order <= _MAX_CLARABEL_ORDER and memory.fits(needed)
+
+
+def _recognised(problem: Any, options: Options, started: float) -> Reduction | None:
+    try:
+        with deadline.until(started + (options.time_limit or math.inf)):
+            found = recognise(problem)
+    except deadline.OutOfTime:
+        return None
+    is_usable = isinstance(found, Reduction) and not algorithm_obstacle(found.model, options)
+    return found if isinstance(found, Reduction) and is_usable else None
 
 
 def run_structured(reduction: Reduction, options: Options, state: Any, started: float) -> Outcome:
@@ -70,13 +160,29 @@ def run_structured(reduction: Reduction, options: Options, state: Any, started: 
     return solve_structured(reduction, options, state, started)
 
 
-def _better(first: Outcome, second: Outcome) -> Outcome:
-    def error(outcome: Outcome) -> float:
-        result = outcome.result
-        is_settled = result.status in ("optimal", "infeasible", "unbounded")
-        return 0.0 if is_settled else max(result.gap, result.residual)
+def _chosen(outcomes: list[Outcome]) -> Outcome:
+    """Return the best of the solvers' outcomes, with the reason that the last one ended."""
+    best, last = outcomes[0], outcomes[-1]
+    for outcome in outcomes[1:]:
+        best = better(best, outcome)
+    result, first = best.result, outcomes[0].result.algorithm
+    if best is not last and last.result.status == "user_limit" and not last.stalled:
+        value = result.value if result._values else math.nan
+        result = replace(result, status="user_limit", value=value, message=last.result.message)
+    elif result.algorithm != first:
+        result = replace(result, message=f"{first} fell short. {result.message}")
+    return replace(best, result=result, interrupted=last.interrupted)
 
-    if error(second) < error(first):
-        message = f"{first.result.algorithm} fell short. {second.result.message}"
-        return replace(second, result=replace(second.result, message=message))
-    return first
+
+def _with_views(problem: Any, size: Footprint, outcome: Outcome, tol: float) -> Outcome:
+    """Add the dictionaries of the multiview norm to a cone solver's answer."""
+    result = outcome.result
+    if multiview_norm not in size.kinds or result.history or not result._values:
+        return outcome
+    if len(atoms := multiview_atoms(problem)) != 1:
+        return outcome
+    with holding(problem, result._values):
+        matrix = factorise(dense(atoms[0].args[0].value), tol * _VIEW_CUTOFF)
+    found = atoms[0].views.balanced(matrix.U * matrix.s, matrix.V)
+    views = ViewAtoms(found.U, found.s, found.V, atoms[0].views)
+    return replace(outcome, result=replace(result, _views=views))

@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.error import ParameterError
 
+from reductions import deadline
 from reductions.affine.expression import Affine
 from reductions.affine.rules import RULES, extracted
 from reductions.errors import UnsupportedProblem
@@ -54,6 +55,7 @@ class Folder:
             node = stack.pop()
             if id(node) in done:
                 continue
+            deadline.check()
             if node.size == 0:
                 folded = Affine(node.shape)
             elif not isinstance(node, AffAtom):
@@ -88,6 +90,7 @@ class Folder:
         reads: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
         read_nodes = {}
         for row, root in enumerate(nodes):
+            deadline.check()
             for node, weight in summands(root):
                 if (value := _plain_number(node)) is not None:
                     offset[row] += weight * value
@@ -97,6 +100,7 @@ class Folder:
                 reads[id(node)].append((row, position, weight))
         parts = [Affine.of_constant(offset)]
         for key, items in reads.items():
+            deadline.check()
             out, positions, weights = map(np.array, zip(*items, strict=True))
             parts.append(self.fold(read_nodes[key]).select(offset.shape, positions, out, weights))
         return Affine.sum_of(offset.shape, parts)

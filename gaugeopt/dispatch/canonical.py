@@ -1,0 +1,164 @@
+"""From a CVXPY problem to a cone program, and from the program's solution back."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
+from gaugeopt.dispatch.cones import Cones
+from gaugeopt.dispatch.quadratics import with_whole_quadratics
+from gaugeopt.options import Options
+from reductions.arrays import Array
+from reductions.inspection import Footprint
+from reductions.missing import without_missing_data
+from reductions.writeback import holding
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The user's problem, and the one on the same variables that a cone solver can be given."""
+
+    problem: Any
+    clean: Any
+    size: Footprint
+
+    @classmethod
+    def of(cls, problem: Any, size: Footprint, options: Options) -> "Source":
+        clean = without_missing_data(problem)
+        if QuadForm in size.kinds and not options.mode:
+            takes_squares = options.solver in (None, cp.SCS, cp.CLARABEL, cp.OSQP, cp.HIGHS)
+            clean = with_whole_quadratics(clean, takes_squares and options.use_quad_obj)
+        return cls(problem, clean, size)
+
+    @property
+    def sense(self) -> int:
+        return 1 if isinstance(self.problem.objective, cp.Minimize) else -1
+
+    def compiled(self, solver: Any, options: Options, settings: dict[str, Any]) -> Any:
+        """Return CVXPY's data for a solver, its chain of reductions, and their inverse data."""
+        clean, is_gp = self.clean, options.mode == "gp"
+        is_dpp = not clean.parameters() or clean.is_dpp("dgp" if is_gp else "dcp")
+        return clean.get_problem_data(
+            solver,
+            gp=is_gp,
+            ignore_dpp=options.ignore_dpp or not is_dpp,
+            canon_backend=options.canon_backend,
+            solver_opts=settings if options.use_quad_obj else {**settings, "use_quad_obj": False},
+        )
+
+    def value(self, values: Any, fallback: float) -> float:
+        """Return the objective at a point, or the solver's value just outside the domain."""
+        if PartialProblem in self.size.kinds:
+            # To evaluate it would be to solve it again, unchecked.
+            return float(fallback)
+        with holding(self.clean, values), np.errstate(all="ignore"):
+            value = float(np.ravel(self.clean.objective.value)[0].real)
+        return value if math.isfinite(value) else float(fallback)
+
+    def duals(self, found: Any) -> dict[int, Any]:
+        """Return dual values by the ids of the user's own constraints."""
+        pairs = zip(self.problem.constraints, self.clean.constraints, strict=False)
+        return {own.id: (found or {}).get(copy.id) for own, copy in pairs}
+
+
+class Canonical:
+    """A problem's cone program, without the rows whose bound is infinite.
+
+    Raises
+    ------
+    cvxpy.SolverError
+        If SCS and Clarabel cannot take the problem.
+    """
+
+    def __init__(self, source: Source, options: Options) -> None:
+        if not source.clean.constraints and source.clean.objective.expr.is_affine():
+            # CVXPY refuses to compile for SCS a program that would have no rows.
+            source = replace(
+                source, clean=cp.Problem(source.clean.objective, [cp.Constant(0) <= 1])
+            )
+        data, self._chain, self._inverse = source.compiled(cp.SCS, options, {})
+        A, b, c, dims = sp.csc_array(data["A"]), data["b"], data["c"], data["dims"]
+        P = data.get("P")
+        self._variables = data["param_prob"]
+        rows = np.arange(len(b))
+        is_limit = (rows >= dims.zero) & (rows < dims.zero + dims.nonneg) & np.isinf(b)
+        if not all(
+            np.isfinite(v).all() for v in (A.data, b[~is_limit], c, [] if P is None else P.data)
+        ):
+            raise ValueError("The data contain NaN or infinity where the problem needs a number.")
+        self._is_kept = ~(is_limit & (b > 0))
+        if is_limit.any():
+            # A bound of minus infinity becomes 0 <= -1.
+            A = sp.csc_array((sp.diags_array(1.0 * ~is_limit) @ A).tocsr()[self._is_kept])
+            b = np.where(is_limit, -1.0, b)[self._is_kept]
+        nonneg = dims.nonneg - int((~self._is_kept).sum())
+        if not len(b):
+            A, b, nonneg = sp.csc_array((1, len(c))), np.ones(1), 1
+        cones = Cones(
+            dims.zero, nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+        )
+        offset = float(np.ravel(self._inverse[-1]["offset"])[0])
+        self.program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
+
+    def solution(self, iterate: Iterate) -> Any:
+        """Return CVXPY's solution for a point, or for a certificate of infeasibility."""
+        y, x, program = np.zeros(len(self._is_kept)), iterate.x, self.program
+        y[self._is_kept] = iterate.y[: self._is_kept.sum()]
+        is_point = iterate.claim == "optimal"
+        info = {
+            "status_val": 1 if is_point else -2,
+            "pobj": x @ (program.curvature @ x) / 2 + program.c @ x if is_point else math.inf,
+            **dict.fromkeys(("iter", "solve_time", "setup_time"), 0),
+        }
+        return self._chain.invert({"x": x, "y": y, "info": info}, self._inverse)
+
+    def onto_cones(self, iterate: Iterate) -> Iterate:
+        """Read a matrix that a PSD block holds from its slack, which is exactly PSD."""
+        A, x = self.program.constraints, iterate.x.copy()
+        for entries in self._copied_blocks:
+            cols, values = A.cols[entries], A.values[entries]
+            fitted = np.bincount(cols, -values * iterate.s[A.rows[entries]])
+            x[cols] = fitted[cols] / np.bincount(cols, values**2)[cols]
+        return replace(iterate, x=x)
+
+    @cached_property
+    def _copied_blocks(self) -> list[Array]:
+        """The entries of A in each PSD block whose rows copy one entry of x, the largest first."""
+        A, b, found = self.program.constraints, self.program.b, []
+        if self.program.cones.psd:
+            counts, order = np.bincount(A.rows, minlength=len(b)), np.argsort(A.rows, kind="stable")
+            starts = np.append(0, np.cumsum(counts))
+            for block, *_ in self.program.cones.matrices():
+                if counts[block].max() == 1 and not b[block].any():
+                    found.append(order[starts[block.start] : starts[block.stop]])
+        return sorted(found, key=len, reverse=True)
+
+    def without_noise(self, iterate: Iterate, noise: Array) -> Iterate | None:
+        """Set each variable that is nothing but noise to zero, or return None if there is none."""
+        x, is_noise = iterate.x.copy(), np.abs(iterate.x) <= noise
+        for variable in self._variables.variables:
+            start = self._variables.var_id_to_col[variable.id]
+            if is_noise[start : start + variable.size].all():
+                x[start : start + variable.size] = 0.0
+        return None if np.array_equal(x, iterate.x) else replace(iterate, x=x)
+
+
+def semidefinite(problem: Any, values: Any) -> dict[int, Any]:
+    """Return the values with any wrong eigenvalues of the PSD and NSD variables removed."""
+    values = dict(values)
+    for variable in problem.variables():
+        if sign := int(variable.attributes["PSD"]) - int(variable.attributes["NSD"]):
+            matrix = sign * np.asarray(values[variable.id])
+            eigenvalues, vectors = np.linalg.eigh(matrix)
+            rounding = matrix.shape[-1] * np.finfo(float).eps * np.abs(eigenvalues).max()
+            if eigenvalues.min() < -rounding:
+                wrong = (vectors * np.minimum(eigenvalues, 0)[..., None, :]) @ vectors.conj().mT
+                values[variable.id] = sign * (matrix - (wrong + wrong.conj().mT) / 2)
+    return values

@@ -1,0 +1,108 @@
+"""The cones of a cone program, in SCS's order of rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from reductions.arrays import Array
+
+
+@lru_cache(maxsize=16)
+def _triangle(order: int) -> tuple[Array, Array, Array]:
+    """Return the row and column of each packed entry, and the positions of the diagonal."""
+    cols, rows = np.triu_indices(order)
+    return rows, cols, np.flatnonzero(rows == cols)
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """Equalities, inequalities, then second-order, PSD, exponential and power cones.
+
+    A PSD block holds its lower triangle by columns. ``power`` has the exponent of each cone.
+    """
+
+    zero: int
+    nonneg: int
+    soc: tuple[int, ...] = ()
+    psd: tuple[int, ...] = ()
+    exp: int = 0
+    power: tuple[float, ...] = ()
+
+    @property
+    def linear(self) -> int:
+        return self.zero + self.nonneg
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of rows in each cone that is not linear."""
+        packed = [order * (order + 1) // 2 for order in self.psd]
+        return np.array([*self.soc, *packed, *[3] * (self.exp + len(self.power))], dtype=int)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first row of each cone that is not linear, and then the number of rows."""
+        return self.linear + np.append(0, np.cumsum(self.lengths))
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    def matrices(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield each PSD block's rows, its entries' two indices, and where its diagonal is."""
+        for k, order in enumerate(self.psd, len(self.soc)):
+            yield slice(self.starts[k], self.starts[k + 1]), *_triangle(order)
+
+    def by_upper_triangles(self) -> Array:
+        """Return the permutation of the rows that gives Clarabel's order."""
+        order = np.arange(self.size)
+        for block, rows, cols, _ in self.matrices():
+            order[block] = block.start + np.lexsort((cols, rows))
+        return order
+
+    def shared(self, values: Array, combine: np.ufunc) -> Array:
+        """Give all the rows of a cone one value, such as their largest."""
+        if not len(self.lengths):
+            return values
+        combined = np.repeat(combine.reduceat(values, self.starts[:-1]), self.lengths)
+        return np.concatenate([values[: self.linear], combined])
+
+    def _heads(self) -> tuple[slice, Array]:
+        """Return the rows of the second-order cones, and the first row of the cone of each."""
+        count = len(self.soc)
+        heads = np.repeat(self.starts[:count], self.lengths[:count])
+        return slice(self.linear, self.starts[count]), heads
+
+    def spread(self, sizes: Array) -> Array:
+        """Raise each entry's size to what its cone allows it: the radius, or sqrt(S_ii S_jj)."""
+        sizes = sizes.copy()
+        if self.soc:
+            block, heads = self._heads()
+            sizes[block] = np.maximum(sizes[block], sizes[heads])
+        for block, rows, cols, diagonal in self.matrices():
+            roots = np.sqrt(sizes[block][diagonal])
+            sizes[block] = np.maximum(sizes[block], roots[rows] * roots[cols])
+        return sizes
+
+    def on_face(self, point: Array, dropped: Array, is_dual: bool) -> Array:
+        """Zero the dropped entries, and whichever others must follow to stay in the cone."""
+        dropped = dropped & (point != 0)
+        block, heads = self._heads()
+        dropped[block] |= dropped[heads]
+        for block, rows, cols, diagonal in self.matrices():
+            sizes, gone = point[block][diagonal], dropped[block][diagonal]
+            lesser = np.where(sizes[rows] < sizes[cols], rows, cols)
+            gone[lesser[dropped[block] & ~gone[rows] & ~gone[cols]]] = True
+            dropped[block] = gone[rows] | gone[cols]
+        point = np.where(dropped, 0.0, point)
+        first = self.starts[len(self.soc) + len(self.psd)]
+        triples, touched = point[first:].reshape(-1, 3), dropped[first:].reshape(-1, 3).any(axis=1)
+        is_exp = np.arange(len(triples)) < self.exp
+        # The flat face of the exponential cone is (-, 0, +), and that of its dual is (0, +, +).
+        low, high = (
+            ([0, 0, 0], [0, np.inf, np.inf]) if is_dual else ([-np.inf, 0, 0], [0, 0, np.inf])
+        )
+        triples[touched & is_exp] = np.clip(triples[touched & is_exp], low, high)
+        triples[touched & ~is_exp, 2] = 0.0
+        return point

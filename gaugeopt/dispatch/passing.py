@@ -1,0 +1,58 @@
+"""Passing a problem on to a solver whose answer cannot be rechecked here."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from gaugeopt.dispatch.canonical import Source
+from gaugeopt.dispatch.outcome import Outcome, without_point
+from gaugeopt.dispatch.vocabulary import settings_for
+from gaugeopt.options import Options
+from gaugeopt.result import Result
+from reductions.writeback import solved_by_cvxpy
+
+_LEAST_SECONDS = 1e-3
+"""A time limit that has passed. Some solvers refuse zero, and some count in milliseconds."""
+
+
+def pass_on(source: Source, options: Options, started: float) -> Outcome:
+    """Solve with the solver that the user named, or else with CVXPY's choice."""
+    deadline = started + (options.time_limit or math.inf)
+
+    def settings(name: str) -> dict[str, Any]:
+        return settings_for(name, options, max(deadline - time.perf_counter(), _LEAST_SECONDS))
+
+    if options.mode in (None, "gp"):
+        data, chain, inverse = source.compiled(options.solver, options, dict(options.settings))
+        name = chain.solver.name()
+        raw = chain.solve_via_data(source.clean, data, False, bool(options.verbose), settings(name))
+        solution, has_point = chain.invert(raw, inverse), name != cp.HIGHS or _has_incumbent(raw)
+    else:
+        solver = options.solver
+        if solver is None and options.mode == "qcp" and options.time_limit:
+            solver = cp.HIGHS if source.clean.is_mixed_integer() else cp.CLARABEL
+        name, has_point = str(solver or "cvxpy"), True
+        flags = dict.fromkeys(str(options.mode).split(), True)
+        given = {**flags, "verbose": bool(options.verbose), **settings(name)}
+        solution = solved_by_cvxpy(source.clean, solver=solver, **given)
+    status, name = solution.status, name.lower()
+    message = f"No bound is proved: the status is {name}'s own, and was not rechecked."
+    if status not in ("optimal", *cp.settings.INF_OR_UNB) and time.perf_counter() >= deadline:
+        status, message = "user_limit", f"{name} reached the time limit. No bound is proved."
+    duals = source.duals(solution.dual_vars)
+    if solution.status not in cp.settings.SOLUTION_PRESENT or not has_point:
+        return replace(without_point(status, source.sense, name, message), duals=duals)
+    value = source.value(solution.primal_vars, solution.opt_val)
+    result = Result(
+        *(status, value, None, math.inf, math.inf, False, name),
+        *(solution.attr.get("num_iters") or 0, 0.0, (), message, solution.primal_vars),
+    )
+    return Outcome(result, duals)
+
+
+def _has_incumbent(raw: Any) -> bool:
+    """Test whether HiGHS has a point. At a limit, CVXPY reports zeros where it has none."""
+    return bool(raw["solution"].value_valid)
