@@ -69,8 +69,8 @@ class Verdict:
 def recheck(program: ConeProgram, iterate: Iterate) -> Verdict:
     """Recompute the residuals, and what they may be worth in the objective."""
     A, P, b, c, cones = program.constraints, program.curvature, program.b, program.c, program.cones
-    x, y = iterate.x, iterate.y
-    s = program.slacks(x, iterate.s, b)
+    x, y = iterate.x, cones.inside(iterate.y, is_dual=True)
+    s = program.slacks(x, cones.inside(iterate.s, is_dual=False), b)
     Ax, Px = A @ x, P @ x
     miss, imbalance = Ax + s - b, Px + A.T @ y + c
 
@@ -80,24 +80,37 @@ def recheck(program: ConeProgram, iterate: Iterate) -> Verdict:
     column_sizes, _ = _sizes(A.T, y, c, pull, cones, len(y))
 
     # Along a column with a square of its own, the Lagrangian's minimum is known exactly.
-    own = P.row_sums(P.values * (P.rows == P.cols))
-    is_square = (own > 0) & (P.row_sums(P.rows != P.cols) == 0)
+    own = program.own_squares
+    is_square = own > 0
     fall = np.where(
         is_square, imbalance**2 / np.where(is_square, 2 * own, 1), np.abs(x * imbalance)
     )
     objective = float(x @ Px / 2 + c @ x) + program.offset
     lagrangian = objective + float(y @ (Ax - b))
-    small = _ZERO_SHARE * units
     return Verdict(
         residual=_worst(miss, row_sizes),
         dual_residual=_worst(imbalance[~is_square], column_sizes[~is_square]),
         low=lagrangian - float(fall.sum()),
         high=objective + float(np.abs(y) @ np.abs(miss)),
         dual_objective=lagrangian - float(x @ imbalance),
-        zero_size=float((np.abs(c) + P.terms(np.abs(x) + _ZERO_SHARE * small)) @ small),
+        zero_size=_zero_size(program, x, units, row_sizes),
         units=units,
         row_sizes=row_sizes,
     )
+
+
+def _zero_size(program: ConeProgram, x: Array, units: Array, row_sizes: Array) -> float:
+    """Return what a negligible change in every entry does to the objective."""
+    A, widths = program.constraints, np.full(len(units), np.inf)
+    sizes = program.cones.shared(row_sizes, np.maximum)
+    np.minimum.at(widths, A.cols, sizes[A.rows] / A.weights)
+    # A point that has run away must not bring a scale of its own.
+    most = max(np.abs(program.b).max(), np.abs(program.c).max(initial=1.0))
+    units = np.minimum(np.maximum(units, np.where(np.isinf(widths), 0.0, widths)), most)
+    # A large unit may be a mean that the fit takes out, so it counts for far less.
+    change = _ZERO_SHARE * np.maximum(np.minimum(units, 1.0), _ZERO_SHARE * units)
+    reach = np.minimum(np.abs(x), most) + _ZERO_SHARE * change
+    return float((np.abs(program.c) + program.curvature.terms(reach)) @ change)
 
 
 def _worst(errors: Array, sizes: Array) -> float:

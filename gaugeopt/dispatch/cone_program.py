@@ -93,6 +93,12 @@ class ConeProgram:
         return Equations.of(self.P)
 
     @cached_property
+    def own_squares(self) -> Array:
+        """The diagonal of P where it is all that its row holds, and elsewhere zero."""
+        P = self.curvature
+        return np.where(P.row_sums(P.rows != P.cols) > 0, 0.0, P.row_sums(P.values))
+
+    @cached_property
     def with_slacks(self) -> Equations:
         """The matrix [A I], which acts on x and s together."""
         A, (m, n) = self.constraints, self.A.shape
@@ -113,6 +119,12 @@ class ConeProgram:
 
     def without_objective(self) -> "ConeProgram":
         return replace(self, P=None, c=np.zeros(len(self.c)), offset=0.0)
+
+    def centred(self, origin: Array) -> "ConeProgram":
+        """Return the program in x - origin."""
+        slope = self.curvature @ origin
+        offset = self.offset + float(origin @ (self.c + slope / 2))
+        return replace(self, c=self.c + slope, offset=offset, b=self.b - self.constraints @ origin)
 
     def rescaled(self, rows: Array, cols: Array, cost: float) -> "ConeProgram":
         """Return the program in x / cols, with its rows and its objective multiplied."""

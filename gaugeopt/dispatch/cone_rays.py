@@ -24,17 +24,16 @@ _MAX_PASSES = 50
 
 def proof_of_infeasibility(program: ConeProgram, iterate: Iterate) -> Iterate | None:
     """Return a Farkas certificate: y in the dual cones, with A'y = 0 and b'y < 0. Or None."""
-    equations = program.constraints.T
-    y = _proved(equations, iterate.y, program.b, program.cones, is_dual=True)
-    return None if y is None else replace(iterate, y=y)
+    ray = program.cones.inside(iterate.y, is_dual=True)
+    y = _proved(program.constraints.T, ray, program.b, program.cones, is_dual=True)
+    return None if y is None else replace(iterate, claim="infeasible", y=y)
 
 
 def is_ray_of_descent(program: ConeProgram, iterate: Iterate) -> bool:
     """Test for Ax + s = 0 with s in the cones, Px = 0 and c'x < 0."""
     P, n = program.curvature, len(program.c)
-    is_curved = (P.row_sums(P.rows == P.cols) > 0) & (P.row_sums(P.rows != P.cols) == 0)
-    x = np.where(is_curved, 0.0, iterate.x)
-    ray = np.append(x, program.slacks(x, iterate.s, 0.0))
+    x = np.where(program.own_squares > 0, 0.0, iterate.x)
+    ray = np.append(x, program.slacks(x, program.cones.inside(iterate.s, is_dual=False), 0.0))
     A = program.with_slacks
     equations = Equations(
         np.append(A.rows, A.shape[0] + P.rows),
@@ -56,6 +55,8 @@ def _proved(
     """Return the ray without its noise, if it then solves the equations and lowers the cost."""
     free = len(ray) - cones.size
     for _ in range(_MAX_PASSES):
+        if not (cost * ray < 0).any():
+            return None
         sizes = np.append(np.abs(ray[:free]), cones.spread(np.abs(ray[free:])))
         errors, terms = np.abs(equations @ ray), equations.terms(sizes)
         if not (is_off := errors > _TOLERANCE * terms).any():
@@ -65,6 +66,7 @@ def _proved(
         ray = np.append(np.where(dropped[:free], 0.0, ray[:free]), face)
     else:
         return None
+    errors = np.maximum(errors, np.finfo(float).eps * terms)
     error = (errors / np.where(terms > 0, terms, 1.0)).max(initial=np.finfo(float).eps)
     doubt = error * (np.abs(cost) @ np.abs(ray))
     if ray[free + cones.linear :].any():

@@ -85,6 +85,26 @@ class Cones:
             sizes[block] = np.maximum(sizes[block], roots[rows] * roots[cols])
         return sizes
 
+    def inside(self, point: Array, is_dual: bool) -> Array:
+        """Move a point into the exponential cones, where an error of 1e-10 may be worth 1e10."""
+        if not self.exp:
+            return point
+        point, first = point.copy(), self.starts[len(self.soc) + len(self.psd)]
+        triples = point[first : first + 3 * self.exp].reshape(-1, 3)
+        u, v, w = triples.T
+        # (u, v, w) is in the dual cone just when (u - v, -u, w) is in the cone.
+        x, y, z = (u - v, -u, np.maximum(w, 0.0)) if is_dual else (u, v, np.maximum(w, 0.0))
+        with np.errstate(all="ignore"):
+            raised = np.maximum(z, np.maximum(y * np.exp(x / y), np.finfo(float).tiny))
+            lowered = np.minimum(x, y * np.log(z / y))
+            moves = np.array([[x, y, raised], [lowered, y, z], [np.minimum(x, 0), 0 * y, z]])
+            distances = np.abs(moves - [x, y, z]).sum(axis=1)
+        distances[:2, y <= 0] = np.inf
+        best = np.nan_to_num(distances, nan=np.inf, posinf=np.inf).argmin(axis=0)
+        x, y, z = moves[best, :, np.arange(self.exp)].T
+        triples[:] = np.transpose([-y, -y - x, z] if is_dual else [x, y, z])
+        return point
+
     def on_face(self, point: Array, dropped: Array, is_dual: bool) -> Array:
         """Zero the dropped entries, and whichever others must follow to stay in the cone."""
         dropped = dropped & (point != 0)

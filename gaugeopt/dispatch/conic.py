@@ -14,6 +14,7 @@ from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
 from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility
 from gaugeopt.dispatch.cone_solvers import (
     Request,
+    Scaling,
     run_clarabel,
     run_scs,
     scaling_by_data,
@@ -136,17 +137,24 @@ class ConeRoute:
                 scaled, self._request(turn, accuracy, accuracy, _CLARABEL_ITERATIONS)
             )
 
+        def run_scaled(given: ConeProgram, scaling: Scaling) -> Iterate:
+            return scaling.undone(run(scaling.applied(given)))
+
         yield (first := run(program))
-        scaling = scaling_by_data(program)
-        yield (second := scaling.undone(run(scaling.applied(program))))
+        yield (second := run_scaled(program, scaling_by_data(program)))
         for rough in (second, first):
-            if rough.claim == "optimal":
-                verdict = recheck(program, rough)
-                sizes = np.maximum(np.abs(rough.x), _LEAST_SIZE * verdict.units)
-                value = max(abs(verdict.high - program.offset), verdict.zero_size)
-                if math.isfinite(value):
-                    scaling = scaling_by_point(program, sizes, value)
-                    yield scaling.undone(run(scaling.applied(program)))
+            if rough.claim != "optimal":
+                continue
+            verdict = recheck(program, rough)
+            value = max(abs(verdict.high - program.offset), verdict.zero_size)
+            if not math.isfinite(value):
+                continue
+            # A large mean leaves the constants once the origin is near the solution.
+            centred = program.centred(rough.x)
+            step = run_scaled(centred, scaling_by_data(centred))
+            yield replace(step, x=step.x + rough.x) if step.claim == "optimal" else step
+            sizes = np.maximum(np.abs(rough.x), _LEAST_SIZE * verdict.units)
+            yield run_scaled(program, scaling_by_point(program, sizes, value))
 
     def _judged(self, iterate: Iterate, turn: _Turn) -> Outcome:
         if iterate.claim == "unbounded":
@@ -159,7 +167,13 @@ class ConeRoute:
         quiet = self._canonical.without_noise(point, _NOISE_SHARE * tol * verdict.units)
         if quiet and (outcome := self._at(quiet, recheck(program, quiet), turn)).is_settled:
             return replace(outcome, state=iterate)
-        return replace(self._at(point, verdict, turn), state=iterate)
+        outcome = replace(self._at(point, verdict, turn), state=iterate)
+        if outcome.is_settled:
+            return outcome
+        # A solver that misses a faint ray runs along it, so its point may be the proof.
+        if proof := proof_of_infeasibility(program, iterate):
+            return self._infeasible(proof, turn)
+        return self._unbounded(iterate, turn) if is_ray_of_descent(program, iterate) else outcome
 
     def _at(self, point: Iterate, verdict: Verdict, turn: _Turn) -> Outcome:
         """Return the outcome at a point, with the user's own objective evaluated there."""

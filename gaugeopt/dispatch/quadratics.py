@@ -10,8 +10,11 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 
-from reductions.arrays import dense
+from reductions.arrays import Array, dense
 from reductions.inspection import nodes
+
+_HEAVY = 1e3
+"""A direction is heavy if it has this many times the weight of a typical one."""
 
 
 def with_whole_quadratics(problem: Any, takes_squares: bool) -> Any:
@@ -48,20 +51,30 @@ def _below_sums(objective: Any, takes_squares: bool) -> list[Any]:
 
 
 def _as_squares(form: Any) -> Any:
-    """Return the form through a factor that is exact to rounding, or None if CVXPY's is too."""
+    """Return the form through a factor that is exact to rounding, or None if CVXPY's serves."""
     argument, matrix = form.args
-    order = matrix.shape[0]
-    kept = sum(factor.shape[1] for factor in decomp_quad(matrix.value)[1:])
-    if kept == order:
+    scale, *factors = decomp_quad(matrix.value)
+    factor = max(factors, key=lambda part: part.shape[1]) * np.sqrt(scale)
+    sign, is_lossy = 1 if form.is_atom_convex() else -1, False
+    if factor.shape[1] < matrix.shape[0]:
+        whole = _factor(sign * dense(matrix.value))
+        if is_lossy := whole.shape[1] > factor.shape[1]:
+            factor = whole
+    if not factor.shape[1]:
         return None
-    sign = 1 if form.is_atom_convex() else -1
-    values = sign * dense(matrix.value)
-    roots = np.sqrt(np.abs(np.diag(values)))
+    # CVXPY measures the form in its heaviest direction, which leaves the cone no digits.
+    typical = float(np.median(np.asarray((abs(factor).T @ np.ones(matrix.shape[0])) ** 2)))
+    if not is_lossy and scale <= _HEAVY * typical:
+        return None
+    return sign * typical * cp.sum_squares(factor.conj().T / np.sqrt(typical) @ argument)
+
+
+def _factor(matrix: Array) -> Array:
+    """Return L with L L' = matrix, judging each direction against its own diagonal entries."""
+    roots = np.sqrt(np.abs(np.diag(matrix)))
     roots[roots == 0] = 1.0
-    eigenvalues, vectors = np.linalg.eigh(values / np.outer(roots, roots))
-    rounding = order * np.finfo(float).eps * eigenvalues[-1]
+    eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
+    rounding = len(matrix) * np.finfo(float).eps * eigenvalues[-1]
+    # A negative eigenvalue shows how large the data's own errors are.
     is_real = eigenvalues > max(rounding, -2 * eigenvalues[0])
-    if is_real.sum() <= kept:
-        return None
-    factor = roots[:, None] * vectors[:, is_real] * np.sqrt(eigenvalues[is_real])
-    return sign * cp.sum_squares(factor.conj().T @ argument)
+    return np.asarray(roots[:, None] * vectors[:, is_real] * np.sqrt(eigenvalues[is_real]))
