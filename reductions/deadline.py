@@ -13,7 +13,7 @@ _limits: ContextVar[tuple[float, float]] = ContextVar("limits", default=(math.in
 
 
 class OutOfTime(Exception):
-    """The time limit passed during recognition."""
+    """The time limit passed before there was any point to return."""
 
 
 @contextmanager

@@ -5,11 +5,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import multiply
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.axis_atom import AxisAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.constraints import Inequality
+from cvxpy.constraints import Inequality, NonNeg, NonPos
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from reductions.arrays import Array, all_finite, dense, stored
 from reductions.errors import not_finite
@@ -38,20 +42,21 @@ def without_missing_data(problem: Any) -> Any:
     if not has_missing_data(problem):
         return problem
     objective = type(problem.objective)(_checked(problem.objective.args[0], problem.objective))
-    constraints = []
-    for constraint in problem.constraints:
-        args = [
-            arg
-            if isinstance(constraint, Inequality) and _is_limit(arg)
-            else _checked(arg, constraint)
-            for arg in constraint.args
-        ]
-        constraints.append(constraint.copy(args))
-    return cp.Problem(objective, constraints)
+    return cp.Problem(objective, list(map(_checked_constraint, problem.constraints)))
 
 
-def _is_limit(side: Any) -> bool:
-    return bool(side.is_constant()) and not np.isnan(stored(side.value)).any()
+def _checked_constraint(constraint: Any) -> Any:
+    check = _checked_side if isinstance(constraint, Inequality | NonNeg | NonPos) else _checked
+    return constraint.copy([check(arg, constraint) for arg in constraint.args])
+
+
+def _checked_side(side: Any, owner: Any) -> Any:
+    """Check one side of an inequality, where a constant term may be infinite."""
+    if side.is_constant() and not np.isnan(stored(side.value)).any():
+        return side
+    if isinstance(side, AddExpression | NegExpression):
+        return side.copy([_checked_side(arg, owner) for arg in side.args])
+    return _checked(side, owner)
 
 
 def _checked(root: Any, owner: Any) -> Any:
@@ -72,6 +77,10 @@ def _cleaned(node: Any) -> tuple[Any, Array]:
         return cp.Constant(clean), dense(value)
     if not node.args:
         return node, np.ones(node.shape)
+    if isinstance(node, indicator):
+        return indicator(list(map(_checked_constraint, node.args)), node.err_tol), np.ones(())
+    if isinstance(node, PartialProblem):
+        return node.copy([without_missing_data(node.args[0])]), np.ones(())
     args, probes = zip(*map(_cleaned, node.args), strict=True)
     is_same = all(new is old for new, old in zip(args, node.args, strict=True))
     with np.errstate(all="ignore"):

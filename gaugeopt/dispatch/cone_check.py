@@ -23,6 +23,8 @@ _FAINT_CURVATURE = 1e-4
 """The gradient of a square that is fitted exactly counts as that at this share of a unit."""
 _ZERO_SHARE = 1e-4
 """An optimum of zero is judged against the objective at this share of each entry's unit."""
+_SPREAD = 1e3
+"""Costs of one kind differ by chance by up to this factor. Beyond it, one is heavy."""
 _MAX_LAYERS = 12
 """Units pass along at most this many rows. Canonicalisation makes chains of a few."""
 
@@ -70,7 +72,10 @@ def recheck(program: ConeProgram, iterate: Iterate) -> Verdict:
     """Recompute the residuals, and what they may be worth in the objective."""
     A, P, b, c, cones = program.constraints, program.curvature, program.b, program.c, program.cones
     x, y = iterate.x, cones.inside(iterate.y, is_dual=True)
-    s = program.slacks(x, cones.inside(iterate.s, is_dual=False), b)
+    if not (c.any() or len(P.values)):
+        # Every feasible point is optimal, which zero multipliers prove.
+        y = np.zeros(len(b))
+    s = program.slacks(x, iterate.s, b)
     Ax, Px = A @ x, P @ x
     miss, imbalance = Ax + s - b, Px + A.T @ y + c
 
@@ -93,13 +98,13 @@ def recheck(program: ConeProgram, iterate: Iterate) -> Verdict:
         low=lagrangian - float(fall.sum()),
         high=objective + float(np.abs(y) @ np.abs(miss)),
         dual_objective=lagrangian - float(x @ imbalance),
-        zero_size=_zero_size(program, x, units, row_sizes),
+        zero_size=_zero_size(program, units, row_sizes),
         units=units,
         row_sizes=row_sizes,
     )
 
 
-def _zero_size(program: ConeProgram, x: Array, units: Array, row_sizes: Array) -> float:
+def _zero_size(program: ConeProgram, units: Array, row_sizes: Array) -> float:
     """Return what a negligible change in every entry does to the objective."""
     A, widths = program.constraints, np.full(len(units), np.inf)
     sizes = program.cones.shared(row_sizes, np.maximum)
@@ -109,8 +114,10 @@ def _zero_size(program: ConeProgram, x: Array, units: Array, row_sizes: Array) -
     units = np.minimum(np.maximum(units, np.where(np.isinf(widths), 0.0, widths)), most)
     # A large unit may be a mean that the fit takes out, so it counts for far less.
     change = _ZERO_SHARE * np.maximum(np.minimum(units, 1.0), _ZERO_SHARE * units)
-    reach = np.minimum(np.abs(x), most) + _ZERO_SHARE * change
-    return float((np.abs(program.c) + program.curvature.terms(reach)) @ change)
+    effects = (np.abs(program.c) + program.curvature.terms(_ZERO_SHARE * change)) * change
+    # Nor may a heavy term make a light one look like zero, short of its own rounding errors.
+    lightest = effects.min(where=effects > 0, initial=np.inf)
+    return float(np.maximum(np.minimum(effects, _SPREAD * lightest), _ZERO_SHARE * effects).sum())
 
 
 def _worst(errors: Array, sizes: Array) -> float:

@@ -111,14 +111,26 @@ class ConeProgram:
         )
 
     def slacks(self, x: Array, s: Array, b: Array | float) -> Array:
-        """Return ``s`` with the best slack for ``x`` in each linear row."""
-        best, cones = np.maximum(b - self.constraints @ x, 0.0), self.cones
-        return np.concatenate(
-            [np.zeros(cones.zero), best[cones.zero : cones.linear], s[cones.linear :]]
-        )
+        """Return slacks in the cones for ``x``: its own, or those of ``s`` where nearer."""
+        cones, wanted = self.cones, b - self.constraints @ x
+        own = cones.inside(wanted, is_dual=False)
+        own[: cones.zero] = 0.0
+        if not len(cones.lengths):
+            return own
+        given = cones.inside(s, is_dual=False)
+        is_given = cones.shared(np.abs(own - wanted) - np.abs(given - wanted), np.add) > 0
+        is_given[: cones.linear] = False
+        for block, *_ in cones.matrices():
+            is_given[block] = True
+        return np.where(is_given, given, own)
 
     def without_objective(self) -> "ConeProgram":
         return replace(self, P=None, c=np.zeros(len(self.c)), offset=0.0)
+
+    def relaxed(self, rows: Array) -> "ConeProgram":
+        """Return the marked rows with no objective. They are all linear rows, and whole cones."""
+        A = sp.csc_array(self.A.tocsr()[rows])
+        return replace(self.without_objective(), A=A, b=self.b[rows], cones=self.cones.only(rows))
 
     def centred(self, origin: Array) -> "ConeProgram":
         """Return the program in x - origin."""

@@ -29,11 +29,24 @@ def proof_of_infeasibility(program: ConeProgram, iterate: Iterate) -> Iterate | 
     return None if y is None else replace(iterate, claim="infeasible", y=y)
 
 
+def sound_rows(program: ConeProgram, iterate: Iterate) -> Array:
+    """Mark all rows but the curved cones that a failed Farkas certificate misuses.
+
+    A solver leans on t >= exp(x) as if t were bounded, even where the contradiction is elsewhere.
+    """
+    A, cones = program.constraints, program.cones
+    y = cones.inside(iterate.y, is_dual=True)
+    is_off = np.abs(A.T @ y) > _TOLERANCE * A.T.terms(cones.spread(np.abs(y)))
+    is_sound = cones.shared(A.row_sums(is_off[A.cols]), np.add) == 0
+    is_sound[: cones.linear] = True
+    return np.asarray(is_sound)
+
+
 def is_ray_of_descent(program: ConeProgram, iterate: Iterate) -> bool:
     """Test for Ax + s = 0 with s in the cones, Px = 0 and c'x < 0."""
     P, n = program.curvature, len(program.c)
     x = np.where(program.own_squares > 0, 0.0, iterate.x)
-    ray = np.append(x, program.slacks(x, program.cones.inside(iterate.s, is_dual=False), 0.0))
+    ray = np.append(x, program.slacks(x, iterate.s, 0.0))
     A = program.with_slacks
     equations = Equations(
         np.append(A.rows, A.shape[0] + P.rows),

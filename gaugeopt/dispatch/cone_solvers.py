@@ -69,7 +69,7 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
 
 def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
     """Solve with Clarabel."""
-    import clarabel
+    import clarabel  # type: ignore[import-untyped]
 
     cones, n = program.cones, len(program.c)
     layout = [

@@ -1,7 +1,7 @@
 """The cones of a cone program, in SCS's order of rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -14,6 +14,25 @@ def _triangle(order: int) -> tuple[Array, Array, Array]:
     """Return the row and column of each packed entry, and the positions of the diagonal."""
     cols, rows = np.triu_indices(order)
     return rows, cols, np.flatnonzero(rows == cols)
+
+
+def _in_exponential_cone(triples: Array, is_dual: bool) -> Array:
+    """Reach y exp(x / y) <= z by raising z, lowering x or zeroing y, whichever is least.
+
+    A solver's own projection may leave z at zero for 1e-10, which excludes solutions near 1e10.
+    """
+    u, v, w = triples.T
+    # (u, v, w) is in the dual cone just when (u - v, -u, w) is in the cone.
+    x, y, z = (u - v, -u, np.maximum(w, 0.0)) if is_dual else (u, v, np.maximum(w, 0.0))
+    with np.errstate(all="ignore"):
+        raised = np.maximum(z, np.maximum(y * np.exp(x / y), np.finfo(float).tiny))
+        lowered = np.minimum(x, y * np.log(z / y))
+        moves = np.array([[x, y, raised], [lowered, y, z], [np.minimum(x, 0), 0 * y, z]])
+        distances = np.abs(moves - [x, y, z]).sum(axis=1)
+    distances[:2, y <= 0] = np.inf
+    best = np.nan_to_num(distances, nan=np.inf, posinf=np.inf).argmin(axis=0)
+    x, y, z = moves[best, :, np.arange(len(triples))].T
+    return np.transpose([-y, -y - x, z] if is_dual else [x, y, z])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +73,17 @@ class Cones:
         for k, order in enumerate(self.psd, len(self.soc)):
             yield slice(self.starts[k], self.starts[k + 1]), *_triangle(order)
 
+    def only(self, rows: Array) -> "Cones":
+        """Return the linear rows and the cones whose first row is marked."""
+        marks = iter(rows[self.starts[:-1]])
+        soc, psd, exp, power = (
+            tuple(cone for cone in kind if next(marks))
+            for kind in (self.soc, self.psd, range(self.exp), self.power)
+        )
+        return replace(
+            self, soc=tuple(map(int, soc)), psd=tuple(map(int, psd)), exp=len(exp), power=power
+        )
+
     def by_upper_triangles(self) -> Array:
         """Return the permutation of the rows that gives Clarabel's order."""
         order = np.arange(self.size)
@@ -86,23 +116,21 @@ class Cones:
         return sizes
 
     def inside(self, point: Array, is_dual: bool) -> Array:
-        """Move a point into the exponential cones, where an error of 1e-10 may be worth 1e10."""
-        if not self.exp:
-            return point
+        """Move a point a short way into the cones. Equalities and PSD blocks stay as they are."""
         point, first = point.copy(), self.starts[len(self.soc) + len(self.psd)]
-        triples = point[first : first + 3 * self.exp].reshape(-1, 3)
-        u, v, w = triples.T
-        # (u, v, w) is in the dual cone just when (u - v, -u, w) is in the cone.
-        x, y, z = (u - v, -u, np.maximum(w, 0.0)) if is_dual else (u, v, np.maximum(w, 0.0))
-        with np.errstate(all="ignore"):
-            raised = np.maximum(z, np.maximum(y * np.exp(x / y), np.finfo(float).tiny))
-            lowered = np.minimum(x, y * np.log(z / y))
-            moves = np.array([[x, y, raised], [lowered, y, z], [np.minimum(x, 0), 0 * y, z]])
-            distances = np.abs(moves - [x, y, z]).sum(axis=1)
-        distances[:2, y <= 0] = np.inf
-        best = np.nan_to_num(distances, nan=np.inf, posinf=np.inf).argmin(axis=0)
-        x, y, z = moves[best, :, np.arange(self.exp)].T
-        triples[:] = np.transpose([-y, -y - x, z] if is_dual else [x, y, z])
+        point[self.zero : self.linear] = np.maximum(point[self.zero : self.linear], 0.0)
+        if self.soc:
+            heads, squares = self.starts[: len(self.soc)], point[: self._heads()[0].stop] ** 2
+            squares[heads] = 0.0
+            point[heads] = np.maximum(point[heads], np.sqrt(np.add.reduceat(squares, heads)))
+        triples = point[first:].reshape(-1, 3)
+        if self.exp:
+            triples[: self.exp] = _in_exponential_cone(triples[: self.exp], is_dual)
+        if self.power:
+            exponents = np.transpose([self.power, 1 - np.array(self.power)])
+            bases = triples[self.exp :, :2] = np.maximum(triples[self.exp :, :2], 0.0)
+            mean = ((bases / exponents if is_dual else bases) ** exponents).prod(axis=1)
+            triples[self.exp :, 2] = np.clip(triples[self.exp :, 2], -mean, mean)
         return point
 
     def on_face(self, point: Array, dropped: Array, is_dual: bool) -> Array:

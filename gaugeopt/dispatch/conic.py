@@ -11,7 +11,7 @@ import numpy as np
 from gaugeopt.dispatch.canonical import Canonical, Source, semidefinite
 from gaugeopt.dispatch.cone_check import Verdict, recheck
 from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
-from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility
+from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility, sound_rows
 from gaugeopt.dispatch.cone_solvers import (
     Request,
     Scaling,
@@ -160,7 +160,10 @@ class ConeRoute:
         if iterate.claim == "unbounded":
             return self._unbounded(iterate, turn)
         if iterate.claim != "optimal":
-            return self._infeasible(iterate, turn)
+            outcome = self._infeasible(iterate, turn)
+            if outcome.is_settled or iterate.claim != "infeasible":
+                return outcome
+            return better(outcome, self._by_relaxing(iterate, turn) or outcome)
         program, tol = self._canonical.program, self._options.tol
         point = self._canonical.onto_cones(iterate)
         verdict = recheck(program, point)
@@ -191,8 +194,18 @@ class ConeRoute:
             f"recomputed row by row and are {'' if certified else 'not '}within the tolerance."
         )
         result = Result(
-            *("optimal" if certified else "optimal_inaccurate", value, None, gap, residual),
-            *(certified, turn.solver.lower(), 0, 0.0, (), message, values),
+            status="optimal" if certified else "optimal_inaccurate",
+            value=value,
+            bound=None,
+            gap=gap,
+            residual=residual,
+            certified=certified,
+            algorithm=turn.solver.lower(),
+            iterations=0,
+            solve_time=0.0,
+            history=(),
+            message=message,
+            _values=values,
         )
         duals = source.duals(solution.dual_vars)
         return Outcome(result, duals, dual_objective=sense * verdict.dual_objective)
@@ -210,6 +223,20 @@ class ConeRoute:
             status, message = "infeasible_inaccurate", "{}'s Farkas certificate fails the recheck."
         duals = self._source.duals(self._canonical.solution(proof or iterate).dual_vars)
         return replace(self._without_point(status, turn, message), duals=duals)
+
+    def _by_relaxing(self, iterate: Iterate, turn: _Turn) -> Outcome | None:
+        """Look for a Farkas certificate without the cones that spoilt this one."""
+        program = self._canonical.program
+        rows = sound_rows(program, iterate)
+        if rows.all() or not rows.any() or self._used >= turn.iterations:
+            return None
+
+        def judge(found: Iterate, turn: _Turn) -> Outcome:
+            y = np.zeros(len(rows))
+            y[rows] = found.y
+            return self._infeasible(replace(found, y=y), turn)
+
+        return self._best(program.relaxed(rows), turn, judge)
 
     def _unbounded(self, iterate: Iterate, turn: _Turn) -> Outcome:
         """Check a ray, and then look for the feasible point that it has to start from."""

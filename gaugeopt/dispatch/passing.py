@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from gaugeopt.dispatch.canonical import Source
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.dispatch.vocabulary import settings_for
 from gaugeopt.options import Options
 from gaugeopt.result import Result
+from reductions.deadline import OutOfTime
 from reductions.writeback import solved_by_cvxpy
 
 _LEAST_SECONDS = 1e-3
@@ -31,13 +33,21 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         raw = chain.solve_via_data(source.clean, data, False, bool(options.verbose), settings(name))
         solution, has_point = chain.invert(raw, inverse), name != cp.HIGHS or _has_incumbent(raw)
     else:
-        solver = options.solver
-        if solver is None and options.mode == "qcp" and options.time_limit:
-            solver = cp.HIGHS if source.clean.is_mixed_integer() else cp.CLARABEL
-        name, has_point = str(solver or "cvxpy"), True
-        flags = dict.fromkeys(str(options.mode).split(), True)
-        given = {**flags, "verbose": bool(options.verbose), **settings(name)}
-        solution = solved_by_cvxpy(source.clean, solver=solver, **given)
+        name, has_point = str(options.solver or "cvxpy"), True
+        solver, given = options.solver, settings(name)
+        if options.mode == "qcp":
+            given = dict(options.settings)
+            given |= {"max_iters": options.max_iters} if options.max_iters else {}
+            solver = _timed(source, options, deadline) if options.time_limit else solver
+        given |= dict.fromkeys(str(options.mode).split(), True)
+        try:
+            solution = solved_by_cvxpy(
+                source.clean, solver=solver, verbose=bool(options.verbose), **given
+            )
+        except OutOfTime:
+            return without_point(
+                "user_limit", 1, name.lower(), "The time limit ended the bisection."
+            )
     status, name = solution.status, name.lower()
     message = f"No bound is proved: the status is {name}'s own, and was not rechecked."
     if status not in ("optimal", *cp.settings.INF_OR_UNB) and time.perf_counter() >= deadline:
@@ -51,6 +61,27 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         *(solution.attr.get("num_iters") or 0, 0.0, (), message, solution.primal_vars),
     )
     return Outcome(result, duals)
+
+
+def _timed(source: Source, options: Options, deadline: float) -> Any:
+    """Return a solver that keeps the deadline itself, since bisection passes no settings."""
+    name = options.solver or (cp.HIGHS if source.clean.is_mixed_integer() else cp.CLARABEL)
+    if name not in SOLVER_MAP_CONIC:
+        return name
+    base: Any = type(SOLVER_MAP_CONIC[name])
+
+    class Timed(base):
+        def name(self) -> str:
+            return f"TIMED_{name}"
+
+        def solve_via_data(self, data: Any, *_: Any) -> Any:
+            seconds = max(deadline - time.perf_counter(), _LEAST_SECONDS)
+            raw = super().solve_via_data(data, False, False, settings_for(name, Options(), seconds))
+            if time.perf_counter() >= deadline:
+                raise OutOfTime
+            return raw
+
+    return Timed()
 
 
 def _has_incumbent(raw: Any) -> bool:

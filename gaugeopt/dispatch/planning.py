@@ -61,13 +61,13 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
             constant_value(parameter)
     if options.mode:
         if options.algorithm not in ("auto", "scs") or options.restricts_factors:
-            reason = f"The structured route does not take {options.mode.split()[0]}=True"
-            return _refused(size, UnsupportedProblem(reason, remedy=_AUTO))
+            cause = f"The structured route does not take {options.mode.split()[0]}=True"
+            return _refused(size, UnsupportedProblem(cause, remedy=_AUTO))
         return _conic(size, "only CVXPY does this kind of solve", None, forced=True)
     if options.algorithm == "scs":
         if options.solver in (None, cp.SCS) and problem.is_mixed_integer():
-            reason = "SCS cannot take integer variables"
-            return _refused(size, UnsupportedProblem(reason, remedy=_AUTO))
+            cause = "SCS cannot take integer variables"
+            return _refused(size, UnsupportedProblem(cause, remedy=_AUTO))
         if options.restricts_factors or lacks_conic_form(problem, size):
             return _refused(
                 size,

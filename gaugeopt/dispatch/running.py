@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -25,6 +26,7 @@ from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
 from reductions.arrays import dense
 from reductions.atoms.multiview import multiview_norm
+from reductions.connectivity import disconnection
 from reductions.describing import describe
 from reductions.inspection import Footprint, multiview_atoms
 from reductions.lowrank import factorise
@@ -63,7 +65,10 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
         if not outcome.stalled:
             break
         log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")
-    return _with_views(problem, plan.size, _chosen(outcomes), options.tol)
+    outcome = _chosen(outcomes)
+    if outcome.result.status == "unbounded" and outcome.result.algorithm in ("scs", "clarabel"):
+        return _with_cause(problem, plan, outcome, options, started)
+    return _with_views(problem, plan.size, outcome, options.tol)
 
 
 def _structured_first(
@@ -121,12 +126,8 @@ def _by_named_solver(source: Source, options: Options, started: float) -> Outcom
         cp.CLARABEL if source.size.order <= _QUICK_ORDER else cp.SCS
     )
     ours = second.result
-    is_zero = second.dual_objective is not None and (
-        abs(ours.value) <= abs(ours.value - second.dual_objective)
-    )
-    is_close = math.isclose(
-        ours.value, theirs.value, rel_tol=options.tol, abs_tol=is_zero * options.tol**2
-    )
+    # The square of the tolerance lets two optima of zero agree.
+    is_close = math.isclose(ours.value, theirs.value, rel_tol=options.tol, abs_tol=options.tol**2)
     if not second.is_settled or (ours.status == theirs.status and is_close):
         return outcome
     message = f"{theirs.algorithm}'s answer was not confirmed. {ours.message}"
@@ -172,6 +173,20 @@ def _chosen(outcomes: list[Outcome]) -> Outcome:
     elif result.algorithm != first:
         result = replace(result, message=f"{first} fell short. {result.message}")
     return replace(best, result=result, interrupted=last.interrupted)
+
+
+def _with_cause(
+    problem: Any, plan: Plan, outcome: Outcome, options: Options, started: float
+) -> Outcome:
+    """Name a disconnected graph that is behind a cone solver's claim of unboundedness."""
+    if not plan.size.declared_order or plan.obstacle or options.algorithm != "auto":
+        return outcome
+    reduction = plan.reduction or _recognised(problem, options, started)
+    if not reduction or not (cause := disconnection(reduction.model)):
+        return outcome
+    warnings.warn(f"The problem is unbounded. {cause}", stacklevel=2)
+    message = f"{cause} {outcome.result.message}"
+    return replace(outcome, result=replace(outcome.result, message=message))
 
 
 def _with_views(problem: Any, size: Footprint, outcome: Outcome, tol: float) -> Outcome:

@@ -91,7 +91,7 @@ def read_options(problem: Any, given: Mapping[str, Any], positional: Sequence[An
         _require_known(rest.keys() - _TOLERANCES, solver)
 
     accuracies = [rest[name] for name in (*_TOLERANCES, *_OWN_TOLERANCES) if name in rest]
-    if not all(isinstance(value, numbers.Real) and value >= 0 for value in accuracies):
+    if not all(isinstance(value, numbers.Real) and float(value) >= 0 for value in accuracies):
         raise ValueError(f"A solver's tolerances must be nonnegative numbers, not {accuracies}.")
     if usable := [value for value in accuracies if 0 < value < 1]:
         own.setdefault("tol", min(usable))
@@ -106,19 +106,18 @@ def read_options(problem: Any, given: Mapping[str, Any], positional: Sequence[An
     if theirs.get("solver_verbose"):
         own["verbose"] = True
     compiling = {name: theirs[name] for name in _COMPILING if name in theirs}
-    settings = rest | bisection if mode == "qcp" else rest
+    settings = bisection if mode == "qcp" else rest
     return Options(**own, **compiling, solver=solver, settings=settings, mode=mode)
 
 
 def settings_for(solver: str, options: Options, seconds: float) -> dict[str, Any]:
     """Return the user's settings with our limits added, in a solver's own words."""
-    settings = {
+    settings: dict[str, Any] = {
         name: dict(value) if isinstance(value, dict) else value
         for name, value in options.settings.items()
     }
-    if options.max_iters is not None and (solver in _ITERATION_LIMITS or options.mode == "qcp"):
-        name = "max_iters" if options.mode == "qcp" else _ITERATION_LIMITS[solver]
-        settings[name] = max(options.max_iters, 1)
+    if options.max_iters is not None and solver in _ITERATION_LIMITS:
+        settings[_ITERATION_LIMITS[solver]] = max(options.max_iters, 1)
     if seconds < math.inf and solver in _TIME_LIMITS:
         *outer, name = _TIME_LIMITS[solver]
         holder = settings.setdefault(outer[0], {}) if outer else settings
@@ -169,19 +168,32 @@ def _default_solver(problem: Any, mode: str | None) -> str | None:
     return None if found is None else str(found.name())
 
 
-def _settings_of(solver: Any) -> Collection[str] | None:
+def _settings_of(solver: Any, names: Collection[str]) -> Collection[str] | None:
     """Return the names of a solver's settings, or None if they are not known here."""
     if solver in (None, cp.SCS):
         return _SCS_SETTINGS
     if solver == cp.CLARABEL:
-        import clarabel
+        import clarabel  # type: ignore[import-untyped]
 
         return [*dir(clarabel.DefaultSettings()), "accept_unknown"]
+    if solver == cp.HIGHS and solver in cp.installed_solvers():
+        import highspy
+
+        # HiGHS lists only its common options, and has to be asked about the others.
+        highs = highspy.Highs()
+        highs.silent()
+        rare = [name for name in names if highs.getOptionType(name)[0] == highspy.HighsStatus.kOk]
+        return [*dir(highspy.HighsOptions), *rare, "highs_options"]
+    if solver == cp.OSQP and solver in cp.installed_solvers():
+        import osqp  # type: ignore[import-untyped]
+
+        if extension := getattr(osqp.OSQP(), "ext", None):
+            return [*dir(extension.OSQPSettings), "polish", "solver_type"]
     return ["scipy_options"] if solver == cp.SCIPY else None
 
 
 def _require_known(names: Collection[str], solver: Any) -> None:
-    known = _settings_of(solver) if names else ()
+    known = _settings_of(solver, names) if names else ()
     ours = [*OWN_OPTIONS, *_CVXPY, *_TOLERANCES]
     for name in sorted(names):
         if known is None:

@@ -18,6 +18,8 @@ from reductions.reduction import reduce
 from tests.generators import completion
 from tests.reference import clarabel_value
 
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
 
 def test_the_method_sets_what_cvxpy_sets():
     problem, X, _, _ = completion(80, 70)
@@ -139,7 +141,7 @@ def test_bad_problems_are_named_and_change_nothing(algorithm, size):
     ("options", "message"),
     [
         ({"max_iter": 5}, "Did you mean 'max_iters'"),
-        ({"solver": "SCS"}, "Did you mean 'algorithm'"),
+        ({"algoritm": "scs"}, "Did you mean 'algorithm'"),
         ({"algorithm": "fast"}, "algorithm must be one of"),
         ({"tol": 0}, "tol must be"),
         ({"tol": np.nan}, "tol must be"),

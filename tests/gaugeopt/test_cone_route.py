@@ -1,0 +1,178 @@
+"""The cone route on data in their own units: no wrong status, and a second solver when needed."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import gaugeopt
+from gaugeopt.dispatch import conic, running
+from gaugeopt.dispatch.canonical import Canonical, Source
+from gaugeopt.dispatch.cone_check import recheck
+from gaugeopt.dispatch.cone_program import Iterate
+from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility
+from gaugeopt.dispatch.cone_solvers import Request, run_clarabel, run_scs
+from gaugeopt.options import Options
+from reductions.inspection import footprint
+from tests.reference import clarabel_value
+
+TIGHT = Request(1e-10, 1e-10, 10_000, np.inf, False, {})
+
+
+@pytest.fixture(autouse=True)
+def cone_solvers_only(monkeypatch):
+    monkeypatch.setattr(running, "_recognised", lambda *arguments: None)
+
+
+def minimise(cost, *constraints):
+    return cp.Problem(cp.Minimize(cost), list(constraints))
+
+
+def assert_optimum(problem, best, **options):
+    result = gaugeopt.solve(problem, **options)
+    assert (result.status, result.certified, result.bound) == ("optimal", True, None)
+    assert result.value == pytest.approx(best, rel=1e-4, abs=1e-8)
+    assert "No bound is proved" in result.message
+    return result
+
+
+def program_of(problem):
+    return Canonical(Source.of(problem, footprint(problem), Options()), Options()).program
+
+
+def contradictions(large):
+    x, Z = cp.Variable(3), cp.Variable((3, 3), PSD=True)
+    return [
+        minimise(cp.norm1(x), x[0] == large, x[1] >= 1, x[1] <= 0),
+        minimise(cp.norm1(x), x[0] == large, x[1] - x[0] >= 1, x[1] <= x[0]),
+        minimise(cp.norm1(x), x[0] == large, cp.norm(x[1:]) <= 1, x[1] >= 1.01),
+        minimise(cp.norm1(x), x[0] == large, cp.exp(x[1]) <= 1, x[1] >= 0.1),
+        minimise(cp.trace(Z), Z[0, 0] == large, cp.diag(Z)[1:] <= 1, Z[1, 2] == 1.1),
+        minimise(cp.norm1(x) - large * x[0], x[1] >= 1, x[1] <= 0),
+        minimise(cp.sum(cp.exp(x[1:])), x[0] == large, cp.norm(x[1:]) <= 1, x[1:] >= 1),
+    ]
+
+
+@pytest.mark.parametrize("large", [1e5, 1e8])
+@pytest.mark.parametrize("case", range(7))
+def test_a_large_entry_hides_no_contradiction(case, large):
+    assert gaugeopt.solve(contradictions(large)[case]).status == "infeasible"
+
+
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1, cp.norm2])
+def test_means_and_units_do_not_change_the_optimum(loss):
+    rng = np.random.default_rng(0)
+    A, x, b = rng.normal(size=(40, 6)), cp.Variable(6), cp.Variable()
+    y, units = A[:, 0] + 0.1 * rng.normal(size=40), np.geomspace(1, 1e8, 6)
+    best = clarabel_value(minimise(loss(A @ x + b - y) + cp.norm1(x)))
+    assert_optimum(minimise(loss(A @ x + b - y - 1e5) + cp.norm1(x)), best)
+    assert_optimum(minimise(loss(A * units @ x + b - y) + units @ cp.abs(x)), best)
+
+
+def test_a_faint_cost_is_unbounded_and_a_near_ray_is_not():
+    x, Z = cp.Variable(2), cp.Variable((2, 2), PSD=True)
+    for problem in (
+        minimise(Z[0, 0] - 1e-6 * Z[1, 1], Z[0, 0] >= 1),
+        minimise(cp.square(x[0] - 1) + 1 - 1e-5 * x[1], x >= 0),
+    ):
+        result = gaugeopt.solve(problem)
+        assert result.status == "unbounded" and "feasible point" in result.message
+    assert_optimum(minimise(Z[0, 0] - 1e-6 * Z[1, 1], Z[0, 0] >= 2, Z[1, 1] <= 1e6), 1)
+    assert_optimum(minimise(cp.norm1(x) - 2 * x[1], 1e9 * x[0] + x[1] <= 1, x[0] >= 0), -1)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_distant_solution_is_not_called_infeasible(monkeypatch):
+    monkeypatch.setattr(conic, "_SCS_ITERATIONS", 2_500)
+    x, t = cp.Variable(), cp.Variable()
+    for problem in (minimise(cp.exp(x), x >= 32), minimise(t, cp.square(x) <= t, x >= 1e7)):
+        assert gaugeopt.solve(problem).status not in ("infeasible", "unbounded")
+
+
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_a_heavy_direction_leaves_the_others_in_place(is_rotated):
+    U = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0] if is_rotated else np.eye(5)
+    Q, x = U * [1e10, 1, 1, 1, 1] @ U.T, cp.Variable(5)
+    form = cp.quad_form(x - U @ [0, 1, 1, 1, 1], cp.psd_wrap((Q + Q.T) / 2))
+    assert_optimum(minimise(form + 0.1 * cp.norm1(U.T @ x)), 0.39)
+    limit = form <= 1
+    assert_optimum(minimise(cp.norm1(U.T @ x), limit), 2)
+    assert limit.dual_value == pytest.approx(1, rel=1e-2)
+
+
+def test_an_optimum_of_zero_is_certified_and_a_light_term_is_not_zero():
+    x, Z = cp.Variable(3), cp.Variable((3, 3), PSD=True)
+    assert_optimum(minimise(cp.sum(x), x == 0), 0)
+    assert_optimum(minimise(cp.sum_squares(np.tri(3) @ x - 1)), 0)
+    assert_optimum(minimise(cp.trace((np.eye(3) - 1 / 3) @ Z), cp.diag(Z) == 1), 0)
+    assert_optimum(minimise(0, cp.sum(Z) == 0, cp.trace(Z) == 1), 0)
+    light = cp.abs(x[2] - 1) + 0.3 * cp.abs(x[2])
+    assert_optimum(minimise(1e8 * cp.norm1(x[:2] - 1) + light), 0.3)
+
+
+def test_the_recheck_refuses_what_is_wrong_in_a_small_row_or_column():
+    x = cp.Variable(2)
+    program = program_of(minimise(x[0] + 1e-6 * x[1], x >= np.array([1e5, 1])))
+
+    def verdict(point, prices):
+        return recheck(
+            program, Iterate("optimal", *map(np.array, (point, prices, [0, 0])), 0, True)
+        )
+
+    assert verdict([1e5, 1], [1, 1e-6]).gap(1e5 + 1e-6) < 1e-12
+    assert verdict([1e5, 0.99], [1, 1e-6]).residual > 1e-3
+    assert verdict([1e5, 1], [1, 0.0]).gap(1e5 + 1e-6) > 0.1
+
+
+def test_rays_are_judged_without_their_noise():
+    x = cp.Variable(2)
+
+    def ray(x, y):
+        return Iterate("infeasible", np.array(x), np.array(y), np.zeros(len(y)), 0, True)
+
+    program = program_of(minimise(x[0], x[0] >= 1e5, x[1] >= 1, x[1] <= 0))
+    assert list(proof_of_infeasibility(program, ray([0, 0], [1e-7, 1, 1])).y) == [0, 1, 1]
+    assert proof_of_infeasibility(program, ray([0, 0], [1e-7, 0, 0])) is None
+    program = program_of(minimise(-x[1], 1e12 * x[0] + x[1] <= 1, x[0] >= 0))
+    assert not is_ray_of_descent(program, ray([-1e-12, 1], [0, 0]))
+    program = program_of(minimise(-x[1], x[0] >= 0))
+    assert is_ray_of_descent(program, ray([-1e-12, 1], [0]))
+
+
+def test_both_solvers_read_every_cone_alike():
+    X, x = cp.Variable((4, 4), PSD=True), cp.Variable(3)
+    cost = cp.sum_squares(X - np.tri(4)) - cp.log_det(X) + cp.norm(x - 2)
+    program = program_of(minimise(cost, cp.PowCone3D(X[0, 0], X[1, 1], x[0], 0.3), x[1] == 1))
+    first, second = run_scs(program, TIGHT, None), run_clarabel(program, TIGHT)
+    np.testing.assert_allclose(first.y, second.y, atol=1e-3)
+    for verdict in (recheck(program, first), recheck(program, second)):
+        assert max(verdict.residual, verdict.gap(verdict.high)) < 1e-5
+
+
+def test_clarabel_is_asked_soon_unless_scs_is_demanded(monkeypatch):
+    monkeypatch.setattr(running, "_FIRST_ITERATIONS", 3)
+    x = cp.Variable(4)
+    problem = minimise(cp.norm1(np.tri(4) @ x - np.arange(4)) + cp.norm(x))
+    result = assert_optimum(problem, clarabel_value(problem))
+    assert result.algorithm == "clarabel" and result.message.startswith("scs fell short")
+    assert result.iterations < 50
+    assert gaugeopt.solve(problem, algorithm="scs").algorithm == "scs"
+
+
+@pytest.mark.parametrize("solver", [cp.SCS, cp.CLARABEL])
+def test_values_are_semidefinite_and_of_their_true_rank(solver, tmp_path):
+    M = np.random.default_rng(0).normal(size=(6, 6))
+    for sign, Z in ((1, cp.Variable((6, 6), PSD=True)), (-1, cp.Variable((6, 6), NSD=True))):
+        gaugeopt.solve(minimise(cp.trace(M @ Z), cp.diag(Z) == sign), solver)
+        assert np.linalg.eigvalsh(sign * Z.value)[0] > -1e-13
+    X, values = cp.Variable((6, 6)), np.linalg.svd(M, compute_uv=False)
+    for threshold, rank in ((values[1:3].mean(), 2), (2 * values[0], 0)):
+        problem = minimise(cp.sum_squares(X - M) / 2 + threshold * cp.normNuc(X))
+        gaugeopt.save(result := gaugeopt.solve(problem, solver), tmp_path / "result.npz")
+        assert result.low_rank(X).rank == rank
+        assert gaugeopt.load(tmp_path / "result.npz").low_rank(X).rank == rank
+    assert (
+        gaugeopt.solve(minimise(cp.sum_squares(X - M) + 9 * cp.norm1(X.flatten("F"))), solver)
+        .low_rank(X)
+        .rank
+        == 0
+    )
