@@ -78,12 +78,7 @@ class Canonical:
     """
 
     def __init__(self, source: Source, options: Options) -> None:
-        if not source.clean.constraints and source.clean.objective.expr.is_affine():
-            # CVXPY refuses to compile for SCS a program that would have no rows.
-            source = replace(
-                source, clean=cp.Problem(source.clean.objective, [cp.Constant(0) <= 1])
-            )
-        data, self._chain, self._inverse = source.compiled(cp.SCS, options, {})
+        data, self._chain, self._inverse = _compiled_for_scs(source, options)
         A, b, c, dims = sp.csc_array(data["A"]), data["b"], data["c"], data["dims"]
         P = data.get("P")
         self._variables = data["param_prob"]
@@ -148,6 +143,17 @@ class Canonical:
             if is_noise[start : start + variable.size].all():
                 x[start : start + variable.size] = 0.0
         return None if np.array_equal(x, iterate.x) else replace(iterate, x=x)
+
+
+def _compiled_for_scs(source: Source, options: Options) -> Any:
+    try:
+        return source.compiled(cp.SCS, options, {})
+    except cp.SolverError:
+        if source.clean.constraints:
+            raise
+    # CVXPY refuses SCS a problem in which it foresees no rows, so give it one that always holds.
+    padded = cp.Problem(source.clean.objective, [cp.Constant(0) <= 1])
+    return replace(source, clean=padded).compiled(cp.SCS, options, {})
 
 
 def semidefinite(problem: Any, values: Any) -> dict[int, Any]:

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+from cvxpy.transforms import indicator
 
 from reductions.arrays import Array, dense
 from reductions.inspection import nodes
@@ -31,11 +32,15 @@ def with_whole_quadratics(problem: Any, takes_squares: bool) -> Any:
     def rewritten(node: Any) -> Any:
         if id(node) in squares:
             return squares[id(node)]
+        if isinstance(node, cp.Problem):
+            return cp.Problem(rewritten(node.objective), list(map(rewritten, node.constraints)))
+        if isinstance(node, indicator):
+            return indicator(list(map(rewritten, node.args)), node.err_tol)
         args = [rewritten(arg) for arg in node.args]
         is_same = all(new is old for new, old in zip(args, node.args, strict=True))
         return node if is_same else node.copy(args)
 
-    return cp.Problem(rewritten(problem.objective), list(map(rewritten, problem.constraints)))
+    return rewritten(problem)
 
 
 def _below_sums(objective: Any, takes_squares: bool) -> list[Any]:

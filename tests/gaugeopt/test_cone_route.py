@@ -97,12 +97,14 @@ def test_a_heavy_direction_leaves_the_others_in_place(is_rotated):
     limit = form <= 1
     assert_optimum(minimise(cp.norm1(U.T @ x), limit), 2)
     assert limit.dual_value == pytest.approx(1, rel=1e-2)
+    assert_optimum(minimise(cp.norm1(U.T @ x) + cp.transforms.indicator([limit])), 2)
 
 
 def test_an_optimum_of_zero_is_certified_and_a_light_term_is_not_zero():
     x, Z = cp.Variable(3), cp.Variable((3, 3), PSD=True)
     assert_optimum(minimise(cp.sum(x), x == 0), 0)
     assert_optimum(minimise(cp.sum_squares(np.tri(3) @ x - 1)), 0)
+    assert_optimum(minimise(cp.norm_inf(np.tri(3) @ x - 1)), 0)
     assert_optimum(minimise(cp.trace((np.eye(3) - 1 / 3) @ Z), cp.diag(Z) == 1), 0)
     assert_optimum(minimise(0, cp.sum(Z) == 0, cp.trace(Z) == 1), 0)
     light = cp.abs(x[2] - 1) + 0.3 * cp.abs(x[2])
