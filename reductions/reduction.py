@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import PSD
 from cvxpy.error import DCPError
 
+from reductions import deadline
 from reductions.affine.expression import Affine
 from reductions.affine.folding import Folder
 from reductions.affine.pieces import matrix_shape
@@ -198,6 +199,7 @@ def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
     inverses = []
     for rewriting, repeat in _REWRITINGS:
         while rewritten := rewriting(model):
+            deadline.check()
             model, inverse = rewritten
             inverses.append(inverse)
             if not repeat:

@@ -8,7 +8,6 @@ import numpy as np
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses.building import build_loss
 from gaugeopt.operators.maps import FreeMap, Operator, Whole
-from gaugeopt.operators.operands import Dense
 from gaugeopt.program.frame import Frame
 from gaugeopt.program.program import Cost, Program, Term
 from gaugeopt.program.scales import Scales
@@ -70,8 +69,9 @@ def recession_program(scales: Scales) -> Program | None:
         replace(slopes, matrix=cost.matrix, norm=cost.norm),
         scales.objective / scales.norm**2,
     )
-    if isinstance(shape := scales.gauge_profile, Dense):
-        terms.append(_squares(weight / shape.X.ravel(), Whole(gauge.shape), None, shape.X.size))
+    if isinstance(gauge, GroupGauge):
+        squares = scales.gauge_profile[0].ravel() if scales.gauge_profile else 1.0
+        terms.append(_squares(weight / squares, Whole(gauge.shape), None, len(gauge.labels)))
     else:
         slopes = replace(slopes, ridge=weight / 2)
     return replace(program, terms=tuple(terms), cost=slopes, frame=Frame())

@@ -211,11 +211,12 @@ class SmoothProblem:
         remote = self._remote_at(operand)
         return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.size)
 
-    def evaluate(self, point: Point) -> Evaluation:
+    def evaluate(self, point: Point, rows: list[Array] | None = None) -> Evaluation:
+        """Evaluate at a point. Given ``rows`` stand in for the terms' own, and are overwritten."""
         gauge, z = self.program.gauge, point.free
         operand = gauge.operand(point.atoms)
         cost, _, squared_norm = self._cost_gradients(operand, z)
-        rows = [term.rows(operand, z) for term in self.terms]
+        rows = rows or [term.rows(operand, z) for term in self.terms]
         pairs = [
             term.loss.evaluate(r) if term.free or own.nonsmooth else term.consume(r)
             for term, own, r in zip(self.terms, self.program.terms, rows, strict=True)

@@ -178,6 +178,7 @@ def past_rounding(evaluation: Evaluation, chart: CurvedChart, scales: Scales) ->
     own = chart.diagonal(evaluation.curvature(operand, problem), max(evaluation.price, 0.0))
     diagonal = np.concatenate([positive(own), free_diagonal(evaluation, scales)])
     model = Hessians(problem, chart, diagonal)(np.concatenate([chart.start, point.free]))
+    rows = [term.rows(whole.program.gauge.operand(point.atoms), point.free) for term in whole.terms]
     for _ in range(_CORRECTIONS):
         matrix = formed(evaluation.gradient)
         parts = operand.pulled_back(matrix if chart.rows is None else matrix[chart.rows])
@@ -186,7 +187,6 @@ def past_rounding(evaluation: Evaluation, chart: CurvedChart, scales: Scales) ->
         )
         if (proposal := model.step(gradient, _CORRECTION_DAMPING)) is None:
             break
-        changes = zip(evaluation.problem.terms, model.row_changes(proposal[0]), strict=True)
-        terms = tuple(replace(term, offset=term.offset + change) for term, change in changes)
-        evaluation = replace(whole, terms=terms).evaluate(point)
+        rows = [r + change for r, change in zip(rows, model.row_changes(proposal[0]), strict=True)]
+        evaluation = whole.evaluate(point, [r.copy() for r in rows])
     return evaluation
