@@ -1,0 +1,40 @@
+"""The last step before `optimal`: the user's own problem is evaluated at the returned point."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from gaugeopt.dispatch.outcome import Outcome
+from gaugeopt.options import Options
+from reductions.audit.checking import audit
+
+
+def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
+    """Return the outcome, with its certificate withdrawn if the problem contradicts it.
+
+    Only the status "optimal" is checked. A withdrawn outcome counts as stalled, so that another
+    route may take over.
+    """
+    result = outcome.result
+    if result.status != "optimal":
+        return outcome
+    mismatch = audit(problem, {**result._values, **outcome.projected}, result.value, options.tol)
+    if mismatch is None:
+        return outcome
+    message = (
+        f"The answer of {result.algorithm} failed the audit: at the returned point, "
+        f"{mismatch.description}. This is gaugeopt's own fault, and not the model's. "
+        "Please report it."
+    )
+    warnings.warn(message, stacklevel=2)
+    withdrawn = replace(
+        result,
+        status="optimal_inaccurate",
+        value=result.value if mismatch.value is None else mismatch.value,
+        bound=None,
+        gap=math.inf,
+        certified=False,
+        message=message,
+    )
+    return replace(outcome, result=withdrawn, stalled=True, dual_objective=None)

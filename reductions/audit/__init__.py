@@ -1,0 +1,1 @@
+"""Evaluating the user's own problem at a point. Nothing here is shared with recognition."""
