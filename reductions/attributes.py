@@ -8,6 +8,8 @@ import numpy as np
 from cvxpy.constraints import PSD
 
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
+from reductions.audit.evaluation import Evaluator
+from reductions.audit.feasibility import Feasibility
 from reductions.missing import without_missing_data
 from reductions.writeback import holding, stored_value
 
@@ -39,19 +41,13 @@ def projected(problem: Any, values: Mapping[int, Any], tol: float) -> Projection
                 moved[variable.id] = clipped
     if not moved or any(v.size > MAX_DENSE_ENTRIES for v in problem.variables()):
         return None
-    clean = without_missing_data(problem)
-    touched = [
+    point = {**values, **moved}
+    with holding(problem, point):
+        value = float(np.ravel(without_missing_data(problem).objective.value)[0])
+    rows = Feasibility(problem, Evaluator(point, may_sample=False), tol)
+    touched = (
         c
-        for c in clean.constraints
+        for c in problem.constraints
         if not isinstance(c, PSD) and moved.keys() & {v.id for v in c.variables()}
-    ]
-    with holding(problem, values):
-        before = [np.max(constraint.violation()) for constraint in touched]
-    with holding(problem, {**values, **moved}):
-        value = float(np.ravel(clean.objective.value)[0])
-        is_feasible = all(
-            np.max(c.violation())
-            <= max(miss, tol * max(np.abs(dense(a.value)).max() for a in c.args))
-            for c, miss in zip(touched, before, strict=True)
-        )
-    return Projection(moved, value, is_feasible)
+    )
+    return Projection(moved, value, not any(map(rows.fault, touched)))

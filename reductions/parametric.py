@@ -1,20 +1,24 @@
 """A model that follows one Parameter, without being recognised again at each value."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from reductions.arrays import dense
+from reductions.arrays import Array, dense
+from reductions.errors import UnsupportedProblem
 from reductions.form import Model, Penalty
 from reductions.reduction import Reduction, reduce
 
 _ROUNDING = 1e-12
+"""Two readings of one number may differ by this share of it."""
+_LOW, _HIGH = 2.0**-100, 2.0**100
+"""Values beyond any in use, at which a line shows its intercept and its rate to every digit."""
 _INCIDENTAL = {"key", "origin", "penalty", "tie"}
 """Fields that differ between two readings of one problem, or that are compared separately."""
 
@@ -30,29 +34,59 @@ def set_to(parameter: Any, value: float) -> Iterator[None]:
         parameter.value = before
 
 
+@contextmanager
+def probing(parameter: Any, value: float) -> Iterator[None]:
+    """Give a Parameter a value of our own choosing for a while, which its attributes may forbid."""
+    before = parameter.value
+    parameter.save_value(np.full(parameter.shape, value))
+    try:
+        yield
+    finally:
+        parameter.save_value(before)
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """An array as an affine function of the Parameter."""
+
+    intercept: Array
+    rate: Array
+
+    @staticmethod
+    def through(low: Array, high: Array) -> "_Line":
+        with np.errstate(invalid="ignore"):
+            rate = np.where(low == high, 0.0, (high - low) / _HIGH)
+            return _Line(low - _LOW * rate, rate)
+
+    def at(self, value: float) -> Array:
+        return np.asarray(self.intercept + value * self.rate)
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """The reduction at the value one, and how its gauge's penalty grows with the Parameter."""
 
     reduction: Reduction
-    slope_rate: float
-    coefficient_rate: float
-    radius_rate: float
+    _penalty: _Line
+    _computed: list[tuple[Any, _Line]]
+
+    @property
+    def slope_rate(self) -> float:
+        return float(self._penalty.rate[0])
+
+    @property
+    def radius_rate(self) -> float:
+        return float(self._penalty.rate[-1])
+
+    def covers(self, value: float) -> bool:
+        """Test whether the family is the problem, while the Parameter is set to this value.
+
+        A `CallbackParam` may be any function of it, so no number of earlier readings can tell.
+        """
+        return all(_same(dense(other.value), line.at(value)) for other, line in self._computed)
 
     def penalty_at(self, value: float) -> Penalty:
-        assert self.reduction.model.gauge
-        h = self.reduction.model.gauge.norm.penalty
-
-        def moved(at_one: float, rate: float) -> float:
-            intercept = at_one - rate
-            return rate * value + (0.0 if abs(intercept) <= _ROUNDING * abs(rate) else intercept)
-
-        return Penalty(
-            moved(h.slope, self.slope_rate),
-            moved(h.coefficient, self.coefficient_rate),
-            h.exponent,
-            moved(h.radius, self.radius_rate),
-        )
+        return Penalty(*self._penalty.at(value).tolist())
 
     def model_at(self, value: float) -> Model:
         model = self.reduction.model
@@ -64,36 +98,42 @@ class Family:
 def family_of(problem: Any, parameter: Any) -> Family | None:
     """Return the family, if the Parameter enters only the gauge's penalty, and affinely.
 
-    The data of a DPP problem are affine in the Parameter, so two readings show where it enters.
+    Each number in the model of a DPP problem is a convex, concave or monotone function of the
+    Parameter, such as the size of a weight or the least of two radii. Where readings at both
+    extremes and at one lie on a line, so does everything between.
     """
     if not problem.is_dpp():
         return None
+    computed = [p for p in problem.parameters() if type(p) is not cp.Parameter]
 
-    def reading(value: float) -> Reduction:
-        with set_to(parameter, value):
-            return reduce(problem)
+    def reading(value: float) -> tuple[Reduction, list[Array]]:
+        with probing(parameter, value):
+            reduction = reduce(problem)
+            gauge = reduction.model.gauge
+            penalty = dataclasses.astuple(gauge.norm.penalty if gauge else Penalty())
+            return reduction, [np.array(penalty), *(np.array(dense(p.value)) for p in computed)]
 
-    first, second = reading(1.0), reading(2.0).model
-    one, two = first.model.gauge, second.gauge
-    if (
-        not one
-        or not two
-        or not _same(replace(first.model, gauge=None), replace(second, gauge=None))
-    ):
+    first, numbers = reading(1.0)
+    ends = []
+    for value in (_HIGH, _LOW):
+        try:
+            with np.errstate(all="ignore"):
+                other, end = reading(value)
+        except (ArithmeticError, LookupError, ValueError, UnsupportedProblem):
+            return None  # A function of the Parameter that fails at an extreme is not affine.
+        if not _differ_only_in_penalty(first.model, other.model):
+            return None
+        ends.append(end)
+    lines = [_Line.through(low, high) for high, low in zip(*ends, strict=True)]
+    if not all(_same(line.at(1.0), number) for line, number in zip(lines, numbers, strict=True)):
         return None
-    if not _same(one, two, _INCIDENTAL):
-        return None
-    a, b = one.norm.penalty, two.norm.penalty
-    family = Family(
-        first,
-        b.slope - a.slope,
-        b.coefficient - a.coefficient,
-        b.radius - a.radius if b.radius < math.inf else 0.0,
-    )
-    if family.coefficient_rate or family.radius_rate:  # These may be powers of the Parameter.
-        three = reading(3.0).model.gauge
-        return family if three and _same(three.norm.penalty, family.penalty_at(3.0)) else None
-    return family
+    return Family(first, lines[0], list(zip(computed, lines[1:], strict=True)))
+
+
+def _differ_only_in_penalty(a: Model, b: Model) -> bool:
+    if not (a.gauge and b.gauge and _same(a.gauge, b.gauge, _INCIDENTAL)):
+        return False
+    return _same(replace(a, gauge=None), replace(b, gauge=None))
 
 
 def _same(a: Any, b: Any, skipped: set[str] = _INCIDENTAL - {"penalty"}) -> bool:

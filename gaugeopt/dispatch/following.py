@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gaugeopt.dispatch.auditing import audited
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.dispatch.planning import plan
 from gaugeopt.dispatch.running import run
@@ -22,7 +23,7 @@ from gaugeopt.solvers.lagrangian import Lagrangian
 from gaugeopt.solvers.starts import WarmStart
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import variable_names
-from reductions.parametric import Family, family_of, set_to
+from reductions.parametric import Family, family_of, probing, set_to
 
 _PROHIBITIVE = 1e6
 """A weight this many times the natural one holds the gauge's variable at zero."""
@@ -37,7 +38,7 @@ class Follower:
         self.family: Family | None = None
         if options.algorithm == "auto":
             self._options = replace(options, algorithm="structured")
-        with set_to(parameter, 1.0):
+        with probing(parameter, 1.0):
             is_structured = plan(problem, self._options).route == "structured"
         if not is_structured:
             self._options = options
@@ -49,19 +50,12 @@ class Follower:
         has_attributes = any(
             v.is_nonneg() or v.is_nonpos() or v.bounds for v in self._problem.variables()
         )
-        if family is None or not value or has_attributes:
-            with set_to(self._parameter, value):
-                outcome = run(
-                    self._problem, plan(self._problem, self._options), self._options, start, started
-                )
-        else:
-            program = replace(
-                self._program, model=family.model_at(value), penalty=family.penalty_at(value)
-            )
-            with serial_blas():
-                engine = Engine(self._options, started, lambda progress: None)
-                found = engine.run(program, start if isinstance(start, WarmStart) else None)
-            outcome = outcome_of(family.reduction, found)
+        with set_to(self._parameter, value):
+            if family is None or not value or has_attributes or not family.covers(value):
+                route = plan(self._problem, self._options)
+                outcome = run(self._problem, route, self._options, start, started)
+            else:
+                outcome = self._follow(family, value, start, started)
         return replace(
             outcome,
             result=replace(
@@ -71,19 +65,29 @@ class Follower:
             ),
         )
 
+    def _follow(self, family: Family, value: float, start: Any, started: float) -> Outcome:
+        program = replace(
+            self._program, model=family.model_at(value), penalty=family.penalty_at(value)
+        )
+        with serial_blas():
+            engine = Engine(self._options, started, lambda progress: None)
+            found = engine.run(program, start if isinstance(start, WarmStart) else None)
+            return audited(self._problem, outcome_of(family.reduction, found), self._options)
+
     def lambda_max(self) -> float:
         """Return the polar of the gradient at zero, in the Parameter's units."""
         family, name = self.family, self._parameter.name()
+        refusal = UnsupportedProblem(
+            f"lambda_max needs {name} to be only the norm's weight, in a convex problem",
+            remedy="Give path its values.",
+        )
         if (
             family is None
             or family.slope_rate <= 0
             or family.radius_rate
             or not family.reduction.model.is_convex
         ):
-            raise UnsupportedProblem(
-                f"lambda_max needs {name} to be only the norm's weight, in a convex problem",
-                remedy="Give path its values.",
-            )
+            raise refusal
         program, scales = self._program, Scales(self._program)
         held = replace(
             program,
@@ -108,7 +112,11 @@ class Follower:
                 assert isinstance(zero, Factors)
                 gradient = Sum(program.gauge.shape, [gradient, program.remote.at(zero).matrix])
             polar = self._polar(gradient, best.point.atoms)
-        return max(polar - family.penalty_at(0.0).slope, 0.0) / family.slope_rate
+        least = max(polar - family.penalty_at(0.0).slope, 0.0) / family.slope_rate
+        with probing(self._parameter, least):
+            if not family.covers(least):
+                raise refusal
+        return least
 
     def _polar(self, gradient: Any, zero: Any) -> float:
         """Return an upper bound, after raising the estimate until it has many digits."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,17 +17,14 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from reductions import memory
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
-from reductions.affine.folding import constant_value
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, accumulate, is_range
 from reductions.errors import UnsupportedProblem, not_finite, quote
 from reductions.form import Balls, GroupNorms, Nuclear, Penalty, Piecewise, Solution, Term
+from reductions.recognition.losses import divisor_of
 from reductions.recognition.norms import single_norm
 from reductions.recognition.reader import Reader
-from reductions.recognition.rows import dead_values, grouped_rows
-
-_ROUNDING = 1e-12
-"""A row without variables may miss by this share of the constraint's largest constant."""
+from reductions.recognition.rows import broken_rows, grouped_rows, scalar_value
 
 _KINDS: dict[type, tuple[str, float]] = {
     Equality: ("equality", 1.0),
@@ -54,16 +52,25 @@ class ConstraintReader:
     ----------
     contradiction : str or None
         Why no point is feasible, where the constants alone show it.
+    farkas : dict
+        With a contradiction, the dual value by id of every constraint read. They weigh the
+        constraints into one that says 1 <= 0, as in CVXPY. Otherwise it is empty.
     """
 
     def __init__(self, reader: Reader) -> None:
         self._reader, self._folder = reader, reader.folder
         self._shares: list[_Share] = []
+        self._listings: Counter[int] = Counter()
+        self._proof: _Share | None = None
         self.contradiction: str | None = None
+        self.farkas: dict[int, Any] = {}
 
     def read(self, constraints: Sequence[Any]) -> None:
         scalars: dict[tuple[str, float], list[Any]] = {}
         for constraint in constraints:
+            self._listings[constraint.id] += 1
+            if self._listings[constraint.id] > 1:
+                continue
             if type(constraint) not in _KINDS:
                 name = type(constraint).__name__
                 raise UnsupportedProblem(f"A {name} constraint is not recognised", constraint)
@@ -73,35 +80,47 @@ class ConstraintReader:
                 self._read_one(constraint)
         for (name, sign), batch in scalars.items():
             self._read_scalars(batch, name, sign)
+        if self._proof:
+            self.farkas = self._spread([self._proof], Solution({}, {}), constraints)
 
     def duals(self, solution: Solution, constraints: Sequence[Any]) -> dict[int, Any]:
         """Return each constraint's dual value by id, in CVXPY's convention."""
+        return self._spread(self._shares, solution, constraints)
+
+    def _spread(
+        self, shares: list[_Share], solution: Solution, constraints: Sequence[Any]
+    ) -> dict[int, Any]:
         parts: dict[int, list[tuple[Array, Array]]] = {c.id: [] for c in constraints}
         scalars: dict[int, float] = {}
-        for share in self._shares:
+        for share in shares:
             multipliers = share.multipliers(solution)
             if len(share.constraints) > 1:
                 values = accumulate(share.positions, multipliers, len(share.constraints))
                 scalars.update(zip((c.id for c in share.constraints), values, strict=True))
             elif share.constraints[0].id in parts:
                 parts[share.constraints[0].id].append((share.positions, multipliers))
-        return {
+        duals = {
             c.id: _shaped(c.shape, scalars[c.id])
             if c.id in scalars
             else _laid(c.shape, parts[c.id])
             for c in constraints
         }
+        # A constraint that is listed twice counts twice in the Lagrangian.
+        return {k: y / n if (n := self._listings[k]) > 1 else y for k, y in duals.items()}
 
     def _read_scalars(self, batch: list[Any], name: str, sign: float) -> None:
         rows = self._folder.fold_scalars([constraint.expr for constraint in batch]).scaled(sign)
-        nonlinear = np.zeros(len(batch), bool)
+        # A row with no variable is read alone too, since its summands tell what is rounding.
+        apart, live = np.zeros(len(batch), bool), rows.live()
+        if live is not None:
+            apart[broken_rows(rows.offset, live, name == "equality", batch[0], 0.0)[0]] = True
         for piece in rows.linear:
             if piece.source.leaf in self._folder.atoms:
-                nonlinear[piece.listed().out] = True
-        if nonlinear.any():
-            for row in np.flatnonzero(nonlinear):
+                apart[piece.listed().out] = True
+        if apart.any():
+            for row in np.flatnonzero(apart):
                 self._read_one(batch[row])
-            if affine := [batch[row] for row in np.flatnonzero(~nonlinear)]:
+            if affine := [batch[row] for row in np.flatnonzero(~apart)]:
                 self._read_scalars(affine, name, sign)
         else:
             self._add_rows(batch, name, algebra.consolidated(rows))
@@ -124,7 +143,11 @@ class ConstraintReader:
         rows, origin = rows.flattened(), constraints[0]
         live = rows.live()
         if live is not None:
-            self._check_constant_rows(constraints, name, rows, live)
+            broken, values = broken_rows(rows.offset, live, name == "equality", origin)
+            if len(broken):
+                reason = f"A row of {quote(origin)} has no variable in it and does not hold."
+                position = broken[0] if owners is None else owners[broken[0]]
+                self._contradict(reason, origin, position, values[0])
             rows = rows.select(live.shape, live)
         if name == "inequality" and not rows.offset.is_finite():
             bounded = np.flatnonzero(rows.to_array() != -np.inf)
@@ -142,18 +165,10 @@ class ConstraintReader:
     def _is_finite(self, constraint: Any) -> bool:
         return self._folder.fold(constraint.expr).is_finite()
 
-    def _check_constant_rows(
-        self, constraints: Sequence[Any], name: str, rows: Affine, live: Array
-    ) -> None:
-        values = dead_values(rows, live)[0]
-        miss = np.abs(values) if name == "equality" else values
-        if np.isnan(miss).any() or np.isposinf(miss).any():
-            raise not_finite(constraints[0])
-        if miss.max(initial=0.0) > 0:
-            sizes = np.abs(rows.nonzeros()[1])
-            if miss.max() > _ROUNDING * sizes[np.isfinite(sizes)].max():
-                where = quote(constraints[0]) if len(constraints) == 1 else "a scalar constraint"
-                self.contradiction = f"A row of {where} has no variable in it and does not hold."
+    def _contradict(self, reason: str, constraint: Any, position: Any, miss: float) -> None:
+        """Record that one row of a constraint misses by at least this much at every point."""
+        self.contradiction = reason
+        self._proof = _Share([constraint], np.array([position]), lambda _: np.array([1 / miss]))
 
     def _read_rowwise(self, constraint: Any, rows: Affine, leaf: int) -> bool:
         """Read rows that each hold one entry of a maximum, an absolute value or a norm."""
@@ -191,9 +206,9 @@ class ConstraintReader:
         """Add ``weights * norms**exponent + constants <= 0``, with a norm in each row."""
         argument = self._folder.fold(atom.args[0])
         if isinstance(atom, cp.quad_over_lin):
-            weights = weights / float(constant_value(atom.args[1]))
+            weights = weights / divisor_of(atom)
         axes = () if isinstance(atom, Power) else reduced_axes(atom)
-        radii = self._radii(constraint, -constants / weights, exponent)
+        radii = self._radii(constraint, -constants, weights, exponent)
         bounded = np.flatnonzero(np.isfinite(radii))
         if len(bounded):
             rows, labels, used = grouped_rows(
@@ -224,12 +239,14 @@ class ConstraintReader:
         if rows.size:
             self._shares.append(_Share([constraint], positions, multipliers))
 
-    def _radii(self, constraint: Any, limits: Array, exponent: float) -> Array:
-        if np.isnan(limits).any():
+    def _radii(self, constraint: Any, limits: Array, weights: Array, exponent: float) -> Array:
+        """Return the radii at which ``weights * radii**exponent`` reaches the limits."""
+        if np.isnan(limits).any() or not np.isfinite(weights).all():
             raise not_finite(constraint)
-        if (limits < 0).any():
-            self.contradiction = f"{quote(constraint)} asks for a norm below zero."
-        return np.maximum(limits, 0) ** (1 / exponent)
+        if limits.min() < 0:
+            reason = f"{quote(constraint)} asks for a norm below zero."
+            self._contradict(reason, constraint, limits.argmin(), -limits.min())
+        return np.maximum(limits / weights, 0) ** (1 / exponent)
 
     def _read_ball(self, constraint: Any, rows: Affine) -> None:
         """Read a scalar constraint whose terms add up to a power of one norm."""
@@ -247,7 +264,7 @@ class ConstraintReader:
         weight = np.array([penalty.coefficient or penalty.slope])
         exponent = penalty.exponent if penalty.coefficient else 1.0
         limit = -(rows.to_array().item() + inner.linear.to_array())
-        radius, first = self._radii(constraint, limit / weight, exponent), np.zeros(1, int)
+        radius, first = self._radii(constraint, np.ravel(limit), weight, exponent), np.zeros(1, int)
         if np.isinf(radius[0]):
             return
         if isinstance(term.loss, GroupNorms) and len(term.loss.weights) == 1:
@@ -278,7 +295,7 @@ def _ball_exponent(atom: Any) -> int | None:
     """Return p if each entry of the atom is the p-th power of a Euclidean norm."""
     if isinstance(atom, Pnorm) and atom.p == 2:
         return 1
-    if isinstance(atom, Power) and constant_value(atom.p) == 2:
+    if isinstance(atom, Power) and scalar_value(atom.p) == 2:
         return 2
     return 2 if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant() else None
 

@@ -11,11 +11,10 @@ import numpy as np
 import scipy.special
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+from cvxpy.atoms.quad_form import QuadForm
 
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
-from reductions.affine.folding import constant_value
 from reductions.affine.pieces import Block, matrix_shape
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, Values
@@ -37,7 +36,8 @@ from reductions.form import (
 )
 from reductions.inspection import nodes
 from reductions.recognition.norms import single_norm
-from reductions.recognition.rows import grouped_rows, weighted_rows
+from reductions.recognition.quadratic import diagonal_of, square_root
+from reductions.recognition.rows import grouped_rows, scalar_value, weighted_rows
 
 if TYPE_CHECKING:
     from reductions.recognition.reader import Reader
@@ -140,7 +140,7 @@ def _power_of_norm(
 
 
 def _power(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
-    exponent = float(constant_value(atom.p))
+    exponent = scalar_value(atom.p)
     if exponent == 1:
         reader.add_weighted(args[0], weights, atom)
     elif exponent == 2:
@@ -149,13 +149,17 @@ def _power(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> No
         _power_of_norm(reader, atom, args[0], weights, exponent)
 
 
-def _quad_over_lin(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
-    divisor = args[1].to_array().item()
-    if args[1].linear or divisor <= 0:
+def divisor_of(atom: Any) -> float:
+    """Return the denominator of a `quad_over_lin`, or refuse it."""
+    if not atom.args[1].is_constant() or (divisor := scalar_value(atom.args[1])) <= 0:
         raise UnsupportedProblem("The denominator must be a positive constant", atom)
     if not np.isfinite(divisor):
         raise not_finite(atom)
-    _squares(reader, atom, args[0], _spread(weights.scaled(1 / divisor), atom))
+    return divisor
+
+
+def _quad_over_lin(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+    _squares(reader, atom, args[0], _spread(weights.scaled(1 / divisor_of(atom)), atom))
 
 
 def _quad_form(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
@@ -163,17 +167,19 @@ def _quad_form(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -
         raise UnsupportedProblem("The matrix of a quadratic form must be constant", atom)
     if not args[1].is_finite():
         raise not_finite(atom)
-    matrix = weights.to_array().item() * args[1].to_matrix()
-    scale, root, negative = decomp_quad(matrix)
-    if negative.size:
+    column = args[0].reshaped((args[0].size, 1))
+    matrix = weights.to_array().item() * args[1].reshaped((column.size,) * 2).to_matrix()
+    if (diagonal := diagonal_of(matrix)) is not None and (diagonal >= 0).all():
+        _squares(reader, atom, column, Affine.of_constant(diagonal[:, None]))
+    elif (root := square_root(matrix)) is None:
         raise UnsupportedProblem("This quadratic form is not convex", atom)
-    if root.size:
-        rows = algebra.left_multiplied(root.T, args[0].reshaped((args[0].size, 1)))
-        _squares(reader, atom, rows, Affine.of_constant(np.full(rows.shape, scale)))
+    elif root.shape[0]:
+        rows = algebra.left_multiplied(root, column)
+        _squares(reader, atom, rows, algebra.filled(1.0, rows.shape))
 
 
 def _huber(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
-    width = float(constant_value(atom.M))
+    width = scalar_value(atom.M)
     if not np.isfinite(width):
         raise not_finite(atom)
     if width:

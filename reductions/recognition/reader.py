@@ -12,10 +12,11 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine
-from reductions.affine.folding import Folder, constant_value, summands
+from reductions.affine.folding import Folder, summands
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
 from reductions.recognition.losses import rule_for
+from reductions.recognition.rows import scalar_value
 
 
 class Reader:
@@ -119,5 +120,5 @@ def _batch_key(atom: Any) -> Hashable:
     """Return a key that is equal for scalar atoms that are the same entrywise function."""
     if not isinstance(atom, Elementwise):
         return id(atom)
-    data = [constant_value(d) if isinstance(d, cp.Expression) else d for d in atom.get_data() or ()]
-    return type(atom), len(atom.args), *map(float, data)
+    data = [scalar_value(d) if isinstance(d, cp.Expression) else d for d in atom.get_data() or ()]
+    return type(atom), len(atom.args), *(tuple(np.ravel(d)) for d in data)

@@ -1,12 +1,23 @@
 """Choosing the rows of an expression that a term has to keep."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from reductions.affine.expression import Affine
+from reductions.affine.folding import constant_value
 from reductions.affine.pieces import Filled, Scattered
-from reductions.arrays import Array, Shape, Values, collapsed, distinct, join, take
+from reductions.arrays import Array, Shape, Values, collapsed, dense, distinct, join, take
+from reductions.errors import not_finite
+
+_ROUNDING = 1e-12
+"""A row without variables may miss by this share of the numbers that it comes from."""
+
+
+def scalar_value(constant: Any) -> float:
+    """Return the one number of a constant expression, which may be held in an array."""
+    return float(dense(constant_value(constant)).item())
 
 
 def dead_values(argument: Affine, live: Array) -> tuple[Array, Array]:
@@ -23,6 +34,31 @@ def dead_values(argument: Affine, live: Array) -> tuple[Array, Array]:
     if not rest:
         return values, np.ones(len(values))
     return np.append(values, level), np.append(np.ones(len(values)), rest)
+
+
+def broken_rows(
+    constants: Affine, live: Array, is_equality: bool, origin: Any, rounding: float = _ROUNDING
+) -> tuple[Array, Array]:
+    """Return the positions and values of the rows outside ``live`` that are not zero, or above it.
+
+    Rounding is judged by a row's own summands. Noise that the user's arithmetic left beside the
+    other rows' constants is forgiven too, but only where it is tiny in absolute terms as well.
+    """
+    values = dead_values(constants, live)[0]
+    miss = np.abs(values) if is_equality else values
+    if np.isnan(miss).any() or np.isposinf(miss).any():
+        raise not_finite(origin)
+    if miss.max(initial=0.0) <= 0:
+        return np.zeros(0, int), np.zeros(0)
+    positions, values = constants.nonzeros()
+    is_live = np.isin(positions, live)
+    usual = min(np.median(np.abs(values[is_live])), 1.0) if is_live.any() else 0.0
+    positions, values = positions[~is_live], values[~is_live]
+    summands = (Affine(constants.shape, (piece,)) for piece in constants.pieces)
+    own = sum(np.abs(part.select(positions.shape, positions).to_array()) for part in summands)
+    with np.errstate(invalid="ignore"):
+        is_broken = (np.abs(values) if is_equality else values) > rounding * np.maximum(own, usual)
+    return positions[is_broken], values[is_broken]
 
 
 def weighted_rows(

@@ -6,7 +6,7 @@ import numpy as np
 
 from reductions.affine.evaluation import evaluate
 from reductions.affine.pieces import Gather, Mix
-from reductions.arrays import Array, Values, collapsed, is_range, join, take
+from reductions.arrays import Values, collapsed, is_range, join, take
 from reductions.form import Inverse, Model, Piecewise, Rewritten, Solution, Term
 from reductions.rewriting.variables import scattered_matrix
 
@@ -64,9 +64,12 @@ def _convolve(
     f_give, g_give = 1 / np.asarray(f.curvature), ratio**2 / take(g.curvature, own_row)
     with np.errstate(divide="ignore"):
         curvature = 1 / (f_give + g_give)
-    parts = collapsed(curvature), collapsed(lower), collapsed(upper)
     rest = shared.argument.without(variable)
-    term = replace(shared, loss=Piecewise(_name(*parts), *parts), argument=rest)
+    # Where the interval is the point zero, s takes up any r for nothing, and the row goes.
+    costly = np.flatnonzero(np.broadcast_to(lower < upper, rest.size))
+    parts = [collapsed(take(part, costly)) for part in (curvature, lower, upper)]
+    argument = rest if len(costly) == rest.size else rest.select(costly.shape, costly)
+    kept = [replace(shared, loss=Piecewise(_name(*parts), *parts), argument=argument)]
 
     def invert(solution: Solution) -> Solution:
         r = evaluate(rest, solution.values)
@@ -77,15 +80,17 @@ def _convolve(
         excess = r - (f_give + g_give) * y
         entries = (f_give * y + np.where(f_binds, excess, 0.0) - r) / read.weights
         value = scattered_matrix(model.variables[variable].shape, read.cells, entries)
-        own_dual: Array = np.zeros(own.argument.size)
-        own_dual[own_row] = ratio * solution.duals[shared.key]
+        dual, own_dual = np.zeros(rest.size), np.zeros(own.argument.size)
+        dual[costly] = solution.duals[shared.key] if len(costly) else 0.0
+        own_dual[own_row] = ratio * dual
         return replace(
             solution,
             values={**solution.values, variable: value},
-            duals={**solution.duals, own.key: own_dual},
+            duals={**solution.duals, shared.key: dual, own.key: own_dual},
         )
 
-    terms = tuple(term if t is shared else t for t in model.terms if t is not own)
+    changes = {shared.key: kept if len(costly) else [], own.key: []}
+    terms = tuple(new for term in model.terms for new in changes.get(term.key, [term]))
     variables = {v: unknown for v, unknown in model.variables.items() if v != variable}
     return replace(model, variables=variables, terms=terms), invert
 

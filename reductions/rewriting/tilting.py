@@ -5,6 +5,7 @@ plus one. Alone, such a linear term is unbounded below. Once it is a tilt of its
 dual-feasible point, and the certificate can shrink any gradient towards it.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,9 @@ from reductions.arrays import Array, accumulate, distinct, join
 from reductions.form import Logistic, Model, Piecewise, Rewritten, Softmax, Solution, Term
 
 _CANCELLED = 1e-12
-"""The share of its size below which a difference of two equal linear terms is rounding."""
+"""The share of its summands below which a difference of two equal coefficients is rounding."""
+_PROBES = 3
+"""Random signs on the rows show the size of a coefficient's summands. One draw may cancel."""
 
 
 def absorb_linear_terms(model: Model) -> Rewritten:
@@ -90,13 +93,26 @@ def _remainder(model: Model, term: Term, tilt: Array) -> Affine | None:
     """Return the linear part less ``tilt @ argument``, if that leaves none of the variables."""
     rest = model.linear.without(*term.argument.leaves)
     for leaf in term.argument.leaves:
-        shape = model.variables[leaf].shape
-        wanted = adjoint(model.linear, leaf, shape, np.ones(1))
-        given = adjoint(term.argument, leaf, shape, tilt)
-        size = np.abs(wanted.nonzeros()[1]).max(initial=np.abs(tilt).max())
-        if np.abs((wanted - given).nonzeros()[1]).max(initial=0.0) > _CANCELLED * size:
+        if not _cancels(model, term, tilt, leaf):
             return None
     return rest - Affine.of_constant(np.array([tilt @ term.argument.to_array()]))
+
+
+def _cancels(model: Model, term: Term, tilt: Array, leaf: int) -> bool:
+    """Test whether the tilt gives each entry of a variable its coefficient, to its own rounding."""
+    shape, rng = model.variables[leaf].shape, np.random.default_rng(0)
+    wanted = adjoint(model.linear, leaf, shape, np.ones(1))
+    cells, misses = (wanted - adjoint(term.argument, leaf, shape, tilt)).nonzeros()
+    probes = (
+        adjoint(term.argument, leaf, shape, tilt * rng.normal(size=len(tilt)))
+        for _ in range(_PROBES)
+    )
+    for sizes in itertools.chain([wanted], probes):
+        is_left = np.abs(misses) > _CANCELLED * np.abs(sizes.select(cells.shape, cells).to_array())
+        cells, misses = cells[is_left], misses[is_left]
+        if not len(cells):
+            return True
+    return False
 
 
 def _tilted(model: Model, term: Term, tilt: Array, linear: Affine) -> Rewritten:
