@@ -9,16 +9,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from reductions.arrays import Array, dense
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model, Penalty
+from reductions.inspection import nodes
 from reductions.reduction import Reduction, reduce
 
 _ROUNDING = 1e-12
 """Two readings of one number may differ by this share of it."""
 _LOW, _HIGH = 2.0**-100, 2.0**100
 """Values beyond any in use, at which a line shows its intercept and its rate to every digit."""
+_CLEAR_RATE = 1e-3
+"""A rate of this share of the slope loses only three digits when the intercept is subtracted."""
 _INCIDENTAL = {"key", "origin", "penalty", "tie"}
 """Fields that differ between two readings of one problem, or that are compared separately."""
 
@@ -53,9 +57,9 @@ class _Line:
     rate: Array
 
     @staticmethod
-    def through(low: Array, high: Array) -> "_Line":
+    def through(low: Array, high: Array, far: float) -> "_Line":
         with np.errstate(invalid="ignore"):
-            rate = np.where(low == high, 0.0, (high - low) / _HIGH)
+            rate = np.where(low == high, 0.0, (high - low) / far)
             return _Line(low - _LOW * rate, rate)
 
     def at(self, value: float) -> Array:
@@ -114,20 +118,36 @@ def family_of(problem: Any, parameter: Any) -> Family | None:
             return reduction, [np.array(penalty), *(np.array(dense(p.value)) for p in computed)]
 
     first, numbers = reading(1.0)
-    ends = []
-    for value in (_HIGH, _LOW):
+
+    def numbers_at(value: float) -> list[Array] | None:
         try:
             with np.errstate(all="ignore"):
-                other, end = reading(value)
+                other, found = reading(value)
         except (ArithmeticError, LookupError, ValueError, UnsupportedProblem):
             return None  # A function of the Parameter that fails at an extreme is not affine.
-        if not _differ_only_in_penalty(first.model, other.model):
-            return None
-        ends.append(end)
-    lines = [_Line.through(low, high) for high, low in zip(*ends, strict=True)]
+        return found if _differ_only_in_penalty(first.model, other.model) else None
+
+    if (lows := numbers_at(_LOW)) is None:
+        return None
+    # A plain weight is affine by its form, so the reading at one serves if it shows the rate.
+    is_plain = not computed and _is_only_a_factor(problem, parameter)
+    far = 1.0 if is_plain and lows[0][0] < (1 - _CLEAR_RATE) * numbers[0][0] else _HIGH
+    if (highs := numbers if far == 1 else numbers_at(far)) is None:
+        return None
+    lines = [_Line.through(low, high, far) for low, high in zip(lows, highs, strict=True)]
     if not all(_same(line.at(1.0), number) for line, number in zip(lines, numbers, strict=True)):
         return None
     return Family(first, lines[0], list(zip(computed, lines[1:], strict=True)))
+
+
+def _is_only_a_factor(problem: Any, parameter: Any) -> bool:
+    """Test whether a Parameter is under no nonlinear atom and in no constraint."""
+    return not any(
+        own is parameter
+        for node in nodes(problem)
+        if node.args and node is not problem.objective and not isinstance(node, AffAtom)
+        for own in node.parameters()
+    )
 
 
 def _differ_only_in_penalty(a: Model, b: Model) -> bool:

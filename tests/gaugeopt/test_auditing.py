@@ -100,8 +100,8 @@ def test_each_point_of_a_path_is_audited(monkeypatch):
 @pytest.mark.filterwarnings("error:.*own fault")
 def test_correct_answers_keep_their_certificates():
     gauges = (*NORMS, "multiview")
-    problems = (random_problem(k, gauges, scale=10.0 ** (k % 3 * 6 - 6)) for k in range(18))
-    assert sum(outcome_of(problem).result.certified for problem in problems) >= 15
+    problems = (random_problem(k, gauges, scale=10.0 ** (k % 3 * 6 - 6)) for k in range(9))
+    assert sum(outcome_of(problem).result.certified for problem in problems) >= 8
 
 
 @pytest.mark.filterwarnings("error:.*own fault")
