@@ -97,6 +97,11 @@ class Reduction:
             duals |= self._declaration.duals(self._cone_gradient(solution))
         return Answer({v: solution.values[v] for v in self._written.variables}, duals)
 
+    @property
+    def contradiction_duals(self) -> dict[int, Any]:
+        """The dual values that prove the model's ``contradiction``."""
+        return self._constraints.farkas
+
     @cached_property
     def constraints_only(self) -> "Reduction":
         """The same problem without its objective. Its dual values can prove infeasibility."""

@@ -24,6 +24,7 @@ from gaugeopt.solvers.starts import WarmStart
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import variable_names
 from reductions.parametric import Family, family_of, probing, set_to
+from reductions.reduction import reduce
 
 _PROHIBITIVE = 1e6
 """A weight this many times the natural one holds the gauge's variable at zero."""
@@ -70,7 +71,12 @@ class Follower:
             self._program, model=family.model_at(value), penalty=family.penalty_at(value)
         )
         with serial_blas():
-            engine = Engine(self._options, started, lambda progress: None)
+            engine = Engine(
+                self._options,
+                started,
+                lambda progress: None,
+                lambda: reduce(self._problem).constraints_only,
+            )
             found = engine.run(program, start if isinstance(start, WarmStart) else None)
             return audited(self._problem, outcome_of(family.reduction, found), self._options)
 
@@ -98,6 +104,7 @@ class Follower:
                 Options("gcg", _DIGITS, seed=self._options.seed),
                 time.perf_counter(),
                 lambda progress: None,
+                lambda: family.reduction.constraints_only,
             )
             best = engine.run(held, None).best
             if best is None or best.point.rank or best.gap > self._options.tol:

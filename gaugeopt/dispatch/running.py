@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from gaugeopt.dispatch.auditing import audited
 from gaugeopt.dispatch.canonical import Source
 from gaugeopt.dispatch.conic import ConeRoute
 from gaugeopt.dispatch.log import Log
@@ -59,9 +60,9 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
         log.say(plan.obstacle)
     attempts = _structured_first if plan.route == "structured" else _cones_first
     outcomes: list[Outcome] = []
-    for outcome in attempts(problem, plan, options, state, started):
-        # Every answer of every solver passes here. One that has stalled brings on the next solver.
-        outcomes.append(outcome)
+    for answer in attempts(problem, plan, options, state, started):
+        # An answer that has stalled, or that fails the audit, brings on the next solver.
+        outcomes.append(outcome := audited(problem, answer, options))
         if not outcome.stalled:
             break
         log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")

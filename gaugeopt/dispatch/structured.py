@@ -54,7 +54,8 @@ def _solve(
 ) -> Outcome:
     model = reduction.model
     if model.contradiction:
-        return without_point("infeasible", model.sense, "gcg", model.contradiction)
+        outcome = without_point("infeasible", model.sense, "gcg", model.contradiction)
+        return replace(outcome, duals=reduction.contradiction_duals)
     with serial_blas():
         report = Log(options.verbose).progress
         engine = Engine(options, started, report, lambda: reduction.constraints_only)

@@ -84,7 +84,7 @@ class Diagnosis:
     def __init__(
         self,
         program: Program,
-        constraints: Callable[[], Reduction] | None,
+        constraints: Callable[[], Reduction],
         options: Options,
         started: float,
     ) -> None:
@@ -100,8 +100,6 @@ class Diagnosis:
     @cached_property
     def _feasibility(self) -> tuple[Ending, float]:
         """How the search for a feasible point ended, and its least residual."""
-        if self._constraints is None:
-            return _RAY_ALONE, np.inf
         reduction = self._constraints()
         if not reduction.model.terms:
             return _FOUND, 0.0

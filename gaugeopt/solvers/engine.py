@@ -50,7 +50,7 @@ class Engine:
     options: Options
     started: float
     report: Callable[[Progress], None]
-    constraints: Callable[[], Reduction] | None = None
+    constraints: Callable[[], Reduction]
 
     def run(self, program: Program, start: WarmStart | None) -> Run:
         """Solve until certified, stopped or interrupted."""

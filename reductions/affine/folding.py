@@ -72,6 +72,8 @@ class Folder:
 
     def _leaf(self, node: Any) -> Affine:
         if node.is_constant():
+            if node.args and node.variables():
+                raise UnsupportedProblem("This atom of a variable is a constant", node)
             value = constant_value(node)
             return Affine.of_constant(
                 value if sp.issparse(value) else np.reshape(value, node.shape)

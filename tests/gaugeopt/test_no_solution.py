@@ -27,12 +27,13 @@ def infeasible_problems(large):
         (cp.sum_squares(X - M), cp.normNuc(X) <= 1, X[0, 0] >= 2),
         (cp.norm1(x), x[0] == large, cp.norm(x[1:]) <= 1, x[1] >= 1.5),
         (cp.trace(Z), Z[0, 0] == large, Z[1, 1] == 1, Z[2, 2] == 1, Z[1, 2] == 2),
+        (cp.norm1(x), cp.multiply(np.arange(300), x) == large),
         (cp.sum(Z), cp.diag(Z) == [large, 1, 1, 1], Z[1, 2] >= 1.1),
     ]
 
 
 @pytest.mark.parametrize("large", [1.0, 1e5, 1e9])
-@pytest.mark.parametrize("case", range(11))
+@pytest.mark.parametrize("case", range(12))
 def test_contradictions_are_proved_beside_large_entries(case, large):
     problem, result = solved(*infeasible_problems(large)[case])
     assert result.status == "infeasible", result
