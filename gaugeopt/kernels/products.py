@@ -7,6 +7,9 @@ from reductions.arrays import Array, Matrix
 
 _BLAS_SPEEDUP = 12
 """How many multiply-adds a matrix product does in the time that a kernel does one."""
+_SMALL = 500_000
+"""A product of fewer multiply-adds is never split, and should not wait to find that out."""
+
 _MIN_WIDTH = 4
 """A thinner product is bound by reading the large factor, and takes as long as this one."""
 
@@ -14,6 +17,8 @@ _MIN_WIDTH = 4
 def matmul(a: Matrix, b: Matrix) -> Array:
     """Return ``a @ b``, split along the longest dimension when both are large dense arrays."""
     if type(a) is not np.ndarray or type(b) is not np.ndarray or a.ndim != 2:
+        return a @ b
+    if a.size * b.shape[-1] < _SMALL and b.ndim == 2:
         return a @ b
     if b.ndim == 1:
         return matmul(a, b[:, None])[:, 0]

@@ -26,6 +26,9 @@ from reductions.lowrank import LowRank
 
 _LONGEST = 16
 """Solving for a row with more entries than this costs more than it saves."""
+_UNEVEN = 30.0
+"""The ratio of a design's singular values past which solving for U is worth an SVD of V."""
+
 _MIN_SHARE, _MIN_UNKNOWNS = 0.4, 5_000
 """The share of the longer side's rows, and the count of unknowns, that are worth eliminating."""
 
@@ -54,7 +57,7 @@ class RegressionChart:
 
     @staticmethod
     def of(problem: SmoothProblem, point: Point) -> RegressionChart | None:
-        """Return the chart, if the design has been made diagonal."""
+        """Return the chart, if the design has been made diagonal and is uneven."""
         term = _lone_squares(problem)
         if term is None or term.free or not point.rank or not isinstance(term.operator, Sandwich):
             return None
@@ -66,6 +69,8 @@ class RegressionChart:
         assert isinstance(whole, Whole) and isinstance(loss, ClippedSquares)
         d = whole.scale * left.diagonal()
         if np.ndim(loss.stiffness) or np.count_nonzero(d) < left.count_nonzero():
+            return None
+        if np.abs(d).max() <= _UNEVEN * np.abs(d).min():
             return None
         factors = problem.program.gauge.operand(point.atoms)
         assert isinstance(factors, Factors)

@@ -20,10 +20,10 @@ from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers import lbfgs, steps
 from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.schedule import Schedule
-from gaugeopt.solvers.second_order import StepChoice
 from gaugeopt.solvers.settling import Settler
 from gaugeopt.solvers.spectral import spectral_step
 from gaugeopt.solvers.starts import WarmStart
+from gaugeopt.solvers.step_choice import StepChoice
 from reductions import memory
 from reductions.lowrank import LowRank
 
@@ -72,7 +72,7 @@ class ConditionalGradient:
         )
         self._point, self._steps_taken = self._first_point(start), 0
         self._candidates: Atoms | None = None
-        self._unproved, self._choice = 0, StepChoice()
+        self._unproved, self._choice = 0, StepChoice(program)
         self._settle = Settler(self._scales, monitor.expired)
 
     def run(self) -> Ending:
@@ -122,7 +122,7 @@ class ConditionalGradient:
         is_stuck = self._choice.is_newton and self._steps_taken <= _FEW_STEPS
         is_off = check.polar and check.polar.inside > (1 + self._options.tol) * evaluation.price > 0
         if is_stuck and is_off and not self._schedule.is_continuing:
-            chart = self._choice.newton_chart(evaluation.problem, evaluation.point)
+            chart = self._choice.newton_chart(evaluation.point)
             if chart and len(chart.start) + len(evaluation.point.free):
                 corrected = steps.past_rounding(evaluation, chart, self._scales)
                 self._certifier.offer(corrected, check, self._search())

@@ -1,40 +1,17 @@
-"""The Hessian of a smooth problem in a chart, as a dense matrix, and when it is worth forming."""
-
-import math
+"""The Hessian of a smooth problem in a chart, as a dense matrix."""
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from gaugeopt.gauges.protocols import CurvedChart, HasCurvedChart, Kinks
+from gaugeopt.gauges.protocols import CurvedChart, Kinks
 from gaugeopt.losses.hessians import Hessian
-from gaugeopt.losses.norms import NuclearLoss
-from gaugeopt.operators.explicit import compact, explicit, explicit_size, side_by_side
+from gaugeopt.operators.explicit import compact, explicit, side_by_side
 from gaugeopt.operators.factoring import damped_solver
 from gaugeopt.operators.matrices import formed
-from gaugeopt.operators.operands import Factors
-from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import SmoothProblem
 from gaugeopt.solvers.newton import FLOOR
 from reductions.arrays import Array, Matrix, Values, accumulate, dense
-
-_MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
-"""The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
-
-CALL, _CALLS_PER_STEP = 1e5, 8
-"""The fixed cost of one gradient, in passes over a number, and the gradients in a Newton step."""
-
-DENSE_SPEEDUP, SPARSE_SLOWDOWN = 15.0, 3.0
-"""A multiply-add in a dense product, and in a product of two sparse matrices, against a pass."""
-
-_STEPS_AHEAD = 10
-"""Newton's method starts once quasi-Newton steps have cost as much as this many of its own."""
-
-_AT_ONCE = 15
-"""It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
-
-_LITTLE = 5e6
-"""A Newton step of this cost takes a few milliseconds."""
 
 
 class Hessians:
@@ -171,68 +148,3 @@ def _binding(matrix: Array, added: Array, normals: Array, point: Array) -> Array
 
 def _image(matrix: Matrix | None, vector: Array) -> Array | float:
     return 0.0 if matrix is None else matrix @ vector
-
-
-def step_costs(problem: SmoothProblem, chart: CurvedChart) -> tuple[float, float]:
-    """Estimate the work in one quasi-Newton step and in one Newton step, which may be infinite."""
-    operand, split = chart.operand(chart.start), len(chart.start)
-    unknowns = split + problem.program.free_length
-    is_factored = isinstance(operand, Factors)
-    width = 2 * operand[0].shape[1] if is_factored else 1
-    cells = math.prod(problem.program.gauge.shape) if is_factored else operand[0].size
-    first = CALL + 20.0 * unknowns
-    second = unknowns**3 / 3 / DENSE_SPEEDUP + 10.0 * unknowns**2 + 20.0 * cells * width
-    second += is_factored * sum(problem.program.gauge.shape) ** 3 / 8
-    for term in problem.terms:
-        rows = len(term.offset)
-        on_gauge, on_free = (
-            explicit_size(part) if part else 0.0 for part in (term.operator, term.free)
-        )
-        per_row = min((on_gauge * width + on_free) / rows, unknowns)
-        if max(on_gauge + on_free, per_row * rows) > MAX_NONZEROS:
-            second = math.inf
-        first += rows * (4 + width / 2) + (on_free + on_gauge) / DENSE_SPEEDUP * 2
-        products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
-        second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * on_gauge * width
-    lacks_hessian = problem.program.remote or any(
-        isinstance(term.loss, NuclearLoss) for term in problem.program.terms
-    )
-    if lacks_hessian or unknowns > _MAX_UNKNOWNS:
-        return first, math.inf
-    return first, second + _CALLS_PER_STEP * first
-
-
-class StepChoice:
-    """Chooses between the two methods, as one chooses between renting and buying.
-
-    Most solves end before their cheap steps have cost much. One that goes on is badly
-    conditioned, which Newton's method does not mind.
-    """
-
-    def __init__(self) -> None:
-        self._spent, self._first, self._second, self.is_newton = 0.0, 0.0, math.inf, False
-
-    @property
-    def costs_little(self) -> bool:
-        """Whether a few Newton steps at the last point would hardly be noticed."""
-        return self._second <= _LITTLE
-
-    def insist(self) -> None:
-        """Use Newton's method from now on, for as long as it costs little."""
-        self._spent = max(self._spent, _STEPS_AHEAD * _LITTLE)
-
-    def newton_chart(self, problem: SmoothProblem, point: Point) -> CurvedChart | None:
-        """Return the chart for the next local search, if that should use Newton's method."""
-        gauge = problem.program.gauge
-        if not isinstance(gauge, HasCurvedChart):
-            return None
-        chart = gauge.curved_chart(point.atoms)
-        self._first, self._second = step_costs(problem, chart)
-        self.is_newton = (
-            self._spent >= _STEPS_AHEAD * self._second or self._second < _AT_ONCE * self._first
-        )
-        return chart if self.is_newton else None
-
-    def record(self, steps: int) -> None:
-        """Note the length of that search."""
-        self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)

@@ -18,7 +18,7 @@ from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers import lbfgs, newton
-from gaugeopt.solvers.second_order import CALL, DENSE_SPEEDUP, MAX_NONZEROS, SPARSE_SLOWDOWN
+from gaugeopt.solvers.step_choice import CALL, DENSE_SPEEDUP, MAX_NONZEROS, SPARSE_SLOWDOWN
 from gaugeopt.solvers.steps import free_diagonal
 from reductions.arrays import Array, Matrix
 

@@ -12,7 +12,8 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers import lbfgs, newton
 from gaugeopt.solvers.elimination import EliminatingChart, RegressionChart
-from gaugeopt.solvers.second_order import Hessians, StepChoice
+from gaugeopt.solvers.second_order import Hessians
+from gaugeopt.solvers.step_choice import StepChoice
 from reductions.arrays import Array
 
 _BACKTRACKS = 12
@@ -120,7 +121,7 @@ def local_search(
     """
     gauge = evaluation.problem.program.gauge
     chart = chart or RegressionChart.of(evaluation.problem, point)
-    curved = choice.newton_chart(evaluation.problem, point) if choice and not chart else None
+    curved = choice.newton_chart(point) if choice and not chart else None
     chart = (
         curved
         or chart

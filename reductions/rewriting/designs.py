@@ -59,16 +59,14 @@ def orthogonalise_design(model: Model) -> Rewritten:
     gram = design.T @ design
     squares, Q = np.linalg.eigh(gram)
     singular, left, linear = np.sqrt(np.abs(squares)), None, model.linear
-    if squares[0] <= _WELL_CONDITIONED * squares[-1]:
+    shortest = gram.diagonal().min(where=gram.diagonal() > 0, initial=np.inf)
+    is_alone = isinstance(piece, Block) and len(term.argument.linear) == 1
+    is_diagonal = is_alone and is_plain_squares(term) and shortest > _GRADED * squares[-1] > 0
+    least = squares[0] if is_diagonal else shortest
+    if least <= _WELL_CONDITIONED * squares[-1]:
         left, singular, rotation = np.linalg.svd(design, full_matrices=False)
         Q = rotation.T
-    lengths = gram.diagonal()[gram.diagonal() > 0]
-    is_alone = isinstance(piece, Block) and len(term.argument.linear) == 1
-    if (
-        is_alone
-        and is_plain_squares(term)
-        and lengths.min(initial=np.inf) > _GRADED * squares[-1] > 0
-    ):
+    if is_diagonal:
         argument, constant = _diagonalised(term, design, left, singular, Q)
         linear += Affine.of_constant(np.array([constant]))
     else:

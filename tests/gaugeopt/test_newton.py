@@ -11,7 +11,7 @@ from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.explicit import explicit
 from gaugeopt.operators.factoring import damped_solver
 from gaugeopt.program.lowering import lower
-from gaugeopt.solvers import second_order
+from gaugeopt.solvers import step_choice
 from reductions.arrays import dense
 from reductions.form import Penalty
 from reductions.reduction import reduce
@@ -69,7 +69,7 @@ def test_eliminating_a_diagonal_block_solves_the_same_system():
 @pytest.mark.parametrize("seed", range(200, 224))
 def test_quasi_newton_steps_alone_still_solve(seed, monkeypatch):
     """Small problems take Newton's method, so this is what large ones do."""
-    monkeypatch.setattr(second_order, "_MAX_UNKNOWNS", -1)
+    monkeypatch.setattr(step_choice, "_MAX_UNKNOWNS", -1)
     assert_solves(random_problem(seed), tol=1e-4)
 
 
