@@ -258,13 +258,15 @@ class Solution:
     ``values`` holds a matrix or a `LowRank` for each variable.
     ``duals`` holds a subgradient of each term, by key. ``prices`` holds the multiplier of each
     term's radius. ``gauge_duals`` holds those of the gauge: of its radius, or of the diagonal
-    or trace that it fixes.
+    or trace that it fixes. Unless a constraint ``reads_duals``, an inverse may leave zeros for
+    those that are costly.
     """
 
     values: Mapping[int, Any]
     duals: Mapping[int, Array]
     prices: Mapping[int, float] = field(default_factory=dict)
     gauge_duals: Array = field(default_factory=lambda: np.zeros(1))
+    reads_duals: bool = True
 
 
 Inverse: TypeAlias = Callable[[Solution], Solution]

@@ -88,6 +88,7 @@ class Reduction:
     _declaration: Declaration | None
 
     def invert(self, solution: Solution) -> Answer:
+        solution = replace(solution, reads_duals=bool(self.problem.constraints))
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
         declared = self._declaration.constraint_ids if self._declaration else set()

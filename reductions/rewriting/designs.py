@@ -77,7 +77,9 @@ def orthogonalise_design(model: Model) -> Rewritten:
         factors, duals = solution.values[variable], dict(solution.duals)
         values = {**solution.values, variable: LowRank(Q @ factors.U, factors.s, factors.V)}
         if linear is not model.linear and isinstance(term.loss, Piecewise):
-            duals[term.key] = term.loss.curvature * evaluate(term.argument, values)
+            duals[term.key] = np.broadcast_to(0.0, term.argument.size)
+            if solution.reads_duals:
+                duals[term.key] = term.loss.curvature * evaluate(term.argument, values)
         return replace(solution, values=values, duals=duals)
 
     changed = tuple(replace(t, argument=argument) if t is term else t for t in model.terms)

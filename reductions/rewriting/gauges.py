@@ -295,7 +295,9 @@ def promote_group_norm(model: Model) -> Rewritten:
     rest = replace(model, terms=tuple(t for t in model.terms if t is not term))
 
     def invert(solution: Solution) -> Solution:
-        gradient = lagrangian_gradient(rest, solution.duals, variable).to_array().ravel()
+        gradient = np.zeros(len(cells))
+        if solution.reads_duals:
+            gradient = lagrangian_gradient(rest, solution.duals, variable).to_array().ravel()
         duals = {**solution.duals, term.key: -gradient[cells] / collapsed(read.weights)}
         prices = {**solution.prices, term.key: float(solution.gauge_duals[0]) / largest}
         return replace(solution, duals=duals, prices=prices)
