@@ -38,6 +38,8 @@ _NOISE_SHARE = 0.1
 """A variable may be zero if every entry is below this share of the tolerance, in its units."""
 _LEAST_SIZE = 1e-3
 """When Clarabel is given a point's own scale, a zero entry counts as this share of its unit."""
+_UNEVEN = 100.0
+"""On real tables whose columns differ by this factor, SCS needs up to ten times the iterations."""
 _LEAST_SECONDS = 1e-6
 """A time limit that has passed. To SCS, zero would mean none."""
 _NAMES = {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}
@@ -62,6 +64,13 @@ class ConeRoute:
         self._limit = math.inf if options.max_iters is None else options.max_iters
         self._start = start if isinstance(start, Iterate) else None
         self._used = 0
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the columns are in units so different that SCS is likely to be slow."""
+        columns = self._canonical.program.constraints.T
+        sizes = columns.row_maxima(columns.weights)
+        return bool(sizes.max(initial=0.0) > _UNEVEN * sizes.min(where=sizes > 0, initial=np.inf))
 
     def solve(self, solver: str, iterations: float = math.inf, time_share: float = 1.0) -> Outcome:
         """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled."""

@@ -37,8 +37,8 @@ from reductions.writeback import holding
 
 _FIRST_ITERATIONS, _FIRST_TIME_SHARE = 2_500, 0.3
 """SCS's first turn. What it has not solved by then is likely to go faster on another solver."""
-_QUICK_ORDER, _MAX_CLARABEL_ORDER = 60, 130
-"""Clarabel's work grows as the sixth power of a PSD block's order: seconds here, then minutes."""
+_QUICK_ORDER, _MAX_CLARABEL_ORDER = 45, 130
+"""Clarabel's work grows as the sixth power of a PSD block's order: a second here, then minutes."""
 _CLARABEL_BYTES = 16.0
 """Clarabel's memory for a PSD block, over the fourth power of the order."""
 _MAX_RESCUE_ORDER = 600
@@ -105,7 +105,9 @@ def _cones_first(
     may_recognise = plan.route != "structured" and not plan.obstacle
     if options.solver == cp.CLARABEL:
         yield route.solve(cp.CLARABEL)
-    elif asks_clarabel or may_recognise:
+    elif (asks_clarabel or may_recognise) and (
+        options.solver or options.settings or not route.is_uneven
+    ):
         yield route.solve(cp.SCS, _FIRST_ITERATIONS, _FIRST_TIME_SHARE)
     if asks_clarabel and size.order <= _QUICK_ORDER:
         yield route.solve(cp.CLARABEL)
