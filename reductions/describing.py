@@ -36,11 +36,15 @@ def describe(model: Model) -> str:
         constraints += own_constraints
     for leaf in sorted(model.linear.leaves):
         costs.append(f"<C, {model.variables[leaf].name}>")
-    if model.gauge:
-        norm, name = model.gauge.norm, model.variables[model.gauge.variable].name
+    spent = []
+    for gauge in model.gauges:
+        norm, name = gauge.norm, model.variables[gauge.variable].name
+        spent += [_times(gauge.share, _norm_call(norm.name, name))] if gauge.share else []
         own_costs, own_constraints = _penalised(norm.penalty, _norm_call(norm.name, name))
         costs += own_costs
         constraints += own_constraints + (_cone(norm, name) if isinstance(norm, Cone) else [])
+    if spent:
+        constraints.append(f"{' + '.join(spent)} <= {model.budget:.6g}")
     if constant := model.linear.to_array().item():
         costs.append(f"{constant:.6g}")
     sizes = [f"{u.name} ({u.shape[0]} x {u.shape[1]})" for u in model.variables.values()]

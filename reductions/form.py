@@ -1,9 +1,9 @@
 """The normal form, as plain data.
 
-    minimise  sum_k f_k(argument_k) + linear + h(gauge(X))
+    minimise  sum_k f_k(argument_k) + linear + sum_j h_j(gauge_j(X_j))
 
-Each argument is a vector that is affine in the variables. At most one variable X carries the
-gauge, and the others are free.
+Each argument is a vector that is affine in the variables. Each block X_j carries a gauge, and the
+other variables are free. A budget may limit a weighted sum of the gauges.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -159,7 +159,8 @@ Loss: TypeAlias = Remote | Piecewise | Logistic | Concave | Softmax | GroupNorms
 class Term:
     """``loss(r) + tilt @ r`` at the vector r = ``argument``.
 
-    ``key`` names the term's dual vector, and ``origin`` is the CVXPY object behind it.
+    ``key`` names the term's dual vector, and ``origin`` is the CVXPY object behind it. A norm that
+    is ``in_budget`` counts against the model's budget, and not in the objective.
     """
 
     loss: Loss
@@ -167,11 +168,12 @@ class Term:
     origin: Any
     tilt: Array | None = None
     key: int = field(default_factory=lambda: next(_term_keys))
+    in_budget: bool = False
 
     @property
     def is_constraint(self) -> bool:
         if isinstance(self.loss, GroupNorms | Nuclear):
-            return self.loss.penalty.radius < math.inf
+            return self.in_budget or self.loss.penalty.radius < math.inf
         return isinstance(self.loss, Balls) or getattr(self.loss, "is_constraint", False)
 
     @property
@@ -203,11 +205,13 @@ class Gauge:
 
     Where the variable only stands in for an expression, ``tie`` is the key of the equality whose
     argument is that expression less the variable. The user's objective has the expression's norm.
+    ``share`` is the gauge's weight in the budget.
     """
 
     variable: int
     norm: Nuclear | GroupNorms | Cone
     tie: int | None = None
+    share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -228,20 +232,44 @@ class Model:
 
     ``linear`` has one entry and includes the constant. ``sense`` is -1 where the user maximises
     the negative of this objective. ``contradiction`` says why no point can be feasible, where
-    the constants alone show it.
+    the constants alone show it. Unless it ``allows_blocks``, only one norm becomes a gauge.
     """
 
     variables: Mapping[int, Unknown]
     terms: tuple[Term, ...]
     linear: Affine
-    gauge: Gauge | None = None
+    gauges: tuple[Gauge, ...] = ()
     sense: int = 1
     contradiction: str | None = None
+    budget: float = math.inf
+    allows_blocks: bool = True
+
+    @property
+    def gauge(self) -> Gauge | None:
+        """The gauge, if there is exactly one."""
+        return self.gauges[0] if len(self.gauges) == 1 else None
+
+    def gauge_on(self, variable: int) -> Gauge | None:
+        return next((gauge for gauge in self.gauges if gauge.variable == variable), None)
+
+    def with_gauge(self, gauge: Gauge) -> Model:
+        """Return the model with this gauge on its variable, in place of any other."""
+        kept = [gauge if own.variable == gauge.variable else own for own in self.gauges]
+        return replace(self, gauges=tuple(kept if gauge in kept else [*kept, gauge]))
+
+    @property
+    def takes_another_gauge(self) -> bool:
+        """Whether a further norm may be a block. The multiview norm and Dask data stand alone."""
+        is_alone = any(gauge.norm.name == "multiview" for gauge in self.gauges) or any(
+            isinstance(term.loss, Remote) for term in self.terms
+        )
+        return not self.gauges or (self.allows_blocks and not is_alone)
 
     @property
     def free(self) -> list[int]:
         """The variables that carry no gauge."""
-        return [v for v in self.variables if self.gauge is None or v != self.gauge.variable]
+        blocks = {gauge.variable for gauge in self.gauges}
+        return [v for v in self.variables if v not in blocks]
 
     @property
     def is_convex(self) -> bool:
@@ -257,15 +285,16 @@ class Solution:
 
     ``values`` holds a matrix or a `LowRank` for each variable.
     ``duals`` holds a subgradient of each term, by key. ``prices`` holds the multiplier of each
-    term's radius. ``gauge_duals`` holds those of the gauge: of its radius, or of the diagonal
-    or trace that it fixes. Unless a constraint ``reads_duals``, an inverse may leave zeros for
-    those that are costly.
+    term's radius. ``gauge_duals`` holds those of each gauge, by variable: of its radius, or of the
+    diagonal or trace that it fixes. Unless a constraint ``reads_duals``, an inverse may leave zeros
+    for those that are costly.
     """
 
     values: Mapping[int, Any]
     duals: Mapping[int, Array]
     prices: Mapping[int, float] = field(default_factory=dict)
-    gauge_duals: Array = field(default_factory=lambda: np.zeros(1))
+    gauge_duals: Mapping[int, Array] = field(default_factory=dict)
+    budget_dual: float = 0.0
     reads_duals: bool = True
 
 

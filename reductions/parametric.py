@@ -68,9 +68,10 @@ class _Line:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The reduction at the value one, and how its gauge's penalty grows with the Parameter."""
+    """The reduction at the value one, and how one ``block``'s penalty grows with the Parameter."""
 
     reduction: Reduction
+    block: int
     _penalty: _Line
     _computed: list[tuple[Any, _Line]]
 
@@ -94,13 +95,14 @@ class Family:
 
     def model_at(self, value: float) -> Model:
         model = self.reduction.model
-        assert model.gauge
-        norm = replace(model.gauge.norm, penalty=self.penalty_at(value))
-        return replace(model, gauge=replace(model.gauge, norm=norm))
+        gauge = model.gauges[self.block]
+        return model.with_gauge(
+            replace(gauge, norm=replace(gauge.norm, penalty=self.penalty_at(value)))
+        )
 
 
-def family_of(problem: Any, parameter: Any) -> Family | None:
-    """Return the family, if the Parameter enters only the gauge's penalty, and affinely.
+def family_of(problem: Any, parameter: Any, allows_blocks: bool = False) -> Family | None:
+    """Return the family, if the Parameter enters only one gauge's penalty, and affinely.
 
     Each number in the model of a DPP problem is a convex, concave or monotone function of the
     Parameter, such as the size of a weight or the least of two radii. Where readings at both
@@ -112,10 +114,11 @@ def family_of(problem: Any, parameter: Any) -> Family | None:
 
     def reading(value: float) -> tuple[Reduction, list[Array]]:
         with probing(parameter, value):
-            reduction = reduce(problem)
-            gauge = reduction.model.gauge
-            penalty = dataclasses.astuple(gauge.norm.penalty if gauge else Penalty())
-            return reduction, [np.array(penalty), *(np.array(dense(p.value)) for p in computed)]
+            reduction = reduce(problem, allows_blocks)
+            penalties = [
+                dataclasses.astuple(gauge.norm.penalty) for gauge in reduction.model.gauges
+            ]
+            return reduction, [np.array(penalties), *(np.array(dense(p.value)) for p in computed)]
 
     first, numbers = reading(1.0)
 
@@ -129,15 +132,22 @@ def family_of(problem: Any, parameter: Any) -> Family | None:
 
     if (lows := numbers_at(_LOW)) is None:
         return None
+    moving = np.flatnonzero((lows[0] != numbers[0]).any(axis=1))
+    block = int(moving[0]) if len(moving) else 0
     # A plain weight is affine by its form, so the reading at one serves if it shows the rate.
     is_plain = not computed and _is_only_a_factor(problem, parameter)
-    far = 1.0 if is_plain and lows[0][0] < (1 - _CLEAR_RATE) * numbers[0][0] else _HIGH
+    far = (
+        1.0 if is_plain and lows[0][block, 0] < (1 - _CLEAR_RATE) * numbers[0][block, 0] else _HIGH
+    )
     if (highs := numbers if far == 1 else numbers_at(far)) is None:
         return None
     lines = [_Line.through(low, high, far) for low, high in zip(lows, highs, strict=True)]
     if not all(_same(line.at(1.0), number) for line, number in zip(lines, numbers, strict=True)):
         return None
-    return Family(first, lines[0], list(zip(computed, lines[1:], strict=True)))
+    if np.delete(lines[0].rate, block, axis=0).any():
+        return None
+    penalty = _Line(lines[0].intercept[block], lines[0].rate[block])
+    return Family(first, block, penalty, list(zip(computed, lines[1:], strict=True)))
 
 
 def _is_only_a_factor(problem: Any, parameter: Any) -> bool:
@@ -151,9 +161,9 @@ def _is_only_a_factor(problem: Any, parameter: Any) -> bool:
 
 
 def _differ_only_in_penalty(a: Model, b: Model) -> bool:
-    if not (a.gauge and b.gauge and _same(a.gauge, b.gauge, _INCIDENTAL)):
+    if not (a.gauges and _same(a.gauges, b.gauges, _INCIDENTAL)):
         return False
-    return _same(replace(a, gauge=None), replace(b, gauge=None))
+    return _same(replace(a, gauges=()), replace(b, gauges=()))
 
 
 def _same(a: Any, b: Any, skipped: set[str] = _INCIDENTAL - {"penalty"}) -> bool:

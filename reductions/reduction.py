@@ -48,13 +48,11 @@ from reductions.rewriting import (
 _ONCE, _REPEATEDLY = False, True
 _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (merging.merge_terms, _ONCE),
-    (gauges.isolate_matrix_norm, _ONCE),
-    (gauges.promote_matrix_norm, _ONCE),
+    (gauges.promote_matrix_norms, _REPEATEDLY),
     (substitution.eliminate_fixed_variable, _REPEATEDLY),
     (separable.minimise_out, _REPEATEDLY),
-    (gauges.isolate_group_norm, _ONCE),
-    (gauges.promote_group_norm, _ONCE),
-    (cone.fix_on_factor, _ONCE),
+    (gauges.promote_group_norms, _REPEATEDLY),
+    (cone.fix_on_factor, _REPEATEDLY),
     (tilting.absorb_linear_terms, _REPEATEDLY),
     (cone.bound_trace, _ONCE),
     (centring.take_out_columns, _REPEATEDLY),
@@ -109,9 +107,10 @@ class Reduction:
         terms = tuple(term for term in self._written.terms if term.is_constraint)
         written = replace(self._written, terms=terms, linear=Affine((1,)), sense=1)
         model, inverses = _rewritten(written)
-        too_large = [v for v in model.free if model.variables[v].size > _MAX_FREE_ENTRIES]
-        if too_large and not model.gauge and min(shape := model.variables[too_large[0]].shape) > 1:
-            model = replace(model, gauge=Gauge(too_large[0], Nuclear(shape, Penalty())))
+        for variable in model.free:
+            unknown = model.variables[variable]
+            if unknown.size > _MAX_FREE_ENTRIES and min(unknown.shape) > 1:
+                model = model.with_gauge(Gauge(variable, Nuclear(unknown.shape, Penalty())))
         return replace(self, model=model, _written=written, _inverses=inverses)
 
     def _cone_gradient(self, solution: Solution) -> Affine | None:
@@ -158,7 +157,7 @@ def require_dcp(problem: Any) -> None:
         raise DCPError(f"The problem does not follow the DCP rules: {cause}.")
 
 
-def reduce(problem: Any) -> Reduction:
+def reduce(problem: Any, allows_blocks: bool = False) -> Reduction:
     """Return the normal form of a DCP problem, at its Parameters' current values.
 
     Raises
@@ -186,17 +185,24 @@ def reduce(problem: Any) -> Reduction:
         {v.id: Unknown(printable(v.name()), matrix_shape(v.shape)) for v in problem.variables()},
         tuple(reader.terms),
         reader.linear,
-        Gauge(declaration.variable.id, Cone()) if declaration else None,
+        (Gauge(declaration.variable.id, Cone()),) if declaration else (),
         sense,
         constraints.contradiction,
+        constraints.budget,
+        allows_blocks,
     )
     model, inverses = _rewritten(written)
     for term in model.terms:
+        if term.in_budget:
+            remedy = "Give that norm a variable of its own, tied to it by an equality."
+            raise UnsupportedProblem(
+                "Each norm in a budget needs its own variable", term.origin, remedy
+            )
         if isinstance(term.loss, Nuclear) and term.loss.views:
             raise UnsupportedProblem(
                 "multiview_norm is recognised only as the one gauge", term.origin
             )
-    if not written.gauge and not _has_norm(problem, model):
+    if not written.gauges and not _has_norm(problem, model):
         raise UnsupportedProblem("The problem has no nuclear, l1 or group norm and no PSD variable")
     return Reduction(model, problem, written, inverses, constraints, declaration)
 
@@ -215,7 +221,7 @@ def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
 
 def _has_norm(problem: Any, model: Model) -> bool:
     """Test for a norm, counting one whose weight is zero."""
-    if model.gauge:
+    if model.gauges:
         return True
     return bool(problem.variables()) and any(issubclass(a, _NORM_ATOMS) for a in problem.atoms())
 

@@ -159,4 +159,5 @@ def solution_of(
         if written.key not in by_key and written.argument.size <= MAX_DENSE_ENTRIES:
             assert isinstance(written.loss, form.Piecewise)
             by_key[written.key] = written.loss.curvature * evaluate(written.argument, values)
-    return form.Solution(values, by_key, prices, gauge_duals)
+    own = {model.gauge.variable: gauge_duals} if model.gauge else {}
+    return form.Solution(values, by_key, prices, own)

@@ -57,7 +57,7 @@ def recession_program(scales: Scales) -> Program | None:
     if is_confined:
         nothing = GroupGauge((0, 1), np.zeros(0, int), np.zeros(0))
         alone = Program(
-            replace(program.model, gauge=None),
+            replace(program.model, gauges=()),
             tuple(terms),
             slopes,
             nothing,

@@ -22,7 +22,7 @@ from reductions.arrays import MAX_DENSE_ENTRIES, Array, accumulate, is_range
 from reductions.errors import UnsupportedProblem, not_finite, quote
 from reductions.form import Balls, GroupNorms, Nuclear, Penalty, Piecewise, Solution, Term
 from reductions.recognition.losses import divisor_of
-from reductions.recognition.norms import single_norm
+from reductions.recognition.norms import separate_norms, single_norm
 from reductions.recognition.reader import Reader
 from reductions.recognition.rows import broken_rows, grouped_rows, scalar_value
 
@@ -52,6 +52,8 @@ class ConstraintReader:
     ----------
     contradiction : str or None
         Why no point is feasible, where the constants alone show it.
+    budget : float
+        The limit on the sum of the norms that are `Term.in_budget`.
     farkas : dict
         With a contradiction, the dual value by id of every constraint read. They weigh the
         constraints into one that says 1 <= 0, as in CVXPY. Otherwise it is empty.
@@ -63,6 +65,7 @@ class ConstraintReader:
         self._listings: Counter[int] = Counter()
         self._proof: _Share | None = None
         self.contradiction: str | None = None
+        self.budget = np.inf
         self.farkas: dict[int, Any] = {}
 
     def read(self, constraints: Sequence[Any]) -> None:
@@ -254,6 +257,8 @@ class ConstraintReader:
         if rows.size == 1:
             inner.add(Affine(rows.shape, rows.linear), constraint)
             term = single_norm(inner.terms)
+            if term is None and self._read_budget(constraint, rows, inner):
+                return
         if term is None or inner.linear.linear or not isinstance(term.loss, GroupNorms | Nuclear):
             raise UnsupportedProblem(
                 "This inequality is neither affine nor a bound on one norm by a constant",
@@ -280,6 +285,21 @@ class ConstraintReader:
             return _per_unit(np.array([solution.prices[ball.key]]), weight, radius, exponent)
 
         self._shares.append(_Share([constraint], first, multipliers))
+
+    def _read_budget(self, constraint: Any, rows: Affine, inner: Reader) -> bool:
+        """Read a bound on a sum of norms of different kinds. A problem may have one."""
+        norms = separate_norms(inner.terms)
+        if not norms or inner.linear.linear or self.budget < np.inf:
+            return False
+        limit, one = -np.ravel(rows.to_array().item() + inner.linear.to_array()), np.ones(1)
+        self.budget = float(self._radii(constraint, limit, one, 1.0)[0])
+        if self.budget < np.inf:
+            for norm in norms:
+                self._reader.add_term(replace(norm, origin=constraint, in_budget=True))
+            self._shares.append(
+                _Share([constraint], np.zeros(1, int), lambda s: s.budget_dual * one)
+            )
+        return True
 
 
 def _all_rows(rows: Affine) -> Array:

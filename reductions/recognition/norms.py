@@ -47,3 +47,20 @@ def single_norm(terms: Sequence[Term]) -> Term | None:
         return None
     rows = algebra.concatenated([term.argument for term in terms])
     return replace(terms[0], loss=joined_group_norms(norms), argument=rows)
+
+
+def separate_norms(terms: Sequence[Term]) -> list[Term] | None:
+    """Return a sum as nuclear norms and one group norm for each set of variables, or None."""
+    nuclear = [term for term in terms if isinstance(term.loss, Nuclear) and not term.loss.views]
+    others: dict[frozenset[int], list[Term]] = {}
+    for term in terms:
+        if term not in nuclear:
+            others.setdefault(term.argument.leaves, []).append(term)
+    norms = [*nuclear, *map(single_norm, others.values())]
+    plain = [
+        norm
+        for norm in norms
+        if norm and (isinstance(norm.loss, GroupNorms) or norm in nuclear) and norm.argument.linear
+    ]
+    is_linear = all(getattr(norm.loss, "penalty", Penalty()).is_linear for norm in plain)
+    return plain if is_linear and len(plain) == len(norms) else None

@@ -50,26 +50,28 @@ def _diagonal_rows(term: Term, variable: int, order: int) -> _DiagonalRows | Non
     return _DiagonalRows(term, index, matrix[index], -term.argument.to_array()[index])
 
 
-def _cone(model: Model) -> tuple[int, Cone, int] | None:
-    if model.gauge and isinstance(model.gauge.norm, Cone):
-        return (
-            model.gauge.variable,
-            model.gauge.norm,
-            model.variables[model.gauge.variable].shape[0],
-        )
-    return None
+def _cones(model: Model) -> list[tuple[Gauge, Cone, int]]:
+    """Return the PSD blocks that hold nothing fixed yet, with their cones and orders."""
+    return [
+        (gauge, cone, model.variables[gauge.variable].shape[0])
+        for gauge in model.gauges
+        if isinstance(cone := gauge.norm, Cone) and cone.diagonal is None and cone.trace is None
+    ]
 
 
 def _all_diagonal_rows(model: Model, variable: int, order: int) -> list[_DiagonalRows]:
-    return [rows for t in model.terms if (rows := _diagonal_rows(t, variable, order))]
+    return [rows for t in model.terms_on(variable) if (rows := _diagonal_rows(t, variable, order))]
 
 
 def fix_on_factor(model: Model) -> Rewritten:
     """Move equalities that fix the whole diagonal, or else the trace, into the gauge."""
-    if not (found := _cone(model)):
-        return None
-    variable, cone, order = found
-    if cone.diagonal is not None or cone.trace is not None or not cone.penalty.is_linear:
+    candidates = (_fixed(model, *block) for block in _cones(model))
+    return next(filter(None, candidates), None)
+
+
+def _fixed(model: Model, own: Gauge, cone: Cone, order: int) -> Rewritten:
+    variable = own.variable
+    if not cone.penalty.is_linear or own.share:
         return None
     equalities = [
         r for r in _all_diagonal_rows(model, variable, order) if r.term.loss.name == "equality"
@@ -82,13 +84,15 @@ def fix_on_factor(model: Model) -> Rewritten:
             weights = rows.matrix[chosen].data
             if ((diagonal := rows.limits[chosen] / weights) > 0).all():
                 fixed = replace(cone, diagonal=diagonal)
-                return _moved(model, rows.term, rows.index[chosen], weights, Gauge(variable, fixed))
+                return _moved(
+                    model, rows.term, rows.index[chosen], weights, replace(own, norm=fixed)
+                )
     for rows in equalities:
         for row in np.flatnonzero(rows.counts == order):
             weights = rows.matrix[[row]].data
             trace = rows.limits[row] / weights[0]
             if trace > 0 and np.ptp(weights) <= _SAME * abs(weights[0]):
-                gauge = Gauge(variable, replace(cone, trace=float(trace)))
+                gauge = replace(own, norm=replace(cone, trace=float(trace)))
                 return _moved(model, rows.term, rows.index[[row]], weights[:1], gauge)
     return None
 
@@ -100,10 +104,11 @@ def _moved(model: Model, term: Term, rows: Array, weights: Array, gauge: Gauge) 
 
     def invert(solution: Solution) -> Solution:
         dual = np.zeros(term.argument.size)
-        dual[kept], dual[rows] = solution.duals.get(term.key, 0.0), solution.gauge_duals / weights
+        dual[kept] = solution.duals.get(term.key, 0.0)
+        dual[rows] = solution.gauge_duals[gauge.variable] / weights
         return replace(solution, duals={**solution.duals, term.key: dual})
 
-    return replace(model, terms=terms, gauge=gauge), invert
+    return replace(model, terms=terms).with_gauge(gauge), invert
 
 
 def bound_trace(model: Model) -> Rewritten:
@@ -112,9 +117,13 @@ def bound_trace(model: Model) -> Rewritten:
     The bound is for the certificate. A multiple of the trace that the cost's sparse part is sure
     to contain, by Gershgorin's theorem, also becomes the gauge's weight.
     """
-    if not (found := _cone(model)) or found[1].diagonal is not None or found[1].trace is not None:
-        return None
-    variable, cone, order = found
+    for block in (blocks := _cones(model)):
+        model = _bounded(model, *block)
+    return (model, lambda solution: solution) if blocks else None
+
+
+def _bounded(model: Model, gauge: Gauge, cone: Cone, order: int) -> Model:
+    variable = gauge.variable
     bound, ceilings = np.inf, np.full(order, np.inf)
     for rows in _all_diagonal_rows(model, variable, order):
         for sign in (1.0, -1.0) if rows.term.loss.name == "equality" else (1.0,):
@@ -131,7 +140,7 @@ def bound_trace(model: Model) -> Rewritten:
     penalty = replace(cone.penalty, slope=cone.penalty.slope + weight)
     bound = float(min(bound, ceilings.sum()))
     cone = replace(cone, penalty=penalty, trace_bound=bound, ceilings=ceilings)
-    return replace(model, linear=linear, gauge=Gauge(variable, cone)), lambda solution: solution
+    return replace(model, linear=linear).with_gauge(replace(gauge, norm=cone))
 
 
 def _trace_weight(model: Model, variable: int, order: int) -> tuple[float, Affine]:

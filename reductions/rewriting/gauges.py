@@ -1,4 +1,4 @@
-"""Making one norm the gauge of a whole variable."""
+"""Making each norm the gauge of a whole variable, where that is cheaper than leaving it a loss."""
 
 import functools
 from dataclasses import replace
@@ -35,6 +35,10 @@ from reductions.rewriting.substitution import (
     whole_variable,
 )
 from reductions.views import Views
+
+_TINY, _NARROW = 1_000, 128
+"""A further nuclear norm of an expression stays a loss, with a dense SVD at each step, if it has a
+side this narrow. One with this few entries is a block all the same, so that Newton steps apply."""
 
 
 def _has_offset(argument: Affine) -> bool:
@@ -169,46 +173,62 @@ def _lifted(model: Model, term: Term, shape: tuple[int, int]) -> tuple[Model, In
     variables = {**model.variables, leaf: Unknown("W", shape)}
     assert isinstance(term.loss, Nuclear)
     gauge = Gauge(leaf, replace(term.loss, penalty=Penalty()), tie.key)
-    return replace(model, variables=variables, terms=terms, gauge=gauge), lambda solution: solution
+    return replace(model, variables=variables, terms=terms).with_gauge(gauge), lambda same: same
 
 
-def isolate_matrix_norm(model: Model) -> Rewritten:
-    """If no matrix norm is applied to a plain variable, arrange that the largest one is."""
+def promote_matrix_norms(model: Model) -> Rewritten:
+    """Make a gauge of the nuclear norms of a plain variable, or else give an expression's one."""
+    return _promoted(model) or _isolated(model)
+
+
+def _isolated(model: Model) -> Rewritten:
+    """Arrange that the largest matrix norm of an expression is applied to a plain variable."""
     norms = [t for t in model.terms if isinstance(t.loss, Nuclear) and t.argument.linear]
-    norms = [t for t in norms if _views(t)] or norms
-    if model.gauge or not norms or any(map(_plain_block, norms)):
-        return None
-    term = max(norms, key=lambda t: t.argument.size)
-    assert isinstance(term.loss, Nuclear)
-    shape = term.loss.shape
-    return (
-        _own_variable(model, term, shape)
-        or _unstacked(model, term, shape)
-        or _lifted(model, term, shape)
-    )
+    norms = [t for t in norms if _views(t) and not model.gauges] or [
+        t for t in norms if not _views(t)
+    ]
+    for term in sorted(norms, key=lambda t: -t.argument.size) if model.takes_another_gauge else ():
+        assert isinstance(term.loss, Nuclear)
+        shape = term.loss.shape
+        if _plain_block(term):
+            continue
+        if own := _own_variable(model, term, shape) or _unstacked(model, term, shape):
+            return own
+        is_dear = min(shape) > _NARROW or term.argument.size <= _TINY
+        if not model.gauges or term.in_budget or is_dear:
+            return _lifted(model, term, shape)
+    return None
 
 
-def promote_matrix_norm(model: Model) -> Rewritten:
-    """Move the nuclear norms of the largest plain variable into the gauge.
+def _promoted(model: Model) -> Rewritten:
+    """Move the nuclear norms of one plain variable into its gauge. The largest goes first.
 
     On a PSD variable the nuclear norm is the trace, which is that cone's gauge.
     """
     plain = [(term, block) for term in model.terms if (block := _plain_block(term))]
-    if model.gauge:
-        views = getattr(model.gauge.norm, "views", None)
-        plain = [(t, b) for t, b in plain if b.source.leaf == model.gauge.variable]
-    else:
-        views = next(filter(None, (_views(term) for term, _ in plain)), None)
-    plain = [(term, block) for term, block in plain if _views(term) == views]
-    if not plain:
-        return None
-    source = max((block.source for _, block in plain), key=lambda s: s.size)
-    norm = model.gauge.norm if model.gauge else Nuclear(source.leaf_shape, Penalty(), views)
-    absorbed, binding = set(), None
+    has_views = any(map(_views, model.terms))
+    for term, block in sorted(plain, key=lambda pair: -pair[1].source.size):
+        source, views = block.source, _views(term)
+        gauge = model.gauge_on(source.leaf)
+        may_start = not model.gauges if views else model.takes_another_gauge and not has_views
+        if gauge is None and may_start:
+            gauge = Gauge(source.leaf, Nuclear(source.leaf_shape, Penalty(), views))
+        if gauge is not None and getattr(gauge.norm, "views", None) == views:
+            own = [(t, b) for t, b in plain if b.source.leaf == source.leaf and _views(t) == views]
+            if absorbing := _absorbed(model, gauge, own):
+                return absorbing
+    return None
+
+
+def _absorbed(model: Model, gauge: Gauge, plain: list[tuple[Term, Block]]) -> Rewritten:
+    norm, share, absorbed, binding = gauge.norm, gauge.share, set(), None
     for term, block in plain:
         assert isinstance(term.loss, Nuclear)
         own = term.loss.penalty.of_multiple(abs(block.scale))
-        if block.source.leaf == source.leaf and (total := norm.penalty.plus(own)):
+        if term.in_budget:
+            share += own.slope
+            absorbed.add(term.key)
+        elif total := norm.penalty.plus(own):
             if own.radius < norm.penalty.radius:
                 binding = term.key, abs(block.scale)
             norm = replace(norm, penalty=total)
@@ -219,15 +239,14 @@ def promote_matrix_norm(model: Model) -> Rewritten:
     def invert(solution: Solution) -> Solution:
         prices = {**solution.prices, **dict.fromkeys(absorbed, 0.0)}
         if binding:
-            prices[binding[0]] = float(solution.gauge_duals[0]) / binding[1]
+            prices[binding[0]] = float(solution.gauge_duals[gauge.variable][0]) / binding[1]
         duals = dict(solution.duals)
         if isinstance(norm, Cone):
             duals |= _trace_duals(plain, absorbed, prices, solution)
         return replace(solution, prices=prices, duals=duals)
 
-    terms = tuple(term for term in model.terms if term.key not in absorbed)
-    gauge = replace(model.gauge, norm=norm) if model.gauge else Gauge(source.leaf, norm)
-    return replace(model, terms=terms, gauge=gauge), invert
+    rest = replace(model, terms=tuple(term for term in model.terms if term.key not in absorbed))
+    return rest.with_gauge(replace(gauge, norm=norm, share=share)), invert
 
 
 def _trace_duals(
@@ -246,16 +265,22 @@ def _trace_duals(
                 abs(block.scale) * solution.values[block.source.leaf].s.sum(),
             )
             slope = h.slope + h.coefficient * h.exponent * size ** (h.exponent - 1)
+            slope *= solution.budget_dual if term.in_budget else 1.0
             identity = np.sign(block.scale) * np.eye(block.grid[0])
             duals[term.key] = (slope + prices[term.key]) * identity.ravel()
     return duals
 
 
 def _group_candidate(model: Model) -> tuple[Term, GroupNorms, Gather] | None:
-    """Return the l1 or group term that reads the most entries of one variable, each once."""
-    found = []
-    for term in model.terms:
-        if (norm := as_group_norms(term)) and (read := _selection(term.argument)):
+    """Return the l1 or group term that reads the most entries of a free variable, each once.
+
+    Beside another gauge, a single Euclidean norm stays a loss.
+    """
+    found, free = [], set(model.free)
+    for term in model.terms if model.takes_another_gauge else ():
+        norm = as_group_norms(term) if term.argument.leaves <= free else None
+        is_plain = norm and len(norm.weights) == 1 and model.gauges and not term.in_budget
+        if norm and not is_plain and (read := _selection(term.argument)):
             sizes = np.abs(read.weights)
             first = np.zeros(len(norm.weights))
             first[norm.labels] = sizes
@@ -270,26 +295,16 @@ def _group_candidate(model: Model) -> tuple[Term, GroupNorms, Gather] | None:
     return max(found, key=merit, default=None)
 
 
-def isolate_group_norm(model: Model) -> Rewritten:
-    """Arrange that the l1 or group norm that is to be the gauge covers a whole variable."""
-    if model.gauge or not (candidate := _group_candidate(model)):
-        return None
-    term, _, read = candidate
-    if term.argument.size == read.source.size and not _has_offset(term.argument):
-        return None
-    piece = term.argument.linear[0]
-    shape = piece.grid if isinstance(piece, Block) else (term.argument.size, 1)
-    return _own_variable(model, term, shape)
-
-
-def promote_group_norm(model: Model) -> Rewritten:
-    """Without a matrix gauge, let an l1 or group norm of a whole variable be the gauge."""
-    if model.gauge or not (candidate := _group_candidate(model)):
+def promote_group_norms(model: Model) -> Rewritten:
+    """Make a gauge of an l1 or group norm, after arranging that it covers a whole variable."""
+    if not (candidate := _group_candidate(model)):
         return None
     term, norm, read = candidate
     variable, cells = read.source.leaf, read.cells
     if len(cells) < read.source.size or _has_offset(term.argument):
-        return None
+        piece = term.argument.linear[0]
+        shape = piece.grid if isinstance(piece, Block) else (term.argument.size, 1)
+        return _own_variable(model, term, shape)
     labels = np.empty_like(norm.labels)
     labels[cells], largest = norm.labels, float(norm.weights.max())
     rest = replace(model, terms=tuple(t for t in model.terms if t is not term))
@@ -299,8 +314,9 @@ def promote_group_norm(model: Model) -> Rewritten:
         if solution.reads_duals:
             gradient = lagrangian_gradient(rest, solution.duals, variable).to_array().ravel()
         duals = {**solution.duals, term.key: -gradient[cells] / collapsed(read.weights)}
-        prices = {**solution.prices, term.key: float(solution.gauge_duals[0]) / largest}
+        prices = {**solution.prices, term.key: float(solution.gauge_duals[variable][0]) / largest}
         return replace(solution, duals=duals, prices=prices)
 
-    scaled = GroupNorms(labels, norm.weights / largest, norm.penalty.of_multiple(largest))
-    return replace(rest, gauge=Gauge(variable, scaled)), invert
+    h = norm.penalty.of_multiple(largest)
+    scaled = GroupNorms(labels, norm.weights / largest, Penalty() if term.in_budget else h)
+    return rest.with_gauge(Gauge(variable, scaled, share=h.slope * term.in_budget)), invert

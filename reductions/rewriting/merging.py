@@ -60,6 +60,8 @@ def _is_whole(term: Term) -> bool:
 
 def _kind(term: Term) -> Hashable:
     loss = term.loss
+    if term.in_budget:
+        return term.key
     if isinstance(loss, GroupNorms) and loss.penalty.is_linear:
         return GroupNorms, term.argument.leaves
     if isinstance(loss, Concave):

@@ -22,7 +22,7 @@ def minimise_out(model: Model) -> Rewritten:
         if len(terms) != 2 or variable in model.linear.leaves:
             continue
         for shared, own in (terms, terms[::-1]):
-            is_tie = model.gauge and shared.key == model.gauge.tie
+            is_tie = any(shared.key == gauge.tie for gauge in model.gauges)
             if is_tie or not own.argument.leaves == {variable} != shared.argument.leaves:
                 continue
             read, own_read = _one_each(shared, variable), _one_each(own, variable)

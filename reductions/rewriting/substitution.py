@@ -64,15 +64,17 @@ def eliminate_fixed_variable(model: Model) -> Rewritten:
     """Solve an equality such as ``L + S == M`` for a variable that carries no gauge."""
     for term in model.terms:
         for variable in reversed(model.free) if term.loss.name == "equality" else ():
-            if block := whole_variable(term.argument, variable):
+            is_budgeted = any(other.in_budget for other in model.terms_on(variable))
+            if not is_budgeted and (block := whole_variable(term.argument, variable)):
                 return _eliminate(model, term, variable, block)
     return None
 
 
 def _eliminate(model: Model, equality: Term, variable: int, block: Block) -> tuple[Model, Inverse]:
     rest = replace(model, terms=tuple(term for term in model.terms if term is not equality))
-    if model.gauge and model.gauge.tie == equality.key:
-        rest = replace(rest, gauge=replace(model.gauge, tie=None))
+    for gauge in model.gauges:
+        if gauge.tie == equality.key:
+            rest = rest.with_gauge(replace(gauge, tie=None))
     value = unblocked(block, equality.argument.without(variable).scaled(-1.0))
     reduced, restore = substitute(rest, variable, value, {})
 
