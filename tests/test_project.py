@@ -60,7 +60,7 @@ def test_imports_follow_the_layers():
     for path in (ROOT / "reductions").rglob("*.py"):
         assert all(name[0] != "gaugeopt" for name in imported(path)), path
     for level, layer in enumerate(LAYERS):
-        for path in (ROOT / "gaugeopt" / layer).glob("*.py"):
+        for path in (ROOT / "gaugeopt" / layer).rglob("*.py"):
             for name in imported(path):
                 assert name[0] != "cvxpy" or layer == "dispatch", path
                 if name[0] == "gaugeopt":

@@ -18,8 +18,8 @@ from gaugeopt.operators.operands import Factors
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.scales import Scales
+from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.engine import Engine
-from gaugeopt.solvers.lagrangian import Lagrangian
 from gaugeopt.solvers.starts import WarmStart
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import variable_names

@@ -56,6 +56,10 @@ class Polar:
     prove: Callable[[float, bool], tuple[float, Atoms | None]]
     is_complete: bool = False
 
+    def is_filled_by(self, keep: Array) -> bool:
+        """Test whether taking these candidates suggests that there are more to be found."""
+        return bool(len(keep) and keep.all()) and not self.is_complete
+
 
 class Chart(Protocol):
     """Smooth coordinates x around a point, in which the gauge is at most ``size(x)``."""

@@ -163,6 +163,10 @@ class SmoothProblem:
     cost: Cost
     penalty: SmoothPenalty
 
+    def with_extra(self, extra: float) -> SmoothProblem:
+        """Return the problem with this added to the gauge's own weight."""
+        return replace(self, penalty=replace(self.penalty, extra=extra))
+
     def on_rows(self, rows: Array | None) -> SmoothProblem:
         """Return the problem in these rows of the gauge's variable, with the others at zero."""
         if rows is None:

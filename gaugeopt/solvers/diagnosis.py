@@ -6,7 +6,7 @@ a ray. So each question gets a program of its own, which is solved once, when it
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,9 +18,9 @@ from gaugeopt.program.program import Program
 from gaugeopt.program.recession import recession_program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.scaling import scaled
-from gaugeopt.solvers.gcg import ConditionalGradient
-from gaugeopt.solvers.monitor import Ending, Monitor
-from reductions.form import Solution
+from gaugeopt.solvers.algorithms.gcg import Variation, conditional_gradient
+from gaugeopt.solvers.control.monitor import Ending, Monitor
+from gaugeopt.solvers.workspace import Workspace
 from reductions.reduction import Reduction
 
 _FEASIBLE = 1e-8
@@ -50,32 +50,26 @@ class _NoDoubts:
         return None
 
 
-class _FeasibilitySearch(ConditionalGradient):
-    """Solves constraints alone, until they hold or their multipliers prove that they cannot."""
-
-    proof: Solution
-
-    def _verdict(self, check: Check) -> Ending | None:
-        if check.primal.residual <= self._options.tol:
-            return _FOUND
-        evaluation = self._settle(check.evaluation) if self._program.spans else check.evaluation
-        duals = rays.farkas_certificate(evaluation, self._scales, self._search())
-        if duals is None:
-            return None
-        gauge, point = self._program.gauge, evaluation.point
-        gradient = evaluation.problem.adjoint(duals)[0]
-        own = gauge.with_multipliers(gradient, point.atoms)[1]
-        if not own.size:
-            own = np.array([max(gauge.polar(gradient, point.atoms, self._search()).estimate, 0.0)])
-        self.proof = solution_of(self._program, point, duals, own)
-        return _INFEASIBLE
+def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) -> Ending | None:
+    """End a solve of constraints alone, once they hold or their multipliers prove they cannot."""
+    if check.primal.residual <= work.options.tol:
+        return _FOUND
+    evaluation = work.settle(check.evaluation) if work.program.spans else check.evaluation
+    duals = rays.farkas_certificate(evaluation, work.scales, work.search())
+    if duals is None:
+        return None
+    gauge, point = work.program.gauge, evaluation.point
+    gradient = evaluation.problem.adjoint(duals)[0]
+    own = gauge.with_multipliers(gradient, point.atoms)[1]
+    if not own.size:
+        own = np.array([max(gauge.polar(gradient, point.atoms, work.search()).estimate, 0.0)])
+    proof = reduction.invert(solution_of(work.program, point, duals, own))
+    return replace(_INFEASIBLE, farkas=proof.duals)
 
 
-class _RaySearch(ConditionalGradient):
-    """Solves a recession program, until its point is a ray."""
-
-    def _verdict(self, check: Check) -> Ending | None:
-        return _UNBOUNDED if rays.is_ray(check.evaluation.point, self._scales) else None
+def _ray_verdict(work: Workspace, check: Check) -> Ending | None:
+    """End a solve of a recession program, once its point is a ray."""
+    return _UNBOUNDED if rays.is_ray(check.evaluation.point, work.scales) else None
 
 
 class Diagnosis:
@@ -91,11 +85,13 @@ class Diagnosis:
         self._program, self._constraints, self._started = program, constraints, started
         self._options = options
 
-    def _limits(self, tol: float) -> tuple[Options, Monitor]:
+    def _workspace(self, program: Program, tol: float) -> Workspace:
         options = Options(
             "gcg", tol, _ITERATIONS, self._options.time_limit, seed=self._options.seed
         )
-        return options, Monitor(options, 1, self._started, lambda progress: None)
+        return Workspace(
+            program, options, Monitor(options, 1, self._started, lambda row: None), None
+        )
 
     @cached_property
     def _feasibility(self) -> tuple[Ending, float]:
@@ -103,21 +99,19 @@ class Diagnosis:
         reduction = self._constraints()
         if not reduction.model.terms:
             return _FOUND, 0.0
-        options, monitor = self._limits(min(_FEASIBLE, self._options.tol))
-        search = _FeasibilitySearch(
-            scaled(lower(reduction.model)), options, monitor, None, _NoDoubts()
-        )
-        if (ending := search.run()) is _INFEASIBLE:
-            ending = replace(ending, farkas=reduction.invert(search.proof).duals)
-        return ending, min(record.residual for record in monitor.history)
+        work = self._workspace(scaled(lower(reduction.model)), min(_FEASIBLE, self._options.tol))
+        search = Variation(verdict=partial(_feasibility_verdict, work, reduction))
+        ending = conditional_gradient(work, _NoDoubts(), search)
+        return ending, min(record.residual for record in work.monitor.history)
 
     @cached_property
     def _has_ray(self) -> bool:
         recession = recession_program(Scales(self._program.majorant()))
         if recession is None:
             return False
-        search = _RaySearch(recession, *self._limits(rays.CANCELLED / 100), None, _NoDoubts())
-        return search.run() is _UNBOUNDED
+        work = self._workspace(recession, rays.CANCELLED / 100)
+        search = Variation(verdict=partial(_ray_verdict, work))
+        return conditional_gradient(work, _NoDoubts(), search) is _UNBOUNDED
 
     def if_resisting(self) -> Ending | None:
         ending = self._feasibility[0]

@@ -2,30 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
 from gaugeopt.program.scaling import scaled
-from gaugeopt.solvers.descent import Boosting, RankOneDescent, TotallyCorrective
+from gaugeopt.solvers.algorithms.boosting import BoostingStep, one_atom_at_a_time
+from gaugeopt.solvers.algorithms.gcg import conditional_gradient
+from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
+from gaugeopt.solvers.algorithms.rank_one import RankOneStep
+from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
+from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
+from gaugeopt.solvers.control.endings import Doubts
+from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.diagnosis import Diagnosis
-from gaugeopt.solvers.gcg import ConditionalGradient
-from gaugeopt.solvers.mm import STATIONARY, FactorMajorisation
-from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.requirements import surrogate_obstacle
-from gaugeopt.solvers.reweighting import minimise_by_reweighting
 from gaugeopt.solvers.starts import WarmStart
-from gaugeopt.solvers.trust_region import TrustRegion
+from gaugeopt.solvers.workspace import Workspace
 from reductions.reduction import Reduction
 
 _START_TOLERANCE = 1e-2
 """How well the convex relaxation is solved to start a nonconvex problem."""
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
-_METHODS: dict[str, type[ConditionalGradient]] = {
-    "boosting": Boosting,
-    "corrective": TotallyCorrective,
-    "r1d": RankOneDescent,
-    "trust-region": TrustRegion,
+_METHODS: dict[str, Callable[[Workspace, Doubts], Ending]] = {
+    "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
+    "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
+    "r1d": lambda work, doubts: one_atom_at_a_time(
+        work, doubts, RankOneStep(work.schedule.problem)
+    ),
+    "trust-region": partial(conditional_gradient, variation=TRUST_REGIONS),
 }
 
 
@@ -77,14 +83,12 @@ class Engine:
     def _descend(
         self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
     ) -> Ending:
-        method = _METHODS.get(options.variant) or _METHODS.get(
-            options.algorithm, ConditionalGradient
-        )
-        solver = method(program, options, monitor, start, self._diagnosis(program))
+        method = _METHODS.get(options.variant) or _METHODS.get(options.algorithm)
+        work = Workspace(program, options, monitor, start)
         try:
-            return solver.run()
+            return (method or conditional_gradient)(work, self._diagnosis(program))
         except KeyboardInterrupt:
-            monitor.tighten(solver.bound_now())
+            work.tighten()
             raise
 
     def _diagnosis(self, program: Program) -> Diagnosis:

@@ -10,8 +10,8 @@ from gaugeopt.gauges.nuclear import balanced
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
-from gaugeopt.solvers.lagrangian import Lagrangian
-from gaugeopt.solvers.manifold import QuotientModel
+from gaugeopt.solvers.control.lagrangian import Lagrangian
+from gaugeopt.solvers.steps.manifold import QuotientModel
 from reductions.reduction import reduce
 from tests.generators import completion, random_problem
 from tests.reference import assert_bound_is_valid, assert_solves, clarabel_value

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import gaugeopt
-from gaugeopt.solvers import gcg
+from gaugeopt.solvers.algorithms import gcg
 from reductions.reduction import reduce
 from tests.generators import low_rank, random_problem
 from tests.reference import assert_solves, clarabel_value

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gaugeopt.solvers import lbfgs
+from gaugeopt.solvers.numerics import lbfgs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CURVATURES = np.arange(1.0, 6.0)

@@ -11,7 +11,7 @@ from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.explicit import explicit
 from gaugeopt.operators.factoring import damped_solver
 from gaugeopt.program.lowering import lower
-from gaugeopt.solvers import step_choice
+from gaugeopt.solvers.control import step_choice
 from reductions.arrays import dense
 from reductions.form import Penalty
 from reductions.reduction import reduce

@@ -10,8 +10,8 @@ import gaugeopt
 from gaugeopt import graphs
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower
-from gaugeopt.solvers.mm import FactorMajorisation
-from gaugeopt.solvers.monitor import Monitor
+from gaugeopt.solvers.algorithms.mm import FactorMajorisation
+from gaugeopt.solvers.control.monitor import Monitor
 from reductions.reduction import reduce
 from tests.generators import low_rank
 from tests.reference import assert_solves

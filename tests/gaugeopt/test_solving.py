@@ -13,7 +13,7 @@ from cvxpy.error import DCPError, ParameterError
 
 import gaugeopt
 from gaugeopt.dispatch import structured
-from gaugeopt.solvers import monitor
+from gaugeopt.solvers.control import monitor
 from reductions.reduction import reduce
 from tests.generators import completion
 from tests.reference import clarabel_value

@@ -20,7 +20,7 @@ import reductions
 from benchmarks import problems
 from gaugeopt.kernels.pattern import Pattern
 from gaugeopt.kernels.threads import thread_count
-from gaugeopt.solvers import monitor
+from gaugeopt.solvers.control import monitor
 from tests.generators import NORMS, completion, random_problem
 from tests.reference import clarabel_value, sense_of
 

@@ -13,10 +13,10 @@ from gaugeopt.operators.matrices import Sum
 from gaugeopt.options import Options
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
-from gaugeopt.solvers.lagrangian import Lagrangian
-from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.control.lagrangian import Lagrangian
+from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.starts import Multipliers, WarmStart
-from gaugeopt.solvers.surrogate import FactorSpace, Piecewise, Surrogate
+from gaugeopt.solvers.steps.surrogate import FactorSpace, Piecewise, Surrogate
 from reductions.arrays import Array
 from reductions.lowrank import LowRank
 

@@ -10,7 +10,7 @@ from gaugeopt.operators.explicit import compact, explicit, side_by_side
 from gaugeopt.operators.factoring import damped_solver
 from gaugeopt.operators.matrices import formed
 from gaugeopt.program.smooth import SmoothProblem
-from gaugeopt.solvers.newton import FLOOR
+from gaugeopt.solvers.numerics.newton import FLOOR
 from reductions.arrays import Array, Matrix, Values, accumulate, dense
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gaugeopt.program.program import Program
-from gaugeopt.solvers.mm import STATIONARY
-from gaugeopt.solvers.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.algorithms.mm import STATIONARY
+from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.starts import WarmStart
 
 _FIRST_TOLERANCE = 1e-2

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gaugeopt.solvers.lbfgs import Function, Stop
+from gaugeopt.solvers.numerics.lbfgs import Function, Stop
 from reductions.arrays import Array, Values
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e-15, 1e3

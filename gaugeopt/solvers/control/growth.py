@@ -1,0 +1,57 @@
+"""Growth of the rank: how many atoms to look for, how hard, and which of them to take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaugeopt.solvers.control.standing import Standing
+from reductions.arrays import Array
+
+_FIRST_BLOCK = 8
+
+_STEPS, _EDGE_STEPS, _MAX_STEPS = 3, 7, 12
+"""Block Krylov steps in a search: at first, when the best atoms crowd about the price, and at
+most, once the gap has stopped falling."""
+
+_CLEARANCE, _EDGE = 0.9, 1.3
+"""The best atom is near the price between these multiples of it, and out of sight below."""
+
+NEAR = 0.03
+"""The error below which a point is close to a minimum."""
+
+_NOISE = 0.3
+"""The share of the current atoms' error by which a new one must beat the price."""
+
+
+@dataclass
+class Growth:
+    """``count`` atoms are sought with so many Krylov ``steps``, unless the search ``is_quiet``.
+
+    Near a minimum with no atoms in sight, one step will do: the proof finds any that it missed.
+    """
+
+    max_rank: float
+    count: int = _FIRST_BLOCK
+    steps: int = _STEPS
+    is_quiet: bool = False
+
+    def chosen(self, values: Array, at: Standing, price: float) -> Array:
+        """Mark the candidates that beat a price by more than the current atoms' own error."""
+        noise = _NOISE * max(at.inside - at.price, 0.0) if at.rank else 0.0
+        keep = values > price + noise
+        return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
+
+    def resize(self, at: Standing, added: int) -> None:
+        """Triple the block while it fills, up to one and a half times the rank."""
+        count = 3 * self.count if at.is_full else max(_FIRST_BLOCK, self.count // 2)
+        self.count = min(count, max(_FIRST_BLOCK, (at.rank + added) * 3 // 2))
+
+    def deepen(self) -> None:
+        self.steps = min(self.steps + 1, _MAX_STEPS)
+
+    def watch(self, at: Standing, is_slow: bool) -> None:
+        """Follow the best atom of a smooth problem that is at its last price."""
+        if at.price and _CLEARANCE < at.best / at.price < _EDGE:
+            self.steps = max(self.steps, _EDGE_STEPS)
+        is_clear = at.best < _CLEARANCE * at.price and at.extra == 0
+        self.is_quiet = is_clear and at.error < NEAR and not is_slow

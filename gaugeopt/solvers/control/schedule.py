@@ -1,0 +1,122 @@
+"""Asking each policy in turn, after a check, for the next smooth problem and the work on it."""
+
+import math
+from dataclasses import replace
+
+from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.program.program import Point
+from gaugeopt.program.scales import Scales
+from gaugeopt.solvers.control.continuation import Continuation
+from gaugeopt.solvers.control.effort import Effort
+from gaugeopt.solvers.control.growth import NEAR, Growth
+from gaugeopt.solvers.control.lagrangian import Lagrangian
+from gaugeopt.solvers.control.standing import Standing
+from gaugeopt.solvers.control.timing import Timing
+from gaugeopt.solvers.starts import Multipliers
+
+
+class Schedule:
+    """The policies of one solve.
+
+    Attributes
+    ----------
+    problem : SmoothProblem
+        The problem to work on now.
+    is_growing : bool
+        Whether every candidate was worth adding at the last check.
+    """
+
+    def __init__(
+        self, scales: Scales, tol: float, max_rank: float, start: Multipliers | None
+    ) -> None:
+        self._program, self.lagrangian = scales.program, Lagrangian(scales, tol, start)
+        self.continuation, self.growth = Continuation(), Growth(max_rank)
+        self.effort, self._timing = Effort(), Timing()
+        self.problem = self.lagrangian.smooth_problem(0.0)
+        self._last_error, self._is_first, self.is_growing = math.inf, True, False
+
+    def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
+        """Move on from a checked point, and return the atoms worth adding to it."""
+        assert check.polar
+        program, polar, at = self._program, check.polar, self._standing(check)
+        continuation, multipliers = self.continuation, self.lagrangian.multipliers
+        if self._is_first and self._wants_continuation and not polar.is_complete:
+            continuation.begin(at)
+        keep = self.growth.chosen(polar.candidates.s, at, at.price + continuation.extra - at.extra)
+        at = replace(at, is_full=polar.is_filled_by(keep))
+        if not self._is_first and program.is_smooth and continuation.repeats(at):
+            self.effort.for_repeated_stage()
+            self.is_growing = False
+            return program.gauge.reweighted(polar.candidates, 0.0 * keep)
+        if not self._is_first:
+            if not program.is_smooth and self._timing.is_due(at, self.lagrangian.tol):
+                self.lagrangian.update(check, at.inner, is_newton)
+            continuation.advance(at, self.lagrangian.tol)
+        self._set_effort(at, int(keep.sum()), steps_taken)
+        if self.lagrangian.multipliers is not multipliers:
+            self.problem = self.lagrangian.smooth_problem(continuation.extra)
+        elif continuation.extra != at.extra:
+            self.problem = self.problem.with_extra(continuation.extra)
+        self._is_first, self.is_growing = False, at.is_full
+        return program.gauge.reweighted(polar.candidates, 1.0 * keep)
+
+    def search_size(self, point: Point) -> tuple[int, int]:
+        """Return how many atoms to look for, and with how many Krylov steps."""
+        is_warm = self._is_first and point.rank > 0 and self._program.gauge.fixed_size is None
+        if self.growth.is_quiet or is_warm:
+            return 1, 1
+        # The first start is random, and holds less of the best atoms the longer they are.
+        digits = round(math.log10(min(self._program.gauge.shape) or 1)) * self._is_first
+        return self.growth.count, max(self.growth.steps, digits)
+
+    def is_capped(self, check: Check) -> bool:
+        return check.evaluation.point.rank >= self.growth.max_rank
+
+    def error(self, check: Check) -> float:
+        """Return the error that further iterations can reduce."""
+        if not self.is_capped(check):
+            return check.error
+        return min(check.error, max(check.local_error, self.lagrangian.errors(check).max()))
+
+    @property
+    def _wants_continuation(self) -> bool:
+        program = self._program
+        is_linear = program.symmetric and program.cost.matrix is not None
+        return program.gauge.fixed_size is None and not (is_linear and not program.penalty.slope)
+
+    def _standing(self, check: Check) -> Standing:
+        assert check.polar
+        evaluation, inner = check.evaluation, check.inner_error
+        return Standing(
+            price=evaluation.price,
+            extra=evaluation.problem.penalty.extra,
+            best=check.polar.candidates.s.max(initial=0.0),
+            inside=check.polar.inside,
+            rank=evaluation.point.rank,
+            size=evaluation.point.size,
+            magnitude=check.magnitude,
+            error=self.error(check),
+            inner=min(check.local_error, inner) if self.is_capped(check) else inner,
+            outer=self.lagrangian.errors(check).max(),
+            needs_margin=check.needs_margin,
+        )
+
+    def _set_effort(self, at: Standing, added: int, steps_taken: int) -> None:
+        is_smooth, is_passing = self._program.is_smooth, self.continuation.is_on or at.is_full
+        is_slow = at.error > 0.5 * self._last_error and not is_passing
+        self._last_error = at.error
+        self.growth.resize(at, added)
+        if is_slow:
+            self.effort.extend(steps_taken)
+        if is_slow and (is_smooth or at.rank >= self.growth.max_rank):
+            self.growth.deepen()
+        if is_smooth and not self.continuation.is_on:
+            self.growth.watch(at, is_slow)
+        # A distant warm start has had only one Krylov step, so atoms may be missing.
+        if is_passing or (self._is_first and at.error > NEAR and at.rank):
+            self.effort.for_passing_problem()
+        elif is_smooth:
+            self.effort.for_last_problem(at.error, self.lagrangian.tol, added > 0, self._is_first)
+        else:
+            self.effort.between_multipliers(is_slow and at.inner > at.outer)

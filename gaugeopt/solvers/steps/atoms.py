@@ -1,0 +1,79 @@
+"""Adding atoms, and dropping dead ones."""
+
+import numpy as np
+
+from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.program.program import Point
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import Evaluation
+from reductions.arrays import Array
+
+_BACKTRACKS = 12
+_FAINT = 0.01
+_ROUNDING = 1e-13
+
+
+def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
+    """Return the second derivative in each atom's weight."""
+    gauge = evaluation.problem.program.gauge
+    parts = evaluation.curvature(gauge.unit_operand(atoms))
+    return gauge.atom_curvature(atoms, parts)
+
+
+def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
+    """Add the candidates that beat the price, each at its own Newton step, and backtrack."""
+    problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
+    gains = gauge.reweighted(
+        candidates, gauge.alignment(evaluation.gradient, candidates) - evaluation.price
+    )
+    if not len(gains.s):
+        return point
+    longest = 10 * max(point.size, scales.size) if gauge.fixed_size is None else 0.03 * point.size
+    weights = gains.s / np.maximum(atom_curvature(evaluation, gains), gains.s.sum() / longest)
+    for _ in range(_BACKTRACKS):
+        atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
+        trial = Point(atoms if gauge.keeps_form else gauge.normalised(atoms), point.free)
+        promised, rise = float(gains.s @ weights), problem.value(trial) - evaluation.value
+        if rise <= _ROUNDING * abs(evaluation.value) - 0.1 * promised:
+            return trial
+        if promised <= _ROUNDING * abs(evaluation.value):
+            return trial
+        weights = weights * max(promised / (2 * (promised + rise)), 0.02)
+    return point
+
+
+def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
+    """Remove the atoms whose own Newton step would take their weight below zero."""
+    problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
+    losses, weights = evaluation.price - evaluation.alignment, point.atoms.s
+    if not (losses > 0).any():
+        return evaluation
+    dead = (losses > 0) & (weights * atom_curvature(evaluation, point.atoms) <= losses)
+    if gauge.fixed_size is not None:
+        dead &= weights < 1e-6 * weights.max()
+    for _ in range(3):
+        if not dead.any():
+            break
+        atoms = gauge.reweighted(point.atoms, np.where(dead, 0.0, weights))
+        atoms = atoms if gauge.keeps_form else gauge.normalised(atoms)
+        trial = problem.evaluate(Point(atoms, point.free))
+        if trial.value <= evaluation.value + _ROUNDING * abs(evaluation.value):
+            return trial
+        dead &= weights < np.median(weights[dead])
+    return evaluation
+
+
+def without_faint_atoms(evaluation: Evaluation) -> Point:
+    """Remove the atoms that are shrinking, and tiny both in weight and in their effect on the loss.
+
+    The value may rise. Other atoms bend to fit such an atom in, so that it fails the test of a
+    dead one and lingers.
+    """
+    (atoms, free), gauge = evaluation.point, evaluation.problem.program.gauge
+    faint = (atoms.s < _FAINT * atoms.s.max(initial=0.0)) & (
+        evaluation.alignment < evaluation.price
+    )
+    if faint.any():
+        effects = atoms.s * np.sqrt(atom_curvature(evaluation, atoms))
+        faint &= effects <= _FAINT * effects.max()
+    return Point(gauge.reweighted(atoms, np.where(faint, 0.0, atoms.s)), free)

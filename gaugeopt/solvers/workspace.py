@@ -1,0 +1,71 @@
+"""What one solve works with, whichever algorithm runs it."""
+
+import math
+
+import numpy as np
+
+from gaugeopt.certificates.certifier import Certifier, Check
+from gaugeopt.gauges.protocols import Atoms, Search
+from gaugeopt.options import Options
+from gaugeopt.program.program import Point, Program
+from gaugeopt.program.scales import Scales
+from gaugeopt.program.smooth import Evaluation
+from gaugeopt.solvers.control.monitor import Monitor
+from gaugeopt.solvers.control.polish import Polish
+from gaugeopt.solvers.control.schedule import Schedule
+from gaugeopt.solvers.control.step_choice import StepChoice
+from gaugeopt.solvers.starts import WarmStart
+from gaugeopt.solvers.steps.settling import Settler
+
+
+class Workspace:
+    """A program with its sizes, certifier and policies, and the current ``point``.
+
+    The `Monitor` holds the result. A ``search_size`` replaces the schedule's.
+    """
+
+    def __init__(
+        self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
+    ) -> None:
+        self.program, self.options, self.monitor = program, options, monitor
+        self.rng, self.scales = np.random.default_rng(options.seed), Scales(program)
+        self.certifier = Certifier(self.scales, options.tol, self.rng, monitor.expired)
+        multipliers = start.multipliers if start else None
+        self.schedule = Schedule(self.scales, options.tol, options.rank or math.inf, multipliers)
+        self.choice, self.polish = StepChoice(program), Polish(options.tol)
+        self.settle = Settler(self.scales, monitor.expired)
+        self.point = self._first_point(start)
+        self.search_size: tuple[int, int] | None = None
+        self._candidates: Atoms | None = None
+
+    def _first_point(self, start: WarmStart | None) -> Point:
+        gauge, frame, length = self.program.gauge, self.program.frame, self.program.free_length
+        atoms = gauge.adopt(frame.own_value(start.value)) if start else None
+        atoms = gauge.start(self.rng) if atoms is None else atoms
+        if len(atoms.s) > (max_rank := self.schedule.growth.max_rank):
+            ranks = np.argsort(np.argsort(-atoms.s))
+            atoms = gauge.normalised(gauge.reweighted(atoms, atoms.s * (ranks < max_rank)))
+        if start and len(start.free) == length:
+            return Point(atoms, frame.own_free(start.free))
+        return Point(atoms, np.zeros(length))
+
+    def search(self) -> Search:
+        """Return how to look for atoms at the current point."""
+        count, steps = self.search_size or self.schedule.search_size(self.point)
+        return Search(count, steps, self._candidates, self.rng, self.monitor.expired)
+
+    def check(self, evaluation: Evaluation, eager: bool = False) -> Check:
+        """Judge a point. If ``eager``, or if it may be shown, it gets a bound however poor."""
+        eager = eager or self.monitor.wants_bounds
+        check = self.certifier.check(evaluation, self.search(), self.settle, eager)
+        self._candidates = check.polar.candidates if check.polar else None
+        return check
+
+    def evaluate_normalised(self) -> Evaluation:
+        """Evaluate the current point, written in its fewest atoms."""
+        atoms = self.program.gauge.normalised(self.point.atoms)
+        return self.schedule.problem.evaluate(Point(atoms, self.point.free))
+
+    def tighten(self) -> None:
+        """Give the result a bound from the current point, at the cost of a few passes."""
+        self.monitor.tighten(self.check(self.evaluate_normalised(), eager=True).bound)

@@ -1,0 +1,89 @@
+"""Each policy of the schedule, on plain numbers."""
+
+import math
+
+import numpy as np
+import pytest
+
+from gaugeopt.solvers.control.continuation import Continuation
+from gaugeopt.solvers.control.effort import Effort
+from gaugeopt.solvers.control.growth import Growth
+from gaugeopt.solvers.control.polish import Polish
+from gaugeopt.solvers.control.standing import Standing
+from gaugeopt.solvers.control.timing import Timing
+
+
+def test_continuation_falls_geometrically_to_the_users_price():
+    continuation, prices = Continuation(), []
+    continuation.begin(Standing(price=1.0, best=1000.0))
+    while continuation.is_on:
+        prices.append(1 + continuation.extra)
+        continuation.advance(Standing(price=prices[-1], size=1.0), 1e-4)
+    assert prices == pytest.approx([300, 90, 27, 8.1, 2.43]) and continuation.extra == 0
+
+
+def test_continuation_holds_while_atoms_come_in_and_repeats_only_a_few_times():
+    continuation, unsettled = Continuation(5.0), Standing(price=6.0, inside=20.0)
+    continuation.advance(Standing(price=6.0, is_full=True), 1e-4)
+    assert continuation.extra == 5
+    assert [continuation.repeats(unsettled) for _ in range(4)] == [True, True, True, False]
+    assert not Continuation().repeats(unsettled)
+
+
+def test_a_margin_costs_less_than_the_tolerance():
+    continuation = Continuation()
+    continuation.advance(Standing(size=7.0, magnitude=50.0, needs_margin=True), 1e-4)
+    assert 0 < -continuation.extra * 7 < 1e-4 * 50
+
+
+def test_growth_takes_only_atoms_above_the_noise_and_under_the_cap():
+    values, noisy = np.array([9.0, 3.0, 1.2, 0.5]), Standing(rank=2, inside=2.0)
+    assert Growth(math.inf).chosen(values, Standing(), 1.0).tolist() == [True, True, True, False]
+    assert Growth(math.inf).chosen(values, noisy, 1.0).tolist() == [True, True, False, False]
+    assert Growth(3).chosen(values, noisy, 1.0).tolist() == [True, False, False, False]
+
+
+def test_the_block_grows_with_the_rank_and_shrinks_again():
+    growth, rank = Growth(math.inf), 0
+    for _ in range(4):
+        added = growth.count
+        growth.resize(Standing(rank=rank, is_full=True), added)
+        rank += added
+        assert added < growth.count <= 1.5 * rank
+    for _ in range(5):
+        growth.resize(Standing(rank=rank), 0)
+    assert growth.count == Growth(math.inf).count
+
+
+def test_the_search_is_quiet_only_near_a_minimum_with_no_atom_in_sight():
+    def watched(is_slow=False, **numbers):
+        growth = Growth(math.inf)
+        growth.watch(Standing(**{"best": 0.5, "error": 1e-3} | numbers), is_slow)
+        return growth
+
+    assert watched().is_quiet and watched(best=1.0).steps > watched().steps
+    assert not any(g.is_quiet for g in (watched(best=1.0), watched(error=0.5), watched(True)))
+
+
+def test_multipliers_wait_for_the_rank_and_once_for_the_local_search():
+    timing, lagging = Timing(), Standing(inner=1.0, outer=1e-3)
+    assert not timing.is_due(Standing(is_full=True), 1e-4)
+    assert not timing.is_due(Standing(extra=1.0), 1e-4)
+    assert [timing.is_due(lagging, 1e-4) for _ in range(4)] == [False, True, False, True]
+
+
+def test_effort_aims_below_the_tolerance_and_extends_only_a_spent_budget():
+    effort = Effort()
+    effort.for_last_problem(1e-2, 1e-4, has_grown=False, is_first=False)
+    budget = effort.iterations
+    assert 1e-5 < effort.reduction * 1e-2 < 1e-4
+    for taken, grows in ((budget - 1, False), (budget, True)):
+        effort.extend(taken)
+        effort.between_multipliers(lags=True)
+        assert (effort.iterations > budget) == grows
+
+
+def test_polish_ends_at_its_goal_or_after_a_few_iterations():
+    polish = Polish(1e-4)
+    assert not polish.goes_on(1e-9)
+    assert 0 < sum(polish.goes_on(1e-5) for _ in range(100)) < 10 and polish.is_spent
