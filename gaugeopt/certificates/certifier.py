@@ -10,7 +10,7 @@ from gaugeopt.certificates.duality import DualFunction
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.certificates.primal import Primal, primal_of
 from gaugeopt.certificates.rows import RowSizes
-from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.gauges.protocols import Atoms, Polar, Search
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
@@ -85,7 +85,7 @@ class Certifier:
         self._anchor = self._polar_of_cost(rng, expired)
         self._trivial: float | None = None
         program, h = self._program, self._program.penalty
-        limited = program.gauge.fixed_size or min(h.radius, program.size_bound) < math.inf
+        limited = program.fixed_size or min(h.radius, program.size_bound) < math.inf
         definite = h.slope - self._anchor > _WEAK_ANCHOR * program.cost.norm or h.coefficient
         self._by_residuals = program.symmetric and not (limited or definite)
 
@@ -93,9 +93,9 @@ class Certifier:
         program = self._program
         if program.cost.matrix is None or program.cost.ridge:
             return 0.0
-        if program.gauge.fixed_size is not None:
+        if program.fixed_size is not None:
             return math.inf
-        search = Search(4, 6, None, rng, expired)
+        search: Search[Atoms] = Search(4, 6, None, rng, expired)
         polar = program.gauge.polar(program.cost.matrix, program.gauge.start(rng), search)
         if polar.estimate >= program.penalty.slope:
             return math.inf

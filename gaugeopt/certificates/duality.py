@@ -83,7 +83,7 @@ class DualFunction:
         return self.smooth_part(1.0)
 
     def _gauge_part(self, polar: float) -> float:
-        fixed = self.evaluation.problem.program.gauge.fixed_size
+        fixed = self.evaluation.problem.program.fixed_size
         if fixed is not None:
             return fixed * (self._penalty.slope - polar)
         return -penalty.conjugate(self._penalty, polar)

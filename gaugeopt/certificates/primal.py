@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaugeopt.certificates.rows import RowSizes
+from gaugeopt.gauges.extras import Measuring
 from gaugeopt.losses import penalty
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, dense
@@ -63,6 +64,7 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
         slack = values[k] + term.loss.conjugate(y) - float(y @ r)
         slacks[k] = abs(slack)
         if program.model.gauge and term.written.key == program.model.gauge.tie:
+            assert isinstance(program.gauge, Measuring)
             stand_in = dense(program.gauge.value(point.atoms))
             written_size = program.gauge.measure(
                 stand_in + term.as_written(r).reshape(stand_in.shape)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaugeopt.certificates.rows import summand_squares
+from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Search
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense, Operand
@@ -62,7 +63,7 @@ def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, searc
     program, gauge = problem.program, problem.program.gauge
     pairs = list(zip(program.terms, duals, strict=True))
     gradient, in_z = problem.adjoint(duals)
-    gradient, _, fixed_value = gauge.with_multipliers(gradient, point.atoms)
+    gradient, _, fixed_value = extras.with_multipliers(gauge, gradient, point.atoms)
     parts = [fixed_value, *(float(y @ t.offset) - t.loss.conjugate(y) for t, y in pairs)]
     summands = abs(fixed_value) + sum(
         float(np.abs(y) @ np.abs(t.offset)) + abs(t.loss.conjugate(y)) for t, y in pairs
@@ -72,7 +73,7 @@ def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, searc
     columns = sum((t.free.squared.adjoint(y * y) for t, y in pairs if t.free), np.zeros(len(in_z)))
     if not excess > 0 or (np.abs(in_z) > CANCELLED * np.sqrt(columns)).any():
         return False
-    reach = gauge.fixed_size or min(program.penalty.radius, program.size_bound)
+    reach = program.fixed_size or min(program.penalty.radius, program.size_bound)
     if not reach or not gauge.shape[0]:
         return True
     if reach == np.inf:

@@ -1,7 +1,6 @@
 """The trace on the PSD cone: |U|^2 for Z = U U'. Its atoms are u u'."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,11 +19,14 @@ from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import Sum, for_products
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank
 
 _START_RANK = 12
 """With a fixed diagonal, a few columns too many converge faster than growing from one."""
+_NEEDED = 1e-6
+"""With a fixed size, only atoms below this share of the largest weight may be dropped."""
+
 _PROBES = 8
 """Random vectors that estimate the gradient's row norms well enough to precondition."""
 
@@ -74,7 +76,7 @@ class ConeChart:
             G += 2 * price * W
         return np.asarray(G.ravel())
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         return np.asarray(parts[0] + parts[1] + 2 * damping).ravel()
 
     def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
@@ -121,6 +123,13 @@ class ConeGauge(RankOneAtoms):
     def fixed_size(self) -> float | None:
         return self.trace if self.diagonal is None else float(self.diagonal.sum())
 
+    @property
+    def keeps_form(self) -> bool:
+        return self.fixed_size is None
+
+    def is_needed(self, atoms: LowRank) -> Array:
+        return (atoms.s >= _NEEDED * atoms.s.max(initial=0.0)) & (self.fixed_size is not None)
+
     def rescaled(self, factor: Array) -> Array:
         """Scale the rows, or the whole factor, to the fixed diagonal or trace."""
         if self.diagonal is not None:
@@ -134,7 +143,7 @@ class ConeGauge(RankOneAtoms):
         rank = 0 if self.fixed_size is None else min(_START_RANK, self.shape[0])
         return eigen_form(self.rescaled(rng.standard_normal((self.shape[0], rank))))
 
-    def adopt(self, value: Any) -> LowRank | None:
+    def adopt(self, value: object) -> LowRank | None:
         if not isinstance(value, LowRank) or not np.array_equal(value.U, value.V):
             return None
         if self.fixed_size is not None and not _row_dots(value.U, value.U).all():
@@ -149,9 +158,11 @@ class ConeGauge(RankOneAtoms):
 
     curved_chart = chart
 
-    def with_multipliers(self, gradient: Matrix, atoms: LowRank) -> tuple[Matrix, Array, float]:
+    def with_multipliers(
+        self, gradient: Matrix, atoms: LowRank
+    ) -> tuple[Matrix, list[Array], float]:
         if self.fixed_size is None:
-            return gradient, np.zeros(0), 0.0
+            return gradient, [np.zeros(0)], 0.0
         U = self.operand(atoms).U
         pull = -_row_dots(U, matmul(gradient, U))
         if self.diagonal is None:
@@ -159,9 +170,9 @@ class ConeGauge(RankOneAtoms):
         else:
             multipliers = pull / self.diagonal
         shift = for_products(sp.diags_array(np.full(len(U), multipliers)))
-        return Sum(self.shape, [gradient, shift]), multipliers, -float(pull.sum())
+        return Sum(self.shape, [gradient, shift]), [multipliers], -float(pull.sum())
 
-    def polar(self, gradient: Matrix, atoms: LowRank, search: Search) -> Polar:
+    def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         def to_atoms(vectors: Array) -> LowRank:
             values = -np.einsum("ik,ik->k", vectors, matmul(gradient, vectors))
             return LowRank(vectors, values, vectors)
@@ -170,7 +181,7 @@ class ConeGauge(RankOneAtoms):
         previous = None if search.previous is None else search.previous.U
         return spectral_polar(spectrum, previous, search, to_atoms, squared=False)
 
-    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
+    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Values:
         """Return the row norms of G + price I, which is the Hessian of a linear cost."""
         probes = rng.standard_normal((self.shape[0], _PROBES))
         image = matmul(gradient, probes) + price * probes

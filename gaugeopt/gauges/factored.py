@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gaugeopt.gauges.protocols import Polar, Search
+from gaugeopt.gauges.protocols import Curvature, Polar, Search
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.operands import Factors
@@ -57,16 +56,8 @@ class RankOneAtoms:
     shape: tuple[int, int]
 
     @property
-    def fixed_size(self) -> float | None:
-        return None
-
-    @property
     def keeps_form(self) -> bool:
-        return self.fixed_size is None
-
-    @property
-    def looseness(self) -> str | None:
-        return None
+        return True
 
     def start(self, rng: np.random.Generator) -> LowRank:
         return LowRank(np.zeros((self.shape[0], 0)), np.zeros(0), np.zeros((self.shape[1], 0)))
@@ -74,9 +65,10 @@ class RankOneAtoms:
     def normalised(self, atoms: LowRank) -> LowRank:
         raise NotImplementedError
 
-    def adopt(self, value: Any) -> LowRank | None:
-        fits = isinstance(value, LowRank) and value.shape == self.shape
-        return self.normalised(value) if fits else None
+    def adopt(self, value: object) -> LowRank | None:
+        if isinstance(value, LowRank) and value.shape == self.shape:
+            return self.normalised(value)
+        return None
 
     def value(self, atoms: LowRank) -> LowRank:
         return atoms
@@ -89,11 +81,8 @@ class RankOneAtoms:
         U = atoms.U * roots
         return Factors(U, U if atoms.V is atoms.U else atoms.V * roots)
 
-    def unit_operand(self, atoms: LowRank) -> Factors:
-        return Factors(atoms.U, atoms.V)
-
-    def atom_curvature(self, atoms: LowRank, parts: tuple[Array, ...]) -> Array:
-        return parts[2]
+    def atom_curvature(self, atoms: LowRank, curvature: Curvature) -> Array:
+        return np.asarray(curvature(Factors(atoms.U, atoms.V))[2])
 
     def alignment(self, gradient: Matrix, atoms: LowRank) -> Array:
         return -np.einsum("ik,ik->k", atoms.U, matmul(gradient, atoms.V))
@@ -109,20 +98,14 @@ class RankOneAtoms:
         U, s = np.hstack([first.U, second.U]), np.concatenate([first.s, second.s])
         return LowRank(U, s, U if second.V is second.U else np.hstack([first.V, second.V]))
 
-    def with_multipliers(self, gradient: Matrix, atoms: LowRank) -> tuple[Matrix, Array, float]:
-        return gradient, np.zeros(0), 0.0
-
-    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
-        return price
-
 
 def spectral_polar(
     spectrum: Spectrum,
     previous: Array | None,
-    search: Search,
+    search: Search[LowRank],
     to_atoms: Callable[[Array], LowRank],
     squared: bool,
-) -> Polar:
+) -> Polar[LowRank]:
     """Return the polar that is an operator's largest eigenvalue, or its root if ``squared``."""
 
     def to_polar(eigenvalue: float) -> float:

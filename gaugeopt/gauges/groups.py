@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from gaugeopt.gauges.protocols import Expansion, Kinks, Polar, Search
+from gaugeopt.gauges.protocols import Curvature, Expansion, Kinks, Polar, Search
 from gaugeopt.operators.designs import NARROW
 from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import formed, rows_of
 from gaugeopt.operators.operands import Dense
-from reductions.arrays import Array, Matrix, accumulate
+from reductions.arrays import Array, Matrix, Values, accumulate
 
 _ROUNDING = 1 + 8 * np.finfo(float).eps
 _TINY = np.finfo(float).tiny
@@ -39,13 +38,11 @@ class GroupGauge:
     shape: tuple[int, int]
     labels: Array
     weights: Array
-    fixed_size = looseness = None
-    keeps_form = True
 
     def _sums(self, values: Array) -> Array:
         return accumulate(self.labels, values, len(self.weights))
 
-    def _spread(self, groups: Array, values: Any) -> Array:
+    def _spread(self, groups: Array, values: Values) -> Array:
         """Give each entry the value of its group, and zero outside ``groups``."""
         by_group = np.zeros(len(self.weights))
         by_group[groups] = values
@@ -61,24 +58,20 @@ class GroupGauge:
     def start(self, rng: np.random.Generator) -> GroupAtoms:
         return self.decomposed(np.zeros(self.shape))
 
-    def adopt(self, value: Any) -> GroupAtoms | None:
-        fits = isinstance(value, np.ndarray) and value.shape == self.shape
-        return self.decomposed(value) if fits else None
+    def adopt(self, value: object) -> GroupAtoms | None:
+        if isinstance(value, np.ndarray) and value.shape == self.shape:
+            return self.decomposed(value)
+        return None
 
     def value(self, atoms: GroupAtoms) -> Array:
         return (atoms.directions * self._spread(atoms.groups, atoms.s)).reshape(self.shape)
 
-    def measure(self, matrix: Array) -> float:
-        return float(self.decomposed(matrix).s.sum())
-
     def operand(self, atoms: GroupAtoms) -> Dense:
         return Dense(self.value(atoms))
 
-    def unit_operand(self, atoms: GroupAtoms) -> Dense:
-        return Dense(atoms.directions.reshape(self.shape))
-
-    def atom_curvature(self, atoms: GroupAtoms, parts: tuple[Array, ...]) -> Array:
-        return self._sums(parts[0].ravel() * atoms.directions**2)[atoms.groups]
+    def atom_curvature(self, atoms: GroupAtoms, curvature: Curvature) -> Array:
+        (diagonal,) = curvature(Dense(atoms.directions.reshape(self.shape)))
+        return self._sums(diagonal.ravel() * atoms.directions**2)[atoms.groups]
 
     def alignment(self, gradient: Matrix, atoms: GroupAtoms) -> Array:
         products = atoms.directions.reshape(self.shape).copy()
@@ -93,13 +86,9 @@ class GroupGauge:
     def joined(self, first: GroupAtoms, second: GroupAtoms) -> GroupAtoms:
         return self.decomposed(self.value(first) + self.value(second))
 
-    def normalised(self, atoms: GroupAtoms) -> GroupAtoms:
-        return atoms
-
-    def with_multipliers(self, gradient: Matrix, atoms: GroupAtoms) -> tuple[Matrix, Array, float]:
-        return gradient, np.zeros(0), 0.0
-
-    def polar(self, gradient: Matrix, atoms: GroupAtoms, search: Search) -> Polar:
+    def polar(
+        self, gradient: Matrix, atoms: GroupAtoms, search: Search[GroupAtoms]
+    ) -> Polar[GroupAtoms]:
         descent = self.decomposed(-formed(gradient))
         values = descent.s / self.weights[descent.groups] ** 2
         is_new = ~np.isin(descent.groups, atoms.groups)
@@ -121,9 +110,6 @@ class GroupGauge:
 
     def curved_chart(self, atoms: GroupAtoms) -> "EntryChart":
         return EntryChart(self, atoms)
-
-    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
-        return price
 
 
 class GroupChart:
@@ -168,7 +154,7 @@ class GroupChart:
         radial = self._group_sums(x * g) / np.maximum(lengths, _TINY)
         return np.asarray(lengths * g + (radial + 2 * price) * x)
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         x = self.start
         stretch = (self._group_sums(x * x) + 3 * x * x) / self._weights**2
         return np.asarray(parts[0].ravel()[self._cells] * stretch + damping)
@@ -206,7 +192,7 @@ class EntryChart(GroupChart):
         u = self._outward(x, g, price)
         return np.asarray((g + price * u) * (self._group_sums(u * u) > 0))
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         own = parts[0].ravel()[self._cells] / self._weights**2
         return np.asarray(own + damping / (self._atoms.s.sum() or 1.0))
 

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Factors
 from reductions import memory
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank
 from reductions.views import ViewAtoms, Views
 
@@ -85,7 +84,7 @@ class SphereChart:
         )
         return np.concatenate([gradient.ravel() for gradient in gradients])
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         U, _, slacks, lengths = self._parts
         radial, share = self._block_sums(parts[0] * U * U) / lengths**2, damping / len(self._radii)
         diagonals = (
@@ -193,7 +192,7 @@ class MultiviewGauge(RankOneAtoms):
     def chart(self, atoms: LowRank) -> SphereChart:
         return SphereChart(self, self.operand(atoms))
 
-    def polar(self, gradient: Matrix, atoms: LowRank, search: Search) -> Polar:
+    def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         G = _Gradient(gradient, self.views)
         if not G.grams.any():
             return Polar(self.start(search.rng), 0.0, 0.0, lambda target, thorough: (0.0, None))
@@ -233,7 +232,12 @@ class MultiviewGauge(RankOneAtoms):
         return Polar(candidates, estimate, inside, prove)
 
     def _search_signs(
-        self, G: _Gradient, best: Array, target: float, rng: np.random.Generator, search: Search
+        self,
+        G: _Gradient,
+        best: Array,
+        target: float,
+        rng: np.random.Generator,
+        search: Search[LowRank],
     ) -> tuple[float, LowRank | None]:
         """Bound the polar through the dual, for each pattern of the labels' signs."""
         bound = 0.0

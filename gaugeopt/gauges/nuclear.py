@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank, factorise
 
 
@@ -53,7 +52,7 @@ class FactorChart:
             view += part
         return gradient
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         return np.concatenate([parts[0].ravel(), parts[1].ravel()]) + damping
 
     def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
@@ -81,7 +80,7 @@ class NuclearGauge(RankOneAtoms):
 
     curved_chart = chart
 
-    def polar(self, gradient: Matrix, atoms: LowRank, search: Search) -> Polar:
+    def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         flip = self.shape[0] < self.shape[1]
         tall, wide = (gradient.T, gradient) if flip else (gradient, gradient.T)
 

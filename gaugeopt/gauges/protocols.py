@@ -2,23 +2,37 @@
 
 A point is a nonnegative combination of atoms of gauge one. Any object with the weights in ``s``
 can hold it, and the gauge of the point is at most their sum. `Chart.atoms` makes it equal.
+extras.py has what only some gauges offer.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from gaugeopt.operators.operands import Operand
+from gaugeopt.operators.operands import Operand, Parts
 from gaugeopt.operators.spectrum import Expired
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, Values
 
-Atoms = Any
+
+class Atoms(Protocol):
+    """A combination of atoms."""
+
+    @property
+    def s(self) -> Array:
+        """Their weights."""
+
+
+A = TypeVar("A", bound=Atoms)
+A_co = TypeVar("A_co", bound=Atoms, covariant=True)
+
+Curvature = Callable[[Operand], Parts]
+"""Returns the loss's Gauss-Newton diagonals at an operand."""
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class Search(Generic[A]):
     """How hard to look for atoms.
 
     ``previous`` holds the last search's candidates, to start from.
@@ -26,13 +40,13 @@ class Search:
 
     count: int
     effort: int
-    previous: Atoms | None
+    previous: A | None
     rng: np.random.Generator
     expired: Expired
 
 
 @dataclass(frozen=True, eq=False)
-class Polar:
+class Polar(Generic[A]):
     """What is known about the largest value of <-G, atom> over all atoms, for a gradient G.
 
     Attributes
@@ -50,10 +64,10 @@ class Polar:
         Whether the candidates and the current atoms leave no direction out.
     """
 
-    candidates: Atoms
+    candidates: A
     estimate: float
     inside: float
-    prove: Callable[[float, bool], tuple[float, Atoms | None]]
+    prove: Callable[[Values, bool], tuple[Values, A | None]]
     is_complete: bool = False
 
     def is_filled_by(self, keep: Array) -> bool:
@@ -61,7 +75,7 @@ class Polar:
         return bool(len(keep) and keep.all()) and not self.is_complete
 
 
-class Chart(Protocol):
+class Chart(Protocol[A_co]):
     """Smooth coordinates x around a point, in which the gauge is at most ``size(x)``."""
 
     @property
@@ -76,13 +90,13 @@ class Chart(Protocol):
 
     def size(self, x: Array) -> float: ...
 
-    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
+    def gradient(self, x: Array, parts: Parts, price: Values) -> Array:
         """Return the gradient of loss + price * size, from the loss's in the operand's fields."""
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: Parts, damping: Values) -> Array:
         """Return a positive Hessian diagonal, from the loss's in the operand's fields."""
 
-    def atoms(self, x: Array) -> Atoms: ...
+    def atoms(self, x: Array) -> A_co: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,79 +132,42 @@ class Expansion:
     kinks: Kinks | None = None
 
 
-class CurvedChart(Chart, Protocol):
+class CurvedChart(Chart[A_co], Protocol[A_co]):
     """A chart that Newton's method can work in."""
 
     def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
         """``gradient`` is the loss's in the operand's entries."""
 
 
-@runtime_checkable
-class HasCurvedChart(Protocol):
-    """A gauge that Newton's method can take."""
-
-    def curved_chart(self, atoms: Atoms) -> CurvedChart: ...
-
-
-class Gauge(Protocol):
+class Gauge(Protocol[A]):
     """A convex, positively homogeneous function, given by its atoms."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
 
-    @property
-    def fixed_size(self) -> float | None:
-        """The gauge of every allowed point, where the gauge holds it fixed."""
-
-    @property
-    def keeps_form(self) -> bool:
-        """Whether a point needs no `normalised` after it gains or loses atoms."""
-
-    @property
-    def looseness(self) -> str | None:
-        """Why the polar's upper bound may stay above the polar, or None if it cannot."""
-
-    def start(self, rng: np.random.Generator) -> Atoms:
+    def start(self, rng: np.random.Generator) -> A:
         """Return a point to start from: zero, unless the size is fixed."""
 
-    def adopt(self, value: Any) -> Atoms | None:
+    def adopt(self, value: object) -> A | None:
         """Return an earlier solution as a point, or None if it does not fit this gauge."""
 
-    def value(self, atoms: Atoms) -> Any:
+    def value(self, atoms: A) -> Matrix:
         """Return the point as a matrix or a `LowRank`."""
 
-    def measure(self, matrix: Array) -> float:
-        """Return the gauge of a dense matrix."""
+    def operand(self, atoms: A) -> Operand: ...
 
-    def operand(self, atoms: Atoms) -> Operand: ...
-
-    def unit_operand(self, atoms: Atoms) -> Operand:
-        """Return the operand of the atoms with every weight set to one."""
-
-    def atom_curvature(self, atoms: Atoms, parts: tuple[Array, ...]) -> Array:
-        """Return the loss's curvature in each weight, from that at `unit_operand`."""
-
-    def alignment(self, gradient: Matrix, atoms: Atoms) -> Array:
+    def alignment(self, gradient: Matrix, atoms: A) -> Array:
         """Return <-G, atom> for each atom."""
 
-    def reweighted(self, atoms: Atoms, weights: Array) -> Atoms:
+    def atom_curvature(self, atoms: A, curvature: Curvature) -> Array:
+        """Return the loss's second derivative in each atom's weight."""
+
+    def reweighted(self, atoms: A, weights: Array) -> A:
         """Return the atoms with new weights, less those whose weight is not positive."""
 
-    def joined(self, first: Atoms, second: Atoms) -> Atoms:
+    def joined(self, first: A, second: A) -> A:
         """Return the sum of two combinations."""
 
-    def normalised(self, atoms: Atoms) -> Atoms:
-        """Return the nearest allowed point, with weights that add up to its gauge."""
+    def polar(self, gradient: Matrix, atoms: A, search: Search[A]) -> Polar[A]: ...
 
-    def with_multipliers(self, gradient: Matrix, atoms: Atoms) -> tuple[Matrix, Array, float]:
-        """Add the best multipliers of what the gauge holds fixed to a gradient.
-
-        Returns the new gradient, the multipliers, and what they add to the dual objective.
-        """
-
-    def polar(self, gradient: Matrix, atoms: Atoms, search: Search) -> Polar: ...
-
-    def chart(self, atoms: Atoms) -> Chart: ...
-
-    def damping(self, gradient: Matrix, price: float, rng: np.random.Generator) -> Any:
-        """Return the curvature that the chart has where the loss has none."""
+    def chart(self, atoms: A) -> Chart[A]: ...

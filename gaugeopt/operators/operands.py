@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from gaugeopt.operators.designs import NARROW
 from gaugeopt.operators.maps import Operator, on_rows
 from gaugeopt.operators.matrices import Product, formed
 from reductions.arrays import Array, Matrix, Values
+
+Parts = tuple[Any, ...]
+"""An array for each field of an operand. An empty tuple stands for zeros."""
 
 
 class Factors(NamedTuple):

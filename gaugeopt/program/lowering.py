@@ -148,7 +148,7 @@ def solution_of(
     values = {v: free[s].reshape(model.variables[v].shape) for v, s in program.spans.items()}
     if model.gauge:
         values[model.gauge.variable] = frame.written_value(program.gauge.value(point.atoms))
-    if frame.units is not None and program.gauge.fixed_size is not None:
+    if frame.units is not None and program.fixed_size is not None:
         gauge_duals = gauge_duals / frame.units**2
     by_key, prices = {}, {}
     for term, dual in zip(program.terms, duals, strict=True):

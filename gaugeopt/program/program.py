@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms, Gauge
 from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
@@ -106,6 +107,11 @@ class Program:
     symmetric: bool = False
     remote: RemoteLoss | None = None
     frame: Frame = field(default_factory=Frame)
+
+    @cached_property
+    def fixed_size(self) -> float | None:
+        """The gauge of every allowed point, where the gauge holds it fixed."""
+        return extras.fixed_size(self.gauge)
 
     @property
     def free_length(self) -> int:

@@ -39,7 +39,7 @@ def recession_program(scales: Scales) -> Program | None:
     if program.remote or any(isinstance(term.loss, Softmax) for term in written):
         return None
     is_confined = bool(
-        gauge.fixed_size is not None
+        program.fixed_size is not None
         or program.size_bound < math.inf
         or not program.penalty.is_linear
         or cost.ridge

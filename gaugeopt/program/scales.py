@@ -145,9 +145,7 @@ class Scales:
         unit = self._unit([norms.sum() for norms in self._gauge_norms.values()])
         if program.remote and (sizes := program.remote.sizes).demand:
             unit = max(unit or 0.0, math.sqrt(sizes.demand / sizes.rows))
-        limit = min(
-            program.gauge.fixed_size or math.inf, program.penalty.radius, program.size_bound
-        )
+        limit = min(program.fixed_size or math.inf, program.penalty.radius, program.size_bound)
         if 0 < limit < math.inf:
             unit = min(unit or math.inf, limit / self._root_count)
         elif cost.norm and (stiffness := self._mean_curvature()):
@@ -183,7 +181,7 @@ class Scales:
     @property
     def size(self) -> float:
         """The gauge of a point with one atom and entries of that size."""
-        return self.program.gauge.fixed_size or self.gauge_unit * self._root_count
+        return self.program.fixed_size or self.gauge_unit * self._root_count
 
     @property
     def norm(self) -> float:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gaugeopt.gauges import extras
 from gaugeopt.kernels.products import matmul
 from gaugeopt.kernels.vectors import MAX_FUSED_WIDTH
 from gaugeopt.losses import penalty
@@ -116,22 +117,22 @@ class Evaluation:
     duals: list[Array]
     gradient: Matrix
     free_gradient: Array
-    fixed_duals: Array
+    fixed_duals: list[Array]
     fixed_value: float
     remote: RemoteGradient | None
 
     @property
     def price(self) -> float:
         """The value that the polar has at a minimum."""
-        if self.problem.program.gauge.fixed_size is not None:
+        if self.problem.program.fixed_size is not None:
             return 0.0
         return self.problem.penalty.price(self.point.size)
 
     @property
     def gauge_duals(self) -> Array:
         """The multipliers of what the gauge holds fixed, or else that of its ball."""
-        if self.fixed_duals.size:
-            return self.fixed_duals - self.problem.penalty.h.slope
+        if self.fixed_duals[0].size:
+            return self.fixed_duals[0] - self.problem.penalty.h.slope
         return np.array([self.problem.penalty.ball_price(self.point.size)])
 
     @cached_property
@@ -236,7 +237,7 @@ class SmoothProblem:
         if self.cost.ridge:
             parts.append(Sum(gauge.shape, [operand.as_matrix()], 2 * self.cost.ridge))
         total = parts[0] if len(parts) == 1 else Sum(gauge.shape, parts)
-        total, fixed_duals, fixed_value = gauge.with_multipliers(total, point.atoms)
+        total, fixed_duals, fixed_value = extras.with_multipliers(gauge, total, point.atoms)
         value = sum(losses) + cost + self.penalty.value(point.size)
         return Evaluation(
             *(self, point, value, cost + self.cost.constant, squared_norm, losses, rows, duals),

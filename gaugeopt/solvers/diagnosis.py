@@ -12,6 +12,7 @@ import numpy as np
 
 from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges import extras
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower, solution_of
 from gaugeopt.program.program import Program
@@ -60,7 +61,7 @@ def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) ->
         return None
     gauge, point = work.program.gauge, evaluation.point
     gradient = evaluation.problem.adjoint(duals)[0]
-    own = gauge.with_multipliers(gradient, point.atoms)[1]
+    own = extras.with_multipliers(gauge, gradient, point.atoms)[1][0]
     if not own.size:
         own = np.array([max(gauge.polar(gradient, point.atoms, work.search()).estimate, 0.0)])
     proof = reduction.invert(solution_of(work.program, point, duals, own))

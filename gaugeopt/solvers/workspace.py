@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gaugeopt.certificates.certifier import Certifier, Check
+from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms, Search
 from gaugeopt.options import Options
 from gaugeopt.program.program import Point, Program
@@ -44,7 +45,7 @@ class Workspace:
         atoms = gauge.start(self.rng) if atoms is None else atoms
         if len(atoms.s) > (max_rank := self.schedule.growth.max_rank):
             ranks = np.argsort(np.argsort(-atoms.s))
-            atoms = gauge.normalised(gauge.reweighted(atoms, atoms.s * (ranks < max_rank)))
+            atoms = extras.normalised(gauge, gauge.reweighted(atoms, atoms.s * (ranks < max_rank)))
         if start and len(start.free) == length:
             return Point(atoms, frame.own_free(start.free))
         return Point(atoms, np.zeros(length))
@@ -63,7 +64,7 @@ class Workspace:
 
     def evaluate_normalised(self) -> Evaluation:
         """Evaluate the current point, written in its fewest atoms."""
-        atoms = self.program.gauge.normalised(self.point.atoms)
+        atoms = extras.normalised(self.program.gauge, self.point.atoms)
         return self.schedule.problem.evaluate(Point(atoms, self.point.free))
 
     def tighten(self) -> None:

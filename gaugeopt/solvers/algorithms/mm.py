@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from gaugeopt.certificates.certifier import Certifier, Check
-from gaugeopt.gauges.protocols import Search
+from gaugeopt.gauges import extras
+from gaugeopt.gauges.protocols import Atoms, Search
 from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.operators.matrices import Sum
@@ -93,7 +94,7 @@ class FactorMajorisation:
             return self._factor(start.value)
         return _rotated_to_nonnegative(X)
 
-    def _factor(self, atoms: LowRank) -> Array:
+    def _factor(self, atoms: Atoms) -> Array:
         U, V = self._program.gauge.operand(atoms)  # type: ignore[misc]
         return U if self._program.symmetric else np.vstack([U, V])
 
@@ -101,7 +102,8 @@ class FactorMajorisation:
         U, V = self._space.split(self._X)
         if not self._options.nonnegative:
             return Point(
-                self._program.gauge.normalised(LowRank(U, np.ones(U.shape[1]), V)), np.zeros(0)
+                extras.normalised(self._program.gauge, LowRank(U, np.ones(U.shape[1]), V)),
+                np.zeros(0),
             )
         squares = np.sum(U * U, axis=0)
         order = np.argsort(-squares)[: np.count_nonzero(squares)]
@@ -122,7 +124,9 @@ class FactorMajorisation:
         )
         softness = _SOFTNESS if any(y.any() for y in self._duals) else 1.0
         problem = Lagrangian(self._scales, self._options.tol, start, softness).smooth_problem(0.0)
-        evaluation = problem.evaluate(Point(gauge.normalised(self._point().atoms), np.zeros(0)))
+        evaluation = problem.evaluate(
+            Point(extras.normalised(gauge, self._point().atoms), np.zeros(0))
+        )
         return self._certifier.check(
             evaluation, self._search(), lambda same: same, self._monitor.wants_bounds
         )

@@ -7,6 +7,7 @@ Regularization".
 import math
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
@@ -47,7 +48,7 @@ class RankOneStep:
             self._at_its_stage(check.evaluation, atom.s.max(initial=0.0)),
         )
         point = add_atoms(at, atom, work.scales)
-        point = Point(gauge.normalised(point.atoms), point.free)
+        point = Point(extras.normalised(gauge, point.atoms), point.free)
         chart = gauge.chart(point.atoms)
         if isinstance(atom, LowRank) and isinstance(point.atoms, LowRank):
             self._recent = [*self._recent, atom][-_RECENT_ATOMS:]

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from gaugeopt.gauges import extras
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers.algorithms.gcg import Variation
@@ -25,7 +26,9 @@ def _preconditioned(model: QuotientModel, diagonal: Array, vector: Array) -> Arr
 
 def _improve(work: Workspace, evaluation: Evaluation, point: Point) -> tuple[Point, int]:
     problem, expired = evaluation.problem, work.monitor.expired
-    current = problem.evaluate(Point(problem.program.gauge.normalised(point.atoms), point.free))
+    current = problem.evaluate(
+        Point(extras.normalised(problem.program.gauge, point.atoms), point.free)
+    )
     goal = radius = first = 0.0
     for _ in range(_MAX_STEPS):
         if expired():

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges import extras
 from gaugeopt.solvers.control.monitor import Ending
 from gaugeopt.solvers.workspace import Workspace
 from reductions import memory
@@ -71,8 +72,8 @@ class Endings:
         if isinstance(point.atoms, LowRank) and not memory.fits(needed):
             return _TOO_LARGE
         self._unproved += check.is_unproved
-        if gauge.looseness and self._unproved >= _PROOF_ATTEMPTS:
-            return Ending("optimal_inaccurate", gauge.looseness)
+        if self._unproved >= _PROOF_ATTEMPTS and (reason := extras.looseness(gauge)):
+            return Ending("optimal_inaccurate", reason)
         if self._is_held_back(check):
             work.tighten()
             return _HELD_BACK

@@ -63,7 +63,7 @@ class Schedule:
 
     def search_size(self, point: Point) -> tuple[int, int]:
         """Return how many atoms to look for, and with how many Krylov steps."""
-        is_warm = self._is_first and point.rank > 0 and self._program.gauge.fixed_size is None
+        is_warm = self._is_first and point.rank > 0 and self._program.fixed_size is None
         if self.growth.is_quiet or is_warm:
             return 1, 1
         # The first start is random, and holds less of the best atoms the longer they are.
@@ -83,7 +83,7 @@ class Schedule:
     def _wants_continuation(self) -> bool:
         program = self._program
         is_linear = program.symmetric and program.cost.matrix is not None
-        return program.gauge.fixed_size is None and not (is_linear and not program.penalty.slope)
+        return program.fixed_size is None and not (is_linear and not program.penalty.slope)
 
     def _standing(self, check: Check) -> Standing:
         assert check.polar

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gaugeopt.gauges.protocols import CurvedChart, HasCurvedChart
+from gaugeopt.gauges.extras import Curved
+from gaugeopt.gauges.groups import GroupAtoms
+from gaugeopt.gauges.protocols import CurvedChart
 from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.program.program import Point, Program
@@ -64,12 +66,12 @@ class StepChoice:
         self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)
 
     @cached_property
-    def _gauge(self) -> HasCurvedChart | None:
+    def _gauge(self) -> Curved | None:
         """The gauge, if it and every loss have second derivatives."""
         program = self._program
         if program.remote or any(isinstance(term.loss, NuclearLoss) for term in program.terms):
             return None
-        return program.gauge if isinstance(program.gauge, HasCurvedChart) else None
+        return program.gauge if isinstance(program.gauge, Curved) else None
 
     @cached_property
     def _sizes(self) -> list[tuple[int, float, float]]:
@@ -90,12 +92,13 @@ class StepChoice:
             own, width, used = (m if program.symmetric else m + n) * point.rank, 2 * point.rank, 1.0
             second = 20.0 * m * n * width + (m + n) ** 3 / 8
         else:
+            assert isinstance(point.atoms, GroupAtoms)
             own, width, second = int(np.count_nonzero(point.atoms.directions)), 1, 0.0
             used = min(own / max(m, 1), 1.0)
         unknowns = float(own + program.free_length)
         first = CALL + 20 * unknowns
         second += unknowns**3 / 3 / DENSE_SPEEDUP + 10 * unknowns**2
-        if program.gauge.fixed_size is not None:
+        if program.fixed_size is not None:
             second += (m * n + 2 * own) * own**2 / DENSE_SPEEDUP / 2
         for rows, on_gauge, on_free in self._sizes:
             entries = used * on_gauge + on_free

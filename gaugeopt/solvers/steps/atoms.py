@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
@@ -15,9 +16,7 @@ _ROUNDING = 1e-13
 
 def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
     """Return the second derivative in each atom's weight."""
-    gauge = evaluation.problem.program.gauge
-    parts = evaluation.curvature(gauge.unit_operand(atoms))
-    return gauge.atom_curvature(atoms, parts)
+    return evaluation.problem.program.gauge.atom_curvature(atoms, evaluation.curvature)
 
 
 def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
@@ -28,11 +27,15 @@ def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Poin
     )
     if not len(gains.s):
         return point
-    longest = 10 * max(point.size, scales.size) if gauge.fixed_size is None else 0.03 * point.size
+    longest = (
+        10 * max(point.size, scales.size)
+        if problem.program.fixed_size is None
+        else 0.03 * point.size
+    )
     weights = gains.s / np.maximum(atom_curvature(evaluation, gains), gains.s.sum() / longest)
     for _ in range(_BACKTRACKS):
         atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
-        trial = Point(atoms if gauge.keeps_form else gauge.normalised(atoms), point.free)
+        trial = Point(extras.in_form(gauge, atoms), point.free)
         promised, rise = float(gains.s @ weights), problem.value(trial) - evaluation.value
         if rise <= _ROUNDING * abs(evaluation.value) - 0.1 * promised:
             return trial
@@ -49,13 +52,12 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
     if not (losses > 0).any():
         return evaluation
     dead = (losses > 0) & (weights * atom_curvature(evaluation, point.atoms) <= losses)
-    if gauge.fixed_size is not None:
-        dead &= weights < 1e-6 * weights.max()
+    dead &= ~extras.is_needed(gauge, point.atoms)
     for _ in range(3):
         if not dead.any():
             break
         atoms = gauge.reweighted(point.atoms, np.where(dead, 0.0, weights))
-        atoms = atoms if gauge.keeps_form else gauge.normalised(atoms)
+        atoms = extras.in_form(gauge, atoms)
         trial = problem.evaluate(Point(atoms, point.free))
         if trial.value <= evaluation.value + _ROUNDING * abs(evaluation.value):
             return trial
@@ -73,6 +75,7 @@ def without_faint_atoms(evaluation: Evaluation) -> Point:
     faint = (atoms.s < _FAINT * atoms.s.max(initial=0.0)) & (
         evaluation.alignment < evaluation.price
     )
+    faint &= ~extras.is_needed(gauge, atoms)
     if faint.any():
         effects = atoms.s * np.sqrt(atom_curvature(evaluation, atoms))
         faint &= effects <= _FAINT * effects.max()

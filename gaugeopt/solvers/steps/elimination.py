@@ -8,8 +8,6 @@ make a narrow, curved valley of the factors and leave nothing of it once they ar
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -21,7 +19,7 @@ from gaugeopt.operators.maps import Entries, Sandwich, Whole
 from gaugeopt.operators.operands import Factors
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import SmoothProblem, SmoothTerm
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank
 
 _LONGEST = 16
@@ -91,7 +89,7 @@ class RegressionChart:
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
         return np.asarray(parts[1].ravel() + price * x)
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         """Each row of U follows V, which leaves little of that row's curvature."""
         (U, V), price = self._last, self._price
         left = self._squares * price / (self._squares * np.sum(V * V, axis=0) + price)
@@ -161,7 +159,7 @@ class EliminatingChart:
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
         return self._packed(parts) + price * x
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         return np.asarray(self._packed(parts) + damping)
 
     def atoms(self, x: Array) -> LowRank:

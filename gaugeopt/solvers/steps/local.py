@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaugeopt.certificates.rays import REMOTE
+from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Chart, CurvedChart
 from gaugeopt.operators.matrices import formed
 from gaugeopt.program.program import Point
@@ -80,7 +81,7 @@ def local_search(
         return stop.halt(x) or bool(runs_away)
 
     curvature = evaluation.curvature(chart.operand(chart.start), problem)
-    damping = gauge.damping(evaluation.gradient, max(evaluation.price, 0.0), rng)
+    damping = extras.damping(gauge, evaluation.gradient, max(evaluation.price, 0.0), rng)
     diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])
     estimate = np.concatenate(diagonal)

@@ -17,6 +17,7 @@ from gaugeopt.operators.operands import Factors
 from gaugeopt.program.program import Point, affine_rows
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array
+from reductions.lowrank import LowRank
 
 _MAX_LOG_STEP = 30.0
 """Keeps the exponential of a wild trial step finite."""
@@ -36,6 +37,7 @@ class QuotientModel:
 
     def __init__(self, evaluation: Evaluation) -> None:
         self.evaluation, atoms = evaluation, evaluation.point.atoms
+        assert isinstance(atoms, LowRank)
         self._U, self._s, self._V = atoms.U, atoms.s, atoms.V
         self._roots = np.sqrt(np.outer(self._s, self._s))
         self._SV, self._StU = Factors(self._U, self._V).pulled_back(evaluation.gradient)

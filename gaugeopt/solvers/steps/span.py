@@ -1,13 +1,12 @@
 """A chart that keeps the factors within given spans."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from gaugeopt.gauges.protocols import Atoms, Chart
 from gaugeopt.operators.operands import Operand
-from reductions.arrays import Array
+from reductions.arrays import Array, Values
 from reductions.lowrank import LowRank
 
 
@@ -44,7 +43,7 @@ class SpanChart:
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
         return self._reduced(self._chart.gradient(self._full(x), parts, price), self._bases)
 
-    def diagonal(self, parts: tuple[Array, ...], damping: Any) -> Array:
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         return self._reduced(self._chart.diagonal(parts, damping), [B * B for B in self._bases])
 
     def atoms(self, x: Array) -> Atoms:

@@ -4,12 +4,12 @@ import numpy as np
 
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.nuclear import NuclearGauge
-from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation
 from reductions import memory
+from reductions.arrays import dense
 
 _HIGH_RANK = 0.08
 """The share of the smaller dimension from which growing block by block costs more than an SVD."""
@@ -38,15 +38,14 @@ def spectral_step(evaluation: Evaluation) -> tuple[Point, bool] | None:
         or (rows < _EVEN * size and not problem.cost.ridge)
     ):
         return None
-    X = point.atoms.to_dense()
+    X = dense(point.atoms)
     (curvature,) = evaluation.curvature(Dense(X))
     if not curvature.mean() > _EVEN * curvature.max():
         return None
     gradient, step = formed(evaluation.gradient), 1 / curvature.max()
     for _ in range(_HALVINGS):
-        atoms: Atoms = gauge.thresholded(X - step * gradient, step * evaluation.price)
-        if gauge.fixed_size is not None:
-            atoms = gauge.adopt(atoms)
+        found = gauge.thresholded(X - step * gradient, step * evaluation.price)
+        atoms = found if problem.program.fixed_size is None else gauge.adopt(found)
         if (
             atoms is not None
             and problem.value(trial := Point(atoms, point.free)) < evaluation.value
