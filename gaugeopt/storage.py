@@ -79,6 +79,28 @@ def _matrix(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
     raise ValueError(f"it holds a matrix of the unknown kind {description['kind']!r}")
 
 
+def _described_start(writer: _Writer, start: WarmStart | None) -> dict[str, Any]:
+    """Several blocks go under a key of their own, which a reader of one block passes over."""
+    if start is None:
+        return {"start": None}
+    free = writer.array(start.free)
+    if isinstance(start.value, tuple):
+        return {
+            "start": None,
+            "blocks": {"values": list(map(writer.matrix, start.value)), "free": free},
+        }
+    return {"start": {"value": writer.matrix(start.value), "free": free}}
+
+
+def _start(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> WarmStart | None:
+    if blocks := header.get("blocks"):
+        return WarmStart(
+            tuple(_matrix(own, arrays) for own in blocks["values"]), arrays[blocks["free"]]
+        )
+    start = header["start"]
+    return WarmStart(_matrix(start["value"], arrays), arrays[start["free"]]) if start else None
+
+
 def save(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a result's values, certificate and history to an .npz file at exactly ``path``.
 
@@ -99,7 +121,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             {"name": result._names[key], **writer.matrix(v)} for key, v in result._values.items()
         ],
         "views": result._views and writer.matrix(result._views),
-        "start": start and {"value": writer.matrix(start.value), "free": writer.array(start.free)},
+        **_described_start(writer, start),
     }
     text = json.dumps(header, default=lambda number: number.item())
     contents: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **writer.arrays}
@@ -162,10 +184,7 @@ def _header(archive: Any) -> Any:
 
 def _result(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Result:
     # Negative keys never collide with the ids of this process's variables.
-    variables, start = (
-        dict(zip(range(-1, -len(header["variables"]) - 1, -1), header["variables"], strict=True)),
-        header["start"],
-    )
+    variables = {-1 - k: description for k, description in enumerate(header["variables"])}
     return Result(
         **{name: header[name] for name in _FIELDS},
         history=tuple(
@@ -174,5 +193,5 @@ def _result(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Result:
         _values={key: _matrix(description, arrays) for key, description in variables.items()},
         _names={key: description["name"] for key, description in variables.items()},
         _views=header["views"] and _matrix(header["views"], arrays),
-        _start=start and WarmStart(_matrix(start["value"], arrays), arrays[start["free"]]),
+        _start=_start(header, arrays),
     )

@@ -101,7 +101,7 @@ class Family:
         )
 
 
-def family_of(problem: Any, parameter: Any, allows_blocks: bool = False) -> Family | None:
+def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Family | None:
     """Return the family, if the Parameter enters only one gauge's penalty, and affinely.
 
     Each number in the model of a DPP problem is a convex, concave or monotone function of the

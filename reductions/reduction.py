@@ -157,7 +157,7 @@ def require_dcp(problem: Any) -> None:
         raise DCPError(f"The problem does not follow the DCP rules: {cause}.")
 
 
-def reduce(problem: Any, allows_blocks: bool = False) -> Reduction:
+def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
     """Return the normal form of a DCP problem, at its Parameters' current values.
 
     Raises

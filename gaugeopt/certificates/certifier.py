@@ -12,8 +12,10 @@ from gaugeopt.certificates.primal import Primal, primal_of
 from gaugeopt.certificates.rows import RowSizes
 from gaugeopt.gauges.protocols import Atoms, Polar, Search
 from gaugeopt.operators.spectrum import Expired
+from gaugeopt.program.program import Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
+from reductions.arrays import Values
 
 _PROOF_ROOM = 0.7
 """The estimated gap must be this share of the tolerance, to leave the proof some room."""
@@ -74,6 +76,24 @@ class Check:
         return self.bound > -math.inf and (self.bound > 0 or self.primal.value < 0 or not self.gap)
 
 
+def _polar_of_cost(block: Program, rng: np.random.Generator, expired: Expired) -> float:
+    if block.cost.matrix is None or block.cost.ridge:
+        return 0.0
+    if block.fixed_size is not None:
+        return math.inf
+    search: Search[Atoms] = Search(4, 6, None, rng, expired)
+    polar = block.gauge.polar(block.cost.matrix, block.gauge.start(rng), search)
+    if polar.estimate >= block.penalty.slope:
+        return math.inf
+    return float(polar.prove(0.8 * polar.estimate + 0.2 * block.penalty.slope, True)[0])
+
+
+def _lacks_trace_bound(block: Program, anchor: float) -> bool:
+    h = block.penalty
+    is_definite = h.slope - anchor > _WEAK_ANCHOR * block.cost.norm or h.coefficient
+    return block.symmetric and not (block.size_limit < math.inf or is_definite)
+
+
 class Certifier:
     """Checks the iterates of one solve, and keeps the best bound."""
 
@@ -82,24 +102,11 @@ class Certifier:
     ) -> None:
         self._program, self._scales, self._tol = scales.program, scales, tol
         self.bound, self._rows = -math.inf, RowSizes(scales)
-        self._anchor = self._polar_of_cost(rng, expired)
         self._trivial: float | None = None
-        program, h = self._program, self._program.penalty
-        limited = program.fixed_size or min(h.radius, program.size_bound) < math.inf
-        definite = h.slope - self._anchor > _WEAK_ANCHOR * program.cost.norm or h.coefficient
-        self._by_residuals = program.symmetric and not (limited or definite)
-
-    def _polar_of_cost(self, rng: np.random.Generator, expired: Expired) -> float:
-        program = self._program
-        if program.cost.matrix is None or program.cost.ridge:
-            return 0.0
-        if program.fixed_size is not None:
-            return math.inf
-        search: Search[Atoms] = Search(4, 6, None, rng, expired)
-        polar = program.gauge.polar(program.cost.matrix, program.gauge.start(rng), search)
-        if polar.estimate >= program.penalty.slope:
-            return math.inf
-        return polar.prove(0.8 * polar.estimate + 0.2 * program.penalty.slope, True)[0]
+        blocks = self._program.blocks
+        self._anchors = [_polar_of_cost(block, rng, expired) for block in blocks]
+        self._unlimited = np.array(list(map(_lacks_trace_bound, blocks, self._anchors)))
+        self._by_residuals = bool(self._unlimited.any())
 
     def gap(self, primal: Primal, bound: float) -> float:
         return relative_gap(primal.value, bound, primal.rebate, primal.zero_size)
@@ -110,25 +117,25 @@ class Certifier:
         bare = self.gap(replace(primal, value=primal.value - constant), bound - constant)
         return max(self.gap(primal, bound), bare)
 
-    def _lower(self, dual: DualFunction, polar: float) -> float:
+    def _lower(self, dual: DualFunction, polars: Values) -> float:
         if not self._by_residuals:
-            return dual.bound(polar)
-        size = max(dual.evaluation.point.size, self._scales.size)
-        return dual.estimate(polar, _TRACE_ALLOWANCE * size)
+            return dual.bound(polars)
+        sizes = np.maximum(dual.evaluation.point.sizes, self._scales.sizes)
+        return dual.bound(polars, np.where(self._unlimited, _TRACE_ALLOWANCE * sizes, math.inf))
 
     def check(self, evaluation: Evaluation, search: Search, settle: Settle, eager: bool) -> Check:
         """Judge a point, and prove a bound if it seems good enough or if ``eager``.
 
         ``settle`` minimises over the free variables, which makes the gradient dual feasible.
         """
-        dual = DualFunction(evaluation, self._anchor)
+        dual = DualFunction(evaluation, self._anchors)
         if self._trivial is None:
             self._trivial = dual.at_zero()
         check = self._estimate(evaluation, search)
         if check.polar and (eager or check.error <= _NEAR * self._tol) and not dual.is_stationary:
             evaluation = settle(evaluation)
             check = self._estimate(evaluation, replace(search, previous=check.polar.candidates))
-            dual = DualFunction(evaluation, self._anchor)
+            dual = DualFunction(evaluation, self._anchors)
         lower = max(self.bound, self._trivial)
         if check.polar and dual.is_stationary and self._strict_gap(check.primal, lower) > self._tol:
             thorough = check.error <= self._tol and self._is_ripe(check, dual)
@@ -142,14 +149,14 @@ class Certifier:
 
     def offer(self, evaluation: Evaluation, check: Check, search: Search) -> None:
         """Keep the bound from another gradient near a checked point, if it is better."""
-        dual = DualFunction(evaluation, self._anchor)
+        dual = DualFunction(evaluation, self._anchors)
         if dual.is_stationary and not self._by_residuals:
             polar = self._program.gauge.polar(evaluation.gradient, evaluation.point.atoms, search)
             self.bound = max(self.bound, self._prove(replace(check, polar=polar), dual, True)[1])
 
     def _is_ripe(self, check: Check, dual: DualFunction) -> bool:
         assert check.polar
-        lower = self._lower(dual, check.polar.estimate)
+        lower = self._lower(dual, check.polar.estimates)
         return self._strict_gap(check.primal, lower) <= _PROOF_ROOM * self._tol
 
     def _prove(self, check: Check, dual: DualFunction, thorough: bool) -> tuple[Check, float]:
@@ -157,26 +164,23 @@ class Certifier:
         assert polar
         upper, witness = polar.prove(self._target(check, dual) if thorough else -math.inf, thorough)
         if witness is not None:
-            candidates = self._program.gauge.joined(witness, polar.candidates)
-            found = replace(polar, candidates=candidates, estimate=max(polar.estimate, *witness.s))
+            found = polar.having(witness, self._program.gauge)
             check = self._judge(check.evaluation, check.primal, found)
         return replace(check, is_unproved=thorough and witness is None), self._lower(dual, upper)
 
-    def _target(self, check: Check, dual: DualFunction) -> float:
-        """Return about the largest polar at which the gap is still within the tolerance."""
+    def _target(self, check: Check, dual: DualFunction) -> Values:
+        """Return about the largest polars at which the gap is still within the tolerance."""
         assert check.polar
-        estimate, size = check.polar.estimate, check.evaluation.point.size
-        floor = max(estimate, self._program.penalty.slope if not size else -math.inf)
-        room = (1 - _PROOF_ROOM) * self._tol * check.magnitude / (size or self._scales.size)
-
-        def passes(extra: float) -> bool:
-            return (
-                self._strict_gap(check.primal, self._lower(dual, floor + extra)) <= 0.99 * self._tol
-            )
-
-        if passes(2.5 * room):
-            return floor + 2.5 * room
-        return floor + next((room / 3**k for k in range(12) if passes(room / 3**k)), 0.0)
+        program, point = self._program, check.evaluation.point
+        slopes = [block.penalty.slope for block in program.blocks]
+        idle = np.where(point.sizes, -math.inf, slopes if program.members else slopes[0])
+        floor = np.maximum(check.polar.estimates, idle)
+        room = (1 - _PROOF_ROOM) * self._tol * check.magnitude / (point.size or self._scales.size)
+        for share in (2.5, *(3.0**-k for k in range(12))):
+            target = floor + share * room * program.weights
+            if self._strict_gap(check.primal, self._lower(dual, target)) <= 0.99 * self._tol:
+                return target
+        return floor
 
     def _estimate(self, evaluation: Evaluation, search: Search) -> Check:
         primal = primal_of(evaluation, self._rows)
@@ -187,8 +191,8 @@ class Certifier:
 
     def _judge(self, evaluation: Evaluation, primal: Primal, polar: Polar) -> Check:
         program, point, price = self._program, evaluation.point, evaluation.price
-        dual = DualFunction(evaluation, self._anchor)
-        lower, size = self._lower(dual, polar.estimate), point.size or self._scales.size
+        dual = DualFunction(evaluation, self._anchors)
+        lower, size = self._lower(dual, polar.estimates), point.size or self._scales.size
         sizes = abs(primal.value), abs(primal.value - program.cost.constant)
         magnitude = max(min(sizes), _LEAST_MAGNITUDE * primal.zero_size)
         free = (
@@ -197,7 +201,7 @@ class Certifier:
         drift = float(np.abs(evaluation.free_gradient) @ free)
         imbalance = abs(float((evaluation.alignment - price) @ point.atoms.s)) + drift
         weight = _TRACE_ALLOWANCE * size if self._by_residuals else size
-        if program.size_bound < math.inf and not program.penalty.slope > self._anchor:
+        if program.size_bound < math.inf and not program.penalty.slope > self._anchors[0]:
             weight = max(size, program.size_bound)
         inner, local = (
             (max(value - price, 0.0) * weight + imbalance) / magnitude
@@ -209,8 +213,9 @@ class Certifier:
             ),
             False,
         )
-        if lower == -math.inf or (gap > _NEAR * self._tol and self._anchor > 0):
-            hoped = self._strict_gap(primal, dual.estimate(polar.estimate, size) - drift)
+        if lower == -math.inf or (gap > _NEAR * self._tol and max(self._anchors) > 0):
+            limits = np.where(point.sizes, point.sizes, self._scales.sizes)
+            hoped = self._strict_gap(primal, dual.estimate(polar.estimates, limits) - drift)
             needs_margin = max(hoped, primal.residual) < min(gap / 100, 100 * self._tol)
             gap = min(gap, max(hoped, self._tol) * 2)
         error = max(gap, primal.residual)

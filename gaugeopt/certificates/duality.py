@@ -6,17 +6,21 @@ For any multipliers y with B'y + c = 0, and G = A*(y) + C, weak duality gives
 
 The gradient is such a y, but its polar is slightly too large for h* to be finite. Shrinking it to
 theta y gives a polar of at most theta polar(-G) + (1 - theta) polar(-C), by convexity.
+
+With several blocks, each has its own polar and its own h*. A budget adds one more multiplier.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gaugeopt.losses import penalty
+from gaugeopt.program.program import Program
 from gaugeopt.program.smooth import Evaluation
-from reductions.form import Penalty
+from reductions.arrays import Values
 
 _STATIONARY = 1e-8
 """An entry of B'y + c counts as zero below this share of the products that it adds up."""
@@ -24,16 +28,23 @@ _STATIONARY = 1e-8
 _ROUNDING_SHARE = 1e-3
 """Each multiplier counts as at least this share of their norm, since it may tend to zero."""
 
+_SHRINKINGS = 3
+"""A block in a ball needs no shrinking, so the factors that a few other blocks need are tried."""
+
+_ABOVE = 1 + 1e-14
+"""Keeps the least multiplier of a budget large enough after rounding."""
+
 
 @dataclass(frozen=True, eq=False)
 class DualFunction:
     """The dual objective along the segment from zero to the gradient at one point.
 
-    ``anchor`` is an upper bound on the polar at zero, that of the linear cost alone.
+    ``anchors`` holds an upper bound on each block's polar at zero, that of the linear cost alone.
+    Where there are ``limits``, the results hold if some optimum has gauges of at most those.
     """
 
     evaluation: Evaluation
-    anchor: float
+    anchors: Sequence[float]
 
     @cached_property
     def _offset_value(self) -> float:
@@ -41,11 +52,6 @@ class DualFunction:
         # What is left of B'y + c then counts only as far as z is from its optimum.
         leftover = float(self.evaluation.free_gradient @ self.evaluation.point.free)
         return sum((float(y @ t.offset) for t, y in pairs), leftover) + self.evaluation.fixed_value
-
-    @cached_property
-    def _penalty(self) -> Penalty:
-        program = self.evaluation.problem.program
-        return replace(program.penalty, radius=min(program.penalty.radius, program.size_bound))
 
     @cached_property
     def is_stationary(self) -> bool:
@@ -82,26 +88,65 @@ class DualFunction:
     def unshrunk(self) -> float:
         return self.smooth_part(1.0)
 
-    def _gauge_part(self, polar: float) -> float:
-        fixed = self.evaluation.problem.program.fixed_size
-        if fixed is not None:
-            return fixed * (self._penalty.slope - polar)
-        return -penalty.conjugate(self._penalty, polar)
+    def _gauge_part(self, polars: Sequence[float], limits: Values) -> float:
+        program = self.evaluation.problem.program
+        blocks = list(zip(program.blocks, polars, _spread(limits, len(polars)), strict=True))
+        if program.shares is None:
+            return sum(_block_part(*block) for block in blocks)
+        pairs = list(zip(blocks, program.shares.tolist(), strict=True))
+        least = max(
+            (polar - own.penalty.slope) / share for (own, polar, _), share in pairs if share
+        )
+        return max(
+            sum(
+                _block_part(own, polar - price * share, limit)
+                for (own, polar, limit), share in pairs
+            )
+            - price * program.model.budget
+            for price in (max(least, 0.0) * _ABOVE, float(self.evaluation.gauge_duals[-1][0]))
+            if price < math.inf
+        )
+
+    def _along(self, theta: float, polars: Sequence[float], limits: Values) -> float:
+        """Return the bound from theta y, whose polars are at most these."""
+        share = self._gauge_part(polars, limits) if max(polars) < math.inf else -math.inf
+        if share == -math.inf:
+            return share
+        return share + (self.unshrunk if theta == 1 else self.smooth_part(theta))
 
     def at_zero(self) -> float:
         """Return the bound from y = 0, which needs no polar of the gradient."""
-        share = self._gauge_part(self.anchor) if self.anchor < math.inf else -math.inf
-        return share if share == -math.inf else share + self.smooth_part(0.0)
+        return self._along(0.0, self.anchors, math.inf)
 
-    def bound(self, polar: float) -> float:
-        """Return the best of the bounds, if polar(-G) <= ``polar`` and B'y + c = 0."""
-        slope, share = self._penalty.slope, self._gauge_part(polar)
-        best = share if share == -math.inf else share + self.unshrunk
-        if self.anchor < slope < polar < math.inf:
-            best = max(best, self.smooth_part((slope - self.anchor) / (polar - self.anchor)))
+    def estimate(self, polars: Values, limits: Values) -> float:
+        """Return the bound from y itself."""
+        return self._along(1.0, _spread(polars, len(self.anchors)), limits)
+
+    def bound(self, polars: Values, limits: Values = math.inf) -> float:
+        """Return the best of the bounds, if the polars of -G are at most these and B'y + c = 0."""
+        slopes = [block.penalty.slope for block in self.evaluation.problem.program.blocks]
+        blocks = list(zip(self.anchors, slopes, _spread(polars, len(slopes)), strict=True))
+        own = [(s - a) / (p - a) if a < s < p < math.inf else 1.0 for a, s, p in blocks]
+        best = self.estimate(polars, limits)
+        for theta in sorted({theta for theta in own if theta < 1})[:_SHRINKINGS]:
+            shrunk = [
+                min(theta * p + (1 - theta) * a, s if theta <= enough < 1 else math.inf)
+                for (a, s, p), enough in zip(blocks, own, strict=True)
+            ]
+            best = max(best, self._along(theta, shrunk, limits))
         return best
 
-    def estimate(self, polar: float, size: float) -> float:
-        """Return what would be a bound if some optimum had a gauge of at most ``size``."""
-        limited = replace(self._penalty, radius=min(self._penalty.radius, size))
-        return self.unshrunk - penalty.conjugate(limited, polar)
+
+def _spread(values: Values, count: int) -> list[float]:
+    return (
+        [values] * count if isinstance(values, float) else np.broadcast_to(values, count).tolist()
+    )
+
+
+def _block_part(block: Program, polar: float, limit: float) -> float:
+    """Return minus the conjugate of one block's penalty."""
+    h = block.penalty
+    if block.fixed_size is not None:
+        return block.fixed_size * (h.slope - polar)
+    radius = min(block.size_bound, limit)
+    return -penalty.conjugate(h if h.radius <= radius else replace(h, radius=radius), polar)

@@ -7,6 +7,7 @@ import numpy as np
 from gaugeopt.certificates.rows import RowSizes
 from gaugeopt.gauges.extras import Measuring
 from gaugeopt.losses import penalty
+from gaugeopt.operators.blocks import each
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, dense
 
@@ -19,7 +20,7 @@ violation, which is twice the first-order effect. The rest is margin."""
 class Primal:
     """A point's value and relative infeasibility ``residual``.
 
-    For each term and then for the gauge's ball, ``violations`` holds its infeasibility and
+    For each term and then for each penalty's ball, ``violations`` holds its infeasibility and
     ``slacks`` holds |f(r) + f*(y) - y'r|, which is zero when y is a subgradient at r. ``rebate``
     is what the violations are worth: to first order, how far the value may be below the optimum.
     ``zero_size`` is what the gap is measured against where the optimum may be zero.
@@ -52,10 +53,11 @@ def _zero_size(parts: Array, resolutions: Array) -> float:
 def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     """Evaluate the program itself at the point where its smooth stand-in was evaluated."""
     problem, point, scales = evaluation.problem, evaluation.point, rows.scales
-    program, h, size = problem.program, problem.program.penalty, point.size
-    rebate, written_size = 0.0, size
+    program, rebate, count = problem.program, 0.0, len(problem.terms)
+    sizes, ties = np.atleast_1d(point.sizes), {g.tie: j for j, g in enumerate(program.model.gauges)}
+    written = sizes.copy()
     values = np.array(evaluation.losses[: len(program.terms)])
-    violations, slacks = np.zeros((2, len(program.terms) + 1))
+    violations, slacks = np.zeros((2, count + len(program.penalties)))
     for k, (term, smooth) in enumerate(zip(program.terms, problem.terms, strict=True)):
         if not term.nonsmooth:
             continue
@@ -63,25 +65,26 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
         values[k] = term.loss.value(r)
         slack = values[k] + term.loss.conjugate(y) - float(y @ r)
         slacks[k] = abs(slack)
-        if program.model.gauge and term.written.key == program.model.gauge.tie:
-            assert isinstance(program.gauge, Measuring)
-            stand_in = dense(program.gauge.value(point.atoms))
-            written_size = program.gauge.measure(
-                stand_in + term.as_written(r).reshape(stand_in.shape)
-            )
-            slacks[k] += abs(written_size - size) * evaluation.price
+        if (j := ties.get(term.written.key)) is not None:
+            gauge = each(program.gauge)[j]
+            stand_in = dense(gauge.value(each(point.atoms)[j]))
+            assert isinstance(gauge, Measuring)
+            written[j] = gauge.measure(stand_in + term.as_written(r).reshape(stand_in.shape))
+            slacks[k] += abs(written[j] - sizes[j]) * np.atleast_1d(evaluation.prices)[j]
         elif term.written.is_constraint:
             violations[k] = term.nonsmooth.violation(r, rows.at(term, point))
             rebate += _REBATE_FACTOR * max(-slack, 0.0)
-    if h.radius < np.inf:
-        violations[-1] = max(written_size - h.radius, 0.0) / (h.radius or scales.size)
-        slacks[-1] = problem.penalty.ball_price(size) * abs(size - h.radius)
-        rebate += slacks[-1] * (size > h.radius)
-    remote, gauge = (
-        evaluation.remote.value if evaluation.remote else 0.0,
-        penalty.value(h, written_size),
-    )
-    parts = np.append(values, [remote, evaluation.cost - program.cost.constant, gauge])
-    value = float(values.sum()) + remote + evaluation.cost + gauge
+    priced, prices = 0.0, np.atleast_1d(problem.penalty.ball_price(point.sizes))
+    for j, (h, row) in enumerate(zip(program.penalties, program.mixing, strict=True)):
+        size, written_size = float(row @ sizes), float(row @ written)
+        priced += penalty.value(h, written_size)
+        if h.radius < np.inf:
+            excess = max(written_size - h.radius, 0.0)
+            violations[count + j] = excess / (h.radius or row @ scales.sizes)
+            slacks[count + j] = prices[j] * abs(size - h.radius)
+            rebate += slacks[count + j] * (size > h.radius)
+    remote = evaluation.remote.value if evaluation.remote else 0.0
+    parts = np.append(values, [remote, evaluation.cost - program.cost.constant, priced])
+    value = float(values.sum()) + remote + evaluation.cost + priced
     zero_size = _zero_size(parts, scales.resolutions) or scales.objective
     return Primal(value, violations, slacks, float(rebate), zero_size)

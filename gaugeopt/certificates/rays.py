@@ -6,14 +6,16 @@ What is only noise in the vector would fail that test, so it is first cut off at
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gaugeopt.certificates.rows import summand_squares
 from gaugeopt.gauges import extras
-from gaugeopt.gauges.protocols import Search
+from gaugeopt.gauges.protocols import Atoms, Search
+from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
-from gaugeopt.operators.operands import Dense, Operand
+from gaugeopt.operators.operands import Dense, Factors, Operands
 from gaugeopt.program.program import Point, Term, affine_rows
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
@@ -73,17 +75,45 @@ def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, searc
     columns = sum((t.free.squared.adjoint(y * y) for t, y in pairs if t.free), np.zeros(len(in_z)))
     if not excess > 0 or (np.abs(in_z) > CANCELLED * np.sqrt(columns)).any():
         return False
-    reach = program.fixed_size or min(program.penalty.radius, program.size_bound)
-    if not reach or not gauge.shape[0]:
-        return True
-    if reach == np.inf:
-        reach = REMOTE * max(scales.size, point.size)
-        is_checked = program.symmetric and gauge.shape[0] <= _DENSE_ORDER
-        if is_checked and not _is_semidefinite(gradient, pairs):
-            return False
-    polar = gauge.polar(gradient, point.atoms, replace(search, previous=None))
-    limit = excess / reach
-    return polar.estimate < limit and polar.prove(0.9 * limit, True)[0] < limit
+    blocks = list(zip(scales.blocks, each(gradient), each(point.atoms), strict=True))
+    return _is_out_of_reach(blocks, duals, excess, replace(search, previous=None))
+
+
+def _is_out_of_reach(
+    blocks: list[tuple[Scales, Matrix, Atoms]],
+    duals: list[Array],
+    excess: float,
+    search: Search[Any],
+) -> bool:
+    """Test whether the blocks' gauges times their polars must add up to less than ``excess``."""
+    polars, reaches, spent = [], [], [0.0, 0.0]
+    for scales, gradient, atoms in blocks:
+        program, reach = scales.program, scales.program.size_limit
+        if not reach or not program.gauge.shape[0]:
+            continue
+        if reach == np.inf:
+            reach = REMOTE * max(scales.size, atoms.s.sum())
+            is_checked = program.symmetric and program.gauge.shape[0] <= _DENSE_ORDER
+            if is_checked and not _is_semidefinite(
+                gradient, list(zip(program.terms, duals, strict=True))
+            ):
+                return False
+        polars.append(polar := program.gauge.polar(gradient, atoms, search))
+        reaches.append(reach)
+        own, model = max(polar.estimate, 0.0) * reach, program.model
+        if model.gauge and model.gauge.share and reach == model.budget / model.gauge.share:
+            spent[1] = max(spent[1], own)  # The budget goes to one block at best.
+        else:
+            spent[0] += own
+    room = (excess - sum(spent)) / max(len(polars), 1)
+    limits = [
+        max(polar.estimate, 0.0) + room / reach
+        for polar, reach in zip(polars, reaches, strict=True)
+    ]
+    return room > 0 and all(
+        polar.prove(limit - 0.1 * room / reach, True)[0] < limit
+        for polar, limit, reach in zip(polars, limits, reaches, strict=True)
+    )
 
 
 def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
@@ -102,43 +132,49 @@ def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
 
 def is_ray(point: Point, scales: Scales) -> bool:
     """Test whether a point of a recession program is a feasible direction of descent."""
-    gauge = scales.program.gauge
-    operand, free = gauge.operand(point.atoms), np.abs(point.free) / scales.free_units
-    if isinstance(operand, Dense):
-        shape = scales.gauge_profile[0] if scales.gauge_profile else 1.0
-        shares = [np.abs(operand.X) / (scales.gauge_unit * np.sqrt(shape))]
-        own = float(shares[0].max(initial=0.0))
-    else:
-        own = point.size / scales.size
-        lengths = [np.linalg.norm(factor, axis=1, keepdims=True) for factor in operand]
-        shares = [own * length / (length.max() or 1.0) for length in lengths]
-    largest = max(own, free.max(initial=0.0))
+    operands = each(scales.program.gauge.operand(point.atoms))
+    sizes, free = np.atleast_1d(point.sizes), np.abs(point.free) / scales.free_units
+    shares = list(map(_shares, operands, sizes, scales.blocks))
+    largest = max(free.max(initial=0.0), *(part.max(initial=0.0) for own in shares for part in own))
     for cut in _CUTS if largest else ():
-        fields = (
-            field * (share > cut * largest) for field, share in zip(operand, shares, strict=True)
-        )
-        if _descends(
-            type(operand)(*fields), point.free * (free > cut * largest), point.size, scales
-        ):
+        kept = [
+            type(own)(
+                *(field * (part > cut * largest) for field, part in zip(own, parts, strict=True))
+            )
+            for own, parts in zip(operands, shares, strict=True)
+        ]
+        if _descends(kept, point.free * (free > cut * largest), sizes, scales):
             return True
     return False
 
 
-def _descends(operand: Operand, free: Array, size: float, scales: Scales) -> bool:
-    """``size`` is at least the gauge of the operand."""
+def _shares(operand: Dense | Factors, size: float, scales: Scales) -> list[Array]:
+    """Return how large each entry, or each row of a factor, is in its own units."""
+    if isinstance(operand, Dense):
+        shape = scales.gauge_profile[0] if scales.gauge_profile else 1.0
+        return [np.abs(operand.X) / (scales.gauge_unit * np.sqrt(shape))]
+    lengths = [np.linalg.norm(factor, axis=1, keepdims=True) for factor in operand]
+    return [size / scales.size * length / (length.max() or 1.0) for length in lengths]
+
+
+def _descends(operands: list[Dense | Factors], free: Array, sizes: Array, scales: Scales) -> bool:
+    """``sizes`` are at least the gauges of the operands."""
     program = scales.program
-    slopes, violation = [*(program.cost.free * free), program.penalty.slope * size], 0.0
-    if program.cost.matrix is not None:
-        slopes += np.sum(operand.pulled_back(program.cost.matrix)[0] * operand[0], axis=1).tolist()
+    slopes, violation = list(program.cost.free * free), 0.0
+    for block, own, size in zip(program.blocks, operands, sizes, strict=True):
+        slopes.append(block.penalty.slope * size)
+        if block.cost.matrix is not None:
+            slopes += np.sum(own.pulled_back(block.cost.matrix)[0] * own[0], axis=1).tolist()
+    operand = Operands(tuple(operands)) if program.members else operands[0]
     for term in program.terms:
         if term.nonsmooth:
             rows = affine_rows(term, operand, free)
             slopes.append(term.loss.value(rows))
-            sizes = np.sqrt(summand_squares(term, operand, free)) + np.finfo(float).tiny
+            summands = np.sqrt(summand_squares(term, operands, free)) + np.finfo(float).tiny
             with np.errstate(over="ignore"):
-                violation = max(violation, term.nonsmooth.violation(rows, sizes))
+                violation = max(violation, term.nonsmooth.violation(rows, summands))
     allowed, clear = CANCELLED, _CLEAR
-    if program.symmetric:
+    if any(block.symmetric for block in program.blocks):
         allowed, clear = _ON_A_FACE, max(_CLEAR, _ROOT_MARGIN * violation**0.5)
     return violation <= allowed and bool(np.sum(slopes) < -clear * np.abs(slopes).sum())
 
@@ -146,4 +182,4 @@ def _descends(operand: Operand, free: Array, size: float, scales: Scales) -> boo
 def is_remote(point: Point, scales: Scales, factor: float) -> bool:
     """Test whether a point is this many times larger than the data suggest."""
     is_far = point.free.size and (np.abs(point.free) > factor * scales.free_units).any()
-    return bool(is_far) or point.size > factor * scales.size
+    return bool(is_far) or bool(np.any(point.sizes > factor * scales.sizes))

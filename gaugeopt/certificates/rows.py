@@ -4,14 +4,16 @@ It is the largest of the row's constant, the products that the row adds up, and 
 entries that the row reads go into it, so a large entry elsewhere hides nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from gaugeopt.operators.blocks import each
 from gaugeopt.operators.maps import Entries, Operator
 from gaugeopt.operators.matrices import formed
-from gaugeopt.operators.operands import Dense, Factors, Operand
+from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Point, Term
 from gaugeopt.program.scales import Scales, demands, positive
 from gaugeopt.program.units import Squares, entry_sizes, levels
@@ -30,11 +32,12 @@ def _is_affordable(operator: Operator) -> bool:
     )
 
 
-def summand_squares(term: Term, operand: Operand, free: Array) -> Array:
+def summand_squares(term: Term, operands: Sequence[Dense | Factors], free: Array) -> Array:
     """Return each row's sum of squared products. For factors, every atom adds its own."""
     squares = np.zeros(len(term.offset))
-    if term.operator:
-        squares = type(operand)(*(field**2 for field in operand)).image(term.operator.squared)
+    for operator, own in zip(each(term.operator), operands, strict=False):
+        if operator:
+            squares += type(own)(*(field**2 for field in own)).image(operator.squared)
     return squares + term.free.squared.apply(free**2) if term.free else squares
 
 
@@ -47,17 +50,21 @@ class RowSizes:
     def at(self, term: Term, point: Point) -> Array:
         """Return the size of each row of a constraint."""
         program, named = self.scales.program, self._named[term]
-        if isinstance(term.operator, Entries) and not term.free and named.all():
+        maps = [operator for operator in each(term.operator) if operator]
+        if len(maps) == 1 and isinstance(maps[0], Entries) and not term.free and named.all():
             return named
-        operand, free = program.gauge.operand(point.atoms), program.frame.written_free(point.free)
-        if isinstance(operand, Factors) and term.operator and _is_affordable(term.operator):
-            operand = Dense(formed(operand.as_matrix()))
-        sizes = np.maximum(np.sqrt(summand_squares(term, operand, free)), named)
+        free = program.frame.written_free(point.free)
+        operands = [
+            Dense(formed(own.as_matrix())) if operator and _is_affordable(operator) else own
+            for operator, own in zip(
+                each(term.operator), each(program.gauge.operand(point.atoms)), strict=False
+            )
+        ]
+        sizes = np.maximum(np.sqrt(summand_squares(term, operands, free)), named)
         if named.all():
             return sizes
-        return positive(
-            np.where(named > 0, sizes, np.maximum(sizes, self._floor(term, operand, free)))
-        )
+        floor = self._floor(term, operands, free)
+        return positive(np.where(named > 0, sizes, np.maximum(sizes, floor)))
 
     @cached_property
     def _named(self) -> dict[Term, Array]:
@@ -71,16 +78,18 @@ class RowSizes:
 
         return {t: named(t) for t in self.scales.program.terms if t.written.is_constraint}
 
-    def _floor(self, term: Term, operand: Operand, free: Array) -> Array:
+    def _floor(self, term: Term, operands: Sequence[Dense | Factors], free: Array) -> Array:
         """Return the size of rows without a constant, at the least units that the data give."""
 
         def share(norm: float, natural: float) -> float:
             return float(np.clip(norm / natural, _LEAST_SHARE, 1.0))
 
         squares = np.zeros(len(term.offset))
-        if term.operator:
-            shrinkage = share(operand.squared_norm()[0] ** 0.5, self.scales.norm)
-            squares = shrinkage**2 * self._gauge_floors[term]
+        for block, floors, own in zip(
+            self.scales.blocks, self._gauge_floors, operands, strict=False
+        ):
+            if (floor := floors.get(block.program.terms[self.scales.index[term]])) is not None:
+                squares += share(own.squared_norm()[0] ** 0.5, block.norm) ** 2 * floor
         if term.free:
             shrinkage = share(
                 float(np.linalg.norm(free / self.scales.free_units)), len(free) ** 0.5
@@ -107,12 +116,15 @@ class RowSizes:
         return self._least(maps, self.scales.free_units**2)
 
     @cached_property
-    def _gauge_floors(self) -> dict[Term, Array]:
-        scales, shape = self.scales, self.scales.program.gauge.shape
-        reading = [(t, t.operator) for t in scales.program.terms if t.operator]
+    def _gauge_floors(self) -> list[dict[Term, Array]]:
+        return list(map(self._floors_of, self.scales.blocks))
+
+    def _floors_of(self, block: Scales) -> dict[Term, Array]:
+        reading = [(t, t.operator) for t in block.program.terms if t.operator]
         if not any(_is_affordable(operator) for _, operator in reading):
-            return {t: scales.gauge_squares(t) for t, _ in reading if t in self._named}
-        own = formed(scales.gauge_profile.as_matrix()) if scales.gauge_profile else np.ones(shape)
+            return {t: block.gauge_squares(t) for t, _ in reading if t.written.is_constraint}
+        shape = block.program.gauge.shape
+        own = formed(block.gauge_profile.as_matrix()) if block.gauge_profile else np.ones(shape)
         maps = [(t, Squares.of(operator)) for t, operator in reading]
-        least = self._least(maps, scales.gauge_unit**2 * own.ravel())
-        return {t: squares.apply(least) for t, squares in maps if t in self._named}
+        least = self._least(maps, block.gauge_unit**2 * own.ravel())
+        return {t: squares.apply(least) for t, squares in maps if t.written.is_constraint}

@@ -13,8 +13,7 @@ from gaugeopt.dispatch.running import run
 from gaugeopt.dispatch.structured import outcome_of
 from gaugeopt.gauges.protocols import Search
 from gaugeopt.kernels.threads import serial_blas
-from gaugeopt.operators.matrices import Sum
-from gaugeopt.operators.operands import Factors
+from gaugeopt.operators.blocks import each
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.scales import Scales
@@ -43,7 +42,9 @@ class Follower:
             is_structured = plan(problem, self._options).route == "structured"
         if not is_structured:
             self._options = options
-        elif (family := family_of(problem, parameter)) and not family.reduction.model.contradiction:
+        elif (
+            family := family_of(problem, parameter, not options.restricts_factors)
+        ) and not family.reduction.model.contradiction:
             self.family, self._program = family, lower(family.reduction.model)
 
     def solve_at(self, value: float, start: Any) -> Outcome:
@@ -67,9 +68,8 @@ class Follower:
         )
 
     def _follow(self, family: Family, value: float, start: Any, started: float) -> Outcome:
-        program = replace(
-            self._program, model=family.model_at(value), penalty=family.penalty_at(value)
-        )
+        program = replace(self._program, model=family.model_at(value))
+        program = program.with_penalty(family.block, family.penalty_at(value))
         with serial_blas():
             engine = Engine(
                 self._options,
@@ -94,11 +94,9 @@ class Follower:
             or not family.reduction.model.is_convex
         ):
             raise refusal
-        program, scales = self._program, Scales(self._program)
-        held = replace(
-            program,
-            penalty=replace(program.penalty, slope=_PROHIBITIVE * scales.objective / scales.size),
-        )
+        program, scales, j = self._program, Scales(self._program), family.block
+        slope = _PROHIBITIVE * scales.objective / scales.sizes[j]
+        held = program.with_penalty(j, replace(program.penalties[j], slope=slope))
         with serial_blas():
             engine = Engine(
                 Options("gcg", _DIGITS, seed=self._options.seed),
@@ -107,27 +105,26 @@ class Follower:
                 lambda: family.reduction.constraints_only,
             )
             best = engine.run(held, None).best
-            if best is None or best.point.rank or best.gap > self._options.tol:
+            if best is None or len(each(best.point.atoms)[j].s) or best.gap > self._options.tol:
                 raise ValueError(
                     f"No value of {name} makes the solution zero. Give path its values."
                 )
-            gradient = Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(best.duals)[0]
-            if program.cost.matrix is not None:
-                gradient = Sum(program.gauge.shape, [gradient, program.cost.matrix])
+            parts = [Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(best.duals)[0]]
+            parts += [] if program.cost.matrix is None else [program.cost.matrix]
             if program.remote:
-                zero = program.gauge.operand(best.point.atoms)
-                assert isinstance(zero, Factors)
-                gradient = Sum(program.gauge.shape, [gradient, program.remote.at(zero).matrix])
-            polar = self._polar(gradient, best.point.atoms)
+                parts.append(program.remote.at(program.gauge.operand(best.point.atoms)).matrix)
+            polar = self._polar(j, each(program.total(parts))[j], each(best.point.atoms)[j])
+            if program.shares is not None:
+                polar -= program.shares[j] * float(best.gauge_duals[-1][0])
         least = max(polar - family.penalty_at(0.0).slope, 0.0) / family.slope_rate
         with probing(self._parameter, least):
             if not family.covers(least):
                 raise refusal
         return least
 
-    def _polar(self, gradient: Any, zero: Any) -> float:
+    def _polar(self, block: int, gradient: Any, zero: Any) -> float:
         """Return an upper bound, after raising the estimate until it has many digits."""
-        gauge, rng = self._program.gauge, np.random.default_rng(self._options.seed)
+        gauge, rng = each(self._program.gauge)[block], np.random.default_rng(self._options.seed)
         polar = gauge.polar(gradient, zero, Search(4, 12, None, rng, lambda: False))
         estimate = polar.estimate
         while True:

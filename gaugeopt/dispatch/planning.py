@@ -86,7 +86,7 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
     seconds = math.inf if is_small(size) else options.time_limit or math.inf
     try:
         with deadline.until(started + seconds):
-            reduction = recognise(problem)
+            reduction = recognise(problem, not options.restricts_factors)
     except deadline.OutOfTime:
         return Plan("expired", "the time limit passed during recognition", size)
     if isinstance(reduction, UnsupportedProblem):
@@ -110,10 +110,10 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
     return Plan("structured", "the problem is recognised and not small", size, reduction)
 
 
-def recognise(problem: Any) -> Reduction | UnsupportedProblem:
+def recognise(problem: Any, allows_blocks: bool = True) -> Reduction | UnsupportedProblem:
     """Return the problem's reduction, or what stands in its way."""
     try:
-        return reduce(problem)
+        return reduce(problem, allows_blocks)
     except UnsupportedProblem as obstacle:
         return obstacle
 
@@ -143,9 +143,7 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
 
 
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
-    return (
-        model.gauge is None and not size.order and not all(term.is_smooth for term in model.terms)
-    )
+    return not model.gauges and not size.order and not all(term.is_smooth for term in model.terms)
 
 
 def _refused(size: Footprint, obstacle: UnsupportedProblem) -> Plan:

@@ -205,4 +205,4 @@ class EntryChart(GroupChart):
         if len(i) > len(x):
             bending[i, j] = price / lengths[i] * ((i == j) - u[i] * u[j])
         jacobian = listed((gradient.size, len(x)), self._cells, index, 1 / self._weights)
-        return Expansion(jacobian, u, bending, Kinks(self._labels, u))
+        return Expansion(jacobian, u, bending, Kinks(index, self._labels, u))

@@ -6,8 +6,8 @@ extras.py has what only some gauges offer.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -70,6 +70,16 @@ class Polar(Generic[A]):
     prove: Callable[[Values, bool], tuple[Values, A | None]]
     is_complete: bool = False
 
+    @property
+    def estimates(self) -> Values:
+        """The estimate in the terms of `prove`, which has a number for each block."""
+        return self.estimate
+
+    def having(self, witness: A, gauge: "Gauge[A]") -> "Polar[A]":
+        """Return what is known once `prove` has met further candidates."""
+        candidates = gauge.joined(witness, self.candidates)
+        return replace(self, candidates=candidates, estimate=max(self.estimate, *witness.s))
+
     def is_filled_by(self, keep: Array) -> bool:
         """Test whether taking these candidates suggests that there are more to be found."""
         return bool(len(keep) and keep.all()) and not self.is_complete
@@ -83,12 +93,12 @@ class Chart(Protocol[A_co]):
         """The point's own coordinates."""
 
     @property
-    def rows(self) -> Array | None:
+    def rows(self) -> Any:
         """The rows of the variable that `operand` returns, or None for all of them."""
 
     def operand(self, x: Array) -> Operand: ...
 
-    def size(self, x: Array) -> float: ...
+    def size(self, x: Array) -> Values: ...
 
     def gradient(self, x: Array, parts: Parts, price: Values) -> Array:
         """Return the gradient of loss + price * size, from the loss's in the operand's fields."""
@@ -101,11 +111,12 @@ class Chart(Protocol[A_co]):
 
 @dataclass(frozen=True, eq=False)
 class Kinks:
-    """Groups of coordinates, by ``labels``, each of which may shrink to zero but not past it.
+    """Groups of the coordinates ``index``, by ``labels``, that may shrink to zero but not past it.
 
     ``outward`` holds a unit direction for each group, or zeros for one that is to stay at zero.
     """
 
+    index: Array
     labels: Array
     outward: Array
 
@@ -123,7 +134,7 @@ class Expansion:
         The Hessian of <G, operand> + price * size for a fixed G, changed to be positive
         semidefinite. At an optimum it needs no change.
     kinks : Kinks or None
-        Given by a chart that is linear, whose size is then not smooth.
+        Where the size is not smooth.
     """
 
     jacobian: Matrix
@@ -135,7 +146,7 @@ class Expansion:
 class CurvedChart(Chart[A_co], Protocol[A_co]):
     """A chart that Newton's method can work in."""
 
-    def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
+    def expansion(self, x: Array, gradient: Array, price: Values) -> Expansion:
         """``gradient`` is the loss's in the operand's entries."""
 
 

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
+from gaugeopt.operators.blocks import Blockwise
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, FreeMap, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import dense_if_full
-from reductions.arrays import Matrix
+from reductions.arrays import Matrix, dense
 
 _TINY = 40_000
 """Up to this many entries, a dense product takes less time than setting up a sparse one."""
@@ -41,14 +43,25 @@ def side_by_side(blocks: list[Matrix]) -> Matrix:
     return np.hstack(blocks)
 
 
+def block_diagonal(blocks: list[Matrix]) -> Matrix:
+    height, width = np.sum([block.shape for block in blocks], axis=0)
+    if height * width <= _TINY:
+        return scipy.linalg.block_diag(*map(dense, blocks))
+    return compact(sp.block_diag([sp.coo_array(block) for block in blocks], format="csr"))
+
+
+def _zeros(height: int, width: int) -> Matrix:
+    return listed((height, width), *[np.zeros(0, int)] * 3)
+
+
 def explicit(operator: Operator | FreeMap) -> Matrix:
     """Return the matrix that maps the argument's entries, row by row, to the operator's rows."""
     if isinstance(operator, FreeMap):
         blocks, end, height = [], 0, operator.parts[0][1].rows
         for span, part in operator.parts:
-            blocks += [listed((height, span.start - end), *[np.zeros(0, int)] * 3), explicit(part)]
+            blocks += [_zeros(height, span.start - end), explicit(part)]
             end = span.stop
-        blocks.append(listed((height, operator.length - end), *[np.zeros(0, int)] * 3))
+        blocks.append(_zeros(height, operator.length - end))
         return side_by_side([block for block in blocks if block.shape[1]])
     (m, n), out = operator.shape, np.arange(operator.rows)
     match operator:
@@ -57,10 +70,15 @@ def explicit(operator: Operator | FreeMap) -> Matrix:
         case Entries(pattern, weights, flipped):
             cells = pattern.cells % m * n + pattern.cells // m if flipped else pattern.cells
             return listed((len(out), m * n), out, cells, weights)
+        case Blockwise(parts, shapes):
+            pairs = zip(parts, shapes, strict=True)
+            return side_by_side(
+                [explicit(A) if A else _zeros(len(out), p * q) for A, (p, q) in pairs]
+            )
         case Mixed(matrix, inner):
             return compact(matrix @ explicit(inner))
-        case Total(parts):
-            return compact(sum(map(explicit, parts[1:]), explicit(parts[0])))
+        case Total(summands):
+            return compact(sum(map(explicit, summands[1:]), explicit(summands[0])))
     assert isinstance(operator, Sandwich)
     return compact(explicit(operator.inner) @ _kronecker(*_sides(operator)))
 

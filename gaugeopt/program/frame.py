@@ -11,10 +11,14 @@ from reductions.lowrank import LowRank
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The model has z = ``origin`` + z' and Z = D Z' D, for D = diag(``units``), where given."""
+    """The model has z = ``origin`` + z' and Z = D Z' D, for D = diag(``units``), where given.
+
+    Several ``blocks`` have a frame each, and their values come as a tuple.
+    """
 
     origin: Array | None = None
     units: Array | None = None
+    blocks: tuple["Frame", ...] = ()
 
     def written_free(self, free: Array) -> Array:
         return free if self.origin is None else free + self.origin
@@ -24,10 +28,14 @@ class Frame:
 
     def written_value(self, value: Any) -> Any:
         """Return the gauge's variable as the model has it."""
+        if self.blocks:
+            return tuple(map(Frame.written_value, self.blocks, value))
         return value if self.units is None else _congruent(value, self.units)
 
     def own_value(self, value: Any) -> Any:
         """Invert `written_value`. A value that does not fit is left as it is."""
+        if isinstance(value, tuple) and len(value) == len(self.blocks):
+            return tuple(map(Frame.own_value, self.blocks, value))
         if self.units is None or not isinstance(value, LowRank):
             return value
         fits = len(value.U) == len(self.units) and np.array_equal(value.U, value.V)

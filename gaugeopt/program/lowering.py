@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +14,19 @@ from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.gauges.protocols import Gauge
 from gaugeopt.losses.building import allows_any_order, build_loss
 from gaugeopt.losses.norms import GroupNormLoss, NuclearLoss
+from gaugeopt.operators.blocks import each
 from gaugeopt.operators.building import build_cost, build_operator, reordered, row_order
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.matrices import Sum
-from gaugeopt.program.program import Cost, Point, Program, Term
+from gaugeopt.program.coupling import Coupling
+from gaugeopt.program.program import Cost, Point, Program, Term, joined
 from reductions import form, memory
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import MAX_DENSE_ENTRIES, Array
+from reductions.rewriting.designs import is_plain_squares
 from reductions.rewriting.substitution import whole_variable
 
 _MIN_EXPANDED_SIZE = 1_000_000
@@ -38,43 +43,84 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
 
     With ``expand_ridges``, a squared Frobenius norm goes into the cost and has no rows.
     """
-    ridges = [term for term in model.terms if expand_ridges and _is_ridge(model, term)]
+    is_joint = len(model.gauges) > 1 or any(gauge.share for gauge in model.gauges)
+    ridges = [t for t in model.terms if expand_ridges and not is_joint and _is_ridge(model, t)]
+    couplings = {
+        t: row for t in model.terms if is_joint and (row := _coupling(model, t)) is not None
+    }
     remote = [
         t.loss.source.weighted(t.loss.weight)
         for t in model.terms
         if isinstance(t.loss, form.Remote)
     ]
-    listed = [t for t in model.terms if t not in ridges and not isinstance(t.loss, form.Remote)]
-    sides = sum(model.variables[model.gauge.variable].shape) if model.gauge else 0
-    sizes = [model.variables[variable].size for variable in model.free]
+    remote += (
+        [Coupling(np.sum([np.outer(c, c) for c in couplings.values()], axis=0))]
+        if couplings
+        else []
+    )
+    listed = [
+        t
+        for t in model.terms
+        if t not in ridges and t not in couplings and not isinstance(t.loss, form.Remote)
+    ]
+    _require_memory(model, listed)
+    starts = np.cumsum([0, *(model.variables[variable].size for variable in model.free)]).tolist()
+    spans = dict(zip(model.free, map(slice, starts, starts[1:]), strict=True))
+    terms = [_lower_term(model, term, spans, starts[-1]) for term in listed]
+    blocks = []
+    for j, gauge in enumerate(model.gauges or [None]):
+        own, norm = replace(model, gauges=model.gauges[j : j + 1]), gauge.norm if gauge else None
+        blocks.append(
+            Program(
+                own,
+                tuple(by_block[j] for by_block in terms),
+                _cost(own, model.free, ridges),
+                _gauge(own),
+                norm.penalty if norm else form.Penalty(),
+                spans,
+                norm.trace_bound if isinstance(norm, form.Cone) else math.inf,
+                isinstance(norm, form.Cone),
+            )
+        )
+    return replace(joined(blocks, model), remote=next(iter(remote), None))
+
+
+def _require_memory(model: form.Model, listed: list[form.Term]) -> None:
+    sides = sum(sum(model.variables[g.variable].shape) for g in model.gauges if _is_factored(g))
+    free = sum(model.variables[variable].size for variable in model.free)
     memory.require(
         sum(_BYTES_PER_ROW[t.is_smooth] * t.argument.size for t in listed)
-        + _BYTES_PER_FREE_ENTRY * sum(sizes)
-        + _BYTES_PER_SIDE * sides * _is_factored(model),
-        f"Working with {sum(t.argument.size for t in listed) + sum(sizes):,} explicit entries",
+        + _BYTES_PER_FREE_ENTRY * free
+        + _BYTES_PER_SIDE * sides,
+        f"Working with {sum(t.argument.size for t in listed) + free:,} explicit entries",
         "Restrict each term to the observed entries, with gaugeopt.entries or a sparse mask.",
     )
-    starts = np.cumsum([0, *sizes]).tolist()
-    spans = dict(zip(model.free, map(slice, starts, starts[1:]), strict=True))
-    norm = model.gauge.norm if model.gauge else None
-    return Program(
-        model,
-        tuple(_lower_term(model, term, spans, starts[-1]) for term in listed),
-        _cost(model, ridges),
-        _gauge(model),
-        norm.penalty if norm else form.Penalty(),
-        spans,
-        norm.trace_bound if isinstance(norm, form.Cone) else math.inf,
-        isinstance(norm, form.Cone),
-        *remote,
-    )
 
 
-def _is_factored(model: form.Model) -> bool:
-    return model.gauge is not None and not isinstance(model.gauge.norm, form.GroupNorms)
+def _coupling(model: form.Model, term: form.Term) -> Array | None:
+    """Return c, if the term is |sum of c_j X_j|^2 over factored blocks and too large to list."""
+    argument = term.argument
+    if (
+        not is_plain_squares(term)
+        or argument.size <= _MIN_EXPANDED_SIZE
+        or argument.offset.uniform() != 0
+    ):
+        return None
+    pieces = [
+        whole_variable(argument, g.variable) if _is_factored(g) else None for g in model.gauges
+    ]
+    whole = [piece for piece in pieces if piece]
+    if len(whole) < len(argument.linear) or len({(p.transposed, p.grid) for p in whole}) != 1:
+        return None
+    assert isinstance(term.loss, form.Piecewise)
+    return np.array([p.scale if p else 0.0 for p in pieces]) * math.sqrt(term.loss.curvature / 2)
 
 
-def _gauge(model: form.Model) -> Gauge:
+def _is_factored(gauge: form.Gauge) -> bool:
+    return not isinstance(gauge.norm, form.GroupNorms)
+
+
+def _gauge(model: form.Model) -> Gauge[Any]:
     if model.gauge is None:
         return GroupGauge((0, 1), np.zeros(0, int), np.zeros(0))
     shape = model.variables[model.gauge.variable].shape
@@ -90,12 +136,12 @@ def _gauge(model: form.Model) -> Gauge:
 
 def _is_ridge(model: form.Model, term: form.Term) -> bool:
     """Test for w |c X + S|^2 with S zero or sparse, which factors can evaluate without rows."""
-    loss, argument = term.loss, term.argument
-    if not (model.gauge and _is_factored(model) and argument.leaves == {model.gauge.variable}):
+    argument = term.argument
+    if not (
+        model.gauge and _is_factored(model.gauge) and argument.leaves == {model.gauge.variable}
+    ):
         return False
-    if not isinstance(loss, form.Piecewise) or loss.name != "squares" or np.ndim(loss.curvature):
-        return False
-    if not whole_variable(argument, model.gauge.variable):
+    if not is_plain_squares(term) or not whole_variable(argument, model.gauge.variable):
         return False
     if argument.offset.uniform() == 0:
         return True
@@ -103,7 +149,7 @@ def _is_ridge(model: form.Model, term: form.Term) -> bool:
     return is_sparse and argument.size > _MIN_EXPANDED_SIZE
 
 
-def _cost(model: form.Model, ridges: Sequence[form.Term]) -> Cost:
+def _cost(model: form.Model, others: list[int], ridges: Sequence[form.Term]) -> Cost:
     linear, ridge = model.linear, 0.0
     for term in ridges:
         assert isinstance(term.loss, form.Piecewise) and model.gauge
@@ -114,7 +160,7 @@ def _cost(model: form.Model, ridges: Sequence[form.Term]) -> Cost:
         cross = algebra.multiplied(term.argument.offset, Affine(term.argument.shape, (block,)))
         linear += algebra.summed(cross).scaled(k) + algebra.filled(k * (centre @ centre) / 2, (1,))
     linear = algebra.consolidated(linear)
-    free = [adjoint(linear, v, model.variables[v].shape, np.ones(1)).to_array() for v in model.free]
+    free = [adjoint(linear, v, model.variables[v].shape, np.ones(1)).to_array() for v in others]
     matrix, norm = None, 0.0
     if model.gauge and model.gauge.variable in linear.leaves:
         variable, symmetric = model.gauge.variable, isinstance(model.gauge.norm, form.Cone)
@@ -124,40 +170,46 @@ def _cost(model: form.Model, ridges: Sequence[form.Term]) -> Cost:
     return Cost(ridge, matrix if norm else None, norm, flat, linear.to_array().item())
 
 
-def _lower_term(model: form.Model, term: form.Term, spans: dict[int, slice], length: int) -> Term:
-    argument, order, operator = term.argument, None, None
-    if model.gauge:
-        variable, factored = model.gauge.variable, _is_factored(model)
-        if factored and allows_any_order(term):
-            order = row_order(argument.on(variable))
+def _lower_term(
+    model: form.Model, term: form.Term, spans: dict[int, slice], length: int
+) -> list[Term]:
+    """Return the term as each block sees it. The first factored one orders the rows."""
+    argument, order, leaves = term.argument, None, term.argument.leaves
+    factored = [g.variable for g in model.gauges if _is_factored(g) and g.variable in leaves]
+    if factored and allows_any_order(term):
+        order = row_order(argument.on(factored[0]))
         argument = argument if order is None else reordered(argument, order)
-        operator = build_operator(argument.on(variable), factored)
+    operators = [build_operator(argument.on(g.variable), _is_factored(g)) for g in model.gauges]
     maps = ((span, build_operator(argument.on(v), factored=False)) for v, span in spans.items())
     parts = [(span, part) for span, part in maps if part]
     free = FreeMap(parts, length) if parts else None
     offset = np.ascontiguousarray(argument.to_array())
-    return Term(term, order, build_loss(term, order), operator, free, offset)
+    loss = build_loss(term, order)
+    return [Term(term, order, loss, operator, free, offset) for operator in operators or [None]]
 
 
 def solution_of(
-    program: Program, point: Point, duals: Sequence[Array], gauge_duals: Array
+    program: Program, point: Point, duals: Sequence[Array], gauge_duals: Sequence[Array]
 ) -> form.Solution:
     """Return a point and the terms' multipliers under the model's own names and row orders."""
     model, frame = program.model, program.frame
     free = frame.written_free(point.free)
     values = {v: free[s].reshape(model.variables[v].shape) for v, s in program.spans.items()}
-    if model.gauge:
-        values[model.gauge.variable] = frame.written_value(program.gauge.value(point.atoms))
-    if frame.units is not None and program.fixed_size is not None:
-        gauge_duals = gauge_duals / frame.units**2
+    own = {}
+    for gauge, block, atoms, dual in zip(
+        model.gauges, program.blocks, each(point.atoms), gauge_duals, strict=False
+    ):
+        values[gauge.variable] = block.frame.written_value(block.gauge.value(atoms))
+        units = block.frame.units
+        own[gauge.variable] = dual if units is None or block.fixed_size is None else dual / units**2
     by_key, prices = {}, {}
     for term, dual in zip(program.terms, duals, strict=True):
         by_key[term.written.key] = term.as_written(dual)
         if isinstance(term.loss, GroupNormLoss | NuclearLoss) and term.written.is_constraint:
             prices[term.written.key] = term.loss.polar(dual)
-    for written in model.terms if program.symmetric else ():
+    for written in model.terms if any(block.symmetric for block in program.blocks) else ():
         if written.key not in by_key and written.argument.size <= MAX_DENSE_ENTRIES:
             assert isinstance(written.loss, form.Piecewise)
             by_key[written.key] = written.loss.curvature * evaluate(written.argument, values)
-    own = {model.gauge.variable: gauge_duals} if model.gauge else {}
-    return form.Solution(values, by_key, prices, own)
+    budget = 0.0 if program.shares is None else float(gauge_duals[-1][0])
+    return form.Solution(values, by_key, prices, own, budget)

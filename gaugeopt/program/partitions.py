@@ -20,7 +20,7 @@ from gaugeopt.kernels.pattern import Pattern, sorting_order
 from gaugeopt.losses.logistic import LogisticLoss
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.maps import Entries
-from gaugeopt.operators.operands import Dense, Factors
+from gaugeopt.operators.operands import Dense, Factors, Operand
 from gaugeopt.program.remote import RemoteSizes
 from gaugeopt.program.smooth import SmoothTerm
 from reductions.arrays import Array, dense
@@ -168,8 +168,8 @@ class _Gradient:
     def dual_value(self, theta: float) -> float:
         return self.weight * float(_total(_dual_value, self.states, theta)[0])
 
-    def curvature(self, factors: Factors) -> tuple[Array, ...]:
-        return tuple(self.weight * part for part in _total(_curvature, self.states, factors))
+    def curvature(self, operand: Operand) -> tuple[Array, ...]:
+        return tuple(self.weight * part for part in _total(_curvature, self.states, operand))
 
 
 class PartitionedLoss:
@@ -195,9 +195,9 @@ class PartitionedLoss:
         operand = Factors(X.U * X.s, X.V) if isinstance(X, LowRank) else Dense(dense(X))
         return _Gradient(_mapped(_state, self._parts, operand), self._weight).value
 
-    def gradients(self, factors: Factors) -> tuple[float, tuple[Array, ...]]:
-        value, *parts = (self._weight * part for part in _total(_gradients, self._parts, factors))
+    def gradients(self, operand: Operand) -> tuple[float, tuple[Array, ...]]:
+        value, *parts = (self._weight * part for part in _total(_gradients, self._parts, operand))
         return float(value), tuple(parts)
 
-    def at(self, factors: Factors) -> _Gradient:
-        return _Gradient(_run(dask.persist, *_mapped(_state, self._parts, factors)), self._weight)
+    def at(self, operand: Operand) -> _Gradient:
+        return _Gradient(_run(dask.persist, *_mapped(_state, self._parts, operand)), self._weight)

@@ -8,10 +8,12 @@ import numpy as np
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses.building import build_loss
 from gaugeopt.operators.maps import FreeMap, Operator, Whole
+from gaugeopt.operators.matrices import formed
 from gaugeopt.program.frame import Frame
-from gaugeopt.program.program import Cost, Program, Term
+from gaugeopt.program.program import Cost, Program, Term, joined
 from gaugeopt.program.scales import Scales
-from reductions import form
+from gaugeopt.program.scaling import weighted
+from reductions import form, memory
 from reductions.affine.expression import Affine
 from reductions.arrays import Values
 from reductions.form import (
@@ -25,6 +27,9 @@ from reductions.form import (
     Softmax,
 )
 
+_BYTES_PER_ENTRY = 100
+"""Working memory where the norm of several blocks has a row for each entry."""
+
 
 def recession_program(scales: Scales) -> Program | None:
     """Return min f_inf(D) + |D|^2 / 2, where f_inf(D) is the objective's slope far along D.
@@ -32,63 +37,74 @@ def recession_program(scales: Scales) -> Program | None:
     The norm is in the entries' own units, and its terms are the only smooth ones. Returns None if
     there can be no such direction, or if a slope has no place in the form.
     """
-    program, cost, gauge = scales.program, scales.program.cost, scales.program.gauge
+    program, cost = scales.program, scales.program.cost
     written = [term.written for term in program.terms]
     if cost.matrix is None and not cost.free.any() and all(term.tilt is None for term in written):
         return None
     if program.remote or any(isinstance(term.loss, Softmax) for term in written):
         return None
-    is_confined = bool(
-        program.fixed_size is not None
-        or program.size_bound < math.inf
-        or not program.penalty.is_linear
-        or cost.ridge
-        or not gauge.shape[0]
-    )
-    terms = [
-        _homogeneous(term, None if is_confined else term.operator)
-        for term in program.terms
-        if term.free or (term.operator and not is_confined)
+    loose = [block for block in scales.blocks if not _is_confined(block.program)]
+    if not loose and not program.free_length:
+        return None
+    read = [
+        k
+        for k, term in enumerate(program.terms)
+        if term.free or any(block.program.terms[k].operator for block in loose)
     ]
+    terms = [_homogeneous(program.terms[k]) for k in read]
     if length := program.free_length:
         everything = FreeMap([(slice(0, length), Whole((length, 1)))], length)
-        terms.append(_squares(scales.objective / scales.free_units**2, None, everything, length))
+        terms.append(_squares(scales.objective / scales.free_units**2, everything, length))
+    model = replace(program.model, gauges=sum((b.program.model.gauges for b in loose), ()))
     slopes = Cost(0.0, None, 0.0, cost.free, 0.0)
-    if is_confined:
+    if not loose:
         nothing = GroupGauge((0, 1), np.zeros(0, int), np.zeros(0))
-        alone = Program(
-            replace(program.model, gauges=()),
-            tuple(terms),
-            slopes,
-            nothing,
-            Penalty(),
-            program.spans,
+        return Program(model, tuple(terms), slopes, nothing, Penalty(), program.spans)
+    weights = [scales.objective / block.norm**2 for block in loose]
+    is_ridge = len(loose) == 1 and not isinstance(loose[0].program.gauge, GroupGauge)
+    if not is_ridge and not memory.fits(_BYTES_PER_ENTRY * program.gauge.shape[0]):
+        return None
+    norms = [] if is_ridge else list(map(_norm_of, loose, weights))
+
+    def directions(j: int, own: Program) -> Program:
+        maps: list[Operator | None] = [own.terms[k].operator for k in read]
+        maps += [None] * bool(length)
+        maps += [Whole(own.gauge.shape) if k == j else None for k in range(len(norms))]
+        pairs = zip([*terms, *norms], maps, strict=True)
+        ridge = weights[j] / 2 * is_ridge
+        return replace(
+            own,
+            terms=tuple(replace(term, operator=operator) for term, operator in pairs),
+            cost=replace(slopes, ridge=ridge, matrix=own.cost.matrix, norm=own.cost.norm),
+            frame=Frame(),
         )
-        return alone if length else None
-    slopes, weight = (
-        replace(slopes, matrix=cost.matrix, norm=cost.norm),
-        scales.objective / scales.norm**2,
-    )
-    if isinstance(gauge, GroupGauge):
-        squares = scales.gauge_profile[0].ravel() if scales.gauge_profile else 1.0
-        terms.append(_squares(weight / squares, Whole(gauge.shape), None, len(gauge.labels)))
-    else:
-        slopes = replace(slopes, ridge=weight / 2)
-    return replace(program, terms=tuple(terms), cost=slopes, frame=Frame())
+
+    return weighted(joined([directions(j, b.program) for j, b in enumerate(loose)], model))
 
 
-def _homogeneous(term: Term, operator: Operator | None) -> Term:
+def _is_confined(block: Program) -> bool:
+    """Test whether a block has no part in any ray."""
+    is_limited = block.size_limit < math.inf or not block.gauge.shape[0]
+    return bool(is_limited or block.cost.ridge or not block.penalty.is_linear)
+
+
+def _norm_of(block: Scales, weight: float) -> Term:
+    squares = formed(block.gauge_profile.as_matrix()).ravel() if block.gauge_profile else 1.0
+    return _squares(weight / squares, None, math.prod(block.program.gauge.shape))
+
+
+def _homogeneous(term: Term) -> Term:
     written = form.Term(_slope(term.written.loss), term.written.argument, None, term.written.tilt)
     loss = build_loss(written, term.order)
-    return Term(written, term.order, loss, operator, term.free, np.zeros(len(term.offset)))
+    return Term(written, term.order, loss, None, term.free, np.zeros(len(term.offset)))
 
 
-def _squares(curvature: Values, operator: Operator | None, free: FreeMap | None, rows: int) -> Term:
+def _squares(curvature: Values, free: FreeMap | None, rows: int) -> Term:
     written, zeros = (
         form.Term(Piecewise("squares", curvature), Affine((rows,)), None),
         np.zeros(rows),
     )
-    return Term(written, None, build_loss(written, None), operator, free, zeros)
+    return Term(written, None, build_loss(written, None), None, free, zeros)
 
 
 def _slope(loss: Loss) -> Loss:

@@ -1,12 +1,12 @@
-"""What the solvers ask of a smooth loss whose rows are held elsewhere.
+"""What the solvers ask of a smooth loss whose rows are held elsewhere, or never listed.
 
 No method returns anything as long as the data.
 """
 
 from typing import NamedTuple, Protocol
 
-from gaugeopt.operators.operands import Factors
-from reductions.arrays import Array, Matrix
+from gaugeopt.operators.operands import Operand, Parts
+from reductions.arrays import Matrix
 
 
 class RemoteSizes(NamedTuple):
@@ -30,14 +30,14 @@ class RemoteGradient(Protocol):
     def dual_value(self, theta: float) -> float:
         """Return theta y'offset - f*(theta y)."""
 
-    def curvature(self, factors: Factors) -> tuple[Array, ...]: ...
+    def curvature(self, operand: Operand) -> Parts: ...
 
 
 class RemoteLoss(Protocol):
     @property
     def sizes(self) -> RemoteSizes: ...
 
-    def gradients(self, factors: Factors) -> tuple[float, tuple[Array, ...]]:
-        """Return the value and the gradients in both factors, in one round trip."""
+    def gradients(self, operand: Operand) -> tuple[float, Parts]:
+        """Return the value and the gradients in the fields, in one round trip."""
 
-    def at(self, factors: Factors) -> RemoteGradient: ...
+    def at(self, operand: Operand) -> RemoteGradient: ...

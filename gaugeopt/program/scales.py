@@ -12,7 +12,7 @@ import numpy as np
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses import penalty
 from gaugeopt.losses.piecewise import ClippedSquares
-from gaugeopt.operators.operands import Dense, Factors, Operand
+from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
 from reductions import form
@@ -47,6 +47,28 @@ class Scales:
     """
 
     program: Program
+    whole: Scales | None = None
+    """For one block of several, the sizes of the program that it belongs to."""
+
+    @cached_property
+    def _views(self) -> list[Scales]:
+        return (
+            [Scales(block, self) for block in self.program.blocks] if self.program.members else []
+        )
+
+    @property
+    def blocks(self) -> list[Scales]:
+        return self._views or [self]
+
+    @cached_property
+    def index(self) -> dict[Term, int]:
+        """Each term's position, which is the same for every block."""
+        return {term: k for k, term in enumerate(self.program.terms)}
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The `size` of each block."""
+        return np.array([block.size for block in self.blocks])
 
     @cached_property
     def _demands(self) -> list[tuple[float, float]]:
@@ -65,7 +87,7 @@ class Scales:
         return None
 
     @cached_property
-    def gauge_profile(self) -> Operand | None:
+    def gauge_profile(self) -> Dense | Factors | None:
         """The relative squared sizes of the gauge's entries, or None if they count as even.
 
         Only multipliers need them, and a PSD variable has had its congruence.
@@ -94,7 +116,7 @@ class Scales:
         """Return the gauge past which the penalty costs more than all losses do at zero."""
         h = self.program.penalty
         losses = sum(abs(term.loss.value(term.offset)) for term in self.program.terms)
-        limits = [h.radius]
+        limits = [self.program.size_limit]
         if losses and not any(
             term.written.is_constraint and demands(term)[0] for term in self.program.terms
         ):
@@ -141,11 +163,14 @@ class Scales:
 
     @cached_property
     def _found_units(self) -> list[float | None]:
+        if self._views:
+            found = [block._found_units for block in self._views]
+            return [max((own[0] for own in found if own[0]), default=None), *found[0][1:]]
         program, cost = self.program, self.program.cost
         unit = self._unit([norms.sum() for norms in self._gauge_norms.values()])
         if program.remote and (sizes := program.remote.sizes).demand:
             unit = max(unit or 0.0, math.sqrt(sizes.demand / sizes.rows))
-        limit = min(program.fixed_size or math.inf, program.penalty.radius, program.size_bound)
+        limit = program.size_limit
         if 0 < limit < math.inf:
             unit = min(unit or math.inf, limit / self._root_count)
         elif cost.norm and (stiffness := self._mean_curvature()):
@@ -164,7 +189,7 @@ class Scales:
     @cached_property
     def _units(self) -> list[float]:
         """A variable that meets no data takes its size from the others."""
-        fallback = max((unit for unit in self._found_units if unit), default=1.0)
+        fallback = max((unit for unit in (self.whole or self)._found_units if unit), default=1.0)
         return [unit or fallback for unit in self._found_units]
 
     @property
@@ -181,6 +206,8 @@ class Scales:
     @property
     def size(self) -> float:
         """The gauge of a point with one atom and entries of that size."""
+        if self._views:
+            return float(self.program.weights @ self.sizes)
         return self.program.fixed_size or self.gauge_unit * self._root_count
 
     @property
@@ -190,6 +217,9 @@ class Scales:
 
     def gauge_squares(self, term: Term) -> Array:
         """Return the squared size that the gauge's variable gives each row of a term."""
+        if self._views:
+            k = self.index[term]
+            return np.asarray(sum(own.gauge_squares(own.program.terms[k]) for own in self._views))
         return self._gauge_norms[term] * self.gauge_unit**2
 
     def row_sizes(self, term: Term) -> Array:
@@ -217,14 +247,17 @@ class Scales:
     @cached_property
     def _other_values(self) -> list[float]:
         """The sizes of the remote loss, the cost and the penalty."""
-        program, cost = self.program, self.program.cost
+        remote, free = self.program.remote, float(np.abs(self.program.cost.free) @ self.free_units)
         return [
-            program.remote.sizes.at_zero if program.remote else 0.0,
-            cost.norm * self.size / math.sqrt(max(min(program.gauge.shape), 1))
-            + cost.ridge * self.size**2
-            + float(np.abs(cost.free) @ self.free_units),
-            penalty.value(program.penalty, self.size),
+            remote.sizes.at_zero if remote else 0.0,
+            sum(block._cost_value for block in self.blocks) + free,
+            sum(penalty.value(block.program.penalty, block.size) for block in self.blocks),
         ]
+
+    @property
+    def _cost_value(self) -> float:
+        cost, order = self.program.cost, max(min(self.program.gauge.shape), 1)
+        return cost.norm * self.size / math.sqrt(order) + cost.ridge * self.size**2
 
     @cached_property
     def objective(self) -> float:

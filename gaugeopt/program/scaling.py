@@ -13,11 +13,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.gauges.product import ProductGauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.maps import Operator, Sandwich
 from gaugeopt.operators.matrices import Product, Sum, for_products
-from gaugeopt.program.program import Program, Term
-from gaugeopt.program.scales import demands
+from gaugeopt.program.program import Program, Term, joined
+from gaugeopt.program.scales import Scales, demands
 from gaugeopt.program.units import diagonal_sizes, levels, profile
 from reductions import form
 from reductions.affine.evaluation import source_coefficients
@@ -32,13 +33,30 @@ _FITS, _FIT_STEPS, _FIT_DIGITS = 6, 50, 1e-3
 _FIT_CONDITION = 1e4
 """A fit stops short of directions that would move the origin this much further than the data."""
 
+_NOMINAL = 0.01
+"""A block without a price is weighed as if it cost this share of the objective."""
+
 _PROBES = 4
 """Random vectors that give the norm of a scaled cost, which only sets sizes."""
 
 
 def scaled(program: Program) -> Program:
     """Return an equivalent program. One whose data are well scaled comes back as it is."""
-    return _with_congruence(_centred(program))
+    program = _centred(program)
+    if not program.members:
+        return _with_congruence(program)
+    blocks = program.blocks if program.remote else list(map(_with_congruence, program.blocks))
+    return weighted(replace(joined(blocks, program.model), remote=program.remote))
+
+
+def weighted(program: Program) -> Program:
+    """Weigh each block by its price, or if it has none, by a small one for its size."""
+    if not isinstance(program.gauge, ProductGauge):
+        return program
+    scales = Scales(program)
+    slopes = np.array([member.penalty.slope for member in program.members])
+    weights = np.where(slopes > 0, slopes, _NOMINAL * scales.objective / scales.sizes)
+    return replace(program, gauge=replace(program.gauge, weights=weights))
 
 
 def _is_two_sided(term: Term) -> bool:
@@ -152,7 +170,8 @@ def _with_congruence(program: Program) -> Program:
     gauge, cost, h = program.gauge, program.cost, program.penalty
     if not isinstance(gauge, ConeGauge) or gauge.trace or cost.ridge or not h.is_linear:
         return program
-    if gauge.diagonal is None and h.slope and cost.matrix is None:
+    assert program.model.gauge and isinstance(program.model.gauge.norm, form.Cone)
+    if program.model.gauge.share or (gauge.diagonal is None and h.slope and cost.matrix is None):
         return program
     squares = profile(_natural_diagonal(program) if gauge.diagonal is None else gauge.diagonal)
     if squares is None:
@@ -166,7 +185,6 @@ def _with_congruence(program: Program) -> Program:
         probes = np.random.default_rng(0).standard_normal((len(units), _PROBES))
         norm = float(np.linalg.norm(matmul(matrix, probes))) / math.sqrt(_PROBES)
         cost = replace(cost, matrix=matrix, norm=norm)
-    assert program.model.gauge and isinstance(program.model.gauge.norm, form.Cone)
     ceilings = program.model.gauge.norm.ceilings
     bound = program.size_bound / squares.min()
     return replace(

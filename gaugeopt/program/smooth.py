@@ -4,22 +4,34 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gaugeopt.gauges import extras
 from gaugeopt.kernels.products import matmul
 from gaugeopt.kernels.vectors import MAX_FUSED_WIDTH
-from gaugeopt.losses import penalty
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Differentiable
-from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole, on_rows
-from gaugeopt.operators.matrices import Sum, formed
-from gaugeopt.operators.operands import Factors, Operand
+from gaugeopt.operators.blocks import Blockwise, Matrices, each
+from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole
+from gaugeopt.operators.matrices import Sum
+from gaugeopt.operators.operands import (
+    Dense,
+    Factors,
+    Operand,
+    Operands,
+    Parts,
+    added,
+    completed,
+    kept_rows,
+    linear_value,
+    restricted,
+)
+from gaugeopt.program.penalties import JointPenalty, SmoothPenalty
 from gaugeopt.program.program import Cost, Point, Program, affine_rows
 from gaugeopt.program.remote import RemoteGradient
 from reductions.arrays import Array, Matrix, Values
-from reductions.form import Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +53,26 @@ class SmoothTerm:
         return self.loss.evaluate(r)
 
     @cached_property
+    def _alone(self) -> tuple[int, SmoothTerm] | None:
+        """The one block that the term reads, and the term on that block."""
+        if not isinstance(self.operator, Blockwise) or len(self.operator.used) > 1:
+            return None
+        ((j, operator),) = self.operator.used
+        return j, replace(self, operator=operator)
+
+    @cached_property
     def _sampled(self) -> Entries | None:
         """The entries, if the whole term can go through the fused kernel."""
         inner = self.operator.inner if isinstance(self.operator, Sandwich) else self.operator
         fusable = isinstance(self.loss, ClippedSquares) and not self.free
         return inner if fusable and isinstance(inner, Entries) else None
 
-    def gradients(
-        self, operand: Operand, z: Array
-    ) -> tuple[float, tuple[Array, ...], Array | None]:
+    def gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, Array | None]:
         """Return the value, and the gradients in the operand's fields and in z."""
+        if self._alone and isinstance(operand, Operands):
+            j, term = self._alone
+            value, own, in_z = term.gradients(operand.blocks[j], z)
+            return value, tuple(own if k == j else () for k in range(len(operand.blocks))), in_z
         if (
             self._sampled
             and isinstance(operand, Factors)
@@ -64,36 +86,6 @@ class SmoothTerm:
         value, y = self.consume(self.rows(operand, z))
         in_z = self.free.adjoint(y) if self.free else None
         return value, operand.pulled_back(self.operator.adjoint(y)) if self.operator else (), in_z
-
-
-@dataclass(frozen=True)
-class SmoothPenalty:
-    """h(t) + extra t, with the radius held by a ``multiplier`` and a ``stiffness``.
-
-    ``extra`` is positive during continuation, and negative to make a dual point strictly feasible.
-    """
-
-    h: Penalty
-    extra: float = 0.0
-    multiplier: float = 0.0
-    stiffness: float = 0.0
-
-    def ball_price(self, t: float) -> float:
-        if not self.stiffness:
-            return 0.0
-        return max(self.multiplier + self.stiffness * (t - self.h.radius), 0.0)
-
-    def value(self, t: float) -> float:
-        ball = self.ball_price(t) ** 2 / (2 * self.stiffness) if self.stiffness else 0.0
-        return penalty.value(self.h, t) + self.extra * t + ball
-
-    def price(self, t: float) -> float:
-        """Return the derivative."""
-        return penalty.slope(self.h, t) + self.extra + self.ball_price(t)
-
-    def curvature(self, t: float) -> float:
-        """Return the second derivative."""
-        return penalty.curvature(self.h, t) + self.stiffness * (self.ball_price(t) > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,31 +115,35 @@ class Evaluation:
 
     @property
     def price(self) -> float:
-        """The value that the polar has at a minimum."""
-        if self.problem.program.fixed_size is not None:
-            return 0.0
-        return self.problem.penalty.price(self.point.size)
+        """The value that the polar has at a minimum. A product of gauges is scaled to have one."""
+        program, h = self.problem.program, self.problem.penalty
+        if isinstance(h, JointPenalty):
+            return 1 + h.extra
+        return 0.0 if program.fixed_size is not None else h.price(self.point.size)
 
     @property
-    def gauge_duals(self) -> Array:
-        """The multipliers of what the gauge holds fixed, or else that of its ball."""
-        if self.fixed_duals[0].size:
-            return self.fixed_duals[0] - self.problem.penalty.h.slope
-        return np.array([self.problem.penalty.ball_price(self.point.size)])
+    def prices(self) -> Values:
+        """The same for each block, in the block's own terms."""
+        return self.problem.prices(self.point) if self.problem.program.members else self.price
+
+    @property
+    def gauge_duals(self) -> list[Array]:
+        """For each of the program's penalties, the multipliers of its ball or of what it fixes."""
+        balls = np.atleast_1d(self.problem.penalty.ball_price(self.point.sizes))
+        duals = [np.array([price]) for price in balls]
+        for j, own in enumerate(self.fixed_duals):
+            duals[j] = own - self.problem.program.penalties[j].slope if own.size else duals[j]
+        return duals
 
     @cached_property
     def alignment(self) -> Array:
         """<-gradient, atom> for each of the point's atoms."""
         return self.problem.program.gauge.alignment(self.gradient, self.point.atoms)
 
-    def curvature(
-        self, operand: Operand, problem: SmoothProblem | None = None
-    ) -> tuple[Array, ...]:
+    def curvature(self, operand: Operand, problem: SmoothProblem | None = None) -> Parts:
         """Return the Gauss-Newton diagonals in an operand, of this problem or a part of it."""
         parts = (problem or self.problem).curvature(operand, self.second_derivatives)
-        if self.remote and isinstance(operand, Factors):
-            return _added(parts, self.remote.curvature(operand))
-        return parts
+        return added(parts, self.remote.curvature(operand)) if self.remote else parts
 
     @cached_property
     def second_derivatives(self) -> list[Values]:
@@ -162,59 +158,67 @@ class SmoothProblem:
     program: Program
     terms: tuple[SmoothTerm, ...]
     cost: Cost
-    penalty: SmoothPenalty
+    penalty: SmoothPenalty | JointPenalty
+
+    def prices(self, point: Point) -> Array:
+        """Return the price of each block. One of a fixed size has only what continuation adds."""
+        is_fixed = [block.fixed_size is not None for block in self.program.blocks]
+        extra = self.penalty.extra * self.program.weights
+        return np.where(is_fixed, extra, self.penalty.price(point.sizes))
 
     def with_extra(self, extra: float) -> SmoothProblem:
         """Return the problem with this added to the gauge's own weight."""
         return replace(self, penalty=replace(self.penalty, extra=extra))
 
-    def on_rows(self, rows: Array | None) -> SmoothProblem:
+    def on_rows(self, rows: Any) -> SmoothProblem:
         """Return the problem in these rows of the gauge's variable, with the others at zero."""
         if rows is None:
             return self
-        terms = (replace(t, operator=t.operator and on_rows(t.operator, rows)) for t in self.terms)
-        matrix = None if self.cost.matrix is None else formed(self.cost.matrix)[rows]
+        terms = (
+            replace(t, operator=t.operator and restricted(t.operator, rows)) for t in self.terms
+        )
+        matrix = None if self.cost.matrix is None else kept_rows(self.cost.matrix, rows)
         return replace(self, terms=tuple(terms), cost=replace(self.cost, matrix=matrix))
 
-    def gradients(self, operand: Operand, z: Array) -> tuple[float, tuple[Array, ...], Array]:
+    def gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, Array]:
         """Return the value without the penalty, and its gradients in the operand and in z."""
         value, parts, _ = self._cost_gradients(operand, z)
         in_z = self.cost.free
-        if self.program.remote and isinstance(operand, Factors):
+        if self.program.remote and not isinstance(operand, Dense):
             remote_value, remote_parts = self.program.remote.gradients(operand)
-            value, parts = value + remote_value, _added(parts, remote_parts)
+            value, parts = value + remote_value, added(parts, remote_parts)
         for term in self.terms:
             term_value, term_parts, term_in_z = term.gradients(operand, z)
-            value, parts = value + term_value, _added(parts, term_parts)
+            value, parts = value + term_value, added(parts, term_parts)
             in_z = in_z if term_in_z is None else in_z + term_in_z
-        return value, parts or tuple(np.zeros(field.shape) for field in operand), in_z
+        return value, completed(operand, parts), in_z
 
-    def _cost_gradients(self, operand: Operand, z: Array) -> tuple[float, tuple[Array, ...], float]:
+    def _cost_gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, float]:
         """Return the cost without its constant, its gradients in the operand, and |X|^2."""
         value, squared_norm = float(self.cost.free @ z), 0.0
-        parts: tuple[Array, ...] = ()
+        parts: Parts = ()
         if self.cost.matrix is not None:
             if self.program.symmetric and isinstance(operand, Factors):
                 parts = (matmul(self.cost.matrix, operand.U),) * 2
             else:
                 parts = operand.pulled_back(self.cost.matrix)
-            value += float(np.vdot(parts[0], operand[0]))
-        if self.cost.ridge:
+            value += linear_value(operand, parts)
+        if self.cost.ridge and not isinstance(operand, Operands):
             squared_norm, ridge_parts = operand.squared_norm()
             value += self.cost.ridge * squared_norm
-            parts = _added(parts, tuple(self.cost.ridge * part for part in ridge_parts))
+            parts = added(parts, tuple(self.cost.ridge * part for part in ridge_parts))
         return value, parts, squared_norm
 
     def _remote_at(self, operand: Operand) -> RemoteGradient | None:
         remote = self.program.remote
-        return remote.at(operand) if remote and isinstance(operand, Factors) else None
+        return remote.at(operand) if remote else None
 
     def value(self, point: Point) -> float:
         operand = self.program.gauge.operand(point.atoms)
         losses = (term.consume(term.rows(operand, point.free))[0] for term in self.terms)
         cost = self._cost_gradients(operand, point.free)[0]
         remote = self._remote_at(operand)
-        return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.size)
+        return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.sizes)
 
     def evaluate(self, point: Point, rows: list[Array] | None = None) -> Evaluation:
         """Evaluate at a point. Given ``rows`` stand in for the terms' own, and are overwritten."""
@@ -236,9 +240,12 @@ class SmoothProblem:
             parts.append(self.cost.matrix)
         if self.cost.ridge:
             parts.append(Sum(gauge.shape, [operand.as_matrix()], 2 * self.cost.ridge))
-        total = parts[0] if len(parts) == 1 else Sum(gauge.shape, parts)
+        total = self.program.total(parts)
         total, fixed_duals, fixed_value = extras.with_multipliers(gauge, total, point.atoms)
-        value = sum(losses) + cost + self.penalty.value(point.size)
+        if isinstance(total, Matrices):
+            shifts = self.prices(point) / self.program.weights - (1 + self.penalty.extra)
+            total = replace(total, shifts=shifts)
+        value = sum(losses) + cost + self.penalty.value(point.sizes)
         return Evaluation(
             *(self, point, value, cost + self.cost.constant, squared_norm, losses, rows, duals),
             *(total, in_z + self.cost.free, fixed_duals, fixed_value, remote),
@@ -248,7 +255,7 @@ class SmoothProblem:
         """Return this problem at the point of another's evaluation, reusing what it can."""
         if evaluation.problem.terms is not self.terms:
             return self.evaluate(evaluation.point)
-        size = evaluation.point.size
+        size = evaluation.point.sizes
         change = self.penalty.value(size) - evaluation.problem.penalty.value(size)
         return replace(evaluation, problem=self, value=evaluation.value + change)
 
@@ -259,26 +266,25 @@ class SmoothProblem:
         in_z = sum((t.free.adjoint(y) for t, y in pairs if t.free), np.zeros(len(self.cost.free)))
         if self.program.symmetric:
             return Sum(shape, parts + [part.T for part in parts], 0.5), in_z
-        return parts[0] if len(parts) == 1 else Sum(shape, parts), in_z
+        total = self.program.total(parts)
+        if any(member.symmetric for member in self.program.members):
+            blocks = zip(self.program.blocks, each(total), strict=True)
+            halves = (Sum(b.gauge.shape, [G, G.T], 0.5) if b.symmetric else G for b, G in blocks)
+            total = Matrices(tuple(halves))
+        return total, in_z
 
-    def curvature(self, operand: Operand, second: list[Values]) -> tuple[Array, ...]:
+    def curvature(self, operand: Operand, second: list[Values]) -> Parts:
         """Return the Gauss-Newton diagonals in the operand, for the rows' second derivatives."""
         pairs = [(t.operator, h) for t, h in zip(self.terms, second, strict=True) if t.operator]
         if self.cost.ridge:
             pairs.append((Whole(self.program.gauge.shape), 2 * self.cost.ridge))
-        parts: tuple[Array, ...] = ()
+        parts: Parts = ()
         for operator, h in pairs:
-            parts = _added(parts, operand.curvature(operator, h))
-        return parts or operand.no_curvature()
+            parts = added(parts, operand.curvature(operator, h))
+        return completed(operand, parts, of_curvature=True)
 
     def free_curvature(self, second: list[Values]) -> Array:
         """Return the Hessian's diagonal in z."""
         pairs = zip(self.terms, second, strict=True)
         parts = (t.free.squared.adjoint(np.full(len(t.offset), h)) for t, h in pairs if t.free)
         return sum(parts, np.zeros(len(self.cost.free)))
-
-
-def _added(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-    if not first or not second:
-        return first or second
-    return tuple(a + b for a, b in zip(first, second, strict=True))

@@ -59,11 +59,24 @@ def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) ->
     duals = rays.farkas_certificate(evaluation, work.scales, work.search())
     if duals is None:
         return None
-    gauge, point = work.program.gauge, evaluation.point
-    gradient = evaluation.problem.adjoint(duals)[0]
-    own = extras.with_multipliers(gauge, gradient, point.atoms)[1][0]
-    if not own.size:
-        own = np.array([max(gauge.polar(gradient, point.atoms, work.search()).estimate, 0.0)])
+    program, point = work.program, evaluation.point
+    gradient, search = evaluation.problem.adjoint(duals)[0], replace(work.search(), previous=None)
+    polars = np.maximum(
+        np.atleast_1d(program.gauge.polar(gradient, point.atoms, search).estimates), 0
+    )
+    budget = []
+    if program.shares is not None:
+        is_own = [
+            block.size_limit * share < program.model.budget
+            for block, share in zip(program.blocks, program.shares, strict=True)
+        ]
+        shared = (program.shares > 0) & ~np.array(is_own)
+        budget = [np.array([(polars[shared] / program.shares[shared]).max(initial=0.0)])]
+        polars[shared] = 0.0
+    fixed = extras.with_multipliers(program.gauge, gradient, point.atoms)[1]
+    own = [
+        held if held.size else np.array([polar]) for held, polar in zip(fixed, polars, strict=True)
+    ] + budget
     proof = reduction.invert(solution_of(work.program, point, duals, own))
     return replace(_INFEASIBLE, farkas=proof.duals)
 

@@ -14,6 +14,7 @@ from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.algorithms.rank_one import RankOneStep
 from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
 from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
+from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.diagnosis import Diagnosis
@@ -24,6 +25,9 @@ from reductions.reduction import Reduction
 
 _START_TOLERANCE = 1e-2
 """How well the convex relaxation is solved to start a nonconvex problem."""
+_PART_SHARE = 0.3
+"""Independent parts are solved to this share of the tolerance, so that their sum passes."""
+
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
 _METHODS: dict[str, Callable[[Workspace, Doubts], Ending]] = {
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
@@ -68,6 +72,10 @@ class Engine:
         elif program.cost.ridge:
             program = lower(program.model, expand_ridges=False)
         try:
+            if start is None and not (is_mm or options.callback or options.max_iters is not None):
+                start = start_from_parts(
+                    program, partial(self._solve_convex, tol=_PART_SHARE * options.tol, start=None)
+                )
             ending = (
                 self._majorise(program, monitor, start)
                 if is_mm
@@ -130,13 +138,11 @@ class Engine:
         return monitor.record(found) or ending
 
     def _solve_convex(
-        self, program: Program, tol: float, start: WarmStart | None, max_iters: int | None = None
+        self, program: Program, tol: float, start: WarmStart | None
     ) -> tuple[Ending, Iterate]:
         """Solve a subproblem in silence, under the same time limit."""
-        rank = self.options.rank if max_iters is None else None
-        options = Options(
-            "gcg", tol, max_iters, self.options.time_limit, rank, seed=self.options.seed
-        )
+        own = self.options
+        options = Options("gcg", tol, None, own.time_limit, own.rank, seed=own.seed)
         monitor = Monitor(options, 1, self.started, lambda progress: None)
         ending = self._descend(program, options, monitor, start)
         assert monitor.best

@@ -10,7 +10,7 @@ _SMOOTH_ONLY = {"r1d", "trust-region", "boosting", "corrective"}
 
 
 def has_factors(model: Model) -> bool:
-    return model.gauge is not None and not isinstance(model.gauge.norm, GroupNorms)
+    return any(not isinstance(gauge.norm, GroupNorms) for gauge in model.gauges)
 
 
 def surrogate_obstacle(model: Model) -> str | None:
@@ -35,6 +35,8 @@ def algorithm_obstacle(model: Model, options: Options) -> str | None:
     if remote := [term for term in model.terms if isinstance(term.loss, Remote)]:
         return _remote_obstacle(model, options, remote)
     needs_mm = options.nonnegative or not model.is_convex
+    if options.rank is not None and len(model.gauges) > 1:
+        return "rank= is for a model with one nuclear norm or PSD variable"
     if options.rank is not None and not has_factors(model):
         return "rank= needs a nuclear norm or a PSD variable"
     if needs_mm and options.algorithm not in ("auto", "structured", "mm"):
@@ -67,6 +69,8 @@ def _remote_obstacle(model: Model, options: Options, remote: list[Term]) -> str 
 
 
 def _smooth_obstacle(model: Model, options: Options, name: str) -> str | None:
+    if len(model.gauges) > 1 or model.budget < math.inf:
+        return f'"{name}" takes one norm on one variable'
     norm = model.gauge.norm if model.gauge else None
     if (
         norm is None

@@ -1,5 +1,6 @@
 """What a solve starts from. This is plain data, so that it needs no kernels to exist."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,19 +12,22 @@ from reductions.lowrank import LowRank
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Each term's multiplier, or None for a smooth one, and that of the gauge's ball."""
+    """Each term's multiplier, or None for a smooth one, and that of each penalty's ball."""
 
     terms: tuple[Array | None, ...]
-    ball: float = 0.0
+    balls: tuple[float, ...] = (0.0,)
 
     @property
     def lengths(self) -> list[int]:
-        return [0 if y is None else len(y) for y in self.terms]
+        return [*(0 if y is None else len(y) for y in self.terms), len(self.balls)]
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """The gauge's variable, the free ones and the multipliers. Whatever does not fit is ignored."""
+    """The gauge's variable, the free ones and the multipliers. Whatever does not fit is ignored.
+
+    Several blocks have a tuple of values.
+    """
 
     value: Any
     free: Array
@@ -36,7 +40,9 @@ def predicted(starts: list[WarmStart], positions: list[float], target: float) ->
     The rank of a sparse solution is its support. Where it has just changed, this is a warm start.
     """
     last, count = starts[-1], 1
-    while count < len(starts) and _same_rank(starts[-count - 1], last):
+    for earlier in starts[-2::-1]:
+        if earlier.free.shape != last.free.shape or not _same_rank(earlier.value, last.value):
+            break
         count += 1
     starts, nodes = starts[-count:], np.array(positions[-count:])
     if count == 1 or len(set(nodes)) < count:
@@ -50,27 +56,30 @@ def predicted(starts: list[WarmStart], positions: list[float], target: float) ->
         return np.asarray(sum(weight * part for weight, part in zip(weights, parts, strict=True)))
 
     free = combined([start.free for start in starts])
-    if isinstance(last.value, LowRank):
-        return replace(
-            last, value=_combined_factors([start.value for start in starts], combined), free=free
-        )
-    value = combined([start.value for start in starts])
-    return replace(last, value=np.where(value * last.value > 0, value, 0.0), free=free)
+    return replace(last, value=_combined([start.value for start in starts], combined), free=free)
 
 
-def _same_rank(a: WarmStart, b: WarmStart) -> bool:
-    if (
-        type(a.value) is not type(b.value)
-        or a.value.shape != b.value.shape
-        or a.free.shape != b.free.shape
-    ):
+def _combined(values: list[Any], combined: Callable[[list[Array]], Array]) -> Any:
+    last = values[-1]
+    if isinstance(last, tuple):
+        return tuple(_combined(list(own), combined) for own in zip(*values, strict=True))
+    if isinstance(last, LowRank):
+        return _combined_factors(values, combined) if last.rank else last
+    value = combined(values)
+    return np.where(value * last > 0, value, 0.0)
+
+
+def _same_rank(a: Any, b: Any) -> bool:
+    if type(a) is not type(b):
         return False
-    if isinstance(a.value, LowRank):
-        return a.value.rank == b.value.rank > 0
-    return np.array_equal(a.value != 0, b.value != 0)
+    if isinstance(a, tuple):
+        return len(a) == len(b) and all(map(_same_rank, a, b))
+    if isinstance(a, LowRank):
+        return a.shape == b.shape and a.rank == b.rank
+    return np.array_equal(a != 0, b != 0)
 
 
-def _combined_factors(matrices: list[LowRank], combined: Any) -> LowRank:
+def _combined_factors(matrices: list[LowRank], combined: Callable[[list[Array]], Array]) -> LowRank:
     """Combine the matrices to X, and cut that to the rank of the last one, U S V'.
 
     X V (U'X V)^-1 U'X has that rank, and agrees with X to second order in the step.

@@ -136,7 +136,9 @@ class FactorMajorisation:
             error = promised / check.magnitude
             return replace(Iterate.of(check), point=self._point(), error=error)
         point, value = self._point(), value + self._program.cost.constant
-        return Iterate(point, self._duals, np.zeros(1), value, error=promised / (abs(value) or 1.0))
+        return Iterate(
+            point, self._duals, [np.zeros(1)], value, error=promised / (abs(value) or 1.0)
+        )
 
     def _new_atoms(self, check: Check | None) -> LowRank | None:
         """Return the atoms that beat the price, as far as the rank cap has room."""

@@ -5,6 +5,7 @@ from typing import Protocol
 from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
+from gaugeopt.operators.blocks import each
 from gaugeopt.solvers.control.monitor import Ending
 from gaugeopt.solvers.workspace import Workspace
 from reductions import memory
@@ -67,9 +68,11 @@ class Endings:
 
     def _without_progress(self, check: Check) -> Ending | None:
         work, point, gauge = self._work, check.evaluation.point, self._work.program.gauge
-        width = 3 * point.rank + work.schedule.search_size(point)[0]
-        needed = _BYTES_PER_UNKNOWN * width * sum(gauge.shape)
-        if isinstance(point.atoms, LowRank) and not memory.fits(needed):
+        count = work.schedule.search_size(point)[0]
+        factored = [own for own in each(point.atoms) if isinstance(own, LowRank)]
+        if not memory.fits(
+            _BYTES_PER_UNKNOWN * sum((3 * X.rank + count) * sum(X.shape) for X in factored)
+        ):
             return _TOO_LARGE
         self._unproved += check.is_unproved
         if self._unproved >= _PROOF_ATTEMPTS and (reason := extras.looseness(gauge)):

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.program.penalties import JointPenalty, SmoothPenalty
 from gaugeopt.program.program import Term
 from gaugeopt.program.scales import Scales
-from gaugeopt.program.smooth import SmoothPenalty, SmoothProblem, SmoothTerm
+from gaugeopt.program.smooth import SmoothProblem, SmoothTerm
 from gaugeopt.solvers.starts import Multipliers
 from reductions.arrays import Array, Values, collapsed
 
@@ -38,15 +39,17 @@ class Lagrangian:
         self._program, self.tol = scales.program, tol
         terms = self._program.terms
         self._base = [self._first_stiffness(term, scales) for term in terms]
-        radius = self._program.penalty.radius or 1e-3 * scales.size
-        self._ball_base = (
-            _BALL_STIFFNESS * scales.objective / radius / scales.size if radius < math.inf else 0.0
-        )
-        self._growth = np.full(len(terms) + 1, growth)
-        self._errors = np.full(len(terms) + 1, math.inf)
+        penalties, sizes = self._program.penalties, self._program.mixing @ scales.sizes
+        self._ball_bases = [
+            _BALL_STIFFNESS * scales.objective / (h.radius or 1e-3 * size) / size
+            for h, size in zip(penalties, sizes.tolist(), strict=True)
+        ]
+        self._growth = np.full(len(terms) + len(penalties), growth)
+        self._errors = np.full(len(self._growth), math.inf)
         self._residuals: list[float] = []
         self.multipliers = Multipliers(
-            tuple(np.zeros(len(t.offset)) if t.nonsmooth else None for t in terms)
+            tuple(np.zeros(len(t.offset)) if t.nonsmooth else None for t in terms),
+            (0.0,) * len(penalties),
         )
         if start and start.lengths == self.multipliers.lengths:
             self.multipliers = start
@@ -77,20 +80,28 @@ class Lagrangian:
             if term.nonsmooth:
                 loss, offset = term.nonsmooth.envelope(base * growth), offset + y / (base * growth)
             terms.append(SmoothTerm(loss, term.operator, term.free, offset))
-        stiffness = self._ball_base * self._growth[-1]
-        penalty = SmoothPenalty(program.penalty, extra, self.multipliers.ball, stiffness)
-        return SmoothProblem(program, tuple(terms), program.cost, penalty)
+        balls = zip(
+            self.multipliers.balls, self._ball_bases, self._growth[len(terms) :], strict=True
+        )
+        parts = tuple(
+            SmoothPenalty(h, 0.0, y, base * growth)
+            for h, (y, base, growth) in zip(program.penalties, balls, strict=True)
+        )
+        penalty = (
+            JointPenalty(parts, program.mixing, program.weights) if program.members else parts[0]
+        )
+        return SmoothProblem(program, tuple(terms), program.cost, penalty).with_extra(extra)
 
     def errors(self, check: Check) -> Array:
-        """Return how far each term, and then the ball, is from being enforced."""
+        """Return how far each term, and then each ball, is from being enforced."""
         return np.maximum(check.primal.violations, check.primal.slacks / check.magnitude)
 
     def update(self, check: Check, inner_error: float, is_newton: bool) -> None:
         """Take the gradients as the new multipliers, and stiffen the terms that lag."""
         evaluation, errors = check.evaluation, self.errors(check)
         pairs = zip(self._program.terms, evaluation.duals, strict=True)
-        ball = evaluation.problem.penalty.ball_price(evaluation.point.size)
-        self.multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), ball)
+        balls = tuple(np.atleast_1d(evaluation.problem.penalty.ball_price(evaluation.point.sizes)))
+        self.multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), balls)
         # Stiffness makes the smooth problem harder, so it grows only for the largest errors.
         matters = errors > max(0.3 * self.tol, 0.1 * errors.max(), inner_error)
         growth = _NEWTON_GROWTH if is_newton else _GROWTH

@@ -29,7 +29,7 @@ class Iterate:
 
     point: Point
     duals: list[Array]
-    gauge_duals: Array
+    gauge_duals: list[Array]
     value: float
     error: float
     residual: float = 0.0
@@ -68,12 +68,13 @@ class Iterate:
     def warm_start(self, program: Program) -> WarmStart:
         pairs = zip(program.terms, self.duals, strict=True)
         duals = tuple(None if term.written.is_smooth else y for term, y in pairs)
-        ball = float(self.gauge_duals[0]) if program.penalty.radius < math.inf else 0.0
+        priced = zip(program.penalties, self.gauge_duals, strict=True)
+        balls = tuple(float(y[0]) if h.radius < math.inf else 0.0 for h, y in priced)
         value, frame = program.gauge.value(self.point.atoms), program.frame
         return WarmStart(
             frame.written_value(value),
             frame.written_free(self.point.free),
-            Multipliers(duals, ball),
+            Multipliers(duals, balls),
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.protocols import Atoms
-from gaugeopt.program.program import Point
+from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.control.continuation import Continuation
 from gaugeopt.solvers.control.effort import Effort
@@ -63,11 +63,16 @@ class Schedule:
 
     def search_size(self, point: Point) -> tuple[int, int]:
         """Return how many atoms to look for, and with how many Krylov steps."""
-        is_warm = self._is_first and point.rank > 0 and self._program.fixed_size is None
+        is_warm = (
+            self._is_first
+            and point.rank > 0
+            and all(b.fixed_size is None for b in self._program.blocks)
+        )
         if self.growth.is_quiet or is_warm:
             return 1, 1
         # The first start is random, and holds less of the best atoms the longer they are.
-        digits = round(math.log10(min(self._program.gauge.shape) or 1)) * self._is_first
+        side = max(min(block.gauge.shape) for block in self._program.blocks)
+        digits = round(math.log10(side or 1)) * self._is_first
         return self.growth.count, max(self.growth.steps, digits)
 
     def is_capped(self, check: Check) -> bool:
@@ -81,9 +86,11 @@ class Schedule:
 
     @property
     def _wants_continuation(self) -> bool:
-        program = self._program
-        is_linear = program.symmetric and program.cost.matrix is not None
-        return program.fixed_size is None and not (is_linear and not program.penalty.slope)
+        def is_priced(block: Program) -> bool:
+            is_linear = block.symmetric and block.cost.matrix is not None
+            return block.fixed_size is None and not (is_linear and not block.penalty.slope)
+
+        return all(map(is_priced, self._program.blocks))
 
     def _standing(self, check: Check) -> Standing:
         assert check.polar

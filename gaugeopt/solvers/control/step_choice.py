@@ -7,11 +7,12 @@ import numpy as np
 
 from gaugeopt.gauges.extras import Curved
 from gaugeopt.gauges.groups import GroupAtoms
-from gaugeopt.gauges.protocols import CurvedChart
+from gaugeopt.gauges.protocols import Atoms, CurvedChart
 from gaugeopt.losses.norms import NuclearLoss
+from gaugeopt.operators.blocks import each
 from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.program.program import Point, Program
-from reductions.lowrank import LowRank
+from reductions.arrays import Array
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
@@ -74,38 +75,44 @@ class StepChoice:
         return program.gauge if isinstance(program.gauge, Curved) else None
 
     @cached_property
-    def _sizes(self) -> list[tuple[int, float, float]]:
-        """Each term's rows, and its coefficients on the gauge's variable and on the free ones."""
-        return [
-            (
-                len(term.offset),
-                explicit_size(term.operator) if term.operator else 0.0,
-                explicit_size(term.free) if term.free else 0.0,
-            )
-            for term in self._program.terms
+    def _sizes(self) -> Array:
+        """Each term's coefficients on each block, and last on the free variables."""
+        rows = [
+            [own.terms[k].operator for own in self._program.blocks]
+            for k in range(len(self._program.terms))
         ]
+        maps = ([*row, term.free] for row, term in zip(rows, self._program.terms, strict=True))
+        return np.array([[explicit_size(A) if A else 0.0 for A in row] for row in maps])
 
     def _costs(self, point: Point) -> tuple[float, float]:
         """Return the work in one step of each method. Newton's is infinite if it cannot run."""
-        program, (m, n) = self._program, self._program.gauge.shape
-        if isinstance(point.atoms, LowRank):
-            own, width, used = (m if program.symmetric else m + n) * point.rank, 2 * point.rank, 1.0
-            second = 20.0 * m * n * width + (m + n) ** 3 / 8
-        else:
-            assert isinstance(point.atoms, GroupAtoms)
-            own, width, second = int(np.count_nonzero(point.atoms.directions)), 1, 0.0
-            used = min(own / max(m, 1), 1.0)
-        unknowns = float(own + program.free_length)
-        first = CALL + 20 * unknowns
-        second += unknowns**3 / 3 / DENSE_SPEEDUP + 10 * unknowns**2
-        if program.fixed_size is not None:
-            second += (m * n + 2 * own) * own**2 / DENSE_SPEEDUP / 2
-        for rows, on_gauge, on_free in self._sizes:
-            entries = used * on_gauge + on_free
-            per_row = min((used * on_gauge * width + on_free) / rows, unknowns)
+        program = self._program
+        owns, widths, shares, charts = np.array(
+            list(map(_block_costs, program.blocks, each(point.atoms)))
+        ).T
+        unknowns = float(owns.sum() + program.free_length)
+        first = CALL * len(owns) + 20 * unknowns
+        second = charts.sum() + unknowns**3 / 3 / DENSE_SPEEDUP + 10 * unknowns**2
+        for term, sizes in zip(program.terms, self._sizes, strict=True):
+            rows, used = len(term.offset), shares * sizes[:-1]
+            entries, spread = used.sum() + sizes[-1], used @ widths
+            per_row = min((spread + sizes[-1]) / rows, unknowns)
             products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
-            first += rows * (4 + width / 2) + 2 * entries / DENSE_SPEEDUP
-            second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * used * on_gauge * width
+            first += rows * (4 + widths.sum() / 2) + 2 * entries / DENSE_SPEEDUP
+            second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * spread
             if max(entries, per_row * rows) > MAX_NONZEROS:
                 second = math.inf
         return first, second + _CALLS_PER_STEP * first if unknowns <= _MAX_UNKNOWNS else math.inf
+
+
+def _block_costs(block: Program, atoms: Atoms) -> tuple[float, float, float, float]:
+    """Return a chart's unknowns, those that one entry has, its share of the rows, and its work."""
+    m, n = block.gauge.shape
+    if isinstance(atoms, GroupAtoms):
+        count = int(np.count_nonzero(atoms.directions))
+        return count, 1, min(count / max(m, 1), 1.0), 0.0
+    rank = len(atoms.s)
+    count, work = (m if block.symmetric else m + n) * rank, 40.0 * m * n * rank + (m + n) ** 3 / 8
+    if block.fixed_size is not None:
+        work += (m * n + 2 * count) * count**2 / DENSE_SPEEDUP / 2
+    return count, 2 * rank, 1.0, work

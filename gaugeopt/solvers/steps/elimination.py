@@ -37,7 +37,9 @@ def _lone_squares(problem: SmoothProblem) -> SmoothTerm | None:
     terms = [term for term in problem.terms if term.operator]
     if len(terms) != 1 or cost.matrix is not None or cost.ridge or program.remote:
         return None
-    is_plain = isinstance(program.gauge, NuclearGauge) and program.is_smooth and h.h.is_linear
+    is_plain = (
+        isinstance(program.gauge, NuclearGauge) and program.is_smooth and program.penalty.is_linear
+    )
     is_squares = isinstance(terms[0].loss, ClippedSquares) and terms[0].loss.is_quadratic
     return terms[0] if is_plain and is_squares and h.price(0.0) > 0 else None
 

@@ -7,7 +7,7 @@ import numpy as np
 from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Chart, CurvedChart
-from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.operands import completed, kept_rows
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
@@ -73,15 +73,17 @@ def local_search(
         value += problem.penalty.value(size)
         return value, np.concatenate([gradient, in_z]) if in_z.size else gradient
 
-    size_limit = 1e3 * max(REMOTE * scales.size, point.size)
+    size_limit = 1e3 * np.maximum(REMOTE * scales.sizes, point.sizes)
     free_limit = 1e3 * np.maximum(REMOTE * scales.free_units, np.abs(point.free))
 
     def halt(x: Array) -> bool:
-        runs_away = chart.size(x[:split]) > size_limit or (np.abs(x[split:]) > free_limit).any()
+        runs_away = (chart.size(x[:split]) > size_limit).any() or (
+            np.abs(x[split:]) > free_limit
+        ).any()
         return stop.halt(x) or bool(runs_away)
 
     curvature = evaluation.curvature(chart.operand(chart.start), problem)
-    damping = extras.damping(gauge, evaluation.gradient, max(evaluation.price, 0.0), rng)
+    damping = extras.damping(gauge, evaluation.gradient, np.maximum(evaluation.prices, 0.0), rng)
     diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])
     estimate = np.concatenate(diagonal)
@@ -107,15 +109,14 @@ def past_rounding(evaluation: Evaluation, chart: CurvedChart, scales: Scales) ->
     """
     whole, point = evaluation.problem, evaluation.point
     problem, operand = whole.on_rows(chart.rows), chart.operand(chart.start)
-    own = chart.diagonal(evaluation.curvature(operand, problem), max(evaluation.price, 0.0))
+    own = chart.diagonal(evaluation.curvature(operand, problem), np.maximum(evaluation.prices, 0.0))
     diagonal = np.concatenate([positive(own), free_diagonal(evaluation, scales)])
     model = Hessians(problem, chart, diagonal)(np.concatenate([chart.start, point.free]))
     rows = [term.rows(whole.program.gauge.operand(point.atoms), point.free) for term in whole.terms]
     for _ in range(_CORRECTIONS):
-        matrix = formed(evaluation.gradient)
-        parts = operand.pulled_back(matrix if chart.rows is None else matrix[chart.rows])
+        parts = completed(operand, operand.pulled_back(kept_rows(evaluation.gradient, chart.rows)))
         gradient = np.append(
-            chart.gradient(chart.start, parts, evaluation.price), evaluation.free_gradient
+            chart.gradient(chart.start, parts, evaluation.prices), evaluation.free_gradient
         )
         if (proposal := model.step(gradient, _CORRECTION_DAMPING)) is None:
             break

@@ -1,5 +1,7 @@
 """The Hessian of a smooth problem in a chart, as a dense matrix."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
@@ -7,7 +9,7 @@ from scipy.optimize import nnls
 from gaugeopt.gauges.protocols import CurvedChart, Kinks
 from gaugeopt.losses.hessians import Hessian
 from gaugeopt.operators.explicit import compact, explicit, side_by_side
-from gaugeopt.operators.factoring import damped_solver
+from gaugeopt.operators.factoring import Solve, damped_solver
 from gaugeopt.operators.matrices import formed
 from gaugeopt.program.smooth import SmoothProblem
 from gaugeopt.solvers.numerics.newton import FLOOR
@@ -49,14 +51,15 @@ class _Model:
             self._hessians.append(term.loss.hessian(r, y))
             gradient = gradient if A is None else gradient + (A.T @ y).reshape(gradient.shape)
         size = parts.chart.size(x[:split])
-        own = parts.chart.expansion(x[:split], gradient, max(problem.penalty.price(size), 0.0))
-        self._expansion, self._bend = own, problem.penalty.curvature(size)
+        own = parts.chart.expansion(
+            x[:split], gradient, np.maximum(problem.penalty.price(size), 0.0)
+        )
+        sizes = np.atleast_2d(own.size_gradient)
+        self._expansion, self._bend = own, sizes.T @ np.atleast_2d(problem.penalty.curvature(size))
         self._matrix = np.zeros((len(x), len(x)))
         self._matrix[:split, :split] = own.bending
-        if self._bend:
-            self._matrix[:split, :split] += np.outer(
-                self._bend * own.size_gradient, own.size_gradient
-            )
+        if self._bend.any():
+            self._matrix[:split, :split] += self._bend @ sizes
         if ridge:
             self._matrix[:split, :split] += dense(Hessian(ridge).between(own.jacobian))
         self._jacobians: list[tuple[slice, Matrix]] = []
@@ -70,13 +73,12 @@ class _Model:
 
     def step(self, gradient: Array, damping: float) -> tuple[Array, Values] | None:
         added = damping * np.maximum(self._matrix.diagonal(), FLOOR * self._parts.diagonal)
-        if self._expansion.kinks:
-            step = _step_to_kinks(self._matrix, added, self._x, gradient, self._expansion.kinks)
-            return None if step is None else (step, 0.0)
-        if (solve := damped_solver(self._matrix, added)) is None:
+        kinks, split = self._expansion.kinks, self._parts.split
+        if (found := _step(self._matrix, added, self._x, gradient, kinks)) is None:
             return None
-        step = -solve(gradient)
-        return step, -solve(self._drift(step)) if self._parts.split else 0.0
+        step, solve = found
+        is_straight = split == (len(kinks.index) if kinks else 0)
+        return step, 0.0 if is_straight else -solve(self._drift(step))
 
     def row_changes(self, step: Array) -> list[Values]:
         """Return what a step adds to each term's rows, to first order."""
@@ -91,9 +93,7 @@ class _Model:
         curve = (sum(map(parts.matrix_at, ends)) / 2 - self._X).ravel() / share**2
         sizes = [parts.chart.size(x[:split]) for x in (*ends, self._x)]
         drift = np.zeros(len(step))
-        drift[:split] = (
-            self._bend * ((sizes[0] + sizes[1]) / 2 - sizes[2]) / share**2 * own.size_gradient
-        )
+        drift[:split] = self._bend @ np.atleast_1d((sizes[0] + sizes[1]) / 2 - sizes[2]) / share**2
         drift[:split] += 2 * parts.problem.cost.ridge * (own.jacobian.T @ curve)
         for A, hessian, (span, J) in zip(
             parts.on_gauge, self._hessians, self._jacobians, strict=True
@@ -103,35 +103,47 @@ class _Model:
         return drift
 
 
-def _step_to_kinks(
-    matrix: Array, added: Array, x: Array, gradient: Array, kinks: Kinks
-) -> Array | None:
-    """Return the Newton step with each group that it would take past zero held at zero."""
-    labels, split = kinks.labels, len(kinks.labels)
+def _step(
+    matrix: Array, added: Array, x: Array, gradient: Array, kinks: Kinks | None
+) -> tuple[Array, Solve] | None:
+    """Return the Newton step with each group that it would take past zero held at zero.
+
+    Also returns a solver for the coordinates that still move.
+    """
+    if kinks is None:
+        solve = damped_solver(matrix, added)
+        return None if solve is None else (-solve(gradient), solve)
+    index, labels = kinks.index, kinks.labels
     count = labels.max(initial=-1) + 1
-    lengths = accumulate(labels, kinks.outward * x[:split], count)
+    lengths = accumulate(labels, kinks.outward * x[index], count)
     is_held, moving = accumulate(labels, kinks.outward**2, count) == 0, np.ones(len(x), bool)
     is_chosen = False
     while True:
-        moving[:split] = ~is_held[labels]
-        step = np.where(moving, 0.0, -x)
-        if (solve := damped_solver(matrix[np.ix_(moving, moving)], added[moving])) is None:
+        moving[index] = ~is_held[labels]
+        if (inner := damped_solver(matrix[np.ix_(moving, moving)], added[moving])) is None:
             return None
-        step[moving] = -solve((gradient + matrix @ step)[moving])
-        inward = -accumulate(labels, kinks.outward * step[:split], count)
+        step, solve = np.where(moving, 0.0, -x), partial(_padded, inner, moving)
+        step -= solve(gradient + matrix @ step)
+        inward = -accumulate(labels, kinks.outward * step[index], count)
         crossing = np.flatnonzero((inward > lengths) & ~is_held)
         if not len(crossing):
-            return step if step @ (gradient + matrix @ step / 2) < 0 else None
+            return (step, solve) if step @ (gradient + matrix @ step / 2) < 0 else None
         if len(crossing) > 1 and not is_chosen:
             # Some crossings only make up for others. The model's own minimum tells them apart.
             is_chosen, loose = True, np.flatnonzero(~is_held)
             normals = np.zeros((len(x), len(loose)))
-            normals[:split] = kinks.outward[:, None] * (labels[:, None] == loose)
+            normals[index] = kinks.outward[:, None] * (labels[:, None] == loose)
             held = _binding(
                 matrix[np.ix_(moving, moving)], added[moving], normals[moving], (x + step)[moving]
             )
             crossing = crossing if held is None or not held.any() else loose[held]
         is_held[crossing] = True
+
+
+def _padded(solve: Solve, moving: Array, vector: Array) -> Array:
+    solution = np.zeros(len(vector))
+    solution[moving] = solve(vector[moving])
+    return solution
 
 
 def _binding(matrix: Array, added: Array, normals: Array, point: Array) -> Array | None:
