@@ -14,7 +14,7 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
     """Return the outcome, with its certificate withdrawn if the problem contradicts it.
 
     Only the status "optimal" is checked. A withdrawn outcome counts as stalled, so that another
-    route may take over.
+    route may take over. Only an answer that gaugeopt had certified is reported as its fault.
     """
     result = outcome.result
     if result.status != "optimal":
@@ -24,10 +24,13 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
         return outcome
     message = (
         f"The answer of {result.algorithm} failed the audit: at the returned point, "
-        f"{mismatch.description}. This is gaugeopt's own fault, and not the model's. "
-        "Please report it."
+        f"{mismatch.description}. "
     )
-    warnings.warn(message, stacklevel=2)
+    if result.certified:
+        message += "This is gaugeopt's own fault, and not the model's. Please report it."
+        warnings.warn(message, stacklevel=2)
+    else:
+        message += "Tighten that solver's tolerances, or rescale the data."
     withdrawn = replace(
         result,
         status="optimal_inaccurate",

@@ -81,6 +81,8 @@ def read_options(problem: Any, given: Mapping[str, Any], positional: Sequence[An
     rest = _by_name(positional, given)
     own = {name: rest.pop(name) for name in OWN_OPTIONS if name in rest}
     own = {name: value for name, value in own.items() if value is not None or name not in _UNSET}
+    # CVXPY reads None as false.
+    own |= {name: False for name in ("warm_start", "verbose") if own.get(name, False) is None}
     theirs = {name: rest.pop(name) for name in _CVXPY if name in rest}
     mode = _mode(problem, theirs)
     bisection = {name: rest.pop(name) for name in _BISECTION if theirs.get("qcp") and name in rest}

@@ -177,7 +177,7 @@ class Feasibility:
         picks = (
             getattr(variable, f"{n}_idx") for n in ("integer", "boolean") if variable.attributes[n]
         )
-        return all((np.abs(distance[where]) <= self._share).all() for where in picks)
+        return all((np.abs(distance[tuple(where)]) <= self._share).all() for where in picks)
 
 
 def implied_constraints(variable: Any, value: Any) -> list[Any]:

@@ -110,3 +110,14 @@ def test_the_cone_route_keeps_its_certificate():
     cost = cp.real(Z[0, 1] * (1 + 1j)) - cp.log_det(Z) - cp.sum(cp.entr(x)) + cp.sum(x)
     rows = [cp.real(cp.trace(Z)) <= 1, cp.SOC(x[0], x[1:]), cp.ExpCone(x[1], x[2], 1 + x[0])]
     assert outcome_of(cp.Problem(cp.Minimize(cost), rows), "scs").result.certified
+
+
+@pytest.mark.filterwarnings("error")
+def test_another_solvers_error_is_not_called_ours():
+    x = cp.Variable(integer=True)
+    problem = cp.Problem(cp.Minimize(x), [x >= 1])
+    found = outcome_of(problem, "auto")
+    wrong = replace(found.result, value=0.0, _values={x.id: np.zeros(())})
+    result = audited(problem, replace(found, result=wrong), Options()).result
+    assert result.status == "optimal_inaccurate"
+    assert "highs failed the audit" in result.message and "own fault" not in result.message
