@@ -35,6 +35,13 @@ def variable_names(problem: Any) -> dict[int, str]:
     return {variable.id: variable.name() for variable in problem.variables()}
 
 
+def is_discrete(problem: Any) -> bool:
+    """Test for integer variables, also those behind a `FiniteSet`, which CVXPY overlooks."""
+    return bool(problem.is_mixed_integer()) or any(
+        isinstance(constraint, cp.FiniteSet) for constraint in problem.constraints
+    )
+
+
 def multiview_atoms(problem: Any) -> list[Any]:
     return [node for node in nodes(problem) if isinstance(node, multiview_norm)]
 

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -15,8 +16,9 @@ from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
 from gaugeopt.dispatch.cones import Cones
 from gaugeopt.dispatch.quadratics import with_whole_quadratics
 from gaugeopt.options import Options
-from reductions.arrays import Array
-from reductions.inspection import Footprint
+from reductions.arrays import Array, dense
+from reductions.audit.evaluation import bottom_up
+from reductions.inspection import Footprint, is_discrete
 from reductions.missing import without_missing_data
 from reductions.writeback import holding
 
@@ -35,6 +37,10 @@ class Source:
         if QuadForm in size.kinds and not options.mode:
             takes_squares = options.solver in (None, cp.SCS, cp.CLARABEL, cp.OSQP, cp.HIGHS)
             clean = with_whole_quadratics(clean, takes_squares and options.use_quad_obj)
+        if is_discrete(clean) and not clean.is_mixed_integer():
+            # Unless it sees an integer variable, CVXPY picks a solver that ignores a FiniteSet.
+            marker = cp.Variable(integer=True, pos=options.mode == "gp")
+            clean = cp.Problem(clean.objective, [*clean.constraints, marker == 1])
         return cls(problem, clean, size)
 
     @property
@@ -59,13 +65,33 @@ class Source:
             # To evaluate it would be to solve it again, unchecked.
             return float(fallback)
         with holding(self.clean, values), np.errstate(all="ignore"):
-            value = float(np.ravel(self.clean.objective.value)[0].real)
+            try:
+                value = float(np.ravel(dense(_evaluated(self.clean.objective.expr)))[0].real)
+            except ValueError:
+                # Some atoms refuse the edge of their domain, such as a singular matrix.
+                value = math.nan
         return value if math.isfinite(value) else float(fallback)
 
     def duals(self, found: Any) -> dict[int, Any]:
         """Return dual values by the ids of the user's own constraints."""
         pairs = zip(self.problem.constraints, self.clean.constraints, strict=False)
         return {own.id: (found or {}).get(copy.id) for own, copy in pairs}
+
+
+def _evaluated(root: Any) -> Any:
+    """Return ``root.value``, but with each node in its declared shape.
+
+    CVXPY leaves some flat, as it does `upper_tri`, and they then broadcast against a column.
+    """
+    done: dict[int, Any] = {}
+    for node in bottom_up(root, done):
+        if isinstance(node, Atom) and node.size:
+            value = node.numeric([done[id(arg)] for arg in node.args])
+        else:
+            value = node.value
+        is_misshapen = np.shape(value) != node.shape and math.prod(np.shape(value)) == node.size
+        done[id(node)] = dense(value).reshape(node.shape) if is_misshapen else value
+    return done[id(root)]
 
 
 class Canonical:

@@ -112,6 +112,9 @@ def _zero_size(program: ConeProgram, units: Array, row_sizes: Array) -> float:
     # A point that has run away must not bring a scale of its own.
     most = max(np.abs(program.b).max(), np.abs(program.c).max(initial=1.0))
     units = np.minimum(np.maximum(units, np.where(np.isinf(widths), 0.0, widths)), most)
+    # In u v >= 1, a large u shares its rows with v, and yet makes v small.
+    sides = program.cones.product_sides(A.rows, A.cols)
+    units[sides] = np.minimum(units[sides], 1.0)
     # A large unit may be a mean that the fit takes out, so it counts for far less.
     change = _ZERO_SHARE * np.maximum(np.minimum(units, 1.0), _ZERO_SHARE * units)
     effects = (np.abs(program.c) + program.curvature.terms(_ZERO_SHARE * change)) * change

@@ -72,15 +72,19 @@ def _proved(
             return None
         sizes = np.append(np.abs(ray[:free]), cones.spread(np.abs(ray[free:])))
         errors, terms = np.abs(equations @ ray), equations.terms(sizes)
+        error = (errors / np.where(terms > 0, terms, 1.0)).max(initial=np.finfo(float).eps)
         if not (is_off := errors > _TOLERANCE * terms).any():
-            break
+            flat = cones.flattened(ray[free:], _MARGIN * error)
+            if np.array_equal(flat, ray[free:]):
+                break
+            ray = np.append(ray[:free], flat)
+            continue
         dropped = equations.T.row_sums(is_off[equations.rows]) > 0
         face = cones.on_face(ray[free:], dropped[free:], is_dual)
         ray = np.append(np.where(dropped[:free], 0.0, ray[:free]), face)
     else:
         return None
     errors = np.maximum(errors, np.finfo(float).eps * terms)
-    error = (errors / np.where(terms > 0, terms, 1.0)).max(initial=np.finfo(float).eps)
     doubt = error * (np.abs(cost) @ np.abs(ray))
     if ray[free + cones.linear :].any():
         doubt = max(doubt, _doubt_from_squares(equations, errors, np.where(ray != 0, cost, 0.0)))

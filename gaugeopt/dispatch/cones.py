@@ -104,6 +104,34 @@ class Cones:
         heads = np.repeat(self.starts[:count], self.lengths[:count])
         return slice(self.linear, self.starts[count]), heads
 
+    def flattened(self, point: Array, share: float) -> Array:
+        """Put on its edge each second-order cone where one entry is the radius, to this share.
+
+        The radius and that entry encode a product u v >= |w|^2 as u + v and u - v. If v is no more
+        than an error, then all of w rests on that error, although it is as large as its root.
+        """
+        if not self.soc:
+            return point
+        point, (block, heads) = point.copy(), self._heads()
+        is_head = np.arange(block.start, block.stop) == heads
+        is_edge = ~is_head & (np.abs(point[block]) >= (1 - share) * point[heads])
+        marks = np.zeros(self.size)
+        marks[block] = is_edge
+        is_flat = (self.shared(marks, np.add)[block] > 0) & ~is_head
+        point[block] = np.where(
+            is_flat, is_edge * np.sign(point[block]) * point[heads], point[block]
+        )
+        return point
+
+    def product_sides(self, rows: Array, cols: Array) -> Array:
+        """Return the columns that are in both the radius and the body of a second-order cone."""
+        block, heads = self._heads()
+        is_inside = (rows >= block.start) & (rows < block.stop)
+        rows, cols = rows[is_inside], cols[is_inside]
+        first = heads[rows - block.start]
+        pairs = cols * self.size + first
+        return np.intersect1d(pairs[rows == first], pairs[rows != first]) // self.size
+
     def spread(self, sizes: Array) -> Array:
         """Raise each entry's size to what its cone allows it: the radius, or sqrt(S_ii S_jj)."""
         sizes = sizes.copy()

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from gaugeopt.dispatch.canonical import Canonical, Source, semidefinite
+from gaugeopt.dispatch.cone_balancing import Balancing
 from gaugeopt.dispatch.cone_check import Verdict, recheck
 from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
 from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility, sound_rows
@@ -38,6 +39,8 @@ _NOISE_SHARE = 0.1
 """A variable may be zero if every entry is below this share of the tolerance, in its units."""
 _LEAST_SIZE = 1e-3
 """When Clarabel is given a point's own scale, a zero entry counts as this share of its unit."""
+_REFINEMENTS = 3
+"""Each solve in the units of the last answer gains a few digits, until rounding ends that."""
 _UNEVEN = 100.0
 """On real tables whose columns differ by this factor, SCS needs up to ten times the iterations."""
 _LEAST_SECONDS = 1e-6
@@ -149,21 +152,32 @@ class ConeRoute:
         def run_scaled(given: ConeProgram, scaling: Scaling) -> Iterate:
             return scaling.undone(run(scaling.applied(given)))
 
+        def refined(point: Iterate) -> Iterator[Iterate]:
+            for _ in range(_REFINEMENTS):
+                balancing = Balancing.at(program, point.s)
+                balanced = balancing.applied(program)
+                verdict = recheck(balanced, balancing.done(point))
+                value = max(abs(verdict.high - program.offset), verdict.zero_size)
+                if not math.isfinite(value):
+                    return
+                sizes = np.maximum(np.abs(point.x), _LEAST_SIZE * verdict.units)
+                scaling = scaling_by_point(balanced, sizes, value)
+                yield (point := balancing.undone(run_scaled(balanced, scaling)))
+                if point.claim != "optimal":
+                    return
+
         yield (first := run(program))
         yield (second := run_scaled(program, scaling_by_data(program)))
         for rough in (second, first):
             if rough.claim != "optimal":
                 continue
-            verdict = recheck(program, rough)
-            value = max(abs(verdict.high - program.offset), verdict.zero_size)
-            if not math.isfinite(value):
+            if not math.isfinite(recheck(program, rough).high):
                 continue
             # A large mean leaves the constants once the origin is near the solution.
             centred = program.centred(rough.x)
             step = run_scaled(centred, scaling_by_data(centred))
             yield replace(step, x=step.x + rough.x) if step.claim == "optimal" else step
-            sizes = np.maximum(np.abs(rough.x), _LEAST_SIZE * verdict.units)
-            yield run_scaled(program, scaling_by_point(program, sizes, value))
+            yield from refined(rough)
 
     def _judged(self, iterate: Iterate, turn: _Turn) -> Outcome:
         if iterate.claim == "unbounded":

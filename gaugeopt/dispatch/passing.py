@@ -56,9 +56,11 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
     if solution.status not in cp.settings.SOLUTION_PRESENT or not has_point:
         return replace(without_point(status, source.sense, name, message), duals=duals)
     value = source.value(solution.primal_vars, solution.opt_val)
+    own = {variable.id for variable in source.problem.variables()}
+    values = {key: found for key, found in solution.primal_vars.items() if key in own}
     result = Result(
         *(status, value, None, math.inf, math.inf, False, name),
-        *(solution.attr.get("num_iters") or 0, 0.0, (), message, solution.primal_vars),
+        *(solution.attr.get("num_iters") or 0, 0.0, (), message, values),
     )
     return Outcome(result, duals)
 

@@ -16,7 +16,7 @@ from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model
-from reductions.inspection import Footprint, footprint, multiview_atoms
+from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
 from reductions.reduction import Reduction, reduce, require_dcp
 
 _SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
@@ -65,7 +65,7 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
             return _refused(size, UnsupportedProblem(cause, remedy=_AUTO))
         return _conic(size, "only CVXPY does this kind of solve", None, forced=True)
     if options.algorithm == "scs":
-        if options.solver in (None, cp.SCS) and problem.is_mixed_integer():
+        if options.solver in (None, cp.SCS) and is_discrete(problem):
             cause = "SCS cannot take integer variables"
             return _refused(size, UnsupportedProblem(cause, remedy=_AUTO))
         if options.restricts_factors or lacks_conic_form(problem, size):

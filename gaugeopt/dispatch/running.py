@@ -29,7 +29,7 @@ from reductions.arrays import dense
 from reductions.atoms.multiview import multiview_norm
 from reductions.connectivity import disconnection
 from reductions.describing import describe
-from reductions.inspection import Footprint, multiview_atoms
+from reductions.inspection import Footprint, is_discrete, multiview_atoms
 from reductions.lowrank import factorise
 from reductions.reduction import Reduction
 from reductions.views import ViewAtoms
@@ -88,7 +88,7 @@ def _cones_first(
 ) -> Iterator[Outcome]:
     """Yield the outcome of each solver in turn, for as long as the caller asks for another."""
     source, size = Source.of(problem, plan.size, options), plan.size
-    if options.mode or not problem.variables() or problem.is_mixed_integer():
+    if options.mode or not problem.variables() or is_discrete(problem):
         yield pass_on(source, options, started)
         return
     if options.solver not in (None, cp.SCS, cp.CLARABEL):

@@ -178,3 +178,37 @@ def test_values_are_semidefinite_and_of_their_true_rank(solver, tmp_path):
         .rank
         == 0
     )
+
+
+@pytest.mark.parametrize("small", [1e-4, 1e-6])
+def test_products_with_one_small_side_are_solved(small):
+    x = cp.Variable()
+    assert_optimum(minimise(cp.inv_pos(x), x <= small), 1 / small)
+    assert_optimum(minimise(small * x - cp.sqrt(x)), -1 / (4 * small))
+    result = assert_optimum(minimise(cp.inv_pos(x), x <= 1 / small), small)
+    assert result.value == pytest.approx(small, rel=1e-4, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_the_root_of_an_error_proves_nothing():
+    x = cp.Variable()
+    for problem in (
+        minimise(cp.inv_pos(x), x <= 1e-9),
+        minimise(cp.power(x, -2), x <= 1e-6),
+        minimise(1e-8 * x - cp.power(x, 0.25)),
+    ):
+        assert gaugeopt.solve(problem).status not in ("infeasible", "unbounded")
+    assert gaugeopt.solve(minimise(cp.inv_pos(x), x <= -1e-6)).status == "infeasible"
+
+
+def test_an_atom_that_cvxpy_evaluates_in_the_wrong_shape():
+    X = cp.Variable((4, 4))
+    assert_optimum(minimise(cp.norm1(cp.upper_tri(X) - 1), X <= 0), 6.0)
+
+
+def test_a_point_that_an_atom_refuses_has_the_solvers_value():
+    Y = cp.Variable((2, 2), symmetric=True)
+    problem = minimise(cp.matrix_frac(np.ones(2), Y))
+    source = Source.of(problem, footprint(problem), Options())
+    assert source.value({Y.id: np.zeros((2, 2))}, 7.0) == 7.0
+    assert source.value({Y.id: np.eye(2)}, 7.0) == pytest.approx(2.0)

@@ -175,3 +175,27 @@ def test_the_time_limit_ends_recognition_but_not_of_a_small_problem(monkeypatch)
     with deadline.until(time.perf_counter() - 1), pytest.raises(deadline.OutOfTime):
         deadline.check()
     deadline.check()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_finite_set_makes_a_problem_discrete():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.abs(x - 1.25)), [cp.FiniteSet(x, [1, 2])])
+    result = gaugeopt.solve(problem)
+    assert (result.status, result.value) == ("optimal", pytest.approx(0.25))
+    assert result.low_rank().to_dense() == pytest.approx(1.0)
+    with pytest.raises(gaugeopt.UnsupportedProblem, match="integer"):
+        gaugeopt.solve(problem, algorithm="scs")
+
+
+@pytest.mark.parametrize("kind", ["integer", "boolean"])
+def test_some_entries_of_a_matrix_are_discrete(kind):
+    X = cp.Variable((3, 3), **{kind: [(0, 1), (1, 2)]})
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(cp.norm1(X - 0.25))))
+    assert (result.status, result.value) == ("optimal", pytest.approx(0.5))
+
+
+def test_none_is_false_as_in_cvxpy():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 1])
+    assert problem.solve(method="gaugeopt", warm_start=None, verbose=None) == pytest.approx(1.0)
