@@ -66,7 +66,7 @@ class ConeRoute:
         self._deadline = started + (options.time_limit or math.inf)
         self._limit = math.inf if options.max_iters is None else options.max_iters
         self._start = start if isinstance(start, Iterate) else None
-        self._used = 0
+        self._used, self._least_error = 0, math.inf
 
     @property
     def is_uneven(self) -> bool:
@@ -85,6 +85,10 @@ class ConeRoute:
         with np.errstate(all="ignore"):
             outcome = self._best(self._canonical.program, turn, self._judged)
         result = replace(outcome.result, iterations=self._used)
+        if (error := max(result.gap, result.residual)) < self._least_error:
+            # Near a cone's boundary Clarabel stalls, where SCS's projections can still gain.
+            self._least_error = error
+            self._start = outcome.state if solver == cp.CLARABEL else self._start
         if outcome.is_settled:
             return replace(outcome, result=result)
         if self._used < self._limit and time.perf_counter() < self._deadline:

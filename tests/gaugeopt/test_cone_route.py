@@ -1,5 +1,7 @@
 """The cone route on data in their own units: no wrong status, and a second solver when needed."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -212,3 +214,22 @@ def test_a_point_that_an_atom_refuses_has_the_solvers_value():
     source = Source.of(problem, footprint(problem), Options())
     assert source.value({Y.id: np.zeros((2, 2))}, 7.0) == 7.0
     assert source.value({Y.id: np.eye(2)}, 7.0) == pytest.approx(2.0)
+
+
+def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
+    starts = []
+
+    def rough_clarabel(program, request):
+        found = run_clarabel(program, request)
+        return replace(found, x=found.x - 0.002)
+
+    def slow_scs(program, request, start):
+        starts.append(start)
+        return run_scs(program, replace(request, iterations=1) if start is None else request, start)
+
+    monkeypatch.setattr(conic, "run_clarabel", rough_clarabel)
+    monkeypatch.setattr(conic, "run_scs", slow_scs)
+    x = cp.Variable(2)
+    assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
+    assert np.abs(starts[1].x).max() == pytest.approx(1.0, abs=1e-2)
+    assert starts[1].iterations > 1
