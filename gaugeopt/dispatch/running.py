@@ -10,11 +10,11 @@ from typing import Any
 import cvxpy as cp
 
 from gaugeopt.dispatch.auditing import audited
-from gaugeopt.dispatch.canonical import Source
-from gaugeopt.dispatch.conic import ConeRoute
+from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.cones.passing import pass_on
+from gaugeopt.dispatch.cones.route import ConeRoute
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome, better, without_point
-from gaugeopt.dispatch.passing import pass_on
 from gaugeopt.dispatch.planning import (
     Plan,
     conic_obstacle,

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import gaugeopt
-from gaugeopt.dispatch import conic, running
-from gaugeopt.dispatch.canonical import Canonical, Source
-from gaugeopt.dispatch.cone_check import recheck
-from gaugeopt.dispatch.cone_program import Iterate
-from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility
-from gaugeopt.dispatch.cone_solvers import Request, run_clarabel, run_scs
+from gaugeopt.dispatch import running
+from gaugeopt.dispatch.cones import route
+from gaugeopt.dispatch.cones.compiling import Canonical, Source
+from gaugeopt.dispatch.cones.point_check import recheck
+from gaugeopt.dispatch.cones.program import Iterate
+from gaugeopt.dispatch.cones.ray_check import is_ray_of_descent, proof_of_infeasibility
+from gaugeopt.dispatch.cones.solvers import Request, run_clarabel, run_scs
 from gaugeopt.options import Options
 from reductions.inspection import footprint
 from tests.reference import clarabel_value
@@ -84,7 +85,7 @@ def test_a_faint_cost_is_unbounded_and_a_near_ray_is_not():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_distant_solution_is_not_called_infeasible(monkeypatch):
-    monkeypatch.setattr(conic, "_SCS_ITERATIONS", 2_500)
+    monkeypatch.setattr(route, "_SCS_ITERATIONS", 2_500)
     x, t = cp.Variable(), cp.Variable()
     for problem in (minimise(cp.exp(x), x >= 32), minimise(t, cp.square(x) <= t, x >= 1e7)):
         assert gaugeopt.solve(problem).status not in ("infeasible", "unbounded")
@@ -227,8 +228,8 @@ def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
         starts.append(start)
         return run_scs(program, replace(request, iterations=1) if start is None else request, start)
 
-    monkeypatch.setattr(conic, "run_clarabel", rough_clarabel)
-    monkeypatch.setattr(conic, "run_scs", slow_scs)
+    monkeypatch.setattr(route, "run_clarabel", rough_clarabel)
+    monkeypatch.setattr(route, "run_scs", slow_scs)
     x = cp.Variable(2)
     assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
     assert np.abs(starts[1].x).max() == pytest.approx(1.0, abs=1e-2)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
-from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
+from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
 from reductions.arrays import Array
 
 _SCS_INTERRUPTED = -5

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.dispatch.cones import Cones
+from gaugeopt.dispatch.cones.geometry import Cones
 from reductions.arrays import Array
 
 

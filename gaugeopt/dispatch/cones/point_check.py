@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaugeopt.dispatch.cone_program import ConeProgram, Equations, Iterate
-from gaugeopt.dispatch.cones import Cones
+from gaugeopt.dispatch.cones.geometry import Cones
+from gaugeopt.dispatch.cones.program import ConeProgram, Equations, Iterate
 from reductions.arrays import Array
 
 _LEAST_SHARE = 0.03

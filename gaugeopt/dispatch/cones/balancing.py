@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
+from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
 from reductions.arrays import Array
 
 _LOPSIDED = 0.03

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from gaugeopt.dispatch.canonical import Canonical, Source, semidefinite
-from gaugeopt.dispatch.cone_balancing import Balancing
-from gaugeopt.dispatch.cone_check import Verdict, recheck
-from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
-from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility, sound_rows
-from gaugeopt.dispatch.cone_solvers import (
+from gaugeopt.dispatch.cones.balancing import Balancing
+from gaugeopt.dispatch.cones.compiling import Canonical, Source, semidefinite
+from gaugeopt.dispatch.cones.point_check import Verdict, recheck
+from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
+from gaugeopt.dispatch.cones.ray_check import is_ray_of_descent, proof_of_infeasibility, sound_rows
+from gaugeopt.dispatch.cones.solvers import (
     Request,
     Scaling,
     run_clarabel,

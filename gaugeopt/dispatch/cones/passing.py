@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
-from gaugeopt.dispatch.canonical import Source
+from gaugeopt.dispatch.cones.compiling import Source
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.dispatch.vocabulary import settings_for
 from gaugeopt.options import Options

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaugeopt.dispatch.cone_program import ConeProgram, Equations, Iterate
-from gaugeopt.dispatch.cones import Cones
+from gaugeopt.dispatch.cones.geometry import Cones
+from gaugeopt.dispatch.cones.program import ConeProgram, Equations, Iterate
 from reductions.arrays import Array
 
 _TOLERANCE = 1e-8

@@ -12,9 +12,9 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from gaugeopt.dispatch.cone_program import ConeProgram, Iterate
-from gaugeopt.dispatch.cones import Cones
-from gaugeopt.dispatch.quadratics import with_whole_quadratics
+from gaugeopt.dispatch.cones.geometry import Cones
+from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
+from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
 from gaugeopt.options import Options
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up

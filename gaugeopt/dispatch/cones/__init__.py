@@ -1,0 +1,1 @@
+"""The cone route: compiling a problem, calling cone solvers, and rechecking their answers."""
