@@ -1,16 +1,19 @@
 """The cone route on data in their own units: no wrong status, and a second solver when needed."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import gaugeopt
-from gaugeopt.dispatch import conic, running
-from gaugeopt.dispatch.canonical import Canonical, Source
-from gaugeopt.dispatch.cone_check import recheck
-from gaugeopt.dispatch.cone_program import Iterate
-from gaugeopt.dispatch.cone_rays import is_ray_of_descent, proof_of_infeasibility
-from gaugeopt.dispatch.cone_solvers import Request, run_clarabel, run_scs
+from gaugeopt.dispatch import running
+from gaugeopt.dispatch.cones import route
+from gaugeopt.dispatch.cones.compiling import Canonical, Source
+from gaugeopt.dispatch.cones.point_check import recheck
+from gaugeopt.dispatch.cones.program import Iterate
+from gaugeopt.dispatch.cones.ray_check import is_ray_of_descent, proof_of_infeasibility
+from gaugeopt.dispatch.cones.solvers import Request, run_clarabel, run_scs
 from gaugeopt.options import Options
 from reductions.inspection import footprint
 from tests.reference import clarabel_value
@@ -82,7 +85,7 @@ def test_a_faint_cost_is_unbounded_and_a_near_ray_is_not():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_distant_solution_is_not_called_infeasible(monkeypatch):
-    monkeypatch.setattr(conic, "_SCS_ITERATIONS", 2_500)
+    monkeypatch.setattr(route, "_SCS_ITERATIONS", 2_500)
     x, t = cp.Variable(), cp.Variable()
     for problem in (minimise(cp.exp(x), x >= 32), minimise(t, cp.square(x) <= t, x >= 1e7)):
         assert gaugeopt.solve(problem).status not in ("infeasible", "unbounded")
@@ -178,3 +181,56 @@ def test_values_are_semidefinite_and_of_their_true_rank(solver, tmp_path):
         .rank
         == 0
     )
+
+
+@pytest.mark.parametrize("small", [1e-4, 1e-6])
+def test_products_with_one_small_side_are_solved(small):
+    x = cp.Variable()
+    assert_optimum(minimise(cp.inv_pos(x), x <= small), 1 / small)
+    assert_optimum(minimise(small * x - cp.sqrt(x)), -1 / (4 * small))
+    result = assert_optimum(minimise(cp.inv_pos(x), x <= 1 / small), small)
+    assert result.value == pytest.approx(small, rel=1e-4, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_the_root_of_an_error_proves_nothing():
+    x = cp.Variable()
+    for problem in (
+        minimise(cp.inv_pos(x), x <= 1e-9),
+        minimise(cp.power(x, -2), x <= 1e-6),
+        minimise(1e-8 * x - cp.power(x, 0.25)),
+    ):
+        assert gaugeopt.solve(problem).status not in ("infeasible", "unbounded")
+    assert gaugeopt.solve(minimise(cp.inv_pos(x), x <= -1e-6)).status == "infeasible"
+
+
+def test_an_atom_that_cvxpy_evaluates_in_the_wrong_shape():
+    X = cp.Variable((4, 4))
+    assert_optimum(minimise(cp.norm1(cp.upper_tri(X) - 1), X <= 0), 6.0)
+
+
+def test_a_point_that_an_atom_refuses_has_the_solvers_value():
+    Y = cp.Variable((2, 2), symmetric=True)
+    problem = minimise(cp.matrix_frac(np.ones(2), Y))
+    source = Source.of(problem, footprint(problem), Options())
+    assert source.value({Y.id: np.zeros((2, 2))}, 7.0) == 7.0
+    assert source.value({Y.id: np.eye(2)}, 7.0) == pytest.approx(2.0)
+
+
+def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
+    starts = []
+
+    def rough_clarabel(program, request):
+        found = run_clarabel(program, request)
+        return replace(found, x=found.x - 0.002)
+
+    def slow_scs(program, request, start):
+        starts.append(start)
+        return run_scs(program, replace(request, iterations=1) if start is None else request, start)
+
+    monkeypatch.setattr(route, "run_clarabel", rough_clarabel)
+    monkeypatch.setattr(route, "run_scs", slow_scs)
+    x = cp.Variable(2)
+    assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
+    assert np.abs(starts[1].x).max() == pytest.approx(1.0, abs=1e-2)
+    assert starts[1].iterations > 1
