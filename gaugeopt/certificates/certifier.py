@@ -15,7 +15,7 @@ from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
-from reductions.arrays import Values
+from reductions.arrays import Array, Values
 
 _PROOF_ROOM = 0.7
 """The estimated gap must be this share of the tolerance, to leave the proof some room."""
@@ -25,6 +25,9 @@ _WEAK_ANCHOR = 1e-6
 """A cost that is definite by less than this share of its norm bounds no trace in practice."""
 _NEAR = 3.0
 """Free variables are made stationary once the estimated gap is within this factor of the goal."""
+
+_FALLING = 0.1
+"""A violation is on its way to zero at this share of its largest value within the tolerance."""
 
 _LEAST_MAGNITUDE = 1e-9
 """The share of its zero size below which an objective no longer makes errors look larger."""
@@ -55,6 +58,8 @@ class Check:
         Whether the point is good, but no bound can be had by shrinking its gradient.
     is_unproved : bool
         Whether a full proof was tried, and neither succeeded nor found a better atom.
+    is_unsettled : bool or ndarray
+        For each of the primal's violations, whether it is too early to tell what it is worth.
     """
 
     evaluation: Evaluation
@@ -69,6 +74,7 @@ class Check:
     needs_margin: bool = False
     is_done: bool = False
     is_unproved: bool = False
+    is_unsettled: bool | Array = False
 
     @property
     def is_bounded_away(self) -> bool:
@@ -103,6 +109,7 @@ class Certifier:
         self._program, self._scales, self._tol = scales.program, scales, tol
         self.bound, self._rows = -math.inf, RowSizes(scales)
         self._trivial: float | None = None
+        self._peaks: Values = 0.0
         blocks = self._program.blocks
         self._anchors = [_polar_of_cost(block, rng, expired) for block in blocks]
         self._unlimited = np.array(list(map(_lacks_trace_bound, blocks, self._anchors)))
@@ -145,7 +152,23 @@ class Certifier:
         if not self._by_residuals:
             self.bound = lower
         is_done = max(self._strict_gap(check.primal, lower), check.primal.residual) <= self._tol
-        return replace(check, bound=self.bound, gap=self.gap(check.primal, lower), is_done=is_done)
+        is_unsettled = self._unsettled(check.primal)
+        return replace(
+            check,
+            bound=self.bound,
+            gap=self.gap(check.primal, lower),
+            is_done=is_done and not is_unsettled.any(),
+            is_unsettled=is_unsettled,
+        )
+
+    def _unsettled(self, primal: Primal) -> Array:
+        """Mark the violations that are small only beside large rows, for all that is known.
+
+        A multiplier that tends to zero keeps moving, but then its violation falls as well.
+        """
+        violations = primal.violations
+        self._peaks = np.maximum(self._peaks, violations) * (violations <= self._tol)
+        return np.asarray(primal.is_moving & (violations > _FALLING * self._peaks))
 
     def offer(self, evaluation: Evaluation, check: Check, search: Search) -> None:
         """Keep the bound from another gradient near a checked point, if it is better."""

@@ -25,6 +25,9 @@ from reductions.arrays import Values
 _STATIONARY = 1e-8
 """An entry of B'y + c counts as zero below this share of the products that it adds up."""
 
+_TWIN_STATIONARY = 1e-3
+"""The same along the difference of two twin columns, where the bound is off by its square."""
+
 _ROUNDING_SHARE = 1e-3
 """Each multiplier counts as at least this share of their norm, since it may tend to zero."""
 
@@ -62,7 +65,10 @@ class DualFunction:
             if term.free:
                 squares = y * y + _ROUNDING_SHARE**2 * float(y @ y)
                 sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
-        return bool((np.abs(evaluation.free_gradient) <= _STATIONARY * sizes).all())
+        gradient = evaluation.free_gradient
+        return bool((np.abs(gradient) <= _STATIONARY * sizes).all()) and all(
+            twins.error(gradient, sizes) <= _TWIN_STATIONARY for twins in program.twins
+        )
 
     def smooth_part(self, theta: float) -> float:
         """Return the dual objective at theta y, without the gauge's share."""

@@ -15,6 +15,9 @@ _REBATE_FACTOR = 2.5
 """Where no strictly feasible point exists, the optimum moves with the square root of the
 violation, which is twice the first-order effect. The rest is margin."""
 
+_MOVING, _ROUNDING = 0.3, 1e-13
+"""A multiplier that changes by this share of itself says little of what a violation is worth."""
+
 
 @dataclass(frozen=True, eq=False)
 class Primal:
@@ -24,6 +27,7 @@ class Primal:
     ``slacks`` holds |f(r) + f*(y) - y'r|, which is zero when y is a subgradient at r. ``rebate``
     is what the violations are worth: to first order, how far the value may be below the optimum.
     ``zero_size`` is what the gap is measured against where the optimum may be zero.
+    ``is_moving`` marks the constraints whose multiplier is still far from its last value.
     """
 
     value: float
@@ -31,6 +35,7 @@ class Primal:
     slacks: Array
     rebate: float
     zero_size: float
+    is_moving: Array
 
     @property
     def residual(self) -> float:
@@ -58,6 +63,7 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     written = sizes.copy()
     values = np.array(evaluation.losses[: len(program.terms)])
     violations, slacks = np.zeros((2, count + len(program.penalties)))
+    is_moving = np.zeros(len(slacks), dtype=bool)
     for k, (term, smooth) in enumerate(zip(program.terms, problem.terms, strict=True)):
         if not term.nonsmooth:
             continue
@@ -74,6 +80,8 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
         elif term.written.is_constraint:
             violations[k] = term.nonsmooth.violation(r, rows.at(term, point))
             rebate += _REBATE_FACTOR * max(-slack, 0.0)
+            if violations[k] > _ROUNDING and smooth.multiplier is not None:
+                is_moving[k] = np.linalg.norm(y - smooth.multiplier) > _MOVING * np.linalg.norm(y)
     priced, prices = 0.0, np.atleast_1d(problem.penalty.ball_price(point.sizes))
     for j, (h, row) in enumerate(zip(program.penalties, program.mixing, strict=True)):
         size, written_size = float(row @ sizes), float(row @ written)
@@ -87,4 +95,4 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     parts = np.append(values, [remote, evaluation.cost - program.cost.constant, priced])
     value = float(values.sum()) + remote + evaluation.cost + priced
     zero_size = _zero_size(parts, scales.resolutions) or scales.objective
-    return Primal(value, violations, slacks, float(rebate), zero_size)
+    return Primal(value, violations, slacks, float(rebate), zero_size, is_moving)

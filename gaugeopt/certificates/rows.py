@@ -22,6 +22,9 @@ from reductions.arrays import Array
 _LEAST_SHARE = 1e-2
 """A variable that shrinks towards zero is measured against this share of its natural size."""
 
+_FINEST = 1e-9
+"""Below this share of a mean, the default tolerance would ask for more than rounding allows."""
+
 _DENSE_ENTRIES, _DENSE_FACTOR = 250_000, 4
 """A matrix is handled entry by entry up to this size, or up to this many entries for each row."""
 
@@ -48,7 +51,14 @@ class RowSizes:
     scales: Scales
 
     def at(self, term: Term, point: Point) -> Array:
-        """Return the size of each row of a constraint."""
+        """Return the size of each row of a constraint. A mean that was fitted does not count."""
+        written = self._written(term, point)
+        if self.scales.program.frame.origin is None or not term.free:
+            return written
+        moved = np.maximum(np.abs(term.offset), np.sqrt(term.free.squared.apply(point.free**2)))
+        return np.clip(np.maximum(moved, self.scales.row_sizes(term)), _FINEST * written, written)
+
+    def _written(self, term: Term, point: Point) -> Array:
         program, named = self.scales.program, self._named[term]
         maps = [operator for operator in each(term.operator) if operator]
         if len(maps) == 1 and isinstance(maps[0], Entries) and not term.free and named.all():

@@ -33,6 +33,9 @@ _FITS, _FIT_STEPS, _FIT_DIGITS = 6, 50, 1e-3
 _FIT_CONDITION = 1e4
 """A fit stops short of directions that would move the origin this much further than the data."""
 
+_LEFT_BEHIND = 1e-2
+"""A new origin may miss a constraint by this share of its own distance from the old one."""
+
 _NOMINAL = 0.01
 """A block without a price is weighed as if it cost this share of the objective."""
 
@@ -67,41 +70,80 @@ def _is_two_sided(term: Term) -> bool:
     return not isinstance(loss, form.Logistic | form.Softmax)
 
 
-def _fit(terms: list[Term], may_move: Array) -> Array | None:
-    """Return the z that minimises the terms' rows, or None if it explains little of them."""
-    maps, length = [term.free for term in terms if term.free], len(may_move)
-    ends = np.cumsum([len(term.offset) for term in terms])
-    squares = sum(
-        (B.squared.adjoint(np.ones(len(t.offset))) for t, B in zip(terms, maps, strict=True)),
-        np.zeros(length),
-    )
+def _is_inequality(term: Term) -> bool:
+    return isinstance(term.written.loss, form.Piecewise) and term.written.loss.name == "inequality"
+
+
+def _misses(term: Term, origin: Array) -> Array:
+    """Return a term's rows at an origin, with zero for an inequality that holds there."""
+    assert term.free
+    rows = term.offset + term.free.apply(origin)
+    return np.maximum(rows, 0.0) if _is_inequality(term) else rows
+
+
+def _least_squares(terms: list[Term], origin: Array, may_move: Array) -> Array:
+    """Return a step towards the fit of the rows that miss."""
+    maps = [term.free for term in terms if term.free]
+    misses = [_misses(term, origin) for term in terms]
+    masks = [(r > 0) | (not _is_inequality(t)) for t, r in zip(terms, misses, strict=True)]
+    pairs, ends = list(zip(maps, masks, strict=True)), np.cumsum(list(map(len, masks)))
+    squares = sum(B.squared.adjoint(1.0 * mask) for B, mask in pairs)
     scale = may_move / np.sqrt(np.where(squares > 0, squares, np.inf))
+
+    def adjoint(y: Array) -> Array:
+        parts = zip(pairs, np.split(y, ends[:-1]), strict=True)
+        return np.asarray(scale * sum(B.adjoint(mask * part) for (B, mask), part in parts))
+
     columns = LinearOperator(
-        (ends[-1], length),
-        lambda w: np.concatenate([B.apply(scale * w) for B in maps]),
-        lambda y: (
-            scale
-            * sum(B.adjoint(part) for B, part in zip(maps, np.split(y, ends[:-1]), strict=True))
-        ),
+        (ends[-1], len(origin)),
+        lambda w: np.concatenate([mask * B.apply(scale * w) for B, mask in pairs]),
+        adjoint,
         dtype=float,
     )
-    rows, total = np.concatenate([term.offset for term in terms]), np.zeros(length)
-    for fit in range(_FITS):
-        step = lsqr(columns, -rows, 0.0, _FIT_DIGITS, _FIT_DIGITS, _FIT_CONDITION, _FIT_STEPS)[0]
-        before, rows, total = np.linalg.norm(rows), rows + columns @ step, total + step
-        if not np.linalg.norm(rows) < _WORTHWHILE * before:
-            return scale * total if fit else None
-    return np.asarray(scale * total)
+    limits = 0.0, _FIT_DIGITS, _FIT_DIGITS, _FIT_CONDITION, _FIT_STEPS
+    return np.asarray(scale * lsqr(columns, -np.concatenate(misses), *limits)[0])
+
+
+def _fit(terms: list[Term], may_move: Array) -> Array | None:
+    """Return the z that minimises the terms' misses, or None if it explains little of them."""
+
+    def miss(origin: Array) -> float:
+        return math.hypot(*(np.linalg.norm(_misses(term, origin)) for term in terms))
+
+    origin = np.zeros(len(may_move))
+    for _ in range(_FITS):
+        moved = origin + _least_squares(terms, origin, may_move)
+        before, after = miss(origin), miss(moved)
+        if not after < _WORTHWHILE * before:
+            return (moved if after < before else origin) if origin.any() else None
+        origin = moved
+    return origin
+
+
+def _is_left_behind(term: Term, origin: Array) -> bool:
+    """Test whether a constraint holds its variables far from an origin."""
+    assert term.free
+    before, after = (np.abs(_misses(term, at)) for at in (0 * origin, origin))
+    distances = np.sqrt(term.free.squared.apply(origin**2))
+    return bool((after > np.maximum(before, _LEFT_BEHIND * distances)).any())
+
+
+def _origin(program: Program) -> Array | None:
+    """Fit the free variables, leaving at zero those that a constraint would pull back."""
+    reading = [term for term in program.terms if term.free]
+    fitted = [term for term in reading if _is_two_sided(term) or _is_inequality(term)]
+    may_move = np.ones(program.free_length)
+    while fitted and may_move.any() and (origin := _fit(fitted, may_move)) is not None:
+        held = [t for t in reading if t.written.is_constraint and _is_left_behind(t, origin)]
+        if not held:
+            return origin
+        for span in (span for term in held if term.free for span, _ in term.free.parts):
+            may_move[span] = 0.0
+    return None
 
 
 def _centred(program: Program) -> Program:
-    fitted = [term for term in program.terms if term.free and _is_two_sided(term)]
-    may_move = np.zeros(program.free_length)
-    for variable, span in program.spans.items():
-        # The fit knows nothing of constraints, which may hold the variable far from it.
-        terms_on = program.model.terms_on(variable)
-        may_move[span] = len(terms_on) == 1 or not any(term.is_constraint for term in terms_on)
-    origin = _fit(fitted, may_move) if fitted and may_move.any() else None
+    origin = _origin(program)
     if origin is None:
         return program
     terms = (

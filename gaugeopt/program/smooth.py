@@ -36,12 +36,13 @@ from reductions.arrays import Array, Matrix, Values
 
 @dataclass(frozen=True, eq=False)
 class SmoothTerm:
-    """``loss(operator(X) + free(z) + offset)``."""
+    """``loss(operator(X) + free(z) + offset)``, which may stand in at a ``multiplier``."""
 
     loss: Differentiable
     operator: Operator | None
     free: FreeMap | None
     offset: Array
+    multiplier: Array | None = None
 
     def rows(self, operand: Operand, z: Array) -> Array:
         return affine_rows(self, operand, z)

@@ -100,3 +100,10 @@ def test_a_ray_alone_is_not_called_unbounded():
     Z = cp.Variable((3, 3), PSD=True)
     result = solved(-Z[2, 2], Z[0, 0] <= 1, Z[1, 1] <= 1, Z[0, 1] >= 1.001)[1]
     assert result.status == "infeasible"
+
+
+def test_a_contradiction_between_large_entries_is_proved():
+    w = cp.Variable(3)
+    cost = cp.norm1(w) + cp.sum_squares(w - 1e7)
+    problem = cp.Problem(cp.Minimize(cost), [w[1] - w[2] >= 0.05, w[2] - w[1] >= 0])
+    assert gaugeopt.solve(problem, algorithm="structured").status == "infeasible"

@@ -1,10 +1,14 @@
 """Data in their own units: mixed columns, large means, and rows of very different sizes."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import gaugeopt
+from gaugeopt.operators.twins import Twins
 from gaugeopt.program.units import levels
 from reductions.reduction import reduce
 from tests.reference import assert_solves, clarabel_value
@@ -197,3 +201,52 @@ def test_levels_ignore_chance_and_outliers():
     assert 0.5 < found[:1000].min() <= found[:1000].max() < 2.5
     assert found[1000:].tolist() == [1e9, 0.0]
     assert levels(np.append(np.full(1000, 1e5), 1.0))[-1] < 4
+
+
+def lasso_data():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(50, 30))
+    return A, A[:, :3].sum(axis=1) + 0.3 * rng.normal(size=50), cp.Variable(30), cp.Variable()
+
+
+@pytest.mark.parametrize("kind", ["band", "ball", "floor", "tube"])
+def test_a_mean_does_not_loosen_a_constraint(kind):
+    A, y, x, b = lasso_data()
+
+    def model(mean):
+        r = A @ x + b - y - mean
+        return {
+            "band": minimise(cp.norm1(x), cp.norm_inf(r) <= 0.8),
+            "ball": minimise(cp.norm1(x), cp.norm(r) <= 3, b >= -1),
+            "floor": minimise(cp.sum(cp.huber(r)) + 3 * cp.norm1(x), b >= mean + 1),
+            "tube": minimise(cp.norm1(cp.diff(x)), cp.abs(x - y[:30] - mean) <= 0.5),
+        }[kind]
+
+    assert_reaches(model(1e8), clarabel_value(model(0.0)))
+
+
+@pytest.mark.parametrize("algorithm", ["structured", "auto"])
+def test_a_timestamp_beside_an_intercept_is_never_wrongly_certified(algorithm):
+    A, y, x, b = lasso_data()
+    u, slope = np.random.default_rng(1).normal(size=50), cp.Variable()
+
+    def model(time):
+        r = sp.csr_array(A) @ x + time * slope + b - y - 3 * u
+        return minimise(cp.sum_squares(r) + 3 * cp.norm1(x))
+
+    optimum = clarabel_value(model(u))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = gaugeopt.solve(model(u + 1.7e12), algorithm=algorithm, max_iters=15)
+    assert result.bound is None or result.bound <= 1.001 * optimum
+    assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-3)
+
+
+def test_twins_are_nearly_but_not_exactly_parallel():
+    u, v = np.random.default_rng(0).normal(size=(2, 40))
+    B = np.column_stack([np.ones(40), v, -1e9 - u, 2 * v, u])
+    twins = Twins.of(B.T.__matmul__, 40, np.linalg.norm(B, axis=0))
+    assert sorted([*twins.first, *twins.second]) == [0, 2]
+    sizes, centred = np.linalg.norm(B, axis=0), u - u.mean()
+    assert twins.error(B.T @ centred, sizes) > 1
+    assert twins.error(0 * sizes, sizes) == 0

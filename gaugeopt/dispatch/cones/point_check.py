@@ -94,7 +94,10 @@ def recheck(program: ConeProgram, iterate: Iterate) -> Verdict:
     lagrangian = objective + float(y @ (Ax - b))
     return Verdict(
         residual=_worst(miss, row_sizes),
-        dual_residual=_worst(imbalance[~is_square], column_sizes[~is_square]),
+        dual_residual=max(
+            _worst(imbalance[~is_square], column_sizes[~is_square]),
+            program.twins.error(imbalance * ~is_square, column_sizes) ** 2,
+        ),
         low=lagrangian - float(fall.sum()),
         high=objective + float(np.abs(y) @ np.abs(miss)),
         dual_objective=lagrangian - float(x @ imbalance),

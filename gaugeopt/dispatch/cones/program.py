@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.dispatch.cones.geometry import Cones
+from gaugeopt.operators.twins import Twins
 from reductions.arrays import Array
 
 
@@ -97,6 +98,13 @@ class ConeProgram:
         """The diagonal of P where it is all that its row holds, and elsewhere zero."""
         P = self.curvature
         return np.where(P.row_sums(P.rows != P.cols) > 0, 0.0, P.row_sums(P.values))
+
+    @cached_property
+    def twins(self) -> Twins:
+        columns = self.constraints.T
+        return Twins.of(
+            columns.__matmul__, len(self.b), np.sqrt(columns.row_sums(columns.values**2))
+        )
 
     @cached_property
     def with_slacks(self) -> Equations:

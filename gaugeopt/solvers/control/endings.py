@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
@@ -63,7 +65,8 @@ class Endings:
         if rays.is_remote(point, work.scales, rays.REMOTE**3):
             return _RUNAWAY
         matters = max(primal.residual, primal.rebate / check.magnitude) > work.options.tol
-        is_resisting = matters and work.schedule.lagrangian.is_resisting
+        is_open = matters or np.any(check.is_unsettled)
+        is_resisting = is_open and work.schedule.lagrangian.is_resisting
         return self._doubts.if_resisting() if is_resisting else None
 
     def _without_progress(self, check: Check) -> Ending | None:

@@ -79,7 +79,7 @@ class Lagrangian:
             offset = term.offset
             if term.nonsmooth:
                 loss, offset = term.nonsmooth.envelope(base * growth), offset + y / (base * growth)
-            terms.append(SmoothTerm(loss, term.operator, term.free, offset))
+            terms.append(SmoothTerm(loss, term.operator, term.free, offset, y))
         balls = zip(
             self.multipliers.balls, self._ball_bases, self._growth[len(terms) :], strict=True
         )
@@ -94,7 +94,8 @@ class Lagrangian:
 
     def errors(self, check: Check) -> Array:
         """Return how far each term, and then each ball, is from being enforced."""
-        return np.maximum(check.primal.violations, check.primal.slacks / check.magnitude)
+        errors = np.maximum(check.primal.violations, check.primal.slacks / check.magnitude)
+        return np.asarray(np.maximum(errors, self.tol * check.is_unsettled))
 
     def update(self, check: Check, inner_error: float, is_newton: bool) -> None:
         """Take the gradients as the new multipliers, and stiffen the terms that lag."""
