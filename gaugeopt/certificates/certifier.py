@@ -107,7 +107,7 @@ class Certifier:
         self, scales: Scales, tol: float, rng: np.random.Generator, expired: Expired
     ) -> None:
         self._program, self._scales, self._tol = scales.program, scales, tol
-        self.bound, self._rows = -math.inf, RowSizes(scales)
+        self.bound, self._rows = -math.inf, RowSizes(scales, tol)
         self._trivial: float | None = None
         self._peaks: Values = 0.0
         blocks = self._program.blocks

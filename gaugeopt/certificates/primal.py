@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaugeopt.certificates.rows import RowSizes
+from gaugeopt.certificates.rows import ROUNDING, RowSizes
 from gaugeopt.gauges.extras import Measuring
 from gaugeopt.losses import penalty
 from gaugeopt.operators.blocks import each
@@ -15,7 +15,7 @@ _REBATE_FACTOR = 2.5
 """Where no strictly feasible point exists, the optimum moves with the square root of the
 violation, which is twice the first-order effect. The rest is margin."""
 
-_MOVING, _ROUNDING = 0.3, 1e-13
+_MOVING = 0.3
 """A multiplier that changes by this share of itself says little of what a violation is worth."""
 
 
@@ -80,8 +80,9 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
         elif term.written.is_constraint:
             violations[k] = term.nonsmooth.violation(r, rows.at(term, point))
             rebate += _REBATE_FACTOR * max(-slack, 0.0)
-            if violations[k] > _ROUNDING and smooth.multiplier is not None:
-                is_moving[k] = np.linalg.norm(y - smooth.multiplier) > _MOVING * np.linalg.norm(y)
+            step = 0.0 if smooth.multiplier is None else np.linalg.norm(y - smooth.multiplier)
+            if violations[k] and step > _MOVING * np.linalg.norm(y):
+                is_moving[k] = term.nonsmooth.violation(r, rows.written(term, point)) > ROUNDING
     priced, prices = 0.0, np.atleast_1d(problem.penalty.ball_price(point.sizes))
     for j, (h, row) in enumerate(zip(program.penalties, program.mixing, strict=True)):
         size, written_size = float(row @ sizes), float(row @ written)

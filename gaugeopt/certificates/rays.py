@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gaugeopt.certificates.rows import summand_squares
+from gaugeopt.certificates.rows import ROUNDING, summand_squares
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms, Search
 from gaugeopt.operators.blocks import each
@@ -71,6 +71,7 @@ def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, searc
         float(np.abs(y) @ np.abs(t.offset)) + abs(t.loss.conjugate(y)) for t, y in pairs
     )
     excess = sum(parts) - _CLEAR * summands
+    excess -= ROUNDING * sum(float(np.abs(y) @ np.abs(program.written_offset(t))) for t, y in pairs)
     excess -= REMOTE * float(np.abs(in_z) @ np.maximum(scales.free_units, np.abs(point.free)))
     columns = sum((t.free.squared.adjoint(y * y) for t, y in pairs if t.free), np.zeros(len(in_z)))
     if not excess > 0 or (np.abs(in_z) > CANCELLED * np.sqrt(columns)).any():

@@ -22,8 +22,8 @@ from reductions.arrays import Array
 _LEAST_SHARE = 1e-2
 """A variable that shrinks towards zero is measured against this share of its natural size."""
 
-_FINEST = 1e-9
-"""Below this share of a mean, the default tolerance would ask for more than rounding allows."""
+ROUNDING = 1e-13
+"""A row may miss by this share of its size from rounding alone."""
 
 _DENSE_ENTRIES, _DENSE_FACTOR = 250_000, 4
 """A matrix is handled entry by entry up to this size, or up to this many entries for each row."""
@@ -46,19 +46,22 @@ def summand_squares(term: Term, operands: Sequence[Dense | Factors], free: Array
 
 @dataclass(frozen=True, eq=False)
 class RowSizes:
-    """The sizes for one program."""
+    """The sizes for one program, whose rows may miss by ``tol`` times these."""
 
     scales: Scales
+    tol: float
 
     def at(self, term: Term, point: Point) -> Array:
         """Return the size of each row of a constraint. A mean that was fitted does not count."""
-        written = self._written(term, point)
+        written = self.written(term, point)
         if self.scales.program.frame.origin is None or not term.free:
             return written
         moved = np.maximum(np.abs(term.offset), np.sqrt(term.free.squared.apply(point.free**2)))
-        return np.clip(np.maximum(moved, self.scales.row_sizes(term)), _FINEST * written, written)
+        least = np.maximum(self.scales.row_sizes(term), ROUNDING / self.tol * written)
+        return np.minimum(np.maximum(moved, least), written)
 
-    def _written(self, term: Term, point: Point) -> Array:
+    def written(self, term: Term, point: Point) -> Array:
+        """Return the sizes with any mean left in."""
         program, named = self.scales.program, self._named[term]
         maps = [operator for operator in each(term.operator) if operator]
         if len(maps) == 1 and isinstance(maps[0], Entries) and not term.free and named.all():

@@ -45,7 +45,9 @@ def assert_matches_clarabel(problem, parameter, found):
 def test_default_paths_start_at_zero_and_match_clarabel(name, monkeypatch):
     (problem, X, weight), readings = build(name), []
     monkeypatch.setattr(
-        parametric, "reduce", lambda p, honest=parametric.reduce: readings.append(p) or honest(p)
+        parametric,
+        "reduce",
+        lambda p, *rest, honest=parametric.reduce: readings.append(p) or honest(p, *rest),
     )
     found = gaugeopt.path(problem, weight)
     assert len(readings) == 2 and (weight.value, X.value, problem.status) == (None, None, None)
