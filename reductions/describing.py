@@ -13,12 +13,15 @@ from reductions.form import (
     Balls,
     Concave,
     Cone,
+    Epigraphs,
     GroupNorms,
     Logistic,
     Model,
+    NuclearEpigraph,
     Penalty,
     Piecewise,
     Remote,
+    Semidefinite,
     Softmax,
     Term,
 )
@@ -99,6 +102,12 @@ def _term(model: Model, term: Term) -> tuple[list[str], list[str]]:
         return [
             _times(loss.weight, f"sum_{loss.source.name}(entries({rows}))  [on the workers]")
         ], []
+    if isinstance(loss, Semidefinite):
+        matrices = term.argument.size // loss.order**2
+        return [], [f"{rows} >> 0  [{matrices:,} of order {loss.order}, by projection]"]
+    if isinstance(loss, Epigraphs | NuclearEpigraph):
+        norm = "a sum of norms and squares" if isinstance(loss, Epigraphs) else "the nuclear norm"
+        return [], [f"{rows} is in the epigraph of {norm}{count}"]
     if isinstance(loss, Balls):
         radius = "radii" if np.ndim(r := collapsed(loss.radii)) else f"{r:.6g}"
         return [], [f"norm({rows}) <= {radius}{count}"]

@@ -152,7 +152,52 @@ class Remote:
         return f"remote {self.source.name}"
 
 
-Loss: TypeAlias = Remote | Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear
+@dataclass(frozen=True, eq=False)
+class Semidefinite:
+    """Each run of ``order``^2 rows, read as a matrix, has a positive semidefinite symmetric part.
+
+    Where a variable's attribute says so, nothing reads the multiplier.
+    """
+
+    order: int
+    is_attribute: bool = False
+    name = "semidefinite"
+    is_constraint = True
+
+
+@dataclass(frozen=True, eq=False)
+class Epigraphs:
+    """Each of the last rows is at least a sum over its groups of the rows before them.
+
+    The rows with label g, of Euclidean norm n, add slopes[g] n + squares[g] n^2 to sum owners[g].
+    """
+
+    labels: Array
+    owners: Array
+    slopes: Array
+    squares: Array
+    name = "epigraph"
+    is_constraint = True
+
+    @property
+    def count(self) -> int:
+        """The number of sums."""
+        return int(self.owners[-1]) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class NuclearEpigraph:
+    """The last row is at least the nuclear norm of the others, read as a matrix of this shape."""
+
+    shape: tuple[int, int]
+    name = "nuclear epigraph"
+    is_constraint = True
+
+
+ConvexSet: TypeAlias = Semidefinite | Epigraphs | NuclearEpigraph
+Loss: TypeAlias = (
+    Remote | Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear | ConvexSet
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,10 +261,11 @@ class Gauge:
 
 @dataclass(frozen=True)
 class Unknown:
-    """A variable, seen as a matrix."""
+    """A variable, seen as a matrix. It may hold symmetric matrices of one ``symmetric_order``."""
 
     name: str
     shape: tuple[int, int]
+    symmetric_order: int = 0
 
     @property
     def size(self) -> int:

@@ -3,17 +3,19 @@
 import numpy as np
 
 from gaugeopt.losses.concave import ConcaveLoss
+from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
+from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from reductions import form
 from reductions.arrays import Array, Values, take
 
 
 def allows_any_order(term: form.Term) -> bool:
     """Test whether the term's rows may be permuted."""
-    return not isinstance(term.loss, form.Softmax | form.Nuclear)
+    return not isinstance(term.loss, form.Softmax | form.Nuclear | form.ConvexSet)
 
 
 def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLoss | ConcaveLoss:
@@ -40,4 +42,10 @@ def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLo
             return BallsLoss(rows(labels), radii)
         case form.Nuclear(shape, penalty):
             return NuclearLoss(penalty, shape)
+        case form.Semidefinite(side):
+            return SemidefiniteLoss(side, term.argument.size)
+        case form.Epigraphs():
+            return EpigraphsLoss(term.loss)
+        case form.NuclearEpigraph(shape):
+            return NuclearEpigraphLoss(shape)
     raise TypeError(f"No loss is built for {type(term.loss).__name__}.")

@@ -1,6 +1,7 @@
 """The Hessian of a loss in its rows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,9 @@ import scipy.sparse as sp
 
 from gaugeopt.operators.explicit import listed
 from reductions.arrays import Array, Matrix, Values, dense
+
+_CHUNK = 1 << 21
+"""Numbers of a Jacobian that are made dense at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +56,32 @@ class Hessian:
         for each in self.couplings:
             total = dense(total) + dense(_weighted_gram(each.directions @ jacobian, each.weights))
         return total
+
+
+@dataclass(frozen=True, eq=False)
+class ImplicitHessian(Hessian):
+    """A Hessian that is known by its products: ``applied`` multiplies each row of a matrix."""
+
+    applied: Callable[[Array], Array] = field(kw_only=True)
+
+    def __call__(self, vector: Array) -> Array:
+        return np.asarray(self.applied(vector[None])[0])
+
+    def between(self, jacobian: Matrix) -> Matrix:
+        columns = sp.csr_array(jacobian.T) if sp.issparse(jacobian) else jacobian.T
+        step = _CHUNK // columns.shape[1] + 1
+        chunks = (dense(columns[k : k + step]) for k in range(0, max(columns.shape[0], 1), step))
+        return np.hstack([columns @ self.applied(chunk).T for chunk in chunks])
+
+
+@dataclass(frozen=True, eq=False)
+class ListedHessian(Hessian):
+    """A Hessian that is a sparse matrix."""
+
+    matrix: Matrix = field(kw_only=True)
+
+    def __call__(self, vector: Array) -> Array:
+        return np.asarray(self.matrix @ vector)
+
+    def between(self, jacobian: Matrix) -> Matrix:
+        return jacobian.T @ (self.matrix @ jacobian)
