@@ -1,17 +1,20 @@
-"""Making a variable's declared sign and bounds hold exactly, as CVXPY does after any solver."""
+"""Making a variable's declared sign, bounds and cone hold exactly, as CVXPY does."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from cvxpy.constraints import PSD
 
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
 from reductions.audit.evaluation import Evaluator
 from reductions.audit.feasibility import Feasibility
+from reductions.lowrank import LowRank
 from reductions.missing import without_missing_data
 from reductions.writeback import holding, stored_value
+
+_ROUNDING = 1e-13
+"""An eigenvalue of this share of the largest is rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +33,35 @@ def _clipped(variable: Any, value: Array) -> Array:
     return np.asarray(np.clip(value, low, np.minimum(high, 0.0) if variable.is_nonpos() else high))
 
 
+def _is_in_cone(variable: Any, value: Any) -> bool:
+    """Test for factors that are in the variable's cone by their form."""
+    sign = 1.0 if variable.attributes["PSD"] else -1.0
+    return isinstance(value, LowRank) and np.array_equal(value.U, sign * value.V)
+
+
+def _semidefinite(variable: Any, value: Array) -> Array:
+    """Return the nearest value in a PSD or NSD variable's cone."""
+    signed = value if variable.attributes["PSD"] else -value
+    levels = np.linalg.eigvalsh(signed)
+    if (levels[..., 0] >= -_ROUNDING * levels[..., -1]).all():
+        return value
+    levels, vectors = np.linalg.eigh(signed)
+    nearest = (vectors * np.maximum(levels, 0.0)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    nearest = (nearest + nearest.swapaxes(-1, -2)) / 2
+    return np.asarray(nearest if variable.attributes["PSD"] else -nearest)
+
+
 def projected(problem: Any, values: Mapping[int, Any], tol: float) -> Projection | None:
-    """Clip variables to their signs and bounds. Return None if none needs it."""
+    """Clip variables to their signs, bounds and cones. Return None if none needs it."""
     moved = {}
     for variable in problem.variables():
         is_limited = variable.is_nonneg() or variable.is_nonpos() or variable.attributes["bounds"]
-        if is_limited and variable.size <= MAX_DENSE_ENTRIES:
+        is_cone = variable.attributes["PSD"] or variable.attributes["NSD"]
+        is_cone = is_cone and not _is_in_cone(variable, values[variable.id])
+        if (is_limited or is_cone) and variable.size <= MAX_DENSE_ENTRIES:
             value = stored_value(variable, values[variable.id])
-            if not np.array_equal(clipped := _clipped(variable, value), value):
+            clipped = _semidefinite(variable, value) if is_cone else _clipped(variable, value)
+            if not np.array_equal(clipped, value):
                 moved[variable.id] = clipped
     if not moved or any(v.size > MAX_DENSE_ENTRIES for v in problem.variables()):
         return None
@@ -45,9 +69,5 @@ def projected(problem: Any, values: Mapping[int, Any], tol: float) -> Projection
     with holding(problem, point):
         value = float(np.ravel(without_missing_data(problem).objective.value)[0])
     rows = Feasibility(problem, Evaluator(point, may_sample=False), tol)
-    touched = (
-        c
-        for c in problem.constraints
-        if not isinstance(c, PSD) and moved.keys() & {v.id for v in c.variables()}
-    )
+    touched = (c for c in problem.constraints if moved.keys() & {v.id for v in c.variables()})
     return Projection(moved, value, not any(map(rows.fault, touched)))

@@ -19,9 +19,12 @@ _ROUNDING = 1e-9
 
 def disconnection(model: Model) -> str | None:
     """Say so, if moving one component of the graph away improves the objective for free."""
-    if not model.gauge or not isinstance(cone := model.gauge.norm, Cone):
-        return None
-    variable = model.gauge.variable
+    cones = [g for g in model.gauges if not g.share]
+    causes = (_cause(model, g.variable, g.norm) for g in cones if isinstance(g.norm, Cone))
+    return next(filter(None, causes), None)
+
+
+def _cause(model: Model, variable: int, cone: Cone) -> str | None:
     is_held = cone.diagonal is not None or cone.trace or not cone.penalty.is_linear
     if is_held or variable not in model.linear.leaves or not model.terms:
         return None

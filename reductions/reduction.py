@@ -1,53 +1,63 @@
 """The whole way from a CVXPY problem to a model, and from the model's solution back."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.constraints import PSD
 from cvxpy.error import DCPError
 
 from reductions import deadline
 from reductions.affine.expression import Affine
-from reductions.affine.folding import Folder
 from reductions.affine.pieces import matrix_shape
-from reductions.arrays import MAX_DENSE_ENTRIES
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, printable, quote
 from reductions.form import (
-    Cone,
     Gauge,
     Inverse,
     Model,
     Nuclear,
     Penalty,
     Rewritten,
+    Semidefinite,
     Solution,
     Unknown,
 )
 from reductions.recognition.constraints import ConstraintReader
+from reductions.recognition.epigraphs import Definitions
 from reductions.recognition.reader import Reader
-from reductions.recognition.semidefinite import Declaration, find_declaration
+from reductions.recognition.semidefinite import MatrixReader, symmetric_order
 from reductions.rewriting import (
     centring,
     cone,
     designs,
     gauges,
+    handwritten,
+    inequalities,
     merging,
     separable,
     substitution,
+    symmetry,
     tilting,
     variables,
 )
+from reductions.rewriting.matrices import zero_dual
 
 _ONCE, _REPEATEDLY = False, True
 _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (merging.merge_terms, _ONCE),
+    (handwritten.recognise_nuclear_norm, _REPEATEDLY),
+    (symmetry.find_symmetric_variables, _ONCE),
+    (symmetry.stack_tiny_matrices, _ONCE),
+    (handwritten.recognise_nuclear_norm, _REPEATEDLY),  # Again, now that each L == L.T is gone.
+    (inequalities.promote_inequalities, _REPEATEDLY),
+    (symmetry.read_symmetric_parts, _ONCE),
+    (inequalities.batch_inequalities, _ONCE),
     (gauges.promote_matrix_norms, _REPEATEDLY),
     (substitution.eliminate_fixed_variable, _REPEATEDLY),
     (separable.minimise_out, _REPEATEDLY),
@@ -62,7 +72,7 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
 _MAX_FREE_ENTRIES = 4_000_000
 """A larger matrix stays in factors, also where no norm is left on it."""
 
-_UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity", "NSD", "symmetric")
+_UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity")
 _NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm)
 
 
@@ -83,23 +93,29 @@ class Reduction:
     _written: Model
     _inverses: list[Inverse]
     _constraints: ConstraintReader
-    _declaration: Declaration | None
+    _matrices: MatrixReader
+    _definitions: Definitions
+    _has_objective: bool = True
 
     def invert(self, solution: Solution) -> Answer:
         solution = replace(solution, reads_duals=bool(self.problem.constraints))
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
-        declared = self._declaration.constraint_ids if self._declaration else set()
-        ordinary = [c for c in self.problem.constraints if c.id not in declared]
-        duals = self._constraints.duals(solution, ordinary)
-        if self._declaration and declared:
-            duals |= self._declaration.duals(self._cone_gradient(solution))
-        return Answer({v: solution.values[v] for v in self._written.variables}, duals)
+        values = {v: solution.values[v] for v in self._written.variables}
+        defined = self._definitions.values(values)
+        duals = self._matrices.duals(solution)
+        listed = self._definitions.constraints if self._definitions else self.problem.constraints
+        duals |= self._constraints.duals(solution, [c for c in listed if c.id not in duals])
+        duals |= self._definitions.duals(defined if self._has_objective else None, duals)
+        return Answer(values | defined, duals)
 
     @property
     def contradiction_duals(self) -> dict[int, Any]:
         """The dual values that prove the model's ``contradiction``."""
-        return self._constraints.farkas
+        if not (farkas := self._constraints.farkas):
+            return {}
+        idle = Solution({}, {term.key: zero_dual(term) for term in self._matrices.terms})
+        return farkas | self._matrices.duals(idle) | self._definitions.duals(None, farkas)
 
     @cached_property
     def constraints_only(self) -> "Reduction":
@@ -111,22 +127,9 @@ class Reduction:
             unknown = model.variables[variable]
             if unknown.size > _MAX_FREE_ENTRIES and min(unknown.shape) > 1:
                 model = model.with_gauge(Gauge(variable, Nuclear(unknown.shape, Penalty())))
-        return replace(self, model=model, _written=written, _inverses=inverses)
-
-    def _cone_gradient(self, solution: Solution) -> Affine | None:
-        """Return the PSD variable's gradient, unless it is dense and too large to store."""
-        model = self._written
-        assert model.gauge is not None
-        variable = model.gauge.variable
-        if model.variables[variable].size > MAX_DENSE_ENTRIES:
-            for expression in (model.linear, *(term.argument for term in model.terms)):
-                for piece in expression.on(variable).linear:
-                    sides = piece.source.left, piece.source.right
-                    if any(side is not None and not sp.issparse(side) for side in sides):
-                        return None
-                    if expression.size > MAX_DENSE_ENTRIES:
-                        return None
-        return substitution.lagrangian_gradient(model, solution.duals, variable)
+        return replace(
+            self, model=model, _written=written, _inverses=inverses, _has_objective=False
+        )
 
 
 def _with_l1_losses(node: Any) -> Any:
@@ -169,23 +172,34 @@ def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
     cvxpy.error.ParameterError
         If a Parameter has no value.
     """
-    folder = Folder()
-    reader = Reader(folder)
-    constraints = ConstraintReader(reader)
+    constraints = [*problem.constraints, *_attribute_constraints(problem)]
+    with np.errstate(invalid="ignore"):
+        definitions = Definitions(problem, constraints, may_substitute=True)
+    if definitions:
+        # What reads a defined variable may have no place in the form once it reads the value.
+        with suppress(UnsupportedProblem):
+            return _reduced(problem, definitions, allows_blocks)
+        definitions = Definitions(problem, constraints, may_substitute=False)
+    return _reduced(problem, definitions, allows_blocks)
+
+
+def _reduced(problem: Any, definitions: Definitions, allows_blocks: bool) -> Reduction:
+    reader = Reader(definitions.folder)
+    constraints, matrices = ConstraintReader(reader), MatrixReader(reader)
     sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
     with np.errstate(invalid="ignore"):
-        for variable in problem.variables():
-            folder.fold(variable)
-        declaration = find_declaration(folder, problem.constraints)
-        declared = declaration.constraint_ids if declaration else set()
+        for variable in definitions.variables:
+            reader.folder.fold(variable)
         reader.read(problem.objective.args[0], sense)
-        explicit = [c for c in problem.constraints if c.id not in declared]
-        constraints.read(explicit + _attribute_constraints(problem, declaration))
+        constraints.read(matrices.read(definitions.constraints, definitions.variables))
     written = Model(
-        {v.id: Unknown(printable(v.name()), matrix_shape(v.shape)) for v in problem.variables()},
+        {
+            v.id: Unknown(printable(v.name()), matrix_shape(v.shape), symmetric_order(v))
+            for v in definitions.variables
+        },
         tuple(reader.terms),
         reader.linear,
-        (Gauge(declaration.variable.id, Cone()),) if declaration else (),
+        (),
         sense,
         constraints.contradiction,
         constraints.budget,
@@ -202,9 +216,10 @@ def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
             raise UnsupportedProblem(
                 "multiview_norm is recognised only as the one gauge", term.origin
             )
-    if not written.gauges and not _has_norm(problem, model):
+    has_cone = any(isinstance(term.loss, Semidefinite) for term in written.terms)
+    if not (has_cone and written.variables) and not _has_norm(problem, model):
         raise UnsupportedProblem("The problem has no nuclear, l1 or group norm and no PSD variable")
-    return Reduction(model, problem, written, inverses, constraints, declaration)
+    return Reduction(model, problem, written, inverses, constraints, matrices, definitions)
 
 
 def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
@@ -226,15 +241,14 @@ def _has_norm(problem: Any, model: Model) -> bool:
     return bool(problem.variables()) and any(issubclass(a, _NORM_ATOMS) for a in problem.atoms())
 
 
-def _attribute_constraints(problem: Any, declaration: Declaration | None) -> list[Any]:
+def _attribute_constraints(problem: Any) -> list[Any]:
     """Return the variables' signs and bounds as constraints, and refuse other attributes."""
     found = []
     for variable in problem.variables():
         if variable.size == 0:
             raise UnsupportedProblem("A variable has no entries", variable)
-        is_cone = declaration is not None and variable is declaration.variable
         for name in _UNSUPPORTED_ATTRIBUTES:
-            if variable.attributes[name] is not False and not (is_cone and name == "symmetric"):
+            if variable.attributes[name] is not False:
                 raise UnsupportedProblem(f"The attribute {name} is not recognised", variable)
         found += [c for c in variable.domain if not isinstance(c, PSD)]
     return found

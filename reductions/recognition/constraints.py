@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -20,7 +21,17 @@ from reductions.affine.expression import Affine
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, accumulate, is_range
 from reductions.errors import UnsupportedProblem, not_finite, quote
-from reductions.form import Balls, GroupNorms, Nuclear, Penalty, Piecewise, Solution, Term
+from reductions.form import (
+    Balls,
+    Epigraphs,
+    GroupNorms,
+    Nuclear,
+    Penalty,
+    Piecewise,
+    Solution,
+    Term,
+)
+from reductions.recognition.levels import Levels, epigraph_term, levels_of_sum, nuclear_epigraph
 from reductions.recognition.losses import divisor_of
 from reductions.recognition.norms import separate_norms, single_norm
 from reductions.recognition.reader import Reader
@@ -46,7 +57,7 @@ class _Share:
 
 
 class ConstraintReader:
-    """Adds equalities, inequalities and balls to a reader's terms.
+    """Adds equalities, inequalities, balls and epigraphs to a reader's terms.
 
     Attributes
     ----------
@@ -63,6 +74,7 @@ class ConstraintReader:
         self._reader, self._folder = reader, reader.folder
         self._shares: list[_Share] = []
         self._listings: Counter[int] = Counter()
+        self._levels: list[Levels] = []
         self._proof: _Share | None = None
         self.contradiction: str | None = None
         self.budget = np.inf
@@ -83,6 +95,9 @@ class ConstraintReader:
                 self._read_one(constraint)
         for (name, sign), batch in scalars.items():
             self._read_scalars(batch, name, sign)
+        if self._levels:
+            owners = [(each.constraint, each.positions) for each in self._levels]
+            self._add_epigraph(*epigraph_term(self._levels), owners)
         if self._proof:
             self.farkas = self._spread([self._proof], Solution({}, {}), constraints)
 
@@ -197,11 +212,54 @@ class ConstraintReader:
                 bounded = entries.scaled(sign * read.weights[0])
                 bounded += algebra.broadcast(rest, entries.shape)
                 self._add_rows([constraint], "inequality", bounded, owners)
-        elif (exponent := _ball_exponent(atom)) and not rest.linear and _is_in_order(read, atom):
+        elif (exponent := _ball_exponent(atom)) and _is_in_order(read, atom):
+            if rest.linear:
+                return self._read_levels(constraint, atom, exponent, read.weights, rest)
             self._add_balls(constraint, atom, exponent, read.weights, rest.to_array())
         else:
             return False
         return True
+
+    def _read_levels(
+        self, constraint: Any, atom: Any, exponent: int, weights: Array, rest: Affine
+    ) -> bool:
+        """Read ``weights * norms**exponent + rest <= 0``, with a norm in each row."""
+        if isinstance(atom, cp.quad_over_lin):
+            weights = weights / divisor_of(atom)
+        axes, every = () if isinstance(atom, Power) else reduced_axes(atom), np.arange(rest.size)
+        rows, labels, used = grouped_rows(
+            self._folder.fold(atom.args[0]), axes if axes or atom.size > 1 else None, every
+        )
+        if len(used) < rest.size or not weights.all():
+            return False
+        loss = Epigraphs(labels, every, weights * (exponent == 1), weights * (exponent == 2))
+        self._levels.append(Levels(constraint, every, loss, rows, rest.scaled(-1.0)))
+        return True
+
+    def _read_level(self, constraint: Any, rows: Affine, inner: Reader) -> bool:
+        """Read a scalar bound that is no ball, on the terms of ``inner``."""
+        limit = (inner.linear + rows.offset.flattened()).scaled(-1.0)
+        if found := nuclear_epigraph(constraint, inner.terms, limit):
+            self._add_epigraph(*found, [(constraint, np.zeros(1, int))])
+        elif levels := levels_of_sum(constraint, inner.terms, limit):
+            self._levels.append(levels)
+        else:
+            return False
+        return True
+
+    def _add_epigraph(self, term: Term, units: Array, owners: list[tuple[Any, Array]]) -> None:
+        """Add a term whose last rows are the owners' bounds, each divided by its unit."""
+        if not (term.argument.is_finite() and np.isfinite(units).all()):
+            raise UnsupportedProblem("A bound by a variable needs finite data", term.origin)
+        self._reader.add_term(term)
+
+        def multipliers(span: slice, solution: Solution) -> Array:
+            return np.asarray(-solution.duals[term.key][-len(units) :][span] / units[span])
+
+        start = 0
+        for constraint, positions in owners:
+            span, start = slice(start, start + len(positions)), start + len(positions)
+            self._shares.append(_Share([constraint], positions, partial(multipliers, span)))
 
     def _add_balls(
         self, constraint: Any, atom: Any, exponent: int, weights: Array, constants: Array
@@ -260,10 +318,12 @@ class ConstraintReader:
             if term is None and self._read_budget(constraint, rows, inner):
                 return
         if term is None or inner.linear.linear or not isinstance(term.loss, GroupNorms | Nuclear):
+            if rows.size == 1 and self._read_level(constraint, rows, inner):
+                return
             raise UnsupportedProblem(
-                "This inequality is neither affine nor a bound on one norm by a constant",
+                "This inequality is neither affine nor a bound on norms and squares",
                 constraint,
-                "Move the term into the objective, or bound a norm or sum of squares by a number.",
+                "Move the term into the objective, or bound a norm or sum of squares instead.",
             )
         penalty = term.loss.penalty
         weight = np.array([penalty.coefficient or penalty.slope])

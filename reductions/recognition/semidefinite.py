@@ -1,96 +1,112 @@
-"""Finding the one positive semidefinite variable, however it is declared."""
+"""Reading matrix inequalities, and what declares a matrix symmetric or semidefinite."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints import PSD, Equality, Zero
 
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
-from reductions.affine.folding import Folder
 from reductions.affine.pieces import Block
-from reductions.arrays import MAX_DENSE_ENTRIES
-from reductions.errors import UnsupportedProblem
+from reductions.form import Piecewise, Semidefinite, Solution, Term
+from reductions.recognition.reader import Reader
+
+_SYMMETRIC_ATTRIBUTES = ("symmetric", "PSD", "NSD")
 
 
-@dataclass(frozen=True, eq=False)
-class Declaration:
-    """A PSD variable Z, with the constraints that only say that it is one.
+@dataclass(frozen=True)
+class Multiple:
+    """``upright * X + mirrored * X'`` for a square variable X."""
 
-    ``cones`` pairs each constraint c Z >> 0 with c, and ``symmetries`` pairs each constraint
-    c (Z - Z') == 0 with c.
-    """
-
-    variable: Any
-    cones: list[tuple[Any, float]]
-    symmetries: list[tuple[Any, float]]
+    variable: int
+    upright: float
+    mirrored: float
 
     @property
-    def constraint_ids(self) -> set[int]:
-        return {constraint.id for constraint, _ in self.cones + self.symmetries}
-
-    def duals(self, gradient: Affine | None) -> dict[int, Any]:
-        """Return the dual values, given the gradient in Z of the rest of the Lagrangian."""
-        if gradient is None:
-            return dict.fromkeys(self.constraint_ids)
-        G = gradient.to_array() if gradient.size <= MAX_DENSE_ENTRIES else gradient.to_matrix()
-        duals = {}
-        for constraints, total in ((self.cones, (G + G.T) / 2), (self.symmetries, (G.T - G) / 4)):
-            for constraint, scale in constraints:
-                duals[constraint.id] = total / (scale * len(constraints))
-        return duals
+    def scale(self) -> float:
+        """The multiple of X, where X is symmetric."""
+        return self.upright + self.mirrored
 
 
-def find_declaration(folder: Folder, constraints: Sequence[Any]) -> Declaration | None:
-    """Return the problem's PSD variable, or None. Refuse any other use of the cone."""
-    found = {v.id: v for v in folder.variables.values() if v.attributes["PSD"]}
-    cones = []
-    for constraint in constraints:
-        if isinstance(constraint, PSD):
-            blocks = _whole_matrices(folder, constraint)
-            if not blocks or min(block.scale for block in blocks) <= 0:
-                raise UnsupportedProblem(
-                    "A matrix inequality is recognised only as Z >> 0 on a whole variable",
-                    constraint,
-                    "Make the matrix a Variable(PSD=True) and tie its entries with equalities.",
-                )
-            leaf = blocks[0].source.leaf
-            found[leaf] = folder.variables[leaf]
-            cones.append((constraint, sum(block.scale for block in blocks)))
-    if not found:
+def multiple_of_square(expression: Affine) -> Multiple | None:
+    """Return the linear part, if it only adds multiples of a square matrix and its transpose."""
+    blocks = [p for p in expression.linear if isinstance(p, Block) and p.source.is_bare]
+    if len(expression.leaves) != 1 or len(blocks) < len(expression.linear):
         return None
-    variable, *others = found.values()
-    if others or variable.ndim != 2:
-        raise UnsupportedProblem("Only one PSD matrix is recognised", (others or [variable])[0])
-    symmetries = []
-    for constraint in constraints:
-        if isinstance(constraint, Equality | Zero) and constraint.shape == variable.shape:
-            blocks = _whole_matrices(folder, constraint)
-            if len(blocks) == 2 and blocks[0].source.leaf == variable.id:
-                scales = {block.transposed: block.scale for block in blocks}
-                if scales[False] == -scales[True]:
-                    symmetries.append((constraint, scales[False]))
-    symmetric = variable.attributes["PSD"] or variable.attributes["symmetric"]
-    if not (symmetric or symmetries or variable.size == 1):
-        raise UnsupportedProblem(
-            "X >> 0 constrains only the symmetric part of a variable that is not symmetric",
-            cones[0][0],
-            "If you meant a symmetric matrix, declare it with PSD=True.",
-        )
-    return Declaration(variable, cones, symmetries)
+    source = blocks[0].source
+    if source.shape[0] != source.shape[1]:
+        return None
+    scales = (sum(b.scale for b in blocks if b.transposed == flag) for flag in (False, True))
+    return Multiple(source.leaf, *scales)
 
 
-def _whole_matrices(folder: Folder, constraint: Any) -> list[Block]:
-    """Return the pieces of a constraint on a Z + b Z' for one variable Z, or else nothing."""
-    folded = folder.fold(constraint.expr)
-    blocks = [p for p in folded.linear if isinstance(p, Block) and p.source.is_bare]
-    if len(blocks) < len(folded.linear) or len(folded.leaves & folder.variables.keys()) != 1:
-        return []
-    level = folded.offset.uniform()
-    if len(folded.leaves) > 1 or (np.size(folded.nonzeros()[0]) if level is None else level):
-        return []
-    if any(block.grid != folded.shape for block in blocks):
-        return []
-    return [p for p in algebra.consolidated(folded).linear if isinstance(p, Block)]
+def has_constant(expression: Affine) -> bool:
+    level = expression.offset.uniform()
+    return bool(len(expression.nonzeros()[0]) if level is None else level)
+
+
+def skew_part(expression: Affine) -> Multiple | None:
+    """Return the multiple, if the expression is c (X - X')."""
+    found = multiple_of_square(expression)
+    is_skew = found and found.upright and not found.scale and not has_constant(expression)
+    return found if is_skew else None
+
+
+def symmetric_order(variable: Any) -> int:
+    """Return the order of the symmetric matrices that a variable is declared to hold, or zero."""
+    is_declared = any(variable.attributes[name] for name in _SYMMETRIC_ATTRIBUTES)
+    return int(variable.shape[-1]) if is_declared else 0
+
+
+class MatrixReader:
+    """Adds the cones, and each ``X == X.T``, to a reader's terms, without listing any entry."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._terms: dict[int, Term] = {}
+        self._listings: Counter[int] = Counter()
+
+    @property
+    def terms(self) -> list[Term]:
+        """The terms that stand for constraints, and not for attributes."""
+        return list(self._terms.values())
+
+    def read(self, constraints: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
+        """Read what is about whole matrices, and return the other constraints."""
+        for constraint in constraints:
+            if constraint.id not in self._terms and (term := self._term(constraint)):
+                self._terms[constraint.id] = term
+                self._reader.add_term(term)
+            self._listings[constraint.id] += 1
+        for variable in variables:
+            for name, sign in (("PSD", 1.0), ("NSD", -1.0)):
+                if variable.attributes[name]:
+                    rows = self._reader.folder.fold(variable).scaled(sign).flattened()
+                    cone = Semidefinite(symmetric_order(variable), is_attribute=True)
+                    self._reader.add_term(Term(cone, rows, variable))
+        return [c for c in constraints if c.id not in self._terms]
+
+    def _term(self, constraint: Any) -> Term | None:
+        fold, shape = self._reader.folder.fold, constraint.shape
+        if isinstance(constraint, PSD):
+            rows = algebra.consolidated(fold(constraint.expr)).flattened()
+            return Term(Semidefinite(int(shape[-1])), rows, constraint)
+        is_square = len(shape) == 2 and shape[0] == shape[1] > 1
+        if is_square and isinstance(constraint, Equality | Zero):
+            rows = fold(constraint.expr)
+            if skew_part(rows):
+                return Term(Piecewise("equality"), rows.flattened(), constraint)
+        return None
+
+    def duals(self, solution: Solution) -> dict[int, Any]:
+        """Return the dual values by constraint id, and None for one too large to store."""
+        duals: dict[int, Any] = dict.fromkeys(self._terms)
+        for name, term in self._terms.items():
+            if (y := solution.duals.get(term.key)) is not None:
+                sign = -1.0 if isinstance(term.loss, Semidefinite) else 1.0
+                matrix = y if sp.issparse(y) else y.reshape(term.origin.shape)
+                duals[name] = matrix * (sign / self._listings[name])
+        return duals

@@ -119,11 +119,11 @@ def test_a_disconnected_graph_is_named(algorithm):
     ) and "disconnected" in result.message
 
 
-def test_other_uses_of_the_cone_fall_back():
+def test_other_uses_of_the_cone_are_recognised():
     Z, W = (cp.Variable((3, 3), symmetric=True) for _ in range(2))
     for constraints in ([Z >> np.eye(3)], [Z >> 0, W >> 0], [Z << 0], [Z[:2, :2] >> 0]):
         problem = cp.Problem(cp.Minimize(cp.sum_squares(Z - C[:3, :3])), constraints)
-        assert not gaugeopt.explain(problem).recognised
+        assert gaugeopt.explain(problem).recognised
         assert problem.solve(method="gaugeopt") == pytest.approx(clarabel_value(problem), rel=1e-4)
 
 
