@@ -135,7 +135,9 @@ def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Famil
     moving = np.flatnonzero((lows[0] != numbers[0]).any(axis=1))
     block = int(moving[0]) if len(moving) else 0
     # A plain weight is affine by its form, so the reading at one serves if it shows the rate.
-    is_plain = not computed and _is_only_a_factor(problem, parameter)
+    # A matrix inequality may turn two weights into their geometric mean.
+    has_inequality = any(isinstance(c, cp.constraints.PSD) for c in problem.constraints)
+    is_plain = not (computed or has_inequality) and _is_only_a_factor(problem, parameter)
     far = (
         1.0 if is_plain and lows[0][block, 0] < (1 - _CLEAR_RATE) * numbers[0][block, 0] else _HIGH
     )

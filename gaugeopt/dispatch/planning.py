@@ -15,7 +15,7 @@ from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
-from reductions.form import Model
+from reductions.form import ConvexSet, Model
 from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
 from reductions.reduction import Reduction, reduce, require_dcp
 
@@ -143,7 +143,9 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
 
 
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
-    return not model.gauges and not size.order and not all(term.is_smooth for term in model.terms)
+    is_projected = any(isinstance(term.loss, ConvexSet) for term in model.terms)
+    is_conic = is_projected or not (size.order or all(term.is_smooth for term in model.terms))
+    return is_conic and not model.gauges
 
 
 def _refused(size: Footprint, obstacle: UnsupportedProblem) -> Plan:

@@ -46,7 +46,18 @@ def solve_structured(reduction: Reduction, options: Options, state: Any, started
             if gap <= options.tol:
                 result = replace(result, value=moved.value, gap=gap)
                 return replace(outcome, result=result, projected=moved.values)
-    return first
+    return _in_cones(reduction.problem, first, options.tol)
+
+
+def _in_cones(problem: Any, outcome: Outcome, tol: float) -> Outcome:
+    """Keep PSD variables PSD at any status. The audit then judges a certified value there."""
+    result = outcome.result
+    has_cone = any(v.attributes["PSD"] or v.attributes["NSD"] for v in problem.variables())
+    moved = projected(problem, result._values, tol) if has_cone and result._values else None
+    if moved is None:
+        return outcome
+    result = result if result.certified else replace(result, value=moved.value)
+    return replace(outcome, result=result, projected=moved.values)
 
 
 def _solve(

@@ -49,3 +49,14 @@ class NonsmoothLoss(Loss, Protocol):
 
     def violation(self, r: Array, scales: Array) -> float:
         """Return the relative infeasibility of r, whose rows have the typical sizes ``scales``."""
+
+
+@runtime_checkable
+class PooledLoss(Protocol):
+    """A nonsmooth loss of independent parts, each of which may have a stiffness of its own."""
+
+    def pooled(self, squares: Array, constants: Array) -> Array:
+        """Return squared sizes whose inverses `envelope` takes, or zeros where there are none.
+
+        ``squares`` are those of the rows' variable parts.
+        """

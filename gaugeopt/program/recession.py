@@ -18,6 +18,8 @@ from reductions.affine.expression import Affine
 from reductions.arrays import Values
 from reductions.form import (
     Concave,
+    ConvexSet,
+    Epigraphs,
     GroupNorms,
     Logistic,
     Loss,
@@ -117,5 +119,7 @@ def _slope(loss: Loss) -> Loss:
         is_finite = np.isfinite(loss.lower).all() and np.isfinite(loss.upper).all()
         return Piecewise("hinge" if is_finite else "inequality", math.inf, loss.lower, loss.upper)
     if isinstance(loss, GroupNorms | Nuclear) and loss.penalty.is_linear:
+        return loss
+    if isinstance(loss, ConvexSet) and not (isinstance(loss, Epigraphs) and loss.squares.any()):
         return loss
     return Piecewise("equality")

@@ -222,12 +222,14 @@ class Scales:
             return np.asarray(sum(own.gauge_squares(own.program.terms[k]) for own in self._views))
         return self._gauge_norms[term] * self.gauge_unit**2
 
+    def row_squares(self, term: Term) -> Array:
+        """Return the squared size of each row's variable part."""
+        squares = self.gauge_squares(term)
+        return squares + term.free.squared.apply(self.free_units**2) if term.free else squares
+
     def row_sizes(self, term: Term) -> Array:
         """Return the size of each row's variable part, which is positive."""
-        squares = self.gauge_squares(term)
-        if term.free:
-            squares = squares + term.free.squared.apply(self.free_units**2)
-        return positive(np.sqrt(squares))
+        return positive(np.sqrt(self.row_squares(term)))
 
     def term_value(self, term: Term) -> float:
         """Return the size of a term's value."""

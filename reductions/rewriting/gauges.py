@@ -173,7 +173,11 @@ def _lifted(model: Model, term: Term, shape: tuple[int, int]) -> tuple[Model, In
     variables = {**model.variables, leaf: Unknown("W", shape)}
     assert isinstance(term.loss, Nuclear)
     gauge = Gauge(leaf, replace(term.loss, penalty=Penalty()), tie.key)
-    return replace(model, variables=variables, terms=terms).with_gauge(gauge), lambda same: same
+
+    def invert(solution: Solution) -> Solution:
+        return replace(solution, duals={**solution.duals, term.key: solution.duals[tie.key]})
+
+    return replace(model, variables=variables, terms=terms).with_gauge(gauge), invert
 
 
 def promote_matrix_norms(model: Model) -> Rewritten:

@@ -187,7 +187,7 @@ def unrecognised_problems():
     return [
         cp.Problem(cp.Maximize(cp.log_det(P) - cp.trace(M @ M.T @ P))),
         cp.Problem(cp.Minimize(cp.norm(X - M) + cp.normNuc(X) / 2)),
-        cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [X >> 0]),
+        cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [cp.lambda_min(X + X.T) >= 0]),
         cp.Problem(cp.Minimize(cp.sum_squares(Z - 1j) + cp.normNuc(Z))),
         cp.Problem(cp.Minimize(M[0] @ x), [x >= 0, cp.sum(x) == 1]),
         cp.Problem(cp.Minimize(cp.sum_squares(M @ x - 1))),

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.losses.protocols import PooledLoss
 from gaugeopt.program.penalties import JointPenalty, SmoothPenalty
 from gaugeopt.program.program import Term
-from gaugeopt.program.scales import Scales
+from gaugeopt.program.scales import Scales, positive
 from gaugeopt.program.smooth import SmoothProblem, SmoothTerm
 from gaugeopt.solvers.starts import Multipliers
 from reductions.arrays import Array, Values, collapsed
@@ -59,6 +60,8 @@ class Lagrangian:
             return 0.0
         squares: Values = scales.row_sizes(term) ** 2
         squares = collapsed(squares) if term.nonsmooth.is_separable else float(squares.mean())
+        if isinstance(term.loss, PooledLoss):
+            squares = positive(term.loss.pooled(scales.row_squares(term), term.offset))
         if not term.written.is_constraint:
             return (
                 _FIRST_STIFFNESS
