@@ -90,9 +90,9 @@ def coupled_run(order, rank, count):
     for Z, right in ((X, V), (Y, V + 0.1 * rng.normal(size=V.shape))):
         rows, cols = np.divmod(np.unique(rng.integers(order**2, size=count)), order)
         values = np.einsum("ik,ik->i", U[rows], right[cols]) + 0.1 * rng.normal(size=len(rows))
-        cost += cp.sum_squares(Z[rows, cols] - values) / 2 + 10 * cp.normNuc(Z)
+        cost += cp.sum_squares(gaugeopt.entries(Z, rows, cols) - values) / 2 + 10 * cp.normNuc(Z)
     rows, cols = rng.integers(order, size=(2, count // 2))
-    cost += 0.05 * cp.sum_squares(X[rows, cols] - Y[rows, cols])
+    cost += 0.05 * cp.sum_squares(gaugeopt.entries(X, rows, cols) - gaugeopt.entries(Y, rows, cols))
     return summary(gaugeopt.solve(cp.Problem(cp.Minimize(cost))))
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from gaugeopt.losses import penalty
+from gaugeopt.losses import penalty, singular
 from gaugeopt.losses.hessians import Coupling, Hessian
+from gaugeopt.losses.protocols import DOMAIN_SLACK
 from reductions.arrays import Array, Values, accumulate
 from reductions.form import Penalty
 
@@ -142,19 +144,23 @@ class GroupNormLoss(_PenalisedNorm):
 
 @dataclass(frozen=True, eq=False)
 class NuclearLoss(_PenalisedNorm):
-    """h(nuclear norm), by dense decompositions: a nuclear norm that is not the gauge."""
+    """h(nuclear norm), by dense decompositions: a nuclear norm that is not the gauge.
+
+    ``precision`` is that of the envelope's gradient, which must stay in the conjugate's domain.
+    """
 
     shape: tuple[int, int]
+    precision: float = DOMAIN_SLACK / 10
 
     def norm(self, r: Array) -> float:
-        return float(np.linalg.norm(r.reshape(self.shape), "nuc"))
+        return singular.nuclear_norm(r.reshape(self.shape))
 
     def polar(self, y: Array) -> float:
-        return float(np.linalg.norm(y.reshape(self.shape), 2))
+        return singular.spectral_norm(y.reshape(self.shape))
 
     def nearest(self, r: Array, stiffness: float) -> Array:
-        U, s, Vt = np.linalg.svd(r.reshape(self.shape), full_matrices=False)
-        return np.asarray((U * penalty.shrunk(self.h, s, 1.0, stiffness)) @ Vt).ravel()
+        shrink = partial(penalty.shrunk, self.h, weights=1.0, stiffness=stiffness)
+        return singular.shrunk(r.reshape(self.shape), shrink, self.precision).ravel()
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from gaugeopt.gauges.product import ProductGauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.maps import Operator, Sandwich
 from gaugeopt.operators.matrices import Product, Sum, for_products
+from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Program, Term, joined
 from gaugeopt.program.scales import Scales, demands
 from gaugeopt.program.units import diagonal_sizes, levels, profile
@@ -27,8 +28,8 @@ from reductions.arrays import Array, Matrix
 _WORTHWHILE = 0.1
 """The origin moves only if that leaves at most this share of the data."""
 
-_FITS, _FIT_STEPS, _FIT_DIGITS = 6, 50, 1e-3
-"""Each least-squares fit takes three digits off a mean, so these take off all that it has."""
+_FIT_STEPS, _FIT_DIGITS = (10, 50, 50, 50, 50, 50), 1e-3
+"""Each least-squares fit takes three digits off a mean. The first only looks for one."""
 
 _FIT_CONDITION = 1e4
 """A fit stops short of directions that would move the origin this much further than the data."""
@@ -43,9 +44,9 @@ _PROBES = 4
 """Random vectors that give the norm of a scaled cost, which only sets sizes."""
 
 
-def scaled(program: Program) -> Program:
+def scaled(program: Program, expired: Expired = lambda: False) -> Program:
     """Return an equivalent program. One whose data are well scaled comes back as it is."""
-    program = _centred(program)
+    program = _centred(program, expired)
     if not program.members:
         return _with_congruence(program)
     blocks = program.blocks if program.remote else list(map(_with_congruence, program.blocks))
@@ -81,7 +82,7 @@ def _misses(term: Term, origin: Array) -> Array:
     return np.maximum(rows, 0.0) if _is_inequality(term) else rows
 
 
-def _least_squares(terms: list[Term], origin: Array, may_move: Array) -> Array:
+def _least_squares(terms: list[Term], origin: Array, may_move: Array, steps: int) -> Array:
     """Return a step towards the fit of the rows that miss."""
     maps = [term.free for term in terms if term.free]
     misses = [_misses(term, origin) for term in terms]
@@ -100,21 +101,21 @@ def _least_squares(terms: list[Term], origin: Array, may_move: Array) -> Array:
         adjoint,
         dtype=float,
     )
-    limits = 0.0, _FIT_DIGITS, _FIT_DIGITS, _FIT_CONDITION, _FIT_STEPS
+    limits = 0.0, _FIT_DIGITS, _FIT_DIGITS, _FIT_CONDITION, steps
     return np.asarray(scale * lsqr(columns, -np.concatenate(misses), *limits)[0])
 
 
-def _fit(terms: list[Term], may_move: Array) -> Array | None:
+def _fit(terms: list[Term], may_move: Array, expired: Expired) -> Array | None:
     """Return the z that minimises the terms' misses, or None if it explains little of them."""
 
     def miss(origin: Array) -> float:
         return math.hypot(*(np.linalg.norm(_misses(term, origin)) for term in terms))
 
     origin = np.zeros(len(may_move))
-    for _ in range(_FITS):
-        moved = origin + _least_squares(terms, origin, may_move)
+    for steps in _FIT_STEPS:
+        moved = origin + _least_squares(terms, origin, may_move, steps)
         before, after = miss(origin), miss(moved)
-        if not after < _WORTHWHILE * before:
+        if expired() or not after < _WORTHWHILE * before:
             return (moved if after < before else origin) if origin.any() else None
         origin = moved
     return origin
@@ -128,12 +129,12 @@ def _is_left_behind(term: Term, origin: Array) -> bool:
     return bool((after > np.maximum(before, _LEFT_BEHIND * distances)).any())
 
 
-def _origin(program: Program) -> Array | None:
+def _origin(program: Program, expired: Expired) -> Array | None:
     """Fit the free variables, leaving at zero those that a constraint would pull back."""
     reading = [term for term in program.terms if term.free]
     fitted = [term for term in reading if _is_two_sided(term) or _is_inequality(term)]
     may_move = np.ones(program.free_length)
-    while fitted and may_move.any() and (origin := _fit(fitted, may_move)) is not None:
+    while fitted and may_move.any() and (origin := _fit(fitted, may_move, expired)) is not None:
         held = [t for t in reading if t.written.is_constraint and _is_left_behind(t, origin)]
         if not held:
             return origin
@@ -142,8 +143,8 @@ def _origin(program: Program) -> Array | None:
     return None
 
 
-def _centred(program: Program) -> Program:
-    origin = _origin(program)
+def _centred(program: Program, expired: Expired) -> Program:
+    origin = _origin(program, expired)
     if origin is None:
         return program
     terms = (

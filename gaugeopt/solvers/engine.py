@@ -13,6 +13,7 @@ from gaugeopt.solvers.algorithms.gcg import conditional_gradient
 from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.algorithms.rank_one import RankOneStep
 from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
+from gaugeopt.solvers.algorithms.splitting import splittable, splitting
 from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.endings import Doubts
@@ -29,7 +30,8 @@ _PART_SHARE = 0.3
 """Independent parts are solved to this share of the tolerance, so that their sum passes."""
 
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
-_METHODS: dict[str, Callable[[Workspace, Doubts], Ending]] = {
+Method = Callable[[Workspace, Doubts], Ending]
+_METHODS: dict[str, Method] = {
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
     "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
     "r1d": lambda work, doubts: one_atom_at_a_time(
@@ -68,9 +70,11 @@ class Engine:
         monitor = Monitor(options, program.model.sense, self.started, self.report)
         is_mm = options.algorithm == "mm" or options.nonnegative or not program.is_convex
         if not (is_mm and self._is_on_factors(program)):
-            program = scaled(program)
+            program = scaled(program, monitor.expired)
         elif program.cost.ridge:
             program = lower(program.model, expand_ridges=False)
+        parts = None if is_mm else splittable(program, options)
+        method = partial(splitting, parts=parts) if parts else None
         try:
             if start is None and not (is_mm or options.callback or options.max_iters is not None):
                 start = start_from_parts(
@@ -79,19 +83,25 @@ class Engine:
             ending = (
                 self._majorise(program, monitor, start)
                 if is_mm
-                else self._descend(program, options, monitor, start)
+                else self._descend(program, options, monitor, start, method)
             )
         except KeyboardInterrupt:
             if not monitor.history:
                 raise
             ending = INTERRUPTED
-        name = "mm" if is_mm else options.algorithm if options.algorithm in _METHODS else "gcg"
+        name = options.algorithm if options.algorithm in _METHODS else "gcg"
+        name = "mm" if is_mm else "splitting" if parts else name
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
 
     def _descend(
-        self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
+        self,
+        program: Program,
+        options: Options,
+        monitor: Monitor,
+        start: WarmStart | None,
+        method: Method | None = None,
     ) -> Ending:
-        method = _METHODS.get(options.variant) or _METHODS.get(options.algorithm)
+        method = method or _METHODS.get(options.variant) or _METHODS.get(options.algorithm)
         work = Workspace(program, options, monitor, start)
         try:
             return (method or conditional_gradient)(work, self._diagnosis(program))

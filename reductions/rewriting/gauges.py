@@ -38,7 +38,8 @@ from reductions.views import Views
 
 _TINY, _NARROW = 1_000, 128
 """A further nuclear norm of an expression stays a loss, with a dense SVD at each step, if it has a
-side this narrow. One with this few entries is a block all the same, so that Newton steps apply."""
+side this narrow or is shaped like an unfolding. One with this few entries is a block all the same,
+so that Newton steps apply."""
 
 
 def _has_offset(argument: Affine) -> bool:
@@ -198,7 +199,7 @@ def _isolated(model: Model) -> Rewritten:
             continue
         if own := _own_variable(model, term, shape) or _unstacked(model, term, shape):
             return own
-        is_dear = min(shape) > _NARROW or term.argument.size <= _TINY
+        is_dear = min(shape) > max(_NARROW, max(shape) ** 0.5) or term.argument.size <= _TINY
         if not model.gauges or term.in_budget or is_dear:
             return _lifted(model, term, shape)
     return None
