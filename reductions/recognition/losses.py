@@ -1,10 +1,8 @@
 """One rule for each convex CVXPY atom: from its arguments and weights to terms."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -35,18 +33,16 @@ from reductions.form import (
     Term,
 )
 from reductions.inspection import nodes
+from reductions.recognition.collector import Collector
 from reductions.recognition.norms import single_norm
 from reductions.recognition.quadratic import diagonal_of, square_root
 from reductions.recognition.rows import grouped_rows, scalar_value, weighted_rows
 
-if TYPE_CHECKING:
-    from reductions.recognition.reader import Reader
-
-Rule = Callable[["Reader", Any, list[Affine], Affine], None]
+Rule = Callable[[Collector, Any, list[Affine], Affine], None]
 
 
 def _entrywise(
-    reader: Reader,
+    reader: Collector,
     atom: Any,
     argument: Affine,
     weights: Affine,
@@ -70,7 +66,7 @@ def _spread(weights: Affine, atom: Any) -> Affine:
     return algebra.broadcast(weights.reshaped(kept), shape)
 
 
-def _inner_atom(reader: Reader, argument: Affine) -> tuple[Any, float]:
+def _inner_atom(reader: Collector, argument: Affine) -> tuple[Any, float]:
     """Return (atom, c) if the argument is c times one atom, entry for entry, or else (None, 0)."""
     argument = algebra.consolidated(argument)
     if len(argument.linear) == 1 and argument.offset.uniform() == 0:
@@ -86,7 +82,7 @@ def _is_euclidean(atom: Any) -> bool:
     return isinstance(atom, Pnorm) and atom.p == 2
 
 
-def _squares(reader: Reader, atom: Any, argument: Affine, weights: Affine) -> None:
+def _squares(reader: Collector, atom: Any, argument: Affine, weights: Affine) -> None:
     if not reader.atoms_in(argument):
         _entrywise(
             reader, atom, argument, weights, np.square, lambda w: Piecewise("squares", 2 * w)
@@ -110,7 +106,7 @@ def _squares(reader: Reader, atom: Any, argument: Affine, weights: Affine) -> No
         _power_of_norm(reader, atom, argument, weights, 2.0)
 
 
-def _positive_part(reader: Reader, atom: Any) -> Affine | None:
+def _positive_part(reader: Collector, atom: Any) -> Affine | None:
     """Return r if ``atom`` is plus or minus max(r, 0)."""
     args = [algebra.broadcast(reader.folder.fold(arg), atom.shape) for arg in atom.args]
     others = [arg for arg in args if arg.uniform() != 0]
@@ -120,7 +116,7 @@ def _positive_part(reader: Reader, atom: Any) -> Affine | None:
 
 
 def _power_of_norm(
-    reader: Reader, atom: Any, argument: Affine, weights: Affine, exponent: float
+    reader: Collector, atom: Any, argument: Affine, weights: Affine, exponent: float
 ) -> None:
     if argument.size == 1 and exponent > 1:
         inner = reader.nested()
@@ -139,7 +135,7 @@ def _power_of_norm(
     )
 
 
-def _power(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _power(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     exponent = scalar_value(atom.p)
     if exponent == 1:
         reader.add_weighted(args[0], weights, atom)
@@ -158,11 +154,11 @@ def divisor_of(atom: Any) -> float:
     return divisor
 
 
-def _quad_over_lin(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _quad_over_lin(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     _squares(reader, atom, args[0], _spread(weights.scaled(1 / divisor_of(atom)), atom))
 
 
-def _quad_form(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _quad_form(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     if args[1].linear:
         raise UnsupportedProblem("The matrix of a quadratic form must be constant", atom)
     if not args[1].is_finite():
@@ -178,7 +174,7 @@ def _quad_form(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -
         _squares(reader, atom, rows, algebra.filled(1.0, rows.shape))
 
 
-def _huber(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _huber(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     width = scalar_value(atom.M)
     if not np.isfinite(width):
         raise not_finite(atom)
@@ -193,11 +189,11 @@ def _huber(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> No
         )
 
 
-def _logistic(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _logistic(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     _entrywise(reader, atom, args[0], weights, lambda r: np.logaddexp(0, r), Logistic)
 
 
-def _robust(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _robust(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     profile, argument = atom.profile, args[0]
     inner, scale = _inner_atom(reader, argument)
     if isinstance(inner, cp.abs):
@@ -212,7 +208,7 @@ def _robust(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> N
     )
 
 
-def _log_sum_exp(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _log_sum_exp(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     scores, axes = args[0], reduced_axes(atom)
     if axes is not None:
         scores = scores.transposed((*(a for a in range(len(scores.shape)) if a not in axes), *axes))
@@ -225,7 +221,7 @@ def _log_sum_exp(reader: Reader, atom: Any, args: list[Affine], weights: Affine)
     reader.add_term(Term(Softmax(kept, width), scores.flattened(), atom))
 
 
-def _absolute(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _absolute(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     if reader.atoms_in(args[0]) and atom.args[0].is_nonneg():
         reader.add_weighted(args[0], weights, atom)
     else:
@@ -233,11 +229,11 @@ def _absolute(reader: Reader, atom: Any, args: list[Affine], weights: Affine) ->
         _entrywise(reader, atom, args[0], weights, np.abs, loss)
 
 
-def _norm1(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _norm1(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     _absolute(reader, atom, args, _spread(weights, atom))
 
 
-def _maximum(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _maximum(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     """Read max(a, b) as b + max(a - b, 0), and min(a, b) as -max(-a, -b)."""
     if len(args) != 2:
         raise UnsupportedProblem("A maximum or minimum is recognised with two arguments", atom)
@@ -255,7 +251,7 @@ def _maximum(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> 
     reader.add_weighted(second, weights, atom)
 
 
-def _pnorm(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _pnorm(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     if not _is_euclidean(atom):
         raise UnsupportedProblem("Of the p-norms, those with p = 1 and 2 are recognised", atom)
     argument, axes = args[0], reduced_axes(atom)
@@ -269,7 +265,7 @@ def _pnorm(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> No
         reader.add_term(Term(GroupNorms(labels, kept[used], Penalty(1.0)), rows, atom))
 
 
-def _nuclear(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _nuclear(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     weight = weights.to_array().item()
     _require_nonnegative(weight, atom)
     views = atom.views if isinstance(atom, multiview_norm) else None
@@ -279,7 +275,7 @@ def _nuclear(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> 
     reader.add_term(Term(loss, args[0].flattened(), atom))
 
 
-def _remote(reader: Reader, atom: Any, args: list[Affine], weights: Affine) -> None:
+def _remote(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     weight = weights.to_array().item()
     _require_nonnegative(weight, atom)
     reader.add_term(Term(Remote(atom.source, weight), args[0].flattened(), atom))
