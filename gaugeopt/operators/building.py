@@ -6,16 +6,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.kernels.pattern import Pattern, sorting_order
+from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import between, dense_if_full, for_products
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Gather, Linear, Mix, Source
-from reductions.arrays import Array, Matrix, collapsed, counting, distinct, is_range
+from reductions.affine.pieces import Block, Chain, Gather, Linear, Mix, Source
+from reductions.affine.stacking import as_block, in_row_order
+from reductions.arrays import Array, Matrix, collapsed, counting, distinct, is_range, stored
 
 _WHOLE_FACTOR = 3
 """Forming a whole product by BLAS beats sampling it, once one entry in this many is read."""
+_MAX_GROWTH = 4
+"""Entries of a product are listed only if that takes at most this many times its sides' room."""
 _LARGE_DESIGN = 100_000
 """A smaller design is applied whole in less time than it takes to pick its columns."""
 
@@ -23,8 +27,8 @@ _LARGE_DESIGN = 100_000
 def row_order(expression: Affine) -> Array | None:
     """Return the order of rows that the entry kernels want, or None if any order will do."""
     for piece in expression.linear:
-        if isinstance(piece, Gather) and (read := _one_for_each_row(piece, expression.size)):
-            return sorting_order(*_upright(read))
+        if isinstance(piece, Gather) and (read := in_row_order(piece, expression.size)):
+            return None if _rearranging(read) else sorting_order(*_upright(read))
     return None
 
 
@@ -34,22 +38,12 @@ def _upright(read: Gather) -> tuple[tuple[int, int], Array, Array]:
     return ((n, m), read.cols, read.rows) if m < n else ((m, n), read.rows, read.cols)
 
 
-def _one_for_each_row(piece: Gather, size: int) -> Gather | None:
-    if len(piece.out) != size:
-        return None
-    if is_range(piece.out, size):
-        return piece
-    item = np.full(size, -1)
-    item[piece.out] = np.arange(size)
-    return piece.take(item, np.arange(size)) if item.min() >= 0 else None
-
-
 def reordered(expression: Affine, order: Array) -> Affine:
     """Return ``expression[order]`` for a permutation, without a search."""
     pieces: list[Linear] = []
     rows = counting(len(order))
     for piece in expression.linear:
-        if isinstance(piece, Gather) and (read := _one_for_each_row(piece, len(order))):
+        if isinstance(piece, Gather) and (read := in_row_order(piece, len(order))):
             pieces.append(read.take(order, rows))
         else:
             pieces += Affine(expression.shape, (piece,)).select(order.shape, order).linear
@@ -64,21 +58,46 @@ def build_operator(expression: Affine, factored: bool) -> Operator | None:
 
 
 def _operator(piece: Linear, size: int, factored: bool) -> Operator:
+    piece = as_block(piece, size) or piece
     if isinstance(piece, Block):
         return _with_sides(piece.source, Whole(piece.source.shape, piece.scale, piece.transposed))
-    few_reads = piece.source.size > _WHOLE_FACTOR * len(piece.rows)
-    if not factored and few_reads and not piece.source.is_bare:
-        piece = piece.listed().expanded()
-    source = piece.source
+    if isinstance(piece, Chain):
+        inner = _operator(piece.inner, piece.outer.source.bare.size, factored)
+        return Composed(_operator(piece.outer, size, factored=False), inner)
     if isinstance(piece, Mix):
-        return _with_sides(source, _dense_functionals(piece, size))
-    read = _one_for_each_row(piece, size)
-    if factored and read and (pattern := Pattern.if_sorted(*_upright(read))):
-        entries = Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
-        return _with_sides(source, entries)
-    inner, columns, count = _reader(source, piece.cells)
+        return _with_sides(piece.source, _dense_functionals(piece, size))
+    if not factored and _is_cheaper_expanded(piece):
+        piece = piece.expanded()
+    return _with_sides(piece.source, _sparse_functionals(piece, size, factored))
+
+
+def _is_cheaper_expanded(piece: Gather) -> bool:
+    """Test for a few entries of a product, whose coefficients take no more room than its sides."""
+    source = piece.source
+    if source.is_bare or source.size <= _WHOLE_FACTOR * len(piece.out):
+        return False
+    sides = sum(stored(side).size for side in (source.left, source.right) if side is not None)
+    return piece.expanded_size <= max(_MAX_GROWTH * (sides + len(piece.out)), _LARGE_DESIGN)
+
+
+def _rearranging(read: Gather) -> Permuted | None:
+    """Return the map of items in row order, if they unfold one multiple of the whole source."""
+    if len(read.out) != read.source.size or np.ndim(scale := collapsed(read.weights)):
+        return None
+    return Permuted.reading(Whole(read.source.shape, scale), read.cells)
+
+
+def _sparse_functionals(piece: Gather, size: int, factored: bool) -> Operator:
+    source, read = piece.source, in_row_order(piece, size)
+    if read and (permuted := _rearranging(read)):
+        return permuted
+    if read and factored and (pattern := Pattern.if_sorted(*_upright(read))):
+        return Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
+    inner, columns, count = _reader(source, (read or piece).cells)
+    if read:
+        return Picked(inner, columns, collapsed(read.weights))
     matrix = sp.csr_array((piece.weights, (piece.out, columns)), shape=(size, count))
-    return _with_sides(source, Mixed(dense_if_full(matrix), inner))
+    return Mixed(dense_if_full(matrix), inner)
 
 
 def _reader(source: Source, cells: Array) -> tuple[Operator, Array, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,9 @@ from gaugeopt.operators.designs import Design
 from gaugeopt.operators.matrices import Sparse, Sum, between, formed
 from reductions.affine.pieces import weighted
 from reductions.arrays import Array, Matrix, Values
+
+_SAMPLED_FACTOR = 20
+"""Sampling a product of wide factors beats BLAS, below one entry in this many."""
 
 
 class Curvature(NamedTuple):
@@ -188,8 +192,20 @@ class Sandwich:
         return self.inner.forward(*self.carried(U, V))
 
     def apply(self, X: Array) -> Array:
+        if _SAMPLED_FACTOR * self.rows < math.prod(self.inner.shape):
+            return self._sampled(X)
         X = X if self.left is None else matmul(self.left, X)
         return self.inner.apply(X if self.right is None else matmul(X, self.right))
+
+    def _sampled(self, X: Array) -> Array:
+        """Read a few entries of the product from two of its factors, without forming it."""
+        left = self.left.matrix if isinstance(self.left, Design) else self.left
+        if isinstance(self.right, np.ndarray):
+            return self.inner.forward(X if left is None else matmul(left, X), self.right.T)
+        X = X if self.right is None else matmul(X, self.right)
+        if isinstance(left, np.ndarray):
+            return self.inner.forward(left, X.T)
+        return self.inner.apply(X if left is None else matmul(left, X))
 
     def adjoint(self, y: Array) -> Matrix:
         return between(self.left, self.inner.adjoint(y), self.right)

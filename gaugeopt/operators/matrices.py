@@ -14,10 +14,8 @@ import scipy.sparse as sp
 from gaugeopt.kernels.pattern import Pattern
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.designs import NARROW, TransposedDesign
+from reductions.affine.algebra import DENSE_FILL
 from reductions.arrays import Array, Matrix, accumulate
-
-_DENSE_FILL = 0.25
-"""The share of nonzeros above which BLAS beats a sparse product."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +59,11 @@ class Product:
         last = self.factors[-1]
         if sp.issparse(last) and len(self.factors) > 1:
             return formed(Product(self.factors[:-1])) @ last
+        if isinstance(last, Sparse) and len(self.factors) == 2:
+            first = self.factors[0]
+            first = first.T.matrix.T if isinstance(first, TransposedDesign) else first
+            if isinstance(first, np.ndarray):
+                return (last.T @ first.T).T
         return Product(self.factors[:-1]) @ formed(last)
 
 
@@ -114,7 +117,7 @@ def between(left: Matrix | None, core: Matrix, right: Matrix | None) -> Matrix:
 
 def dense_if_full(matrix: Matrix) -> Matrix:
     """Return a sparse matrix as an array if that is faster to apply."""
-    if sp.issparse(matrix) and matrix.nnz > _DENSE_FILL * matrix.shape[0] * matrix.shape[1]:
+    if sp.issparse(matrix) and matrix.nnz > DENSE_FILL * matrix.shape[0] * matrix.shape[1]:
         return matrix.toarray()
     return matrix
 

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from reductions import memory
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import (
     Block,
+    Chain,
     Filled,
     Gather,
     Linear,
-    Mix,
     Piece,
     Scattered,
     constant_piece,
-    weighted,
 )
+from reductions.affine.products import product
+from reductions.affine.stacking import stacked
 from reductions.arrays import (
     MAX_DENSE_ENTRIES,
     Array,
@@ -28,9 +28,14 @@ from reductions.arrays import (
     Values,
     collapsed,
     counting,
+    distinct,
     is_range,
-    spans,
 )
+
+_FEW_LEAVES = 8
+"""Up to this many variables, each can afford a pass over a whole sparse matrix."""
+DENSE_FILL = 0.25
+"""The share of nonzeros above which BLAS beats a sparse product."""
 
 
 def _alone(expression: Affine, piece: Piece) -> Affine:
@@ -55,6 +60,18 @@ def multiplied(constant: Affine, expression: Affine) -> Affine:
 
 def left_multiplied(matrix: Matrix, expression: Affine) -> Affine:
     """Return ``matrix @ expression`` for a two-dimensional expression."""
+    shape = (matrix.shape[0], expression.shape[1])
+    if len(expression.leaves) > _FEW_LEAVES and (sp.issparse(matrix) or shape == (1, 1)):
+        # Each piece visits only its own columns, so the work does not grow with their number.
+        by_column = sp.csc_array(matrix)
+        parts = (p for p in expression.linear if not isinstance(p, Block))
+        own = Affine(shape, tuple(product(by_column, p, shape[1]) for p in parts))
+        blocks = tuple(p for p in expression.linear if isinstance(p, Block))
+        return own + _piece_by_piece(matrix, Affine(expression.shape, blocks) + expression.offset)
+    return _piece_by_piece(matrix, expression)
+
+
+def _piece_by_piece(matrix: Matrix, expression: Affine) -> Affine:
     shape = (matrix.shape[0], expression.shape[1])
     products = (_left_multiplied(matrix, _alone(expression, p)) for p in expression.pieces)
     return Affine.sum_of(shape, products)
@@ -82,21 +99,25 @@ def _left_multiplied(matrix: Matrix, single: Affine) -> Affine:
         row, col = (index.astype(np.int64) for index in listing.coords)
         return single.select(shape, col, row, listing.data)
     listed = piece.listed() if isinstance(piece, Block) else piece
-    if width == 1:
-        columns = matrix if is_range(listed.out, inner) else matrix[:, listed.out]
-        if isinstance(listed, Mix):
-            mixing = columns @ listed.matrix
-        else:
-            mixing = weighted(columns, collapsed(listed.weights))
-        mix = Mix(listed.source, np.arange(shape[0]), listed.rows, listed.cols, mixing)
-        return Affine(shape, (mix,))
-    by_column = sp.csc_array(matrix)
-    row, col = np.divmod(listed.out, width)
-    counts = np.diff(by_column.indptr)[row]
-    memory.require_entries(counts.sum())
-    item, slot = spans(by_column.indptr[row], counts)
-    out = by_column.indices[slot].astype(np.int64) * width + col[item]
-    return Affine(shape, (listed.take(item, out, by_column.data[slot]),))
+    return Affine(shape, (product(matrix, listed, width),))
+
+
+def combination(arrays: Sequence[Affine], scalars: Affine) -> Affine:
+    """Return the sum of ``scalars[k] * arrays[k]``, for constant arrays, as one product."""
+    shape, listings = arrays[0].shape, [array.nonzeros() for array in arrays]
+    live, slot = distinct(np.concatenate([positions for positions, _ in listings]))
+    starts = np.cumsum([0, *(len(values) for _, values in listings)])
+    layout = np.concatenate([values for _, values in listings]), slot, starts
+    matrix = sp.csc_array(layout, shape=(len(live), len(arrays)))
+    column = consolidated(scalars).reshaped((len(arrays), 1))
+    is_plain = len(arrays) == 1 and all(p.source.bare.size == 1 for p in column.linear)
+    if not is_plain and matrix.nnz > DENSE_FILL * len(live) * len(arrays):
+        matrix = matrix.toarray()
+    column = column if column.to_array().any() else Affine(column.shape, column.linear)
+    total = left_multiplied(matrix, column)
+    if len(live) == math.prod(shape):
+        return total.reshaped(shape)
+    return total.moved(shape, live.__getitem__)
 
 
 def broadcast(expression: Affine, shape: Shape) -> Affine:
@@ -203,6 +224,10 @@ def substituted(expression: Affine, leaf: int, value: Affine) -> Affine:
     """Replace ``leaf`` by ``value``, an expression with the same number of entries."""
 
     def compose(piece: Linear) -> Affine:
+        if isinstance(piece, Chain):
+            between = piece.outer.source
+            inner = substituted(Affine(between.leaf_shape, (piece.inner,)), leaf, value)
+            return substituted(_alone(expression, piece.outer), between.leaf, inner)
         source = piece.source
         inner = value.reshaped(source.leaf_shape)
         if source.left is not None:
@@ -224,7 +249,7 @@ def substituted(expression: Affine, leaf: int, value: Affine) -> Affine:
 def consolidated(expression: Affine) -> Affine:
     """Merge pieces, so that their number does not grow with the number of terms written."""
     blocks: dict[tuple[int, int, int, bool], Block] = {}
-    groups: dict[tuple[int, bool, bool], list[Linear]] = {}
+    groups: dict[int, list[Linear]] = {}
     for piece in expression.linear:
         source = piece.source
         if isinstance(piece, Block) and source.size > 1:
@@ -232,9 +257,8 @@ def consolidated(expression: Affine) -> Affine:
             earlier = blocks[key].scale if key in blocks else 0.0
             blocks[key] = replace(piece, scale=piece.scale + earlier)
         elif isinstance(piece, Block) or piece.out.size:
-            sides = (source.leaf, source.left is None, source.right is None)
-            groups.setdefault(sides, []).append(piece)
-    merged = [g[0] if len(g) == 1 else _stacked([p.listed() for p in g]) for g in groups.values()]
+            groups.setdefault(source.leaf, []).append(piece)
+    merged = [piece for group in groups.values() for piece in stacked(group, expression.size)]
     offset = expression.offset
     sparse = tuple(p for p in offset.pieces if isinstance(p, Scattered))
     constants = [p for p in offset.pieces if isinstance(p, Filled)] + list(sparse)
@@ -242,29 +266,3 @@ def consolidated(expression: Affine) -> Affine:
         constants[-len(sparse) :] = [Scattered(*Affine(offset.shape, sparse).nonzeros())]
     nonzero = [block for block in blocks.values() if block.scale]
     return Affine(expression.shape, (*nonzero, *merged, *constants))
-
-
-def _stacked(gathers: list[Gather]) -> Gather:
-    """Read many sources as blocks of one, whose sides are their sides stacked."""
-    left, row_starts = _stacked_sides([g.source.left for g in gathers], transpose=False)
-    right, col_starts = _stacked_sides([g.source.right for g in gathers], transpose=True)
-    return Gather(
-        replace(gathers[0].source, left=left, right=right),
-        np.concatenate([g.out for g in gathers]),
-        np.concatenate([g.rows + start for g, start in zip(gathers, row_starts, strict=True)]),
-        np.concatenate([g.cols + start for g, start in zip(gathers, col_starts, strict=True)]),
-        np.concatenate([g.weights for g in gathers]),
-    )
-
-
-def _stacked_sides(sides: list[Matrix], transpose: bool) -> tuple[Matrix, list[int]]:
-    unique = {id(side): side for side in sides}
-    if len(unique) == 1:
-        return sides[0], [0] * len(sides)
-    tall = [side.T if transpose else side for side in unique.values()]
-    starts = dict(zip(unique, np.cumsum([0, *(side.shape[0] for side in tall)]), strict=False))
-    if any(map(sp.issparse, tall)):
-        stack = sp.vstack([sp.csr_array(side) for side in tall], format="csr")
-    else:
-        stack = np.vstack(tall)
-    return stack.T if transpose else stack, [int(starts[id(side)]) for side in sides]

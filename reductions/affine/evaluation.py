@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
-from reductions.affine.algebra import broadcast
+from reductions.affine.algebra import DENSE_FILL, broadcast
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Gather, Linear, matrix_shape
+from reductions.affine.pieces import Block, Chain, Gather, Linear, matrix_shape
 from reductions.arrays import Array, Matrix, Shape, accumulate, collapsed, dense
 from reductions.lowrank import LowRank
 
@@ -16,6 +16,11 @@ def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Arra
     """Return the expression's value, given a matrix for each of its leaves."""
     total = np.array(expression.to_array()).ravel()
     for piece in expression.linear:
+        if isinstance(piece, Chain):
+            between = piece.outer.source
+            inner = evaluate(Affine(between.leaf_shape, (piece.inner,)), values)
+            total += evaluate(Affine(total.shape, (piece.outer,)), {between.leaf: inner})
+            continue
         matrix = _source_value(piece, values[piece.source.leaf])
         if isinstance(piece, Block):
             whole = dense(matrix)
@@ -45,6 +50,10 @@ def source_coefficients(piece: Linear, weights: Array) -> Matrix:
     if isinstance(piece, Block):
         grid = piece.scale * weights.reshape(piece.grid)
         return grid.T if piece.transposed else grid
+    if isinstance(piece, Chain):
+        between, outer = piece.outer.source, Affine(weights.shape, (piece.outer,))
+        inner = adjoint(outer, between.leaf, between.leaf_shape, weights)
+        return source_coefficients(piece.inner, inner.to_array().ravel())
     seen = weights[piece.out]
     cells = piece.weights * seen if isinstance(piece, Gather) else seen @ piece.matrix
     return sp.csr_array((cells, (piece.rows, piece.cols)), shape=piece.source.shape)
@@ -61,6 +70,12 @@ def adjoint(expression: Affine, leaf: int, shape: Shape, weights: Array) -> Affi
             if not np.ndim(a) and not np.ndim(b):
                 parts.append(broadcast(Affine.of_constant(a * b * dense(core)), grid))
                 continue
+        if (
+            sp.issparse(core)
+            and core.nnz > DENSE_FILL * piece.source.size
+            and not piece.source.is_bare
+        ):
+            core = core.toarray()
         core = core if left is None else left.T @ core
         parts.append(Affine.of_constant(core if right is None else core @ right.T))
     return Affine.sum_of(grid, parts).reshaped(shape)

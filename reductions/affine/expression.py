@@ -13,14 +13,17 @@ from reductions import memory
 from reductions.affine.pieces import (
     EVERY,
     Block,
+    Chain,
     Filled,
     Gather,
     Linear,
+    Listing,
     Mix,
     Piece,
     Scattered,
     Source,
     constant_piece,
+    count_pairs,
     matrix_shape,
     weighted,
 )
@@ -35,9 +38,17 @@ from reductions.arrays import (
     is_increasing,
     is_range,
     join,
+    spans,
     stored,
     take,
 )
+
+_FEW_PIECES = 8
+"""Up to this many pieces, each can afford a pass over all the positions of a selection."""
+_ALWAYS_FITS = 1e8
+"""Up to this bound on the items that a selection makes, they are not counted first."""
+_TABLE_FACTOR = 1000
+"""A table of all positions beats sorting and searching, unless it is this much longer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +83,7 @@ class Affine:
 
     @property
     def linear(self) -> tuple[Linear, ...]:
-        return tuple(p for p in self.pieces if isinstance(p, Block | Gather | Mix))
+        return tuple(p for p in self.pieces if isinstance(p, Linear))
 
     @property
     def offset(self) -> Affine:
@@ -90,7 +101,8 @@ class Affine:
         return Affine(self.shape, tuple(p for p in self.linear if p.source.leaf == leaf))
 
     def without(self, *leaves: int) -> Affine:
-        kept = (p for p in self.linear if p.source.leaf not in leaves)
+        dropped = set(leaves)
+        kept = (p for p in self.linear if p.source.leaf not in dropped)
         return Affine(self.shape, (*kept, *self.offset.pieces))
 
     def is_finite(self) -> bool:
@@ -116,6 +128,10 @@ class Affine:
         """Return ``new`` with ``new.flat[out[k]] += weights[k] * self.flat[positions[k]]``."""
         target = np.arange(len(positions)) if out is None else out
 
+        # With many pieces, the positions are sorted once, and each piece looks its items up.
+        order = np.argsort(positions, kind="stable") if len(self.pieces) > _FEW_PIECES else None
+        ordered = positions if order is None else positions[order]
+
         def pick(piece: Piece) -> Piece:
             if isinstance(piece, Block):
                 rows, cols = np.divmod(positions, piece.grid[1])
@@ -124,7 +140,14 @@ class Affine:
                 values = _values_at(piece, self.shape, positions)
                 picked = Scattered(target, values).take(EVERY, target, weights)
                 return Filled(picked.values.reshape(shape)) if out is None else picked
-            item, slot = join(piece.out, positions)
+            if order is None or len(piece.out) >= len(positions):
+                item, slot = _items_at(piece.out, positions, self.size)
+            else:
+                starts = ordered.searchsorted(piece.out)
+                item, place = spans(starts, ordered.searchsorted(piece.out, "right") - starts)
+                by_slot = np.argsort(order[place], kind="stable")
+                item, slot = item[by_slot], order[place[by_slot]]
+            memory.require_entries(len(item) * len(piece.rows) / 8 if isinstance(piece, Mix) else 0)
             return piece.take(item, target[slot], take(weights, slot))
 
         return Affine(shape, tuple(map(pick, self.pieces)))
@@ -137,7 +160,7 @@ class Affine:
             tuple(p.take(EVERY, destination(p.out.astype(np.int64, copy=False))) for p in listed),
         )
 
-    def _listed(self, piece: Piece) -> Gather | Mix | Scattered:
+    def _listed(self, piece: Piece) -> Listing | Scattered:
         if isinstance(piece, Block):
             return piece.listed()
         if isinstance(piece, Filled):
@@ -169,6 +192,9 @@ class Affine:
             return self
 
         def destination(positions: Array) -> Array:
+            if len(positions) == self.size:
+                places = np.arange(self.size).reshape(shape).transpose(np.argsort(order))
+                return np.asarray(places.ravel()[positions])
             index = np.unravel_index(positions, self.shape)
             return np.asarray(np.ravel_multi_index([index[axis] for axis in order], shape))
 
@@ -247,6 +273,18 @@ class Affine:
         return None if len(positions) == self.size else positions
 
 
+def _items_at(out: Array, positions: Array, size: int) -> tuple[Array, Array]:
+    """Return all pairs (item, k) with ``out[item] == positions[k]``, ordered by k."""
+    if len(out) == size <= _TABLE_FACTOR * len(positions):
+        item = np.full(size, -1)
+        item[out] = np.arange(size)
+        if item.min(initial=0) >= 0:
+            return item[positions], np.arange(len(positions))
+    if len(out) * len(positions) > _ALWAYS_FITS and not is_increasing(out):
+        memory.require_entries(count_pairs(out, positions))
+    return join(out, positions)
+
+
 def _values_at(piece: Filled, shape: Shape, positions: Array) -> Array:
     if piece.stored.size == 1:
         return np.broadcast_to(piece.values.item(), positions.shape)
@@ -262,6 +300,8 @@ def _numbers(piece: Piece) -> list[Array]:
         return [piece.stored, np.array(piece.scale)]
     if isinstance(piece, Scattered):
         return [piece.values]
+    if isinstance(piece, Chain):
+        return _numbers(piece.outer) + _numbers(piece.inner)
     sides = [stored(side) for side in (piece.source.left, piece.source.right) if side is not None]
     if isinstance(piece, Block):
         return [*sides, np.array(piece.scale)]

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -10,14 +10,41 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.error import ParameterError
 
 from reductions import deadline
+from reductions.affine import algebra
 from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block
 from reductions.affine.rules import RULES, extracted
+from reductions.affine.scalars import (
+    Line,
+    inner_product,
+    plain_number,
+    scalar_multiple,
+    single_entry,
+    summands,
+)
+from reductions.arrays import Array
 from reductions.errors import UnsupportedProblem
+
+_MIN_SAMPLES = 8
+"""Fewer inner products than this are listed entry by entry, and do not make a design."""
+_MAX_NESTING = 8
+"""Sums of multiples fold by recursion. Deeper ones take the general rules, which need none."""
+
+_Multiples: TypeAlias = dict[int, tuple[Any, Any, float]]
+"""By its place in a sum, a summand's scalar, its constant array and its weight."""
+
+
+class _Product(NamedTuple):
+    """``weight * vector @ line``, which adds to one row."""
+
+    row: int
+    weight: float
+    vector: Array
+    line: Line
 
 
 def constant_value(node: Any) -> Any:
@@ -47,10 +74,11 @@ class Folder:
         self.variables: dict[int, Any] = {}
         self.atoms: dict[int, Any] = {}
         self._folded: dict[int, tuple[Any, Affine]] = {}
+        self._depth = 0
 
     def fold(self, root: Any) -> Affine:
         """Return ``root`` as an affine function of its leaves."""
-        done, stack = self._folded, [root]
+        done, stack, depth = self._folded, [root], self._depth
         while stack:
             node = stack.pop()
             if id(node) in done:
@@ -60,6 +88,10 @@ class Folder:
                 folded = Affine(node.shape)
             elif not isinstance(node, AffAtom):
                 folded = self._leaf(node)
+            elif depth < _MAX_NESTING and (multiples := _multiples(node)):
+                self._depth += 1
+                folded = self._fold_multiples(node, multiples)
+                self._depth -= 1
             elif waiting := [arg for arg in node.args if id(arg) not in done]:
                 stack += [node, *waiting]
                 continue
@@ -91,63 +123,67 @@ class Folder:
         offset = np.zeros(len(nodes))
         reads: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
         read_nodes = {}
+        products: dict[tuple[int, int], list[_Product]] = defaultdict(list)
         for row, root in enumerate(nodes):
             deadline.check()
             for node, weight in summands(root):
-                if (value := _plain_number(node)) is not None:
+                if (value := plain_number(node)) is not None:
                     offset[row] += weight * value
                     continue
-                node, position = _single_entry(node)
+                if len(nodes) >= _MIN_SAMPLES and (found := inner_product(node)):
+                    for line in found[1]:
+                        product = _Product(row, weight, found[0], line)
+                        products[line.variable.id, line.axis].append(product)
+                    continue
+                node, position = single_entry(node)
                 read_nodes[id(node)] = node
                 reads[id(node)].append((row, position, weight))
         parts = [Affine.of_constant(offset)]
+        parts += [self._fold_products(group, len(nodes)) for group in products.values()]
         for key, items in reads.items():
             deadline.check()
             out, positions, weights = map(np.array, zip(*items, strict=True))
             parts.append(self.fold(read_nodes[key]).select(offset.shape, positions, out, weights))
         return Affine.sum_of(offset.shape, parts)
 
+    def _fold_products(self, products: list[_Product], count: int) -> Affine:
+        """Fold inner products with one variable's lines, as entries of a product with a design."""
+        variable, axis = products[0].line.variable, products[0].line.axis
+        slots: dict[bytes, int] = {}
+        keys = (product.vector.astype(float, copy=False).tobytes() for product in products)
+        samples = np.array([slots.setdefault(key, len(slots)) for key in keys])
+        design = np.frombuffer(bytearray().join(slots)).reshape(len(slots), -1)
+        is_full = len(design) >= _MIN_SAMPLES and design.astype(bool).mean() > algebra.DENSE_FILL
+        (whole,) = self.fold(variable).linear
+        assert isinstance(whole, Block)
+        read = (whole.flipped() if axis else whole).left_multiplied(design)
+        lines = np.array([product.line.number for product in products])
+        out = np.array([product.row for product in products])
+        weights = np.array([product.weight * product.line.weight for product in products])
+        items = read.at(samples, lines, out, weights)
+        return Affine((count,), (items if is_full else items.expanded(),))
 
-def summands(root: Any) -> list[tuple[Any, float]]:
-    """Split a scalar expression into scalar nodes and their nonzero weights."""
-    found, stack = [], [(root, 1.0)]
-    while stack:
-        node, weight = stack.pop()
-        kind = type(node)
-        if kind is AddExpression:
-            stack += [(arg, weight) for arg in reversed(node.args)]
-        elif kind is NegExpression:
-            stack.append((node.args[0], -weight))
-        elif kind is multiply and (factor := _plain_number(node.args[0])) is not None:
-            stack += [(node.args[1], weight * factor)] if factor else []
-        elif kind is multiply and (factor := _plain_number(node.args[1])) is not None:
-            stack += [(node.args[0], weight * factor)] if factor else []
-        elif kind is DivExpression and (factor := _plain_number(node.args[1])):
-            stack.append((node.args[0], weight / factor))
-        else:
-            found.append((node, weight))
+    def _fold_multiples(self, node: Any, multiples: _Multiples) -> Affine:
+        """Fold a sum in which some summands are multiples of constant arrays."""
+        scalars, arrays, weights = zip(*multiples.values(), strict=True)
+        vector = algebra.multiplied(
+            Affine.of_constant(np.array(weights)), self.fold_scalars(scalars)
+        )
+        total = algebra.combination([self.fold(array) for array in arrays], vector)
+        args = node.args if type(node) is AddExpression else [node]
+        rest = (self.fold(arg) for k, arg in enumerate(args) if k not in multiples)
+        return total + Affine.sum_of(node.shape, (algebra.broadcast(a, node.shape) for a in rest))
+
+
+def _multiples(node: Any) -> _Multiples:
+    """Find the summands that are a scalar expression times a constant array."""
+    found: _Multiples = {}
+    if type(node) in (AddExpression, multiply) and node.size > 1:
+        for k, arg in enumerate(node.args if type(node) is AddExpression else [node]):
+            is_simple = type(arg) in (multiply, NegExpression, DivExpression)
+            parts = summands(arg) if is_simple else []
+            if len(parts) == 1 and parts[0][0].shape == node.shape:
+                (part, weight), *_ = parts
+                if pair := scalar_multiple(part):
+                    found[k] = *pair, weight
     return found
-
-
-def _plain_number(node: Any) -> float | None:
-    """Return the value of a scalar Constant, or None for any other node."""
-    if type(node) is cp.Constant and isinstance(value := node.value, np.ndarray | np.generic):
-        return float(value.item()) if value.dtype.kind != "c" else None
-    return None
-
-
-def _single_entry(node: Any) -> tuple[Any, int]:
-    """Follow integer indices such as ``X[i][j]`` down to the indexed node and a flat position."""
-    position = 0
-    while type(node) is index:
-        key, shape = node.get_data()[1], node.args[0].shape
-        key = key if type(key) is tuple else (key,)
-        if not all(isinstance(part, int | np.integer) for part in key):
-            break
-        start = 0
-        for part, length in zip(key, shape, strict=False):
-            start = start * length + int(part) % length
-        for length in shape[len(key) :]:
-            start *= length
-        node, position = node.args[0], start + position
-    return node, position

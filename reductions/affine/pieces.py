@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions import memory
-from reductions.arrays import Array, Matrix, Shape, Values, dense, spans
+from reductions.arrays import Array, Matrix, Shape, Values, dense, join, spans
 
 Which: TypeAlias = Array | slice
 EVERY = slice(None)
@@ -35,6 +35,13 @@ def weighted(values: Array, weights: Values) -> Array:
     if values.size and not any(values.strides):
         return np.broadcast_to(values.flat[0] * weights, values.shape)
     return values * weights
+
+
+def row_counts(matrix: Matrix) -> Array:
+    """Return the number of nonzeros in each row."""
+    if sp.issparse(matrix):
+        return np.diff(sp.csr_array(matrix).indptr)
+    return np.asarray(np.count_nonzero(matrix, axis=1))
 
 
 def _same_matrix(a: Matrix | None, b: Matrix | None) -> bool:
@@ -149,6 +156,15 @@ class Gather:
     def listed(self) -> Gather:
         return self
 
+    @property
+    def expanded_size(self) -> float:
+        """The number of items in `expanded`."""
+        counts = np.ones(len(self.out))
+        right = None if self.source.right is None else self.source.right.T
+        for index, side in ((self.rows, self.source.left), (self.cols, right)):
+            counts *= 1 if side is None else row_counts(side)[index]
+        return float(counts.sum())
+
     def expanded(self) -> Gather:
         """Multiply the source's sides out, so that the items read the leaf itself."""
         out, index, weights = self.out, [self.rows, self.cols], self.weights
@@ -185,6 +201,49 @@ class Mix:
         item, cell = np.nonzero(self.matrix)
         rows, cols = self.rows[cell], self.cols[cell]
         return Gather(self.source, self.out[item], rows, cols, self.matrix[item, cell])
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The items of ``outer``, whose leaf is the matrix that the items of ``inner`` fill.
+
+    This keeps a dense product apart from a mask or a reshape beneath it.
+    """
+
+    outer: Gather
+    inner: Listing
+
+    @property
+    def source(self) -> Source:
+        return self.inner.source
+
+    @property
+    def out(self) -> Array:
+        return self.outer.out
+
+    def take(self, which: Which, out: Array, weights: Values = 1.0) -> Chain:
+        return Chain(self.outer.take(which, out, weights), self.inner)
+
+    def listed(self) -> Gather:
+        outer, inner = self.outer.expanded(), self.inner.listed()
+        memory.require_entries(count_pairs(inner.out, outer.cells))
+        item, slot = join(inner.out, outer.cells)
+        return inner.take(item, outer.out[slot], outer.weights[slot])
+
+
+def count_pairs(left: Array, right: Array) -> float:
+    """Return the number of pairs that `join` would list."""
+    ordered = np.sort(right)
+    return float((ordered.searchsorted(left, "right") - ordered.searchsorted(left)).sum())
+
+
+def with_source(piece: Linear, source: Source) -> Linear:
+    """Return the piece that reads another source of the same shape in the same way."""
+    if isinstance(piece, Chain):
+        inner = with_source(piece.inner, source)
+        assert not isinstance(inner, Block)
+        return Chain(piece.outer, inner)
+    return replace(piece, source=source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,5 +284,6 @@ def constant_piece(value: Matrix) -> Filled | Scattered:
     return Scattered(np.ravel_multi_index(listing.coords, value.shape), listing.data.astype(float))
 
 
-Linear: TypeAlias = Block | Gather | Mix
-Piece: TypeAlias = Block | Gather | Mix | Filled | Scattered
+Listing: TypeAlias = Gather | Mix | Chain
+Linear: TypeAlias = Block | Listing
+Piece: TypeAlias = Linear | Filled | Scattered

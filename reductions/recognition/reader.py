@@ -12,7 +12,8 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine
-from reductions.affine.folding import Folder, summands
+from reductions.affine.folding import Folder
+from reductions.affine.scalars import summands
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
 from reductions.recognition.losses import rule_for

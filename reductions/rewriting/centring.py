@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Gather, Linear, Mix, Source
+from reductions.affine.pieces import Block, Chain, Gather, Linear, Mix, Source
 from reductions.arrays import Array, dense, is_range
 from reductions.form import Model, Rewritten, Solution, Term, Unknown
 from reductions.rewriting.designs import is_plain_squares
@@ -40,7 +40,7 @@ at most this much work to orthogonalise them."""
 class _Design:
     """A piece as ``matrix @ unknown``. Each row reads a multiple of one entry of that."""
 
-    piece: Linear
+    piece: Block | Gather | Mix
     matrix: Array
     is_right: bool
     width: int
@@ -48,6 +48,8 @@ class _Design:
     @staticmethod
     def of(piece: Linear, size: int) -> "_Design | None":
         source = piece.source
+        if isinstance(piece, Chain):
+            return None
         if not isinstance(piece, Block) and not is_range(np.sort(piece.out), size):
             return None
         if isinstance(piece, Mix):
@@ -127,7 +129,12 @@ def _columns(model: Model, term: Term, design: _Design, variable: int) -> tuple[
     samples, outputs, weights = design.reads
     if not weights.all() or entries * design.width > 10 * _FEW_ENTRIES + design.matrix.size:
         return None
-    reads = [piece.listed().expanded() for piece in pieces]
+    if any(isinstance(piece, Chain) for piece in pieces):
+        return None
+    listed = [piece.listed() for piece in pieces]
+    if sum(read.expanded_size for read in listed) > len(pieces) * entries * design.width:
+        return None  # More items than F Z has: the variable is read across the outputs.
+    reads = [read.expanded() for read in listed]
     out, rows, cols, values = (
         np.concatenate([getattr(read, name) for read in reads])
         for name in ("out", "rows", "cols", "weights")

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block
+from reductions.affine.pieces import Block, with_source
 from reductions.arrays import Array
 from reductions.form import Model, Nuclear, Piecewise, Rewritten, Solution, Term
 from reductions.lowrank import LowRank
@@ -70,7 +70,7 @@ def orthogonalise_design(model: Model) -> Rewritten:
         argument, constant = _diagonalised(term, design, left, singular, Q)
         linear += Affine.of_constant(np.array([constant]))
     else:
-        rotated = replace(piece, source=replace(piece.source, left=design @ Q))
+        rotated = with_source(piece, replace(piece.source, left=design @ Q))
         argument = term.argument.without(variable) + Affine(term.argument.shape, (rotated,))
 
     def invert(solution: Solution) -> Solution:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from reductions import memory
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Gather, Mix
+from reductions.affine.pieces import Block, Chain, Gather, Mix
+from reductions.affine.stacking import in_row_order
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, is_range
 from reductions.errors import UnsupportedProblem
 from reductions.form import (
@@ -67,15 +68,15 @@ def _plain_block(term: Term) -> Block | None:
 
 def _selection(argument: Affine) -> Gather | None:
     """Return the items in row order, if each row reads its own entry of one variable."""
-    if len(argument.linear) != 1 or isinstance(piece := argument.linear[0], Mix):
+    if len(argument.linear) != 1 or isinstance(piece := argument.linear[0], Mix | Chain):
         return None
     sides = (piece.source.left, None if piece.source.right is None else piece.source.right.T)
     if argument.size > piece.source.bare.size or any(_picks(side) is None for side in sides):
         return None
-    read = piece.listed().expanded()
-    read = read.take(order := np.argsort(read.out, kind="stable"), read.out[order])
-    is_injective = len(np.unique(read.cells)) == argument.size and read.weights.all()
-    return read if is_range(read.out, argument.size) and is_injective else None
+    items = piece.listed().expanded()
+    read = in_row_order(items, argument.size)
+    is_injective = read and read.weights.all() and np.diff(np.sort(read.cells)).all()
+    return read if is_injective else None
 
 
 def _picks(side: Matrix | None) -> Array | None:
@@ -125,7 +126,7 @@ def _own_variable(model: Model, term: Term, shape: tuple[int, int]) -> Rewritten
     else:
         grid = source.leaf_shape
         value = centred.select(grid, read.out, read.cells, 1 / read.weights)
-        others = np.setdiff1d(np.arange(source.bare.size), read.cells)
+        others = np.flatnonzero(np.bincount(read.cells, minlength=source.bare.size) == 0)
         if len(others):
             value += left_out((len(others), 1)).moved(grid, others.__getitem__)
     changed, invert = substitute(model, source.leaf, value, added)

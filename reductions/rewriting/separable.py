@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reductions.affine.evaluation import evaluate
-from reductions.affine.pieces import Gather, Mix
+from reductions.affine.pieces import Chain, Gather, Mix
 from reductions.arrays import Values, collapsed, is_range, join, take
 from reductions.form import Inverse, Model, Piecewise, Rewritten, Solution, Term
 from reductions.rewriting.variables import scattered_matrix
@@ -34,7 +34,11 @@ def minimise_out(model: Model) -> Rewritten:
 def _one_each(term: Term, variable: int) -> Gather | None:
     """Return the items in row order, if rows and the variable's entries pair off one to one."""
     pieces = term.argument.on(variable).linear
-    if not isinstance(term.loss, Piecewise) or len(pieces) != 1 or isinstance(pieces[0], Mix):
+    if (
+        not isinstance(term.loss, Piecewise)
+        or len(pieces) != 1
+        or isinstance(pieces[0], Mix | Chain)
+    ):
         return None
     if not pieces[0].source.is_bare:
         return None

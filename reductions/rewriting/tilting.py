@@ -12,7 +12,7 @@ import numpy as np
 
 from reductions.affine.evaluation import adjoint, source_coefficients
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Linear, Mix, Source
+from reductions.affine.pieces import Chain, Linear, Mix, Source
 from reductions.arrays import Array, accumulate, distinct, join
 from reductions.form import Logistic, Model, Piecewise, Rewritten, Softmax, Solution, Term
 
@@ -43,7 +43,7 @@ def _wants_tilt(term: Term) -> bool:
 def _matching_tilt(model: Model, term: Term, piece: Linear) -> Array | None:
     """Return row weights under which ``piece`` gives the linear term on the same source."""
     source = piece.source
-    if isinstance(piece, Mix) or not (coefficients := _coefficients(model.linear, source)):
+    if isinstance(piece, Mix | Chain) or not (coefficients := _coefficients(model.linear, source)):
         return None
     read, (cells, values) = piece.listed(), coefficients
     if len(np.unique(read.out)) < len(read.out):
