@@ -36,7 +36,7 @@ def merge_terms(model: Model) -> Rewritten:
         kinds[_kind(term)].append(term)
     groups = []
     for terms in kinds.values():
-        if _is_whole(terms[0]) and len(terms) <= _MAX_SEPARATE_BLOCKS:
+        if _is_whole(terms[0]) and not terms[0].in_budget and len(terms) <= _MAX_SEPARATE_BLOCKS:
             groups += [[term] for term in terms]
         else:
             groups.append(terms)
@@ -58,20 +58,24 @@ def _is_whole(term: Term) -> bool:
     return any(isinstance(p, Block) and p.source.size > 1 for p in term.argument.linear)
 
 
+def loss_kind(term: Term) -> Hashable:
+    """Return a key that is equal for terms whose losses can be joined into one."""
+    loss = term.loss
+    if isinstance(loss, GroupNorms) and loss.penalty.is_linear:
+        return GroupNorms, term.in_budget
+    if isinstance(loss, Concave):
+        return loss.profile
+    if isinstance(loss, Piecewise | Logistic | Softmax | Balls) and not term.in_budget:
+        return loss.name, loss.width if isinstance(loss, Softmax) else 0
+    return term.key
+
+
 def _kind(term: Term) -> Hashable:
     loss = term.loss
-    if term.in_budget:
-        return term.key
-    if isinstance(loss, GroupNorms) and loss.penalty.is_linear:
-        return GroupNorms, term.argument.leaves
-    if isinstance(loss, Concave):
-        return loss.profile, _is_whole(term), term.argument.leaves
-    if isinstance(loss, Piecewise | Logistic | Softmax | Balls):
-        width = loss.width if isinstance(loss, Softmax) else 0
-        # The l1 norms of a variable's parts must meet to be seen as one gauge.
-        whole = _is_whole(term) and not (loss.name == "l1" and _is_slice(term))
-        return loss.name, width, whole, term.argument.leaves
-    return term.key
+    # The norms of a variable's parts must meet to be seen as one gauge.
+    is_entrywise = not isinstance(loss, GroupNorms)
+    whole = is_entrywise and _is_whole(term) and not (loss.name == "l1" and _is_slice(term))
+    return loss_kind(term), whole, term.argument.leaves
 
 
 def _is_slice(term: Term) -> bool:
@@ -84,7 +88,8 @@ def _merged(terms: Sequence[Term]) -> Term:
     if len(terms) == 1:
         return replace(terms[0], argument=argument)
     sizes = [term.argument.size for term in terms]
-    return Term(_joined([term.loss for term in terms], sizes), argument, terms[0].origin)
+    loss = _joined([term.loss for term in terms], sizes)
+    return Term(loss, argument, terms[0].origin, in_budget=terms[0].in_budget)
 
 
 def _joined(losses: Sequence[Any], sizes: list[int]) -> Loss:

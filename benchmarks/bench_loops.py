@@ -1,0 +1,73 @@
+"""Models written with loops, against their vectorised twins, in processor time."""
+
+import gc
+import time
+import warnings
+
+import gaugeopt
+from benchmarks.harness import Figure, benchmark
+from benchmarks.loops import LOOPS, tensor_completion
+from gaugeopt.dispatch.planning import recognise
+
+TERMS = 400
+REPEATS = 3
+
+
+def processor_time(action, *args, **options):
+    gc.collect()
+    start = time.process_time()
+    outcome = action(*args, **options)
+    return time.process_time() - start, outcome
+
+
+def built(model, *args):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # CVXPY's advice to vectorise.
+        return model(*args)
+
+
+def explaining(model, count):
+    runs = (
+        processor_time(gaugeopt.explain, built(model, count), algorithm="structured")[0]
+        for _ in range(REPEATS)
+    )
+    return min(runs)
+
+
+def solving(model, loop):
+    """Return the time of a solve less that of recognition, once CVXPY has cached its checks."""
+    problem, solves, readings = built(model, TERMS, loop), [], []
+    for _ in range(REPEATS):
+        seconds, result = processor_time(
+            gaugeopt.solve, problem, algorithm="structured", warm_start=False
+        )
+        if not result.certified:
+            raise RuntimeError(f"The solve was not certified:\n{result}")
+        solves.append(seconds)
+        readings.append(processor_time(gaugeopt.explain, problem, algorithm="structured")[0])
+    return min(solves) - min(readings)
+
+
+@benchmark
+def loop_solves(arguments):
+    for model in LOOPS:
+        own, twin = solving(model, True), solving(model, False)
+        text = f"{own / twin:.1f}x ({own * 1e3:.0f} ms; vectorised {twin * 1e3:.0f} ms)"
+        yield Figure(f"{model.__name__}, recognition apart", text, "3x", own <= 3 * twin)
+
+
+@benchmark
+def loop_recognition(arguments):
+    for model in LOOPS:
+        few, many = explaining(model, TERMS // 4), explaining(model, 10 * TERMS // 4)
+        text = f"{many / few:.1f}x ({many:.2f} s; {few:.3f} s)"
+        yield Figure(f"{model.__name__}, ten times the terms", text, "12x", many <= 12 * few)
+
+
+@benchmark
+def unfoldings(arguments):
+    for latent in (False, True):
+        for order in "CF":
+            seconds, _ = processor_time(recognise, tensor_completion((100,) * 3, latent, order))
+            form = "latent" if latent else "overlapped"
+            yield Figure(f"recognising a {form} 100^3 tensor, order {order}", f"{seconds:.2f} s")

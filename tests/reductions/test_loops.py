@@ -1,0 +1,141 @@
+"""Models written with loops become their vectorised twins, and keep their answers."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from benchmarks import loops
+from reductions.affine import algebra
+from reductions.affine.evaluation import evaluate
+from reductions.affine.folding import Folder
+from reductions.affine.pieces import Block, matrix_shape
+from reductions.reduction import reduce
+from tests.reference import assert_solves
+
+SMALL = {
+    loops.loss_per_task: {"count": 5, "samples": 12, "features": 4},
+    loops.intercept_per_task: {"count": 5, "samples": 12, "features": 4},
+    loops.variable_per_task: {"count": 5, "samples": 12, "features": 4},
+    loops.design_per_task: {"count": 5, "samples": 6, "features": 4},
+    loops.constraint_per_margin: {"count": 18, "classes": 3, "features": 7},
+    loops.scalar_times_matrix: {"count": 12, "order": 3},
+    loops.variable_per_group: {"count": 6, "samples": 20, "width": 2},
+    loops.groups_in_one_ball: {"count": 6, "samples": 20, "width": 2},
+}
+
+
+def outline(problem):
+    """Return the sizes of a normal form's variables, and the kinds and sizes of its pieces."""
+    model = reduce(problem, allows_blocks=True).model
+    terms = [
+        (t.loss.name, t.argument.size, [(type(p), p.source.size) for p in t.argument.linear])
+        for t in model.terms
+    ]
+    return [u.size for u in model.variables.values()], [g.norm.name for g in model.gauges], terms
+
+
+@pytest.mark.parametrize("model", SMALL, ids=lambda model: model.__name__)
+def test_a_loop_becomes_its_twin(model):
+    assert outline(model(**SMALL[model])) == outline(model(loop=False, **SMALL[model]))
+    assert_solves(model(**SMALL[model]))
+
+
+def group_models(rng):
+    widths, y = (3, 1, 2, 4, 2), rng.normal(size=15)
+    designs = [rng.normal(size=(15, width)) + 1 for width in widths]
+    parts = [cp.Variable(width) for width in widths]
+    rows = [cp.Variable((width, 2)) for width in widths]
+    scalars = [cp.Variable() for _ in designs]
+
+    def fit(unknowns, matrices=designs):
+        return sum(A @ b for A, b in zip(matrices, unknowns, strict=False))
+
+    squares, groups = cp.sum_squares(fit(parts) - y), sum(map(cp.norm, parts))
+    sparse = [sp.csr_array(A * (A > 1)) for A in designs]
+    columns = sum(b * A[:, 0] for A, b in zip(designs, scalars, strict=True))
+    joined = np.hstack(designs) @ cp.hstack(parts)
+    return {
+        "two": (
+            cp.sum_squares(fit(parts[::2][:2], designs[::2]) - y)
+            + cp.norm(parts[0])
+            + cp.norm1(parts[2]),
+            [],
+        ),
+        "l1 ball": (squares, [sum(map(cp.norm1, parts)) <= 0.5]),
+        "mixed": (squares + sum(map(cp.norm1, parts[:2])) + sum(map(cp.norm, parts[2:])), []),
+        "sparse group": (squares + groups + sum(map(cp.norm1, parts)), []),
+        "signed": (squares + groups, [b >= 0 for b in parts]),
+        "one unpenalised": (squares + sum(map(cp.norm, parts[1:])), []),
+        "sparse designs": (cp.sum_squares(fit(parts, sparse) - y) + groups, []),
+        "stacked": (cp.sum(cp.logistic(cp.multiply(y, joined))) + 0.3 * groups, []),
+        "matrices": (cp.sum_squares(fit(rows) - 1) + sum(cp.norm(B, "fro") for B in rows), []),
+        "scalars": (cp.sum_squares(columns - y) + sum(map(cp.abs, scalars)), []),
+    }
+
+
+@pytest.mark.parametrize("name", group_models(np.random.default_rng(0)))
+def test_groups_become_one_variable_with_one_gauge(name):
+    cost, constraints = group_models(np.random.default_rng(0))[name]
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    model = reduce(problem, allows_blocks=True).model
+    (gauge,) = model.gauges
+    (piece,) = model.terms[0].argument.on(gauge.variable).linear
+    assert len(model.variables) == 1 and piece.source.left is not None
+    assert_solves(problem)
+
+
+def looped_expressions(rng, W, parts):
+    F, G = rng.normal(size=(2, 6, 4))
+    vectors, matrices = rng.normal(size=(9, 5)), rng.normal(size=(3, 4, 5))
+    holed = matrices * (matrices > 1)
+    return {
+        "columns": cp.hstack([F.copy() @ W[:, t] for t in range(5)]),
+        "some columns": cp.hstack([t * F @ W[:, t] for t in (3, 1, 1)]),
+        "rows": cp.vstack([W[t] @ vectors.T for t in range(4)]),
+        "differences": cp.hstack([F @ W[:, t] - G @ W[:, t - 1] for t in range(5)]),
+        "intercept row": cp.hstack([F[:, :3] @ W[:-1, t] + W[-1, t] for t in range(5)]),
+        "slices": F[:, :2] @ W[:2, 0] + G[:, :2] @ W[2:, 0],
+        "multiples": sum((1 - cp.sum(cp.multiply(M, W))) * M / 2 for M in matrices) - W,
+        "sparse multiples": sum(-M * W[k, k] for k, M in enumerate(holed)) + 1,
+        "nested multiples": cp.sum(W[0, 0] * F + W[1, 1] * G) * F + G * parts[0][0],
+        "many variables": sp.csr_array(holed.reshape(3, 20)) @ cp.hstack(parts),
+        "picked variables": cp.hstack(parts)[rng.integers(20, size=30)],
+    }
+
+
+def test_looped_expressions_match_cvxpy():
+    rng, W, parts = (
+        np.random.default_rng(0),
+        cp.Variable((4, 5)),
+        [cp.Variable(2) for _ in range(10)],
+    )
+    for variable in (W, *parts):
+        variable.value = rng.normal(size=variable.shape)
+    values = {v.id: v.value.reshape(matrix_shape(v.shape)) for v in (W, *parts)}
+    for name, expression in looped_expressions(rng, W, parts).items():
+        folded = algebra.consolidated(Folder().fold(expression))
+        np.testing.assert_allclose(
+            evaluate(folded, values), expression.value, atol=1e-12, err_msg=name
+        )
+        if name in ("columns", "rows", "intercept row"):
+            assert [type(piece) for piece in folded.linear] == [Block]
+
+
+@pytest.mark.parametrize("share", [1.0, 0.15])
+def test_inner_products_match_cvxpy(share):
+    rng, W, w = np.random.default_rng(0), cp.Variable((4, 4)), cp.Variable(4)
+    W.value, w.value = rng.normal(size=(4, 4)), rng.normal(size=4)
+    nodes = [
+        node
+        for x in rng.normal(size=(10, 4)) * (rng.random((10, 4)) < share)
+        for node in (
+            (W[-1] - 2 * W[1, :]) @ x + 1,
+            x @ (W[:, 2] / 3 + w) - W[0, 0],
+            -cp.sum(cp.multiply(x, W[0] - W[:, -2])),
+            x @ (W[1] + 1) + x[:2] @ W[1, :2] + x @ W[1, ::-1] + (w + w[0]) @ x,
+        )
+    ]
+    folded = algebra.consolidated(Folder().fold_scalars(nodes))
+    ours = evaluate(folded, {W.id: W.value, w.id: w.value[:, None]})
+    np.testing.assert_allclose(ours, [node.value for node in nodes], atol=1e-12)
