@@ -18,7 +18,7 @@ from reductions.affine.pieces import (
     Scattered,
     constant_piece,
 )
-from reductions.affine.products import product
+from reductions.affine.products import line_product, product
 from reductions.affine.stacking import stacked
 from reductions.arrays import (
     MAX_DENSE_ENTRIES,
@@ -94,6 +94,8 @@ def _left_multiplied(matrix: Matrix, single: Affine) -> Affine:
     # A scalar product such as y @ (A @ w) keeps A apart, so that it can join a loss of A @ w.
     if shape != (1, 1) and isinstance(piece, Block) and (block := piece.on_grid(single.shape)):
         return Affine(shape, (block.left_multiplied(matrix),))
+    if width == 1 and shape != (1, 1) and (line := line_product(matrix, piece)):
+        return Affine(shape, (line,))
     if width == 1 and (sp.issparse(matrix) or shape == (1, 1)):
         listing = sp.coo_array(matrix)
         row, col = (index.astype(np.int64) for index in listing.coords)
@@ -110,8 +112,7 @@ def combination(arrays: Sequence[Affine], scalars: Affine) -> Affine:
     layout = np.concatenate([values for _, values in listings]), slot, starts
     matrix = sp.csc_array(layout, shape=(len(live), len(arrays)))
     column = consolidated(scalars).reshaped((len(arrays), 1))
-    is_plain = len(arrays) == 1 and all(p.source.bare.size == 1 for p in column.linear)
-    if not is_plain and matrix.nnz > DENSE_FILL * len(live) * len(arrays):
+    if matrix.nnz > DENSE_FILL * len(live) * len(arrays):
         matrix = matrix.toarray()
     column = column if column.to_array().any() else Affine(column.shape, column.linear)
     total = left_multiplied(matrix, column)

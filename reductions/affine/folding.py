@@ -26,11 +26,14 @@ from reductions.affine.scalars import (
     single_entry,
     summands,
 )
+from reductions.affine.stacking import distinct_rows
 from reductions.arrays import Array
 from reductions.errors import UnsupportedProblem
 
 _MIN_SAMPLES = 8
 """Fewer inner products than this are listed entry by entry, and do not make a design."""
+_MIN_MULTIPLES = 4
+"""This many variables that each multiply an array probably come from a loop."""
 _MAX_NESTING = 8
 """Sums of multiples fold by recursion. Deeper ones take the general rules, which need none."""
 
@@ -149,10 +152,9 @@ class Folder:
     def _fold_products(self, products: list[_Product], count: int) -> Affine:
         """Fold inner products with one variable's lines, as entries of a product with a design."""
         variable, axis = products[0].line.variable, products[0].line.axis
-        slots: dict[bytes, int] = {}
-        keys = (product.vector.astype(float, copy=False).tobytes() for product in products)
-        samples = np.array([slots.setdefault(key, len(slots)) for key in keys])
-        design = np.frombuffer(bytearray().join(slots)).reshape(len(slots), -1)
+        vectors = np.array([product.vector for product in products], dtype=float)
+        first, samples = distinct_rows(vectors)
+        design = vectors[first]
         is_full = len(design) >= _MIN_SAMPLES and design.astype(bool).mean() > algebra.DENSE_FILL
         (whole,) = self.fold(variable).linear
         assert isinstance(whole, Block)
@@ -186,4 +188,6 @@ def _multiples(node: Any) -> _Multiples:
                 (part, weight), *_ = parts
                 if pair := scalar_multiple(part):
                     found[k] = *pair, weight
-    return found
+    # A few plain variables broadcast at no cost, which an expression does not.
+    is_plain = not any(isinstance(scalar, AffAtom) for scalar, _, _ in found.values())
+    return {} if is_plain and len(found) < _MIN_MULTIPLES else found

@@ -4,8 +4,28 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions import memory
-from reductions.affine.pieces import Block, Chain, Gather, Linear, Listing, Mix, Source, weighted
-from reductions.arrays import Array, Matrix, accumulate, collapsed, distinct, is_range, spans
+from reductions.affine.pieces import (
+    Block,
+    Chain,
+    Gather,
+    Linear,
+    Listing,
+    Mix,
+    Source,
+    row_counts,
+    weighted,
+)
+from reductions.arrays import (
+    Array,
+    Matrix,
+    accumulate,
+    all_finite,
+    collapsed,
+    distinct,
+    is_range,
+    spans,
+    stored,
+)
 
 _FEW_ITEMS = 20_000
 """Listing this many products takes less time than looking for a way round it."""
@@ -15,6 +35,23 @@ _BETWEEN = 0
 """The leaf of a chain's outer piece. No expression sees it."""
 _ROUNDING = 1e-14
 """The relative error of a weight that is the product of a row's and a column's."""
+
+
+def line_product(matrix: Matrix, piece: Linear) -> Gather | None:
+    """Read ``F @ X[:, t]`` as a column of ``F @ X``, so that a loop over t shares one F."""
+    length = matrix.shape[1]
+    if not isinstance(piece, Gather) or not piece.source.is_bare or min(piece.source.shape) < 2:
+        return None
+    if not length or not is_range(piece.out, length) or np.ndim(scale := collapsed(piece.weights)):
+        return None
+    for axis, (along, across) in enumerate(((piece.rows, piece.cols), (piece.cols, piece.rows))):
+        is_line = piece.source.shape[axis] == length and (across == across[0]).all()
+        if is_line and is_range(along, length) and all_finite(stored(matrix)):
+            is_sparse = sp.issparse(matrix)
+            out = np.flatnonzero(row_counts(matrix)) if is_sparse else np.arange(len(matrix))
+            block = Block(piece.source, scale, bool(axis)).left_multiplied(matrix)
+            return block.at(out, np.full(len(out), across[0]), out, 1.0)
+    return None
 
 
 def _column_product(matrix: Array, listed: Gather | Mix) -> Mix:
@@ -46,7 +83,8 @@ def product(matrix: Matrix, listed: Listing, width: int) -> Linear:
             return _column_product(matrix, listed)
         height, inner = matrix.shape
         items = height * len(listed.out) * (len(listed.rows) if isinstance(listed, Mix) else 1)
-        if items > _FEW_ITEMS or isinstance(listed, Chain):
+        # A NaN stays in its own items, which a mask may yet drop.
+        if (items > _FEW_ITEMS or isinstance(listed, Chain)) and all_finite(matrix):
             if isinstance(listed, Gather) and listed.source.bare.size == 1:
                 return _scalar_product(matrix, listed, width)
             if isinstance(listed, Gather) and (block := _as_sandwich(listed, (inner, width))):

@@ -9,13 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions import memory
-from reductions.affine.pieces import Block, Chain, Gather, Linear, Mix
-from reductions.arrays import Matrix, collapsed, is_range
+from reductions.affine.pieces import EVERY, Block, Chain, Gather, Linear, Mix
+from reductions.arrays import Array, Matrix, collapsed, is_increasing, is_range
 
 T = TypeVar("T")
 
 _MAX_LISTED_MIX = 100_000
 """A dense matrix with more entries stays on BLAS. A smaller one is listed among its neighbours."""
+_MIN_REPEATS = 2
+"""Designs that repeat their rows this often are samples of one design, which is then shared."""
 _MAX_PADDING = 2
 """A design may grow by this factor through columns of zeros for the entries that it skips."""
 
@@ -33,12 +35,32 @@ def stacked(pieces: Sequence[Linear], size: int) -> list[Linear]:
     if len(pieces) > 1:
         mixes = [p for p in pieces if isinstance(p, Mix) and p.source.is_bare]
         others = [p for p in pieces if not (isinstance(p, Mix) and p.source.is_bare)]
-        merged = others + _stacked_mixes(mixes) if len(mixes) > 1 else pieces
-        kinds = grouped(merged, _kind)
+        kinds = grouped(others + _stacked_mixes(mixes) if len(mixes) > 1 else pieces, _kind)
         joined = [g[0] if len(g) == 1 else _stacked([p.listed() for p in g]) for g in kinds]
         originals = set(pieces)
-        return [p if p in originals else as_block(p, size) or p for p in joined]
-    return list(pieces)
+        pieces = [p if p in originals else as_block(p, size) or p for p in joined]
+    return [_as_functionals(piece) or piece for piece in pieces] if size > 1 else list(pieces)
+
+
+def _as_functionals(piece: Linear) -> Gather | Mix | None:
+    """Read one column of ``F @ X``, or one row of ``X @ F``, without the others."""
+    source = piece.source
+    if not isinstance(piece, Gather) or (source.left is None) == (source.right is None):
+        return None
+    side: Matrix = source.left if source.right is None else source.right.T
+    samples, lines = (piece.cols, piece.rows) if source.left is None else (piece.rows, piece.cols)
+    if min(source.leaf_shape) < 2 or not len(lines) or (lines != lines[0]).any():
+        return None
+    if not is_increasing(piece.out) or not is_increasing(samples):
+        return None
+    if sp.issparse(side):
+        return piece.expanded()
+    along, across = np.arange(side.shape[1]), np.full(side.shape[1], lines[0])
+    rows, cols = (across, along) if source.left is None else (along, across)
+    whole = Mix(source.bare, piece.out, rows, cols, side)
+    return whole.take(
+        EVERY if len(samples) == len(side) else samples, piece.out, collapsed(piece.weights)
+    )
 
 
 def _kind(piece: Linear) -> Hashable:
@@ -93,22 +115,25 @@ def _as_product(mix: Mix) -> Gather | None:
 
 def _stacked(gathers: list[Gather]) -> Gather:
     """Read many sources as blocks of one, whose sides are their sides stacked."""
-    left, row_starts = _stacked_sides([g.source.left for g in gathers], transpose=False)
-    right, col_starts = _stacked_sides([g.source.right for g in gathers], transpose=True)
+    left, rows = _stacked_sides([(g.source.left, g.rows) for g in gathers], transpose=False)
+    right, cols = _stacked_sides([(g.source.right, g.cols) for g in gathers], transpose=True)
     return Gather(
         replace(gathers[0].source, left=left, right=right),
         np.concatenate([g.out for g in gathers]),
-        np.concatenate([g.rows + start for g, start in zip(gathers, row_starts, strict=True)]),
-        np.concatenate([g.cols + start for g, start in zip(gathers, col_starts, strict=True)]),
+        rows,
+        cols,
         np.concatenate([g.weights for g in gathers]),
     )
 
 
-def _stacked_sides(sides: list[Matrix], transpose: bool) -> tuple[Matrix, list[int]]:
-    """Stack the sides that differ in value, since each pass of a loop may copy the same one."""
-    objects = {id(side): side for side in sides}
+def _stacked_sides(reads: list[tuple[Matrix, Array]], transpose: bool) -> tuple[Matrix, Array]:
+    """Stack the sides that differ in value, since each pass of a loop may copy the same one.
+
+    Each side comes with indices into it. Returns the stack, and all those indices into that.
+    """
+    objects = {id(side): side for side, _ in reads}
     if len(objects) == 1:
-        return sides[0], [0] * len(sides)
+        return reads[0][0], np.concatenate([index for _, index in reads])
     tall: list[Matrix] = []
     by_value: dict[Hashable, int] = {}
     starts, height = {}, 0
@@ -118,12 +143,23 @@ def _stacked_sides(sides: list[Matrix], transpose: bool) -> tuple[Matrix, list[i
         if len(by_value) > len(tall):
             tall.append(upright)
             height += upright.shape[0]
+    index = np.concatenate([own.astype(np.int64) + starts[id(side)] for side, own in reads])
     if any(map(sp.issparse, tall)):
         stack = sp.vstack([sp.csr_array(side) for side in tall], format="csr")
     else:
-        memory.require_entries(height * tall[0].shape[1] / 8)
+        memory.require_entries(height * tall[0].shape[1] / 4)
         stack = np.vstack(tall)
-    return stack.T if transpose else stack, [starts[id(side)] for side in sides]
+        first, slot = distinct_rows(stack) if len(tall) > 1 else (np.arange(height),) * 2
+        if _MIN_REPEATS * len(first) <= height:
+            stack, index = stack[first], slot[index]
+    return stack.T if transpose else stack, index
+
+
+def distinct_rows(matrix: Array) -> tuple[Array, Array]:
+    """Return where each distinct row first appears, and which of those each row equals."""
+    slots: dict[bytes, int] = {}
+    slot = np.array([slots.setdefault(row.tobytes(), len(slots)) for row in matrix], dtype=int)
+    return np.unique(slot, return_index=True)[1], slot
 
 
 def _fingerprint(matrix: Matrix) -> Hashable:

@@ -12,7 +12,8 @@ import numpy as np
 
 from reductions.affine.evaluation import adjoint, source_coefficients
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Chain, Linear, Mix, Source
+from reductions.affine.pieces import Chain, Gather, Linear, Mix, Source
+from reductions.affine.stacking import distinct_rows
 from reductions.arrays import Array, accumulate, distinct, join
 from reductions.form import Logistic, Model, Piecewise, Rewritten, Softmax, Solution, Term
 
@@ -64,9 +65,32 @@ def _matching_tilt(model: Model, term: Term, piece: Linear) -> Array | None:
 def _coefficients(linear: Affine, source: Source) -> tuple[Array, Array] | None:
     if source.is_bare and source.leaf in linear.leaves:
         return adjoint(linear, source.leaf, source.shape, np.ones(1)).nonzeros()
-    same = [p for p in linear.linear if p.source.equals(source)]
+    same = [read for piece in linear.linear if (read := _reading(piece, source))]
     parts = [Affine.of_constant(source_coefficients(p, np.ones(1))) for p in same]
     return Affine.sum_of(source.shape, parts).nonzeros() if parts else None
+
+
+def _reading(piece: Linear, source: Source) -> Linear | None:
+    """Return the piece on ``source``, if it reads that or some of the samples in its design."""
+    own = piece.source
+    if own.equals(source):
+        return piece
+    if not isinstance(piece, Gather) or own.leaf != source.leaf:
+        return None
+    is_left = own.right is None and source.right is None
+    if not is_left and not (own.left is None and source.left is None):
+        return None
+    whole, part = (source.left, own.left) if is_left else (source.right, own.right)
+    if not isinstance(whole, np.ndarray) or not isinstance(part, np.ndarray):
+        return None
+    whole, part = (whole, part) if is_left else (whole.T, part.T)
+    first, slot = distinct_rows(np.vstack([whole, part]))
+    samples = first[slot[len(whole) :]]
+    if samples.max(initial=0) >= len(whole):
+        return None
+    if is_left:
+        return replace(piece, source=source, rows=samples[piece.rows])
+    return replace(piece, source=source, cols=samples[piece.cols])
 
 
 def _row_weights(term: Term) -> Array:

@@ -85,6 +85,33 @@ def test_groups_become_one_variable_with_one_gauge(name):
     assert_solves(problem)
 
 
+@pytest.mark.parametrize("by_task", [True, False])
+def test_a_likelihood_in_a_loop_is_one_tilted_loss(by_task):
+    rng, W, w = np.random.default_rng(0), cp.Variable((3, 4)), cp.Variable(3)
+    F, Y = rng.normal(size=(20, 3)), (rng.random((4, 20)) < 0.6).astype(float)
+    if by_task:
+        losses = [cp.sum(cp.logistic(F @ W[:, t])) - y @ (F @ W[:, t]) for t, y in enumerate(Y)]
+    else:
+        losses = [cp.logistic(x @ w) - y * (x @ w) for x, y in zip(F, Y[0], strict=True)]
+    problem = cp.Problem(cp.Minimize(sum(losses) + (cp.normNuc(W) if by_task else cp.norm1(w))))
+    (term,) = reduce(problem).model.terms
+    assert term.tilt is not None
+    assert_solves(problem)
+
+
+def test_groups_share_a_budget_with_a_matrix():
+    rng, X, parts = (
+        np.random.default_rng(0),
+        cp.Variable((3, 2)),
+        [cp.Variable(2) for _ in range(5)],
+    )
+    fit = sum(rng.normal(size=(6, 2)) @ b for b in parts) + cp.vec(X, order="C")
+    budget = cp.normNuc(X) + sum((k + 1) / 2 * cp.norm(b) for k, b in enumerate(parts)) <= 1
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fit - rng.normal(size=6))), [budget])
+    assert outline(problem)[1] == ["nuclear", "group norms"]
+    assert_solves(problem)
+
+
 def looped_expressions(rng, W, parts):
     F, G = rng.normal(size=(2, 6, 4))
     vectors, matrices = rng.normal(size=(9, 5)), rng.normal(size=(3, 4, 5))
@@ -95,6 +122,10 @@ def looped_expressions(rng, W, parts):
         "rows": cp.vstack([W[t] @ vectors.T for t in range(4)]),
         "differences": cp.hstack([F @ W[:, t] - G @ W[:, t - 1] for t in range(5)]),
         "intercept row": cp.hstack([F[:, :3] @ W[:-1, t] + W[-1, t] for t in range(5)]),
+        "sparse design": cp.hstack([sp.csr_array(F * (F > 1)) @ W[:, t] for t in range(5)]),
+        "one sparse column": sp.csr_array(F * (F > 1)) @ W[:, 1],
+        "one row": cp.multiply(G[:3, 0], (2 * W[1] @ vectors.T)[::3]),
+        "some samples": cp.hstack([F[t % 2 : 6 - t // 2] @ W[:, t] for t in range(5)]),
         "slices": F[:, :2] @ W[:2, 0] + G[:, :2] @ W[2:, 0],
         "multiples": sum((1 - cp.sum(cp.multiply(M, W))) * M / 2 for M in matrices) - W,
         "sparse multiples": sum(-M * W[k, k] for k, M in enumerate(holed)) + 1,
