@@ -7,10 +7,12 @@ import warnings
 import gaugeopt
 from benchmarks.harness import Figure, benchmark
 from benchmarks.loops import LOOPS, tensor_completion
-from gaugeopt.dispatch.planning import recognise
+from gaugeopt.dispatch.planning import plan, recognise
+from gaugeopt.dispatch.running import run
+from gaugeopt.options import Options
 
 TERMS = 400
-REPEATS = 3
+REPEATS = 5
 
 
 def processor_time(action, *args, **options):
@@ -35,17 +37,17 @@ def explaining(model, count):
 
 
 def solving(model, loop):
-    """Return the time of a solve less that of recognition, once CVXPY has cached its checks."""
-    problem, solves, readings = built(model, TERMS, loop), [], []
-    for _ in range(REPEATS):
-        seconds, result = processor_time(
-            gaugeopt.solve, problem, algorithm="structured", warm_start=False
-        )
-        if not result.certified:
-            raise RuntimeError(f"The solve was not certified:\n{result}")
-        solves.append(seconds)
-        readings.append(processor_time(gaugeopt.explain, problem, algorithm="structured")[0])
-    return min(solves) - min(readings)
+    """Return the time from the normal form to an audited answer."""
+    problem, options = built(model, TERMS, loop), Options("structured")
+    route = plan(problem, options)
+    runs = [
+        processor_time(run, problem, route, options, None, time.perf_counter())
+        for _ in range(REPEATS)
+    ]
+    seconds, outcome = min(runs, key=lambda pair: pair[0])
+    if not outcome.result.certified:
+        raise RuntimeError(f"The solve was not certified:\n{outcome.result}")
+    return seconds
 
 
 @benchmark

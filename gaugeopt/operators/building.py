@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from gaugeopt.kernels.pattern import Pattern, sorting_order
 from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
-from gaugeopt.operators.maps import Entries, Mixed, Operator, Sandwich, Total, Whole
+from gaugeopt.operators.maps import SAMPLED_FACTOR, Entries, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import between, dense_if_full, for_products
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
@@ -93,17 +93,21 @@ def _sparse_functionals(piece: Gather, size: int, factored: bool) -> Operator:
         return permuted
     if read and factored and (pattern := Pattern.if_sorted(*_upright(read))):
         return Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
-    inner, columns, count = _reader(source, (read or piece).cells)
+    # A dense variable has wide factors, which BLAS multiplies much faster than they are sampled.
+    factor = _WHOLE_FACTOR if factored or source.is_bare else SAMPLED_FACTOR
+    inner, columns, count = _reader(source, (read or piece).cells, factor)
     if read:
         return Picked(inner, columns, collapsed(read.weights))
     matrix = sp.csr_array((piece.weights, (piece.out, columns)), shape=(size, count))
     return Mixed(dense_if_full(matrix), inner)
 
 
-def _reader(source: Source, cells: Array) -> tuple[Operator, Array, int]:
+def _reader(
+    source: Source, cells: Array, factor: int = _WHOLE_FACTOR
+) -> tuple[Operator, Array, int]:
     """Return a map that reads these cells, the row in which it gives each, and its row count."""
     unique, slot = distinct(cells)
-    if source.size <= _WHOLE_FACTOR * len(unique):
+    if source.size <= factor * len(unique):
         return Whole(source.shape), cells, source.size
     pattern = Pattern.of_sorted(source.shape, *np.divmod(unique, source.shape[1]))
     return Entries(pattern), slot, len(unique)

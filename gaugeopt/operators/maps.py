@@ -18,7 +18,7 @@ from gaugeopt.operators.matrices import Sparse, Sum, between, formed
 from reductions.affine.pieces import weighted
 from reductions.arrays import Array, Matrix, Values
 
-_SAMPLED_FACTOR = 20
+SAMPLED_FACTOR = 20
 """Sampling a product of wide factors beats BLAS, below one entry in this many."""
 
 
@@ -192,7 +192,7 @@ class Sandwich:
         return self.inner.forward(*self.carried(U, V))
 
     def apply(self, X: Array) -> Array:
-        if _SAMPLED_FACTOR * self.rows < math.prod(self.inner.shape):
+        if SAMPLED_FACTOR * self.rows < math.prod(self.inner.shape):
             return self._sampled(X)
         X = X if self.left is None else matmul(self.left, X)
         return self.inner.apply(X if self.right is None else matmul(X, self.right))

@@ -30,7 +30,8 @@ def as_if_large(monkeypatch):
         (products, "_MAX_GROWTH"),
         (building, "_MAX_GROWTH"),
         (building, "_LARGE_DESIGN"),
-        (maps, "_SAMPLED_FACTOR"),
+        (building, "SAMPLED_FACTOR"),
+        (maps, "SAMPLED_FACTOR"),
     ]:
         monkeypatch.setattr(module, name, 0)
 
