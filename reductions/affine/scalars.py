@@ -52,8 +52,14 @@ def _plain_array(node: Any) -> Array | None:
 
 def plain_number(node: Any) -> float | None:
     """Return the value of a scalar Constant, promoted or not, or None for any other node."""
-    value = _plain_array(node.args[0] if type(node) is Promote else node)
+    if type(node) is Promote:
+        node = node.args[0]
+    value = _plain_array(node) if type(node) is cp.Constant else None
     return float(value.item()) if value is not None and value.size == 1 else None
+
+
+def _is_integer(key: Any) -> bool:
+    return type(key) is int or isinstance(key, np.integer)
 
 
 def single_entry(node: Any) -> tuple[Any, int]:
@@ -62,7 +68,7 @@ def single_entry(node: Any) -> tuple[Any, int]:
     while type(node) is index:
         key, shape = node.get_data()[1], node.args[0].shape
         key = key if type(key) is tuple else (key,)
-        if not all(isinstance(part, int | np.integer) for part in key):
+        if not all(map(_is_integer, key)):
             break
         start = 0
         for part, length in zip(key, shape, strict=False):
@@ -99,7 +105,7 @@ def _line(node: Any, weight: float, shape: tuple[int, ...]) -> Line | None:
     key = (*(key if type(key) is tuple else (key,)), slice(None))
     for axis in (0, 1) if matrix.ndim == 2 else ():
         along, across = key[axis], key[1 - axis]
-        if type(along) is slice and along == slice(None) and isinstance(across, int | np.integer):
+        if type(along) is slice and along == slice(None) and _is_integer(across):
             return Line(matrix, axis, int(across) % matrix.shape[1 - axis], weight)
     return None
 

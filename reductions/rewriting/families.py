@@ -17,7 +17,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Linear, Listing, Mix, Source
 from reductions.affine.stacking import grouped
 from reductions.arrays import Matrix, dense, is_range
-from reductions.form import GroupNorms, Model, Rewritten, Solution, Term, Unknown
+from reductions.form import GroupNorms, Model, Rewritten, Semidefinite, Solution, Term, Unknown
 from reductions.recognition.norms import as_group_norms
 from reductions.rewriting.merging import loss_kind
 from reductions.rewriting.substitution import new_leaf
@@ -86,7 +86,10 @@ def _families(model: Model) -> list[list[int]]:
     for kind, members in zip(kinds, leaves, strict=True):
         for member in members:
             own[member].add(kind)
-    shapes = {v: model.variables[v].shape for v in model.free}
+    # The parts of a matrix inequality have rewritings of their own, which need them apart.
+    apart = {v for t in model.terms if isinstance(t.loss, Semidefinite) for v in t.argument.leaves}
+    apart |= {v for v, unknown in model.variables.items() if unknown.symmetric_order}
+    shapes = {v: model.variables[v].shape for v in model.free if v not in apart}
     roles: dict[int, Hashable] = {
         v: (n, frozenset(own[v])) for v, (m, n) in shapes.items() if n == 1 or m * n <= _MAX_ENTRIES
     }

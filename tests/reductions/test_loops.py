@@ -112,6 +112,13 @@ def test_groups_share_a_budget_with_a_matrix():
     assert_solves(problem)
 
 
+def test_symmetric_variables_from_a_loop_stay_symmetric():
+    targets = np.random.default_rng(0).normal(size=(4, 2, 2))
+    parts = [cp.Variable((2, 2), symmetric=True) for _ in targets]
+    costs = [cp.sum_squares(S - M) + cp.norm1(S) / 2 for S, M in zip(parts, targets, strict=True)]
+    assert_solves(cp.Problem(cp.Minimize(sum(costs))))
+
+
 def looped_expressions(rng, W, parts):
     F, G = rng.normal(size=(2, 6, 4))
     vectors, matrices = rng.normal(size=(9, 5)), rng.normal(size=(3, 4, 5))
