@@ -36,6 +36,7 @@ from reductions.rewriting import (
     centring,
     cone,
     designs,
+    families,
     gauges,
     handwritten,
     inequalities,
@@ -50,6 +51,7 @@ from reductions.rewriting.matrices import zero_dual
 
 _ONCE, _REPEATEDLY = False, True
 _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
+    (families.join_families, _ONCE),
     (merging.merge_terms, _ONCE),
     (handwritten.recognise_nuclear_norm, _REPEATEDLY),
     (symmetry.find_symmetric_variables, _ONCE),

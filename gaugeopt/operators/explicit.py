@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from gaugeopt.operators.blocks import Blockwise
+from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, FreeMap, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import dense_if_full
@@ -77,6 +78,12 @@ def explicit(operator: Operator | FreeMap) -> Matrix:
             )
         case Mixed(matrix, inner):
             return compact(matrix @ explicit(inner))
+        case Permuted(whole):
+            return listed((m * n, m * n), out, operator.moved(out), whole.scale)
+        case Picked(inner, index, weights):
+            return compact(listed((len(out), inner.rows), out, index, weights) @ explicit(inner))
+        case Composed(outer, inner):
+            return compact(explicit(outer) @ explicit(inner))
         case Total(summands):
             return compact(sum(map(explicit, summands[1:]), explicit(summands[0])))
     assert isinstance(operator, Sandwich)
@@ -113,6 +120,11 @@ def explicit_size(operator: Operator | FreeMap) -> float:
         case Mixed(matrix, inner):
             each = explicit_size(inner) / max(inner.rows, 1)
             return explicit_size(inner) + float(matrix.size) * each
+        case Picked(inner):
+            return explicit_size(inner) * (1 + operator.rows / max(inner.rows, 1))
+        case Composed(outer, inner):
+            each = max(explicit_size(inner) / max(inner.rows, 1), 1.0)
+            return explicit_size(inner) + explicit_size(outer) * each
         case Total(parts):
             return sum(map(explicit_size, parts))
         case Sandwich(left, inner, right):

@@ -23,7 +23,7 @@ from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Program, Term
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Gather, Linear
+from reductions.affine.pieces import Block, Chain, Gather, Linear
 from reductions.arrays import Array, Values
 
 Piecewise = Kinked | ClippedSquares
@@ -37,6 +37,10 @@ _BALANCE = 10.0
 
 
 def _absolute(piece: Linear) -> Linear:
+    if isinstance(piece, Chain):
+        outer, inner = _absolute(piece.outer), _absolute(piece.inner)
+        assert isinstance(outer, Gather) and not isinstance(inner, Block)
+        return Chain(outer, inner)
     left, right = (
         None if side is None else abs(side) for side in (piece.source.left, piece.source.right)
     )
