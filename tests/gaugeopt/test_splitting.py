@@ -32,10 +32,10 @@ def model(kind, unit=1.0):
         "exact": (a + 2 * b + 0.3 * c, misfit == 0),
         "squares": (a + b + c + cp.sum_squares(misfit) / unit,),
         "robust": (a + b + c + cp.sum(cp.abs(T - M)),),
-        "huber, floor": (a + b + 3 * unit * cp.sum(cp.huber(misfit / unit)), T >= -0.2 * unit),
+        "huber, floor": (a + b + 3 * unit * cp.sum(cp.huber(misfit / unit)), -0.2 * unit <= T),
         "noise ball": (a + b + c, cp.norm(cp.vec(misfit, "C")) <= unit),
         "norm balls": (cp.sum_squares(misfit), a <= 3 * unit, b <= 2.5 * unit),
-        "contradiction": (a + b + c, misfit == 0, T >= unit),
+        "contradiction": (a + b + c, misfit == 0, unit <= T),
     }[kind]
     return cp.Problem(cp.Minimize(cost), constraints)
 
