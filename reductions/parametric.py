@@ -121,6 +121,10 @@ def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Famil
             return reduction, [np.array(penalties), *(np.array(dense(p.value)) for p in computed)]
 
     first, numbers = reading(1.0)
+    # The way back to the user's variables keeps these constraints' numbers from this one reading.
+    solved = {own.id for c in first.solved_constraints for own in c.parameters()}
+    if solved & {own.id for own in (parameter, *computed)}:
+        return None
 
     def numbers_at(value: float) -> list[Array] | None:
         try:

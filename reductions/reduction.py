@@ -8,7 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD
+from cvxpy.constraints import PSD, Equality, Zero
 from cvxpy.error import DCPError
 
 from reductions import deadline
@@ -110,6 +110,13 @@ class Reduction:
         duals |= self._constraints.duals(solution, [c for c in listed if c.id not in duals])
         duals |= self._definitions.duals(defined if self._has_objective else None, duals)
         return Answer(values | defined, duals)
+
+    @property
+    def solved_constraints(self) -> list[Any]:
+        """The constraints from which `invert` may compute the value of a variable."""
+        kinds = PSD | Equality | Zero
+        solved = [c for c in self.problem.constraints if isinstance(c, kinds)]
+        return solved + self._definitions.bounds
 
     @property
     def contradiction_duals(self) -> dict[int, Any]:

@@ -110,6 +110,11 @@ class Definitions:
     def __bool__(self) -> bool:
         return bool(self._found)
 
+    @property
+    def bounds(self) -> list[Any]:
+        """The constraints that became definitions."""
+        return [bound for found in self._found for bound in found.bounds]
+
     def _rows(self, constraint: Any) -> Affine:
         return self._plain.fold(constraint.expr).scaled(_SIGNS[type(constraint)]).flattened()
 

@@ -72,3 +72,11 @@ def test_dual_values_prove_infeasibility(cap):
     total = sum(c.dual_value * c.expr for c in limits)
     box = [cp.abs(x) <= 10, cp.abs(t) <= 10]
     assert cp.Problem(cp.Minimize(total), box).solve(solver=cp.CLARABEL) > 0
+
+
+def test_a_path_follows_a_parameter_inside_the_bound():
+    weight = cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(fit + t), [weight * cp.normNuc(X) <= t])
+    (result,), values = gaugeopt.path(problem, weight, [0.6]), np.linalg.svd(M, compute_uv=False)
+    expected = np.where(values > 0.3, 0.6 * values - 0.09, values**2).sum()
+    assert result.certified and result.value == pytest.approx(expected, rel=1e-4)
