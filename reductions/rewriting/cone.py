@@ -11,9 +11,13 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Gather, Mix, Source
 from reductions.arrays import Array, accumulate, is_range
 from reductions.form import Cone, Gauge, Model, Piecewise, Rewritten, Solution, Term
+from reductions.rewriting.matrices import gradient_matrix
 
 _SAME = 1e-12
 """Relative difference below which two constants that should be equal are taken to be."""
+
+_Pin = tuple[Term, Array, Array]
+"""A term, some of its rows, and multipliers that add at least one to each entry that they read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,13 +121,38 @@ def bound_trace(model: Model) -> Rewritten:
     The bound is for the certificate. A multiple of the trace that the cost's sparse part is sure
     to contain, by Gershgorin's theorem, also becomes the gauge's weight.
     """
-    for block in (blocks := _cones(model)):
-        model = _bounded(model, *block)
-    return (model, lambda solution: solution) if blocks else None
+    bounded, blocks, pinned = model, _cones(model), []
+    for block in blocks:
+        bounded, pins = _bounded(bounded, *block)
+        pinned += [(block[0], pins)] if pins else []
+
+    def invert(solution: Solution) -> Solution:
+        for gauge, pins in pinned if solution.reads_duals else ():
+            solution = _with_pinning_duals(model, solution, gauge, pins)
+        return solution
+
+    return (bounded, invert) if blocks else None
 
 
-def _bounded(model: Model, gauge: Gauge, cone: Cone, order: int) -> Model:
-    variable = gauge.variable
+def _with_pinning_duals(
+    model: Model, solution: Solution, gauge: Gauge, pins: list[_Pin]
+) -> Solution:
+    """Raise the multipliers of the rows that hold a block at zero, until its gradient is PSD.
+
+    That is free in the dual objective, so a certificate with a trace bound of zero never asks it.
+    """
+    if (G := gradient_matrix(model, solution, gauge.variable)) is None or sp.issparse(G):
+        return solution
+    lack = -np.linalg.eigvalsh((G + G.T) / 2)[0] - gauge.norm.penalty.slope
+    duals = dict(solution.duals)
+    for term, rows, steps in pins if lack > 0 else ():
+        duals[term.key] = duals[term.key] + accumulate(rows, lack * steps, term.argument.size)
+    return replace(solution, duals=duals)
+
+
+def _bounded(model: Model, gauge: Gauge, cone: Cone, order: int) -> tuple[Model, list[_Pin]]:
+    """Return the model with the bound, and the rows that make it zero, if it is."""
+    variable, pins = gauge.variable, []
     bound, ceilings = np.inf, np.full(order, np.inf)
     for rows in _all_diagonal_rows(model, variable, order):
         for sign in (1.0, -1.0) if rows.term.loss.name == "equality" else (1.0,):
@@ -136,11 +165,14 @@ def _bounded(model: Model, gauge: Gauge, cone: Cone, order: int) -> Model:
                 usable = np.repeat(least > 0, rows.counts)
                 each = np.repeat(limits, rows.counts)[usable] / data[usable]
                 np.minimum.at(ceilings, rows.matrix.indices[usable], each)
+                if (zero := (least > 0) & (limits == 0)).any():
+                    pins.append((rows.term, rows.index[zero], sign / least[zero]))
     weight, linear = _trace_weight(model, variable, order)
     penalty = replace(cone.penalty, slope=cone.penalty.slope + weight)
     bound = float(min(bound, ceilings.sum()))
     cone = replace(cone, penalty=penalty, trace_bound=bound, ceilings=ceilings)
-    return replace(model, linear=linear).with_gauge(replace(gauge, norm=cone))
+    model = replace(model, linear=linear).with_gauge(replace(gauge, norm=cone))
+    return model, [] if bound else pins
 
 
 def _trace_weight(model: Model, variable: int, order: int) -> tuple[float, Affine]:

@@ -40,6 +40,10 @@ _MIN_OWN_SHARE = 0.25
 """The share of a block's entries that must be variables. Each other entry takes an equality, and
 with mostly those the block has a high rank and costs more than a projection."""
 
+_REMOTE = 1e4
+"""A limit is remote where its slack would add this many times a term's own constants to them. The
+rows of that term would then be measured in the limit's units, and lose their digits."""
+
 
 def promote_inequalities(model: Model) -> Rewritten:
     """Drop the inequalities that a block implies, or else make one more block."""
@@ -57,9 +61,29 @@ def promote_inequalities(model: Model) -> Rewritten:
         if (whole := multiple_of_square(term.argument)) is None:
             if block := _assembled(model, term):
                 return block
-        elif whole.scale and model.variables[whole.variable].symmetric_order:
-            return _shifted(model, _tightest(candidates, whole.variable))
+        elif model.variables[whole.variable].symmetric_order and (
+            limit := _tightest(model, candidates, whole.variable)
+        ):
+            return _shifted(model, limit)
     return None
+
+
+def _is_remote(model: Model, term: Term, values: Mapping[int, Affine]) -> bool:
+    """Test an inequality whose variables are these ``values`` of its matrix, less its constant."""
+    slack = np.maximum(matrices.symmetric_constant(term).diagonal(), 0.0)
+    if not slack.any():
+        return False
+    memory.require_entries(term.argument.size / 4)
+    point = {
+        v: evaluate(Affine(value.shape, value.linear), dict.fromkeys(value.leaves, np.diag(slack)))
+        for v, value in values.items()
+    }
+    for other in matrices.without(model, term).terms:
+        if (own := other.argument.leaves & point.keys()) and has_constant(other.argument):
+            added = sum(evaluate(other.argument.on(v), point) for v in own)
+            if np.abs(added).max() > _REMOTE * np.abs(other.argument.nonzeros()[1]).max():
+                return True
+    return False
 
 
 def _is_semidefinite(matrix: Matrix) -> bool:
@@ -110,14 +134,17 @@ def _is_attribute(term: Term) -> bool:
     return isinstance(term.loss, Semidefinite) and term.loss.is_attribute
 
 
-def _tightest(candidates: list[Term], variable: int) -> Term:
+def _tightest(model: Model, candidates: list[Term], variable: int) -> Term | None:
     """Choose among the limits on a variable. An attribute must hold exactly, so it leads."""
+    matrix = Affine.of_leaf(variable, model.variables[variable].shape)
     limits = [
         (term, whole.scale)
         for term in candidates
         if (whole := multiple_of_square(term.argument)) and whole.variable == variable
-        if whole.scale
+        if whole.scale and not _is_remote(model, term, {variable: matrix.scaled(1 / whole.scale)})
     ]
+    if not limits:
+        return None
     limits.sort(key=lambda pair: (not _is_attribute(pair[0]), has_constant(pair[0].argument)))
     best, scale = limits[0]
     for term, own in limits[1:]:
@@ -187,6 +214,8 @@ def _assembled(model: Model, term: Term) -> Rewritten:
         )
     tied = np.flatnonzero(is_tied)
     if len(tied) > (1 - _MIN_OWN_SHARE) * order * (order + 1) / 2:
+        return None
+    if _is_remote(model, term, values):
         return None
     rows = (Affine(block.shape, tuple(reads)) + constant - block).select(tied.shape, tied)
     ties = [Term(Piecewise("equality"), rows, term.origin)] if len(tied) else []

@@ -234,3 +234,31 @@ def test_a_projection_has_the_derivatives_it_claims(name):
     assert loss.violation(nearest, np.ones(size)) < 1e-12 < loss.violation(r, np.ones(size))
     assert loss.conjugate(y) == pytest.approx(y @ nearest, abs=1e-11)
     assert loss.conjugate(-y) == np.inf
+
+
+def test_a_remote_limit_is_not_the_factor():
+    X = square(symmetric=True)
+    problem = minimise(squares(X - S), X << 1e9 * EYE, X >> 0.1 * EYE)
+    result = gaugeopt.solve(problem, algorithm="structured", tol=1e-6)
+    expected = np.sum(np.minimum(np.linalg.eigvalsh(S) - 0.1, 0.0) ** 2)
+    assert result.certified and result.value == pytest.approx(expected, rel=1e-6)
+    assert form_of(minimise(squares(X - S), X >> -1e6 * EYE)) == PROJECTED
+    assert form_of(minimise(squares(X - S - 1e6 * EYE), X << 1e6 * EYE)) == BLOCK
+    E = cp.Variable((N, 3))
+    whole = cp.bmat([[X + 1e6 * EYE, E], [E.T, np.eye(3)]])
+    assert form_of(minimise(squares(X - S) + squares(E - M), whole >> 0)) == PROJECTED
+
+
+@pytest.mark.parametrize("limit", [lambda X: trace(X) <= N, lambda X: -2 * cp.diag(X) == -2])
+def test_dual_values_where_a_block_is_held_at_zero(limit):
+    X = square(symmetric=True)
+    assert_solves(minimise(squares(X - S), X >> EYE, limit(X)))
+
+
+def test_a_path_follows_a_parameter_inside_the_matrix():
+    L, R, X, weight = square(), square(3), cp.Variable((N, 3)), cp.Parameter(nonneg=True)
+    whole = cp.bmat([[L, weight * X], [weight * X.T, R]])
+    problem = minimise(trace(L) + trace(R) + squares(X - M), whole >> 0)
+    (result,), s = gaugeopt.path(problem, weight, [0.3]), np.linalg.svd(M, compute_uv=False)
+    expected = np.where(s > 0.3, 0.6 * s - 0.09, s**2).sum()
+    assert result.certified and result.value == pytest.approx(expected, rel=1e-4)
