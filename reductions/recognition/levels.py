@@ -71,7 +71,9 @@ def epigraph_term(found: Sequence[Levels]) -> tuple[Term, Array]:
     limits = algebra.concatenated([each.limits for each in found])
     count, owners = limits.size, loss.owners
     lengths = accumulate(loss.labels, rows.to_array() ** 2, len(owners))
-    level = accumulate(owners, loss.squares * lengths, count) + np.abs(limits.to_array())
+    # A negative constant in a limit is one that its variables must cancel, so it shows no level.
+    data, constants = accumulate(owners, loss.squares * lengths, count), limits.to_array()
+    level = np.where(data, data + np.maximum(constants, 0.0), np.abs(constants))
     bend = accumulate(owners, loss.squares, count) / np.bincount(owners, minlength=count)
     units = np.sqrt(
         accumulate(owners, loss.slopes**2, count) + 4 * bend * np.where(level, level, 1)

@@ -78,10 +78,14 @@ def _is_remote(model: Model, term: Term, values: Mapping[int, Affine]) -> bool:
         v: evaluate(Affine(value.shape, value.linear), dict.fromkeys(value.leaves, np.diag(slack)))
         for v, value in values.items()
     }
-    for other in matrices.without(model, term).terms:
-        if (own := other.argument.leaves & point.keys()) and has_constant(other.argument):
-            added = sum(evaluate(other.argument.on(v), point) for v in own)
-            if np.abs(added).max() > _REMOTE * np.abs(other.argument.nonzeros()[1]).max():
+    others = [other.argument for other in matrices.without(model, term).terms]
+    sizes = [np.abs(rows.nonzeros()[1]).max(initial=0.0) for rows in others]
+    largest = max(sizes, default=0.0)
+    for rows, size in zip(others, sizes, strict=True):
+        # Rows without constants take their units from the rest of the model.
+        if largest and (own := rows.leaves & point.keys()):
+            added = sum(evaluate(rows.on(v), point) for v in own)
+            if np.abs(added).max() > _REMOTE * (size or largest):
                 return True
     return False
 

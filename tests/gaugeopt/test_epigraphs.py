@@ -80,3 +80,12 @@ def test_a_path_follows_a_parameter_inside_the_bound():
     (result,), values = gaugeopt.path(problem, weight, [0.6]), np.linalg.svd(M, compute_uv=False)
     expected = np.where(values > 0.3, 0.6 * values - 0.09, values**2).sum()
     assert result.certified and result.value == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_mean_that_the_bound_cancels_leaves_the_units_alone():
+    def squares_at(mean):
+        limits = [cp.norm1(x) + mean <= t, misfit + mean <= t]
+        terms = reduce(cp.Problem(cp.Minimize(t), limits)).model.terms
+        return next(term.loss.squares for term in terms if term.loss.name == "epigraph")
+
+    assert np.array_equal(squares_at(1e9), squares_at(0.0))

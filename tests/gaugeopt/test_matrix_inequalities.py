@@ -244,6 +244,7 @@ def test_a_remote_limit_is_not_the_factor():
     assert result.certified and result.value == pytest.approx(expected, rel=1e-6)
     assert form_of(minimise(squares(X - S), X >> -1e6 * EYE)) == PROJECTED
     assert form_of(minimise(squares(X - S - 1e6 * EYE), X << 1e6 * EYE)) == BLOCK
+    assert form_of(minimise(squares((Y := square()) - S), X == Y, X >> -1e6 * EYE)) == PROJECTED
     E = cp.Variable((N, 3))
     whole = cp.bmat([[X + 1e6 * EYE, E], [E.T, np.eye(3)]])
     assert form_of(minimise(squares(X - S) + squares(E - M), whole >> 0)) == PROJECTED
