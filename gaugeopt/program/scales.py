@@ -21,6 +21,9 @@ from reductions.arrays import Array, Values
 _FINEST_ROW = 1e-6
 """Under squares a row is resolved to this share of its constant, before the tolerance applies."""
 
+_LOOSE = 1e4
+"""A limit is loose at this many times the largest size that any term asks for."""
+
 _ROUNDING, _ROUNDING_WORTH = 1e-13, 1e10
 """The share of a constant that is rounding. Its loss counts as zero at the default tolerance."""
 
@@ -32,6 +35,10 @@ def demands(term: Term) -> tuple[float, float]:
         return (math.sqrt(len(term.offset)),) * 2
     if isinstance(loss, form.Piecewise) and loss.name == "inequality":
         return float(np.linalg.norm(np.maximum(term.offset, 0))), named
+    if isinstance(loss, form.Semidefinite) and named:
+        stack = term.offset.reshape(-1, loss.order, loss.order)
+        levels = np.linalg.eigvalsh(stack + stack.swapaxes(1, 2)) / 2
+        return float(np.linalg.norm(levels[levels < -_ROUNDING * named])), named
     if isinstance(loss, form.Balls):
         return named, max(named, float(np.linalg.norm(loss.radii)))
     if isinstance(loss, form.GroupNorms | form.Nuclear) and term.written.is_constraint:
@@ -142,8 +149,13 @@ class Scales:
         """Return the entry size at which a variable with these coefficients meets the data."""
         pairs = [(d, n) for d, n in zip(self._demands, squared_norms, strict=True) if n > 0]
         needed = [demand[0] / math.sqrt(norm) for demand, norm in pairs if demand[0]]
-        allowed = [demand[1] / math.sqrt(norm) for demand, norm in pairs if demand[1]]
-        return max(needed) if needed else min(allowed, default=None)
+        if needed:
+            return max(needed)
+        allowed = min((named / math.sqrt(n) for (_, named), n in pairs if named), default=None)
+        # A loose limit says nothing of the size, where rows without constants tie it to others.
+        largest = max(demand[0] for demand in self._demands) if allowed else 0.0
+        tied = [largest / math.sqrt(n) for (_, named), n in pairs if largest and not named]
+        return max(tied) if allowed and tied and allowed > _LOOSE * max(tied) else allowed
 
     @cached_property
     def _root_count(self) -> float:

@@ -107,3 +107,12 @@ def test_a_contradiction_between_large_entries_is_proved():
     cost = cp.norm1(w) + cp.sum_squares(w - 1e7)
     problem = cp.Problem(cp.Minimize(cost), [w[1] - w[2] >= 0.05, w[2] - w[1] >= 0])
     assert gaugeopt.solve(problem, algorithm="structured").status == "infeasible"
+
+
+@pytest.mark.parametrize("limit", [1e6, 1e9])
+def test_a_loose_matrix_limit_sets_no_unit(limit):
+    X, x, target = cp.Variable((3, 3), symmetric=True), cp.Variable(3), np.array([1.0, -2, 1.6])
+    rows = [cp.diag(X) >= x, cp.trace(X) <= 0, X >> -limit * np.eye(3)]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), rows)
+    result = gaugeopt.solve(problem, algorithm="structured")
+    assert result.certified and result.value == pytest.approx(target.sum() ** 2 / 3, rel=1e-4)
