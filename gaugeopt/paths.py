@@ -138,15 +138,16 @@ def path(
     walk = _Walk(follower, first_state(problem, settings.warm_start), predictor)
     results, scores, started = {}, {}, time.perf_counter()
     try:
-        for index in np.argsort(grid if is_radius else -grid, kind="stable"):
-            result = walk.step(float(grid[index]))
-            scores[index], results[index] = scorer(result) if scorer else np.nan, result
-            if settings.verbose:
-                _show_bar(
-                    len(results), len(grid), grid[index], result, time.perf_counter() - started
-                )
-            if patience and _has_turned(list(scores.values()), patience):
-                break
+        with follower.limits():
+            for index in np.argsort(grid if is_radius else -grid, kind="stable"):
+                result = walk.step(float(grid[index]))
+                scores[index], results[index] = scorer(result) if scorer else np.nan, result
+                if settings.verbose:
+                    _show_bar(
+                        len(results), len(grid), grid[index], result, time.perf_counter() - started
+                    )
+                if patience and _has_turned(list(scores.values()), patience):
+                    break
         interrupted = False
     except KeyboardInterrupt:
         interrupted = True

@@ -1,6 +1,7 @@
 """Solving one problem at many values of a Parameter. Importing this loads the kernels."""
 
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -46,6 +47,10 @@ class Follower:
             family := family_of(problem, parameter, not options.restricts_factors)
         ) and not family.reduction.model.contradiction:
             self.family, self._program = family, lower(family.reduction.model)
+
+    def limits(self) -> AbstractContextManager[None]:
+        """Return a context for a whole path, which spares each point setting it up."""
+        return serial_blas() if self.family else nullcontext()
 
     def solve_at(self, value: float, start: Any) -> Outcome:
         started, family = time.perf_counter(), self.family

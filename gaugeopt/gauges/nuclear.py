@@ -20,12 +20,21 @@ from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank, factorise
 
+_ORTHONORMAL = 1e-12
+
 
 def balanced(U: Array, V: Array) -> LowRank:
     """Return the singular value decomposition of U V'."""
     (left, left_mix), (right, right_mix) = thin_qr(U), thin_qr(V)
     core = factorise(left_mix @ right_mix.T, NEGLIGIBLE)
     return LowRank(matmul(left, core.U), core.s, matmul(right, core.V))
+
+
+def _is_svd(matrix: LowRank) -> bool:
+    s, identity = matrix.s, np.eye(matrix.rank)
+    if not (len(s) and (s[1:] < s[:-1]).all() and s[-1] > NEGLIGIBLE * s[0] > 0):
+        return False
+    return all(np.abs(matmul(F.T, F) - identity).max() < _ORTHONORMAL for F in (matrix.U, matrix.V))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +83,14 @@ class NuclearGauge(RankOneAtoms):
 
     def normalised(self, atoms: LowRank) -> LowRank:
         return balanced(*self.operand(atoms))
+
+    def adopt(self, value: object) -> LowRank | None:
+        fits = isinstance(value, LowRank) and value.shape == self.shape
+        return (
+            value
+            if isinstance(value, LowRank) and fits and _is_svd(value)
+            else super().adopt(value)
+        )
 
     def chart(self, atoms: LowRank) -> FactorChart:
         return FactorChart(self.operand(atoms))

@@ -94,15 +94,22 @@ class _SerialBlas:
                 self._keeper.submit(self._limit.close).result()
 
 
-_serial = _SerialBlas()
+_serial, _inside = _SerialBlas(), threading.local()
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Limit BLAS to one thread, whose idle threads would otherwise spin against ours."""
     # A solve's own limit also covers a BLAS with a setting for each thread.
-    with _serial as may_limit, _one_thread() if may_limit else nullcontext():
+    if getattr(_inside, "limit", None) is _serial:
         yield
+        return
+    with _serial as may_limit, _one_thread() if may_limit else nullcontext():
+        try:
+            _inside.limit = _serial
+            yield
+        finally:
+            _inside.limit = None
 
 
 def _reset_after_fork() -> None:

@@ -26,6 +26,7 @@ _ALWAYS_DENSE = 64
 """The order up to which a full eigendecomposition is faster than any iteration."""
 _MAX_DENSE = 4000
 """The order up to which a full eigendecomposition is affordable as a last resort."""
+_HALVINGS = 44
 _MAX_LANCZOS_STEPS = 20_000
 _COUPLING_VECTORS = 2
 """Directions of B that join each search, so that the estimate sees what B does to A."""
@@ -245,43 +246,44 @@ class Spectrum:
 
     def _ritz_vector(self, start: Array, alphas: list[float], betas: list[float]) -> Array:
         """Run the recurrence again to form the top Ritz vector, since its basis is not stored."""
-        weights = _top_ritz_pair(alphas, betas)[1]
+        weights = _top_ritz_weights(alphas, betas)
         steps = itertools.islice(self._lanczos(start), len(alphas))
         vector = sum(w * step[0] for w, step in zip(weights, steps, strict=False))
         return np.asarray(vector / np.linalg.norm(vector))
 
 
-def _top_ritz_pair(alphas: list[float], betas: list[float]) -> tuple[float, Array]:
+def _top_ritz_weights(alphas: list[float], betas: list[float]) -> Array:
     top = (len(alphas) - 1,) * 2
     try:
-        values, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], False, "i", top)
+        vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], False, "i", top)[1]
     except np.linalg.LinAlgError:  # Bisection cannot pick one out of a cluster of equal values.
-        values, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")
-    return values[-1], vectors[:, -1]
+        vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")[1]
+    return np.asarray(vectors[:, -1])
 
 
 def _christoffel_bound(alphas: list[float], betas: list[float], threshold: float) -> float:
     """Return a t beyond which the start vector has squared mass below 1 / threshold.
 
     With the orthonormal Lanczos polynomials p_j, the mass at or beyond any t above the Ritz
-    values is at most 1 / sum_j p_j(t)^2.
+    values is at most 1 / sum_j p_j(t)^2. Above them, every p_j(t) is positive.
     """
-    ritz = _top_ritz_pair(alphas, betas)[0]
-    if betas[-1] == 0:
-        return float(ritz)
-    size = max(*map(abs, alphas), *betas)
-    points = ritz + size * np.logspace(-15, 12, 109)
-    for refinement in range(2):
-        before, value, total = np.zeros_like(points), np.ones_like(points), np.ones_like(points)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for alpha, beta, earlier in zip(alphas, betas, [0.0, *betas], strict=False):
-                before, value = value, ((points - alpha) * value - earlier * before) / beta
-                total += value * value
-        passing = ~(total < threshold)  # NaN here is an overflow, so it passes.
-        if not passing.any():
+
+    def passes(t: float) -> bool:
+        before, value, total, earlier = 0.0, 1.0, 1.0, 0.0
+        for alpha, beta in zip(alphas, betas, strict=True):
+            ahead = (t - alpha) * value - earlier * before
+            if not ahead > 0 or ahead >= math.sqrt(threshold - total) * beta:
+                return ahead > 0
+            before, value, earlier = value, ahead / beta, beta
+            total = min(total + value * value, threshold)
+        return False
+
+    low, size = max(alphas), max(*map(abs, alphas), *betas)
+    width = size or np.finfo(float).tiny
+    while not passes(low + width):
+        if not (width := 4 * width) < math.inf:
             return math.inf
-        first = int(np.argmax(passing))
-        if first == 0 or refinement == 1:
-            break
-        points = np.linspace(points[first - 1], points[first], 100)
-    return float(points[first])
+    for _ in range(_HALVINGS):
+        width /= 2
+        low = low if passes(low + width) else low + width
+    return float(low + width)
