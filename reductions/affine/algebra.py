@@ -14,6 +14,7 @@ from reductions.affine.pieces import (
     Filled,
     Gather,
     Linear,
+    Mix,
     Piece,
     Scattered,
     constant_piece,
@@ -257,7 +258,9 @@ def consolidated(expression: Affine) -> Affine:
             key = (source.leaf, id(source.left), id(source.right), piece.transposed)
             earlier = blocks[key].scale if key in blocks else 0.0
             blocks[key] = replace(piece, scale=piece.scale + earlier)
-        elif isinstance(piece, Block) or piece.out.size:
+        elif (
+            isinstance(piece, Block) or (piece.matrix if isinstance(piece, Mix) else piece.out).size
+        ):
             groups.setdefault(source.leaf, []).append(piece)
     merged = [piece for group in groups.values() for piece in stacked(group, expression.size)]
     offset = expression.offset

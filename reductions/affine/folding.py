@@ -16,7 +16,7 @@ from cvxpy.error import ParameterError
 from reductions import deadline
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block
+from reductions.affine.pieces import Block, Source, matrix_shape
 from reductions.affine.rules import RULES, extracted
 from reductions.affine.scalars import (
     Line,
@@ -156,14 +156,17 @@ class Folder:
         first, samples = distinct_rows(vectors)
         design = vectors[first]
         is_full = len(design) >= _MIN_SAMPLES and design.astype(bool).mean() > algebra.DENSE_FILL
-        (whole,) = self.fold(variable).linear
-        assert isinstance(whole, Block)
+        whole = Block(Source(variable.id, matrix_shape(variable.shape)))
         read = (whole.flipped() if axis else whole).left_multiplied(design)
         lines = np.array([product.line.number for product in products])
         out = np.array([product.row for product in products])
         weights = np.array([product.weight * product.line.weight for product in products])
         items = read.at(samples, lines, out, weights)
-        return Affine((count,), (items if is_full else items.expanded(),))
+        rows = Affine((count,), (items if is_full else items.expanded(),))
+        # A variable that its bounds define folds to an expression in other leaves.
+        value = self.fold(variable)
+        is_defined = variable.id not in value.leaves
+        return algebra.substituted(rows, variable.id, value) if is_defined else rows
 
     def _fold_multiples(self, node: Any, multiples: _Multiples) -> Affine:
         """Fold a sum in which some summands are multiples of constant arrays."""

@@ -36,10 +36,19 @@ def stacked(pieces: Sequence[Linear], size: int) -> list[Linear]:
         mixes = [p for p in pieces if isinstance(p, Mix) and p.source.is_bare]
         others = [p for p in pieces if not (isinstance(p, Mix) and p.source.is_bare)]
         kinds = grouped(others + _stacked_mixes(mixes) if len(mixes) > 1 else pieces, _kind)
-        joined = [g[0] if len(g) == 1 else _stacked([p.listed() for p in g]) for g in kinds]
+        joined = list(map(_joined, kinds))
         originals = set(pieces)
         pieces = [p if p in originals else as_block(p, size) or p for p in joined]
     return [_as_functionals(piece) or piece for piece in pieces] if size > 1 else list(pieces)
+
+
+def _joined(pieces: list[Linear]) -> Linear:
+    first = pieces[0]
+    if len(pieces) == 1:
+        return first
+    if isinstance(first, Mix | Chain) and all(piece is first for piece in pieces):
+        return first.take(EVERY, first.out, float(len(pieces)))
+    return _stacked([piece.listed() for piece in pieces])
 
 
 def _as_functionals(piece: Linear) -> Gather | Mix | None:

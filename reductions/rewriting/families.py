@@ -26,6 +26,10 @@ _MIN_FAMILY = 4
 """Fewer variables were probably written by hand. They are joined only as groups of features."""
 _MAX_ENTRIES = 100_000
 """A larger matrix is worth operators of its own, and its entries may be mostly unread."""
+_MAX_LISTED = 10_000
+"""A larger matrix is joined only as a group of features, since its products would be listed."""
+_MAX_SPREAD = 1e8
+"""Members whose norms' weights differ by more are in other units, which one gauge cannot serve."""
 _MAX_PADDING = 2
 """A dense design may grow by this factor through zeros for the members that a term leaves out."""
 _NORM = "norm"
@@ -99,7 +103,39 @@ def _families(model: Model) -> list[list[int]]:
         for member in members:
             contexts[member].add(context)
     groups = grouped(roles, lambda v: (roles[v], frozenset(contexts[v])))
-    return [g for g in groups if len(g) >= _MIN_FAMILY or (len(g) > 1 and _are_features(model, g))]
+    prices = _prices(model) if len(groups) < len(roles) else {}
+    bands = (band for group in groups for band in _in_like_units(group, prices))
+    return [band for band in bands if _is_worth_joining(model, band)]
+
+
+def _prices(model: Model) -> dict[int, float]:
+    """Return the largest weight that any norm puts on an entry of each variable."""
+    prices: dict[int, float] = {}
+    for term in filter(_is_norm, model.terms):
+        if (norm := as_group_norms(term)) is None:
+            continue
+        by_row = norm.weights[norm.labels] * (norm.penalty.slope or 1.0)
+        for piece in term.argument.linear:
+            read = piece.listed()
+            price = float(np.abs(read.weights * by_row[read.out]).max(initial=0.0))
+            prices[read.source.leaf] = max(price, prices.get(read.source.leaf, 0.0))
+    return prices
+
+
+def _in_like_units(family: list[int], prices: Mapping[int, float]) -> list[list[int]]:
+    """Split a family wherever its prices spread too far."""
+    floors, floor = {}, 0.0
+    for member in sorted(filter(prices.get, family), key=prices.__getitem__):
+        floor = floor if prices[member] <= _MAX_SPREAD * floor else prices[member]
+        floors[member] = floor
+    return grouped(family, lambda member: floors.get(member, floor))
+
+
+def _is_worth_joining(model: Model, family: list[int]) -> bool:
+    shapes = (model.variables[member].shape for member in family)
+    if len(family) >= _MIN_FAMILY and all(n == 1 or m * n <= _MAX_LISTED for m, n in shapes):
+        return True
+    return len(family) > 1 and _are_features(model, family)
 
 
 def _role_of(term: Term) -> Hashable:

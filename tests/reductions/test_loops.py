@@ -9,7 +9,7 @@ from benchmarks import loops
 from reductions.affine import algebra
 from reductions.affine.evaluation import evaluate
 from reductions.affine.folding import Folder
-from reductions.affine.pieces import Block, matrix_shape
+from reductions.affine.pieces import Block, Chain, matrix_shape
 from reductions.reduction import reduce
 from tests.reference import assert_solves
 
@@ -177,3 +177,41 @@ def test_inner_products_match_cvxpy(share):
     folded = algebra.consolidated(Folder().fold_scalars(nodes))
     ours = evaluate(folded, {W.id: W.value, w.id: w.value[:, None]})
     np.testing.assert_allclose(ours, [node.value for node in nodes], atol=1e-12)
+
+
+@pytest.mark.parametrize("spelling", ["shifted", "entry by entry"])
+def test_inner_products_with_a_variable_that_its_bounds_define(spelling):
+    rng, w, t = np.random.default_rng(0), cp.Variable(3), cp.Variable(3)
+    each = [cp.abs(w[k]) <= t[k] for k in range(3)]
+    bounds = [cp.abs(w) + 1 <= t] if spelling == "shifted" else each
+    cost = sum(x @ t for x in rng.random((9, 3)) / 9)
+    assert_solves(cp.Problem(cp.Minimize(cp.sum_squares(w - [1, -2, 0]) + cost), bounds))
+
+
+def test_a_product_with_a_slice_that_misses_a_variable():
+    rng, w, unread = np.random.default_rng(0), cp.Variable(3), cp.Variable(2)
+    fit = rng.normal(size=(6, 3)) @ cp.hstack([w, unread])[:3] + cp.Variable()
+    assert_solves(cp.Problem(cp.Minimize(cp.sum_squares(fit - np.arange(6)) + cp.norm1(w))))
+
+
+def test_a_dense_product_that_is_added_twice_stays_an_operator():
+    rng, Z = np.random.default_rng(0), cp.Variable((50, 50))
+    Z.value = rng.normal(size=Z.shape)
+    product = rng.normal(size=Z.shape) @ cp.multiply(rng.random(Z.shape) < 0.5, Z)
+    folded = algebra.consolidated(Folder().fold(product + product))
+    assert [type(piece) for piece in folded.linear] == [Chain]
+    np.testing.assert_allclose(evaluate(folded, {Z.id: Z.value}), 2 * product.value, atol=1e-12)
+
+
+def test_groups_in_far_apart_units_are_joined_apart():
+    rng, units = np.random.default_rng(0), [1e6] * 4 + [1e-6] * 4
+    parts = [unit * cp.Variable(2) for unit in units]
+    fit = sum(rng.normal(size=(20, 2)) @ b for b in parts) - rng.normal(size=20)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fit) + sum(map(cp.norm, parts))))
+    assert outline(problem)[0] == [8, 8]
+
+
+def test_large_matrices_from_a_loop_keep_their_products_whole():
+    F, parts = np.ones((110, 110)), [cp.Variable((110, 110)) for _ in range(4)]
+    problem = cp.Problem(cp.Minimize(sum(cp.sum_squares(Z @ F - 1) + cp.norm1(Z) for Z in parts)))
+    assert [pieces for *_, pieces in outline(problem)[2]] == [[(Block, F.size)]] * 4
