@@ -206,7 +206,7 @@ def _rewritten(model: Model, term: Term, private: list[int]) -> Rewritten:
     others = Affine(
         shape, tuple(p for p in term.argument.without(*found).pieces if p is not design.piece)
     )
-    rest = Affine(shape, (design.having(design.matrix - Q @ shares),) if is_kept else ())
+    rest = Affine(shape, (design.having(_outside(design.matrix, Q, shares)),) if is_kept else ())
     own, fitted = design.on(leaf, Q), None
     variables = {v: unknown for v, unknown in model.variables.items() if v not in found}
     if can_drop and isinstance(own, Block):
@@ -237,6 +237,19 @@ def _rewritten(model: Model, term: Term, private: list[int]) -> Rewritten:
 
     terms = tuple(replace(t, argument=argument) if t is term else t for t in model.terms)
     return replace(model, variables=variables, terms=terms), invert
+
+
+def _outside(matrix: Array, Q: Array, shares: Array) -> Array:
+    """Return the part of a design outside the span of Q, where ``shares`` is its part inside.
+
+    What is left of a column in the span can be rounding that lies in the span again. That is zero.
+    """
+    rest = matrix - Q @ shares
+    sizes = np.sqrt(np.einsum("ij,ij->j", rest, rest))
+    suspects = np.flatnonzero(sizes**2 <= _DEPENDENT**2 * np.einsum("ij,ij->j", shares, shares))
+    again = rest[:, suspects] - Q @ (Q.T @ rest[:, suspects])
+    rest[:, suspects[np.linalg.norm(again, axis=0) <= _DEPENDENT * sizes[suspects]]] = 0.0
+    return np.asarray(rest)
 
 
 def _gains(matrix: Array, shares: Array, can_drop: bool) -> bool:

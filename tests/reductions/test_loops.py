@@ -215,3 +215,14 @@ def test_large_matrices_from_a_loop_keep_their_products_whole():
     F, parts = np.ones((110, 110)), [cp.Variable((110, 110)) for _ in range(4)]
     problem = cp.Problem(cp.Minimize(sum(cp.sum_squares(Z @ F - 1) + cp.norm1(Z) for Z in parts)))
     assert [pieces for *_, pieces in outline(problem)[2]] == [[(Block, F.size)]] * 4
+
+
+def test_a_design_that_the_intercept_explains_is_centred_once():
+    rng, w = np.random.default_rng(2), cp.Variable(4)
+    y, F = rng.normal(size=2), np.tile(rng.normal(size=4), (2, 1))
+    W = cp.Variable((4, 4))
+    fit = cp.sum_squares(F @ w + 2 * F @ W[:, 1] + cp.Variable() - y)
+    problem = cp.Problem(cp.Minimize(fit + cp.norm(w) + cp.normNuc(W)))
+    (piece,) = reduce(problem).model.terms[0].argument.on(w.id).linear
+    assert not piece.source.left.any()
+    assert_solves(problem)
