@@ -83,3 +83,11 @@ def test_extrapolation_solves_a_small_linear_iteration():
         changes.append(turn @ x - x)
         x = x + changes[-1]
     assert np.linalg.norm(x + extrapolation(np.array(changes))) < 1e-6
+
+
+def test_rows_of_very_different_weights_hold_alike():
+    rng, T = np.random.default_rng(0), cp.Variable(SHAPE)
+    misfit = T - rng.normal(size=SHAPE)
+    band = [1e3 * misfit <= 200, 1e-3 * misfit >= -2e-4]
+    result = assert_solves(cp.Problem(cp.Minimize(sum(map(cp.normNuc, unfoldings(T)))), band))
+    assert result.algorithm == "splitting"

@@ -15,6 +15,7 @@ from gaugeopt.kernels.pattern import parameter
 from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.program.program import Program, Term
+from gaugeopt.program.scales import positive
 from reductions.arrays import Array, Values, accumulate, collapsed
 
 _RELAXATION = 1.5
@@ -24,13 +25,17 @@ _PRECISION = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """``loss(scale * weights * x[cells] + offset)``, with weights whose mean square is one."""
+    """``loss(scale * weights * x[cells] + offset)``, with weights whose mean square is one.
+
+    Its rows are the term's over ``units``, so its multipliers are the term's times those.
+    """
 
     loss: Any
     cells: Array
     weights: Values
     scale: float
     offset: Values
+    units: Values = 1.0
 
     @staticmethod
     def of(term: Term, shape: tuple[int, int]) -> "Reading | None":
@@ -43,11 +48,17 @@ class Reading:
             return None
         places = A.apply(np.arange(size, dtype=float).reshape(shape))
         places = np.rint(places / np.where(weights, weights, np.inf)).clip(0, size - 1)
-        cells, scale = places.astype(np.uint32), float(np.sqrt(np.mean(weights**2)))
+        cells = places.astype(np.uint32)
         if not np.allclose(A.apply(probe.reshape(shape)), weights * probe[cells], 1e-12, 0):
             return None
         loss = replace(loss, precision=_PRECISION) if isinstance(loss, NuclearLoss) else loss
-        return Reading(loss, cells, collapsed(weights / scale), scale, collapsed(term.offset))
+        units: Values = 1.0
+        if isinstance(loss, ClippedSquares | Kinked):
+            # One stiffness serves all rows, and a light row would barely move its entry.
+            units = collapsed(positive(np.abs(weights)))
+            loss, weights = _in_units(loss, units), weights / units
+        scale, offset = float(np.sqrt(np.mean(weights**2))), collapsed(term.offset / units)
+        return Reading(loss, cells, collapsed(weights / scale), scale, offset, units)
 
     @property
     def can_anchor(self) -> bool:
@@ -67,6 +78,14 @@ class Reading:
         else:
             loss = loss.envelope(stiffness)
         return np.asarray(r - loss.evaluate(r)[1] / stiffness)
+
+
+def _in_units(loss: ClippedSquares | Kinked, units: Values) -> ClippedSquares | Kinked:
+    """Return r -> loss(units * r)."""
+    lower, upper = loss.lower * units, loss.upper * units
+    if isinstance(loss, Kinked):
+        return Kinked(lower, upper)
+    return ClippedSquares(loss.stiffness * units**2, lower, upper)
 
 
 def readings(program: Program) -> list[Reading] | None:
@@ -104,7 +123,9 @@ class Consensus:
     def state(self, x: Array, duals: list[Array]) -> Array:
         """Return the state for a point, and a multiplier for each of the readings."""
         pairs = (pair for pair in zip(self._parts, duals, strict=True) if pair[0] in self._copies)
-        return np.concatenate([p.image(x) - p.scale / self.stiffness * y for p, y in pairs])
+        return np.concatenate(
+            [p.image(x) - p.scale * p.units / self.stiffness * y for p, y in pairs]
+        )
 
     def total(self, state: Array) -> Array:
         """Return the sum of the copies of each entry."""
@@ -145,11 +166,11 @@ class Consensus:
         for part, own in self._split(state):
             rows, nearest = self._projected(part, x, own)
             duals[part] = self.stiffness / part.scale**2 * (rows - nearest)
-        return x, [np.asarray(duals[part]) for part in self._parts]
+        return x, [np.asarray(duals[part]) / part.units for part in self._parts]
 
     def balanced_stiffness(self, x: Array, duals: list[Array]) -> float:
         """Return the multipliers' size over the variable's."""
         pairs = [pair for pair in zip(self._parts, duals, strict=True) if pair[0] in self._copies]
         size = math.sqrt(float(np.sum(self._counts * x * x)))
-        pull = math.hypot(*(part.scale * np.linalg.norm(y) for part, y in pairs))
+        pull = math.hypot(*(part.scale * np.linalg.norm(part.units * y) for part, y in pairs))
         return pull / size if size else math.inf
