@@ -190,6 +190,14 @@ class Program:
             return Matrices.total(self.gauge.shapes, matrices)
         return matrices[0] if len(matrices) == 1 else Sum(self.gauge.shape, matrices)
 
+    def symmetrised(self, gradient: Matrix) -> Matrix:
+        """Return a gradient with only its symmetric part in each PSD block."""
+        if not any(block.symmetric for block in self.blocks):
+            return gradient
+        pairs = zip(self.blocks, each(gradient), strict=True)
+        halves = tuple(Sum(b.gauge.shape, [G, G.T], 0.5) if b.symmetric else G for b, G in pairs)
+        return Matrices(halves) if self.members else halves[0]
+
     @cached_property
     def fixed_size(self) -> float | None:
         """The gauge of every allowed point, where the gauge holds it fixed."""

@@ -13,7 +13,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.kernels.vectors import MAX_FUSED_WIDTH
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Differentiable
-from gaugeopt.operators.blocks import Blockwise, Matrices, each
+from gaugeopt.operators.blocks import Blockwise, Matrices
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole
 from gaugeopt.operators.matrices import Sum
 from gaugeopt.operators.operands import (
@@ -235,7 +235,7 @@ class SmoothProblem:
         gradient, in_z = self.adjoint(duals)
         parts = [gradient] if self.terms else []
         if remote := self._remote_at(operand):
-            parts.append(remote.matrix)
+            parts.append(self.program.symmetrised(remote.matrix))
             losses.append(remote.value)
         if self.cost.matrix is not None:
             parts.append(self.cost.matrix)
@@ -267,12 +267,7 @@ class SmoothProblem:
         in_z = sum((t.free.adjoint(y) for t, y in pairs if t.free), np.zeros(len(self.cost.free)))
         if self.program.symmetric:
             return Sum(shape, parts + [part.T for part in parts], 0.5), in_z
-        total = self.program.total(parts)
-        if any(member.symmetric for member in self.program.members):
-            blocks = zip(self.program.blocks, each(total), strict=True)
-            halves = (Sum(b.gauge.shape, [G, G.T], 0.5) if b.symmetric else G for b, G in blocks)
-            total = Matrices(tuple(halves))
-        return total, in_z
+        return self.program.symmetrised(self.program.total(parts)), in_z
 
     def curvature(self, operand: Operand, second: list[Values]) -> Parts:
         """Return the Gauss-Newton diagonals in the operand, for the rows' second derivatives."""
