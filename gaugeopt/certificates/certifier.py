@@ -81,6 +81,21 @@ class Check:
         """Whether a proved bound shows that the optimum is not zero, or is the value itself."""
         return self.bound > -math.inf and (self.bound > 0 or self.primal.value < 0 or not self.gap)
 
+    @property
+    def gauge_duals(self) -> list[Array]:
+        """The evaluation's, with each ball of radius zero priced high enough to keep atoms out.
+
+        Zero passes without ever being violated, so nothing else raises that multiplier.
+        """
+        duals, program = self.evaluation.gauge_duals, self.evaluation.problem.program
+        closed = [j for j, h in enumerate(program.penalties) if not h.radius]
+        if closed and self.polar:
+            shortfalls = np.atleast_1d(self.polar.estimates - self.evaluation.prices)
+            for j, row in zip(closed, program.mixing[closed], strict=True):
+                rise = (shortfalls[row > 0] / row[row > 0]).max(initial=0.0)
+                duals[j], shortfalls = duals[j] + rise, shortfalls - rise * row
+        return duals
+
 
 def _polar_of_cost(block: Program, rng: np.random.Generator, expired: Expired) -> float:
     if block.cost.matrix is None or block.cost.ridge:

@@ -12,7 +12,8 @@ from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower, solution_of
 from gaugeopt.result import Result
-from gaugeopt.solvers.engine import INTERRUPTED, Engine, Run
+from gaugeopt.solvers.control.monitor import INTERRUPTED
+from gaugeopt.solvers.engine import Engine, Run
 from gaugeopt.solvers.starts import WarmStart
 from reductions.attributes import projected
 from reductions.connectivity import disconnection

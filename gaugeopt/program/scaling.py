@@ -6,6 +6,7 @@ survive a rescaling of its entries, so there the units go to `Scales` and the pr
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +37,14 @@ _FIT_CONDITION = 1e4
 
 _LEFT_BEHIND = 1e-2
 """A new origin may miss a constraint by this share of its own distance from the old one."""
+
+_LONE_FITS = 3
+"""So many of the smallest free variables are tried as intercepts."""
+
+_MISSED = 1e-3
+"""A variable holds a mean if it leaves at most this share of a constraint's constants."""
+
+_ROUNDING = 4 * np.finfo(float).eps
 
 _NOMINAL = 0.01
 """A block without a price is weighed as if it cost this share of the objective."""
@@ -129,11 +138,13 @@ def _is_left_behind(term: Term, origin: Array) -> bool:
     return bool((after > np.maximum(before, _LEFT_BEHIND * distances)).any())
 
 
-def _origin(program: Program, expired: Expired) -> Array | None:
-    """Fit the free variables, leaving at zero those that a constraint would pull back."""
+def _origin(program: Program, spans: Iterable[slice], expired: Expired) -> Array | None:
+    """Fit these free variables, leaving at zero those that a constraint would pull back."""
     reading = [term for term in program.terms if term.free]
     fitted = [term for term in reading if _is_two_sided(term) or _is_inequality(term)]
-    may_move = np.ones(program.free_length)
+    may_move = np.zeros(program.free_length)
+    for span in spans:
+        may_move[span] = 1.0
     while fitted and may_move.any() and (origin := _fit(fitted, may_move, expired)) is not None:
         held = [t for t in reading if t.written.is_constraint and _is_left_behind(t, origin)]
         if not held:
@@ -144,16 +155,49 @@ def _origin(program: Program, expired: Expired) -> Array | None:
 
 
 def _centred(program: Program, expired: Expired) -> Program:
-    origin = _origin(program, expired)
-    if origin is None:
-        return program
-    terms = (
-        replace(t, offset=t.offset + t.free.apply(origin)) if t.free else t for t in program.terms
-    )
-    cost = replace(program.cost, constant=program.cost.constant + float(program.cost.free @ origin))
-    return replace(
-        program, terms=tuple(terms), cost=cost, frame=replace(program.frame, origin=origin)
-    )
+    """Fit the smallest variables alone first, since a joint fit spreads a mean over all."""
+    spans = sorted(program.spans.values(), key=lambda span: span.stop - span.start)
+    for chosen in (*([span] for span in spans[:-1][:_LONE_FITS]), spans):
+        if (origin := _origin(program, chosen, expired)) is not None:
+            program = shifted(program, origin)
+    return program
+
+
+def shifted(program: Program, step: Array) -> Program:
+    """Return the program with the origin of its free variables moved by a step."""
+
+    def moved(term: Term) -> Term:
+        if not term.free:
+            return term
+        offset = term.offset + term.free.apply(step)
+        # What an exact fit leaves is rounding, and must not pass for the size of the data.
+        noise = _ROUNDING * np.sqrt(term.free.squared.apply(step**2))
+        return replace(term, offset=np.where(np.abs(offset) > noise, offset, 0.0))
+
+    cost = replace(program.cost, constant=program.cost.constant + float(program.cost.free @ step))
+    frame = replace(program.frame, origin=program.frame.written_free(step))
+    return replace(program, terms=tuple(map(moved, program.terms)), cost=cost, frame=frame)
+
+
+def missed_means(program: Program, free: Array) -> Array | None:
+    """Return the origin that a solution calls for, if its constraints were judged beside a mean.
+
+    No fit can foresee the mean of an inequality that holds at zero, and is active at the optimum.
+    """
+    written, origin = program.frame.written_free(free), np.zeros(len(free))
+    for term in program.terms:
+        if not (term.free and term.written.is_constraint):
+            continue
+        constants = program.written_offset(term)
+        size = math.sqrt(term.offset @ term.offset + term.free.squared.apply(free**2).sum())
+        for span, _ in term.free.parts:
+            alone = np.zeros(len(free))
+            alone[span] = written[span]
+            left = np.linalg.norm(constants + term.free.apply(alone))
+            can_be_chance = len(constants) <= span.stop - span.start
+            if not can_be_chance and left < _MISSED * min(size, float(np.linalg.norm(constants))):
+                origin[span] = written[span]
+    return origin if origin.any() else None
 
 
 def _targets(term: Term) -> Array:

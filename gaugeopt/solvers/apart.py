@@ -19,7 +19,7 @@ from reductions.arrays import Array, Matrix
 def start_from_parts(
     program: Program, solve: Callable[[Program], tuple[Ending, Iterate]]
 ) -> WarmStart | None:
-    """Return the parts' solutions as one, or None if there is one part or some part has none."""
+    """Return the parts' best points as one, or None if there is one part or some part has none."""
     models = independent_parts(program.model) if program.members else []
     if len(models) < 2:
         return None
@@ -30,7 +30,7 @@ def start_from_parts(
     for model in models:
         part = scaled(lower(model))
         ending, best = solve(part)
-        if ending.status != "optimal" and not ending.stalled:
+        if ending.status in ("infeasible", "unbounded"):
             return None
         own = best.warm_start(part)
         assert own.multipliers

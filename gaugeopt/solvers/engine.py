@@ -7,7 +7,7 @@ from functools import partial
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
-from gaugeopt.program.scaling import scaled
+from gaugeopt.program.scaling import missed_means, scaled, shifted
 from gaugeopt.solvers.algorithms.boosting import BoostingStep, one_atom_at_a_time
 from gaugeopt.solvers.algorithms.gcg import conditional_gradient
 from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
@@ -17,7 +17,7 @@ from gaugeopt.solvers.algorithms.splitting import splittable, splitting
 from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.endings import Doubts
-from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate, Monitor
 from gaugeopt.solvers.diagnosis import Diagnosis
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.starts import WarmStart
@@ -29,7 +29,6 @@ _START_TOLERANCE = 1e-2
 _PART_SHARE = 0.3
 """Independent parts are solved to this share of the tolerance, so that their sum passes."""
 
-INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
 Method = Callable[[Workspace, Doubts], Ending]
 _METHODS: dict[str, Method] = {
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
@@ -69,6 +68,7 @@ class Engine:
         options = self.options
         monitor = Monitor(options, program.model.sense, self.started, self.report)
         is_mm = options.algorithm == "mm" or options.nonnegative or not program.is_convex
+        written = program
         if not (is_mm and self._is_on_factors(program)):
             program = scaled(program, monitor.expired)
         elif program.cost.ridge:
@@ -77,21 +77,51 @@ class Engine:
         method = partial(splitting, parts=parts) if parts else None
         try:
             if start is None and not (is_mm or options.callback or options.max_iters is not None):
-                start = start_from_parts(
-                    program, partial(self._solve_convex, tol=_PART_SHARE * options.tol, start=None)
-                )
+                start = self._start_from_parts(program, monitor)
             ending = (
                 self._majorise(program, monitor, start)
                 if is_mm
                 else self._descend(program, options, monitor, start, method)
             )
+            best = monitor.best if ending.status == "optimal" or ending.stalled else None
+            if best and not is_mm and (means := missed_means(program, best.point.free)) is not None:
+                start, program = best.warm_start(program), scaled(shifted(written, means))
+                monitor.restart()
+                ending = self._descend(program, options, monitor, start)
         except KeyboardInterrupt:
-            if not monitor.history:
+            if not monitor.best:
                 raise
             ending = INTERRUPTED
         name = options.algorithm if options.algorithm in _METHODS else "gcg"
         name = "mm" if is_mm else "splitting" if parts else name
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
+
+    def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
+        """Solve each independent part in silence. Ctrl-C keeps what they have reached."""
+        options = replace(self._silent(_PART_SHARE * self.options.tol), algorithm="structured")
+        may_split = self.options.algorithm in ("auto", "structured")
+
+        def solve(part: Program) -> tuple[Ending, Iterate]:
+            own = Monitor(options, 1, self.started, lambda progress: None)
+            if monitor.is_interrupted:
+                own.interrupt()
+            readings = splittable(part, options) if may_split else None
+            method = partial(splitting, parts=readings) if readings else None
+            try:
+                ending = self._descend(part, options, own, None, method)
+            except KeyboardInterrupt:
+                if not own.best:
+                    raise
+                monitor.interrupt()
+                ending = INTERRUPTED
+            assert own.best
+            return ending, own.best
+
+        return start_from_parts(program, solve)
+
+    def _silent(self, tol: float) -> Options:
+        own = self.options
+        return Options("gcg", tol, None, own.time_limit, own.rank, seed=own.seed)
 
     def _descend(
         self,
@@ -151,8 +181,7 @@ class Engine:
         self, program: Program, tol: float, start: WarmStart | None
     ) -> tuple[Ending, Iterate]:
         """Solve a subproblem in silence, under the same time limit."""
-        own = self.options
-        options = Options("gcg", tol, None, own.time_limit, own.rank, seed=own.seed)
+        options = self._silent(tol)
         monitor = Monitor(options, 1, self.started, lambda progress: None)
         ending = self._descend(program, options, monitor, start)
         assert monitor.best

@@ -7,6 +7,7 @@ import pytest
 import gaugeopt
 from gaugeopt.program import lowering
 from gaugeopt.solvers.control import step_choice
+from gaugeopt.solvers.control.monitor import Monitor
 from reductions.reduction import reduce
 from tests.generators import NONSMOOTH_LOSSES, SMOOTH_LOSSES, low_rank, random_map
 from tests.reference import assert_solves, clarabel_value
@@ -143,3 +144,42 @@ def test_tensor_completion(form):
         rng.random(shape) < 0.6, (parts[0] if form == "overlapped" else sum(parts)) - tensor
     )
     assert_solves(minimise(sum(map(cp.normNuc, unfoldings)), misfit == 0))
+
+
+def test_a_psd_block_coupled_to_a_general_one(monkeypatch):
+    monkeypatch.setattr(lowering, "_MIN_EXPANDED_SIZE", 0)
+    X, Z = cp.Variable((4, 4)), cp.Variable((4, 4), PSD=True)
+    M = 3 * np.random.default_rng(0).normal(size=(4, 4))
+    fit = cp.sum_squares(X - M) + cp.sum_squares(X - 2 * Z)
+    assert_solves(minimise(fit + cp.normNuc(X) + cp.trace(Z)))
+
+
+def test_a_ball_or_budget_of_zero_has_its_price():
+    X, x, M = cp.Variable((3, 3)), cp.Variable(3), np.diag([3.0, 1.0, 2.0])
+    fit = cp.sum_squares(X - M) + cp.sum_squares(x + X[0] - 1)
+    for limit, price in (cp.normNuc(X), 6.0), (2 * cp.normNuc(X) + cp.norm1(x) / 4, 8.0):
+        problem = minimise(fit, limit <= 0)
+        assert gaugeopt.solve(problem, algorithm="structured").certified
+        assert problem.constraints[0].dual_value >= price * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("reason", ["time limit", "interrupted"])
+def test_a_stop_keeps_what_independent_parts_have_reached(reason, monkeypatch):
+    def record(monitor, *args):
+        ending = original(monitor, *args)
+        if len(monitor.history) == 2 and not stopped:
+            stopped.append(monitor)
+            if reason == "interrupted":
+                raise KeyboardInterrupt
+        return ending
+
+    original, stopped = Monitor.record, []
+    monkeypatch.setattr(Monitor, "record", record)
+    monkeypatch.setattr(Monitor, "expired", lambda _: bool(stopped) and reason == "time limit")
+    rng, blocks = np.random.default_rng(0), [cp.Variable((6, 5)), cp.Variable((7, 5))]
+    data = [low_rank(rng, *X.shape) for X in blocks]
+    pairs = zip(blocks, data, strict=True)
+    problem = minimise(sum(cp.normNuc(X) + cp.norm1(X - M) for X, M in pairs))
+    with pytest.warns(UserWarning):
+        result = gaugeopt.solve(problem, algorithm="structured", tol=1e-9)
+    assert reason in result.message and result.value < 0.9 * sum(np.abs(M).sum() for M in data)

@@ -250,3 +250,26 @@ def test_twins_are_nearly_but_not_exactly_parallel():
     sizes, centred = np.linalg.norm(B, axis=0), u - u.mean()
     assert twins.error(B.T @ centred, sizes) > 1
     assert twins.error(0 * sizes, sizes) == 0
+
+
+def test_a_mean_that_only_the_optimum_shows_does_not_loosen_an_inequality():
+    A, y, _, b = lasso_data()
+    x = cp.Variable(5)
+
+    def model(mean):
+        return minimise(cp.norm1(x) + 3 * (b - mean), A[:12, :5] @ x + b >= y[:12] + mean)
+
+    assert_reaches(model(-1e9), clarabel_value(model(0.0)))
+
+
+@pytest.mark.parametrize(("rows", "columns", "mean"), [(5, 8, -1e9), (3, 4, 0.0)])
+def test_a_fit_of_many_free_variables_keeps_their_units(rows, columns, mean):
+    """It neither spreads a mean over them, nor leaves rounding as the size of the data."""
+    A, y, _, b = lasso_data()
+    x = cp.Variable(columns)
+
+    def model(mean):
+        r = A[:rows, :columns] @ x + b - y[:rows] - mean
+        return minimise(cp.sum(x), cp.norm(r) <= 0.3, x >= 0)
+
+    assert_reaches(model(mean), clarabel_value(model(0.0)))

@@ -46,7 +46,7 @@ class Iterate:
             *(
                 evaluation.point,
                 evaluation.duals,
-                evaluation.gauge_duals,
+                check.gauge_duals,
                 primal.value,
                 check.error,
             ),
@@ -91,6 +91,9 @@ class Ending:
     farkas: Mapping[int, Any] = field(default_factory=dict)
 
 
+INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
+
+
 class Monitor:
     """Records iterates, and says when to stop."""
 
@@ -99,9 +102,19 @@ class Monitor:
     ) -> None:
         self._options, self._sense, self._started, self._report = options, sense, started, report
         self._deadline = math.inf if options.time_limit is None else started + options.time_limit
+        self.is_interrupted = False
         self.history: list[Progress] = []
         self.best: Iterate | None = None
         self._record, self._record_iteration = (math.inf, math.inf), 0
+
+    def restart(self) -> None:
+        """Forget the best point and the progress, but not the history or the limits."""
+        self.best = None
+        self._record, self._record_iteration = (math.inf, math.inf), len(self.history)
+
+    def interrupt(self) -> None:
+        """End the solve at its next iterate."""
+        self.is_interrupted = True
 
     def expired(self) -> bool:
         return time.perf_counter() > self._deadline
@@ -117,6 +130,7 @@ class Monitor:
         is_last = (
             len(self.history) == (options.max_iters or _DEFAULT_MAX_ITERS)
             or options.max_iters == 0
+            or self.is_interrupted
             or self._patience_left <= 0
         )
         return bool(options.verbose or options.callback or options.time_limit or is_last)
@@ -143,11 +157,13 @@ class Monitor:
         return iterate.optimal if iterate.is_done and (ending or not is_provisional) else ending
 
     def _limit(self, progress: Progress, asked_to_stop: bool) -> Ending | None:
+        if self.is_interrupted:
+            return INTERRUPTED
         if asked_to_stop:
             return Ending("user_limit", "The callback asked to stop.")
         if self.expired():
             return Ending("user_limit", "The time limit was reached.")
-        if progress.iteration == self._options.max_iters:
+        if self._options.max_iters is not None and progress.iteration >= self._options.max_iters:
             return Ending("user_limit", "The iteration limit was reached.")
         return None
 
