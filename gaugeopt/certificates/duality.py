@@ -31,6 +31,8 @@ _TWIN_STATIONARY = 1e-3
 _ROUNDING_SHARE = 1e-3
 """Each multiplier counts as at least this share of their norm, since it may tend to zero."""
 
+_EPSILON = 4 * float(np.finfo(float).eps)
+
 _SHRINKINGS = 3
 """A block in a ball needs no shrinking, so the factors that a few other blocks need are tried."""
 
@@ -54,7 +56,20 @@ class DualFunction:
         pairs = zip(self.evaluation.problem.program.terms, self.evaluation.duals, strict=True)
         # What is left of B'y + c then counts only as far as z is from its optimum.
         leftover = float(self.evaluation.free_gradient @ self.evaluation.point.free)
-        return sum((float(y @ t.offset) for t, y in pairs), leftover) + self.evaluation.fixed_value
+        value = sum((float(y @ t.offset) for t, y in pairs), leftover) + self.evaluation.fixed_value
+        return value - self._rounding
+
+    @property
+    def _rounding(self) -> float:
+        """What the rounding of a moved origin is worth. It can make equalities inconsistent."""
+        program = self.evaluation.problem.program
+        if program.frame.origin is None:
+            return 0.0
+        pairs = zip(program.terms, self.evaluation.duals, strict=True)
+        constants = (
+            (program.written_offset(t), y) for t, y in pairs if t.free and t.written.is_constraint
+        )
+        return _EPSILON * sum(float(np.abs(y) @ np.abs(b)) for b, y in constants)
 
     @cached_property
     def is_stationary(self) -> bool:

@@ -21,6 +21,8 @@ from reductions.arrays import Array, Values
 _FINEST_ROW = 1e-6
 """Under squares a row is resolved to this share of its constant, before the tolerance applies."""
 
+_FITTED = 1e-3
+
 _LOOSE = 1e4
 """A limit is loose at this many times the largest size that any term asks for."""
 
@@ -79,7 +81,18 @@ class Scales:
 
     @cached_property
     def _demands(self) -> list[tuple[float, float]]:
-        return [demands(term) for term in self.program.terms]
+        def is_fitted(term: Term) -> bool:
+            """Test for an equality whose constants are only the error of the origin's fit."""
+            whole = (self.whole or self).program
+            is_alone = (
+                term.written.loss.name == "equality" and not whole.terms[self.index[term]].operator
+            )
+            if not is_alone or self.program.frame.origin is None:
+                return False
+            written = self.program.written_offset(term)
+            return bool(np.linalg.norm(term.offset) < _FITTED * np.linalg.norm(written))
+
+        return [(0.0, 0.0) if is_fitted(term) else demands(term) for term in self.program.terms]
 
     def _profile(self, maps: Mapping[Term, Squares], most: Values = math.inf) -> Array | None:
         """Return the entries' relative squared sizes in the term that needs each to be largest."""

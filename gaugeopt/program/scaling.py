@@ -44,7 +44,8 @@ _LONE_FITS = 3
 _MISSED = 1e-3
 """A variable holds a mean if it leaves at most this share of a constraint's constants."""
 
-_ROUNDING = 4 * np.finfo(float).eps
+_ROUNDING, _EXACT = 4 * np.finfo(float).eps, 30.0
+"""A row's rounding, and the multiple of it within which a whole constraint is fitted exactly."""
 
 _NOMINAL = 0.01
 """A block without a price is weighed as if it cost this share of the objective."""
@@ -133,8 +134,10 @@ def _fit(terms: list[Term], may_move: Array, expired: Expired) -> Array | None:
 def _is_left_behind(term: Term, origin: Array) -> bool:
     """Test whether a constraint holds its variables far from an origin."""
     assert term.free
-    before, after = (np.abs(_misses(term, at)) for at in (0 * origin, origin))
-    distances = np.sqrt(term.free.squared.apply(origin**2))
+    rows = [np.abs(_misses(term, at)) for at in (0 * origin, origin)]
+    rows.append(np.sqrt(term.free.squared.apply(origin**2)))
+    is_entrywise = isinstance(term.written.loss, form.Piecewise)
+    before, after, distances = rows if is_entrywise else np.linalg.norm(rows, axis=1)
     return bool((after > np.maximum(before, _LEFT_BEHIND * distances)).any())
 
 
@@ -172,7 +175,8 @@ def shifted(program: Program, step: Array) -> Program:
         offset = term.offset + term.free.apply(step)
         # What an exact fit leaves is rounding, and must not pass for the size of the data.
         noise = _ROUNDING * np.sqrt(term.free.squared.apply(step**2))
-        return replace(term, offset=np.where(np.abs(offset) > noise, offset, 0.0))
+        is_exact = term.written.is_constraint and (np.abs(offset) <= _EXACT * noise).all()
+        return replace(term, offset=offset * (np.abs(offset) > noise) * (not is_exact))
 
     cost = replace(program.cost, constant=program.cost.constant + float(program.cost.free @ step))
     frame = replace(program.frame, origin=program.frame.written_free(step))

@@ -273,3 +273,11 @@ def test_a_fit_of_many_free_variables_keeps_their_units(rows, columns, mean):
         return minimise(cp.sum(x), cp.norm(r) <= 0.3, x >= 0)
 
     assert_reaches(model(mean), clarabel_value(model(0.0)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_redundant_equalities_that_the_origin_fits(seed):
+    rng, x, z = np.random.default_rng(seed), cp.Variable(2), cp.Variable(2)
+    A = rng.normal(size=(4, 2))
+    cost = cp.norm1(z - 1) + cp.sum_squares(z)
+    assert_reaches(minimise(cost, A @ x == A @ rng.normal(size=2)), 1.5)
