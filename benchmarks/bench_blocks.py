@@ -76,8 +76,8 @@ def tensor(arguments):
     data = tucker_tensor(100, 5, 0.1)
     seconds, result, _ = ours(lambda: tensor_completion(*data), tol=TOL)
     top, best = np.linalg.norm(unfolded(data[0] * data[1], 0), 2), arguments.cap
-    for share, relaxation in itertools.product((1.0, 0.5, 2.0, 0.25), (1.7, 1.9, 1.0)):
-        best = min(best, admm(*data, share * top, relaxation, result.bound, best))
+    for share, relaxation in itertools.product((0.5, 0.25, 1.0), (1.5, 1.0, 1.8)):
+        best = min(best, admm(*data, share * top, relaxation, result.value, best))
     yield ratio("100 x 100 x 100 tensor, rank 5, 10% seen", seconds, "ADMM", best, 1)
 
 
