@@ -1,4 +1,4 @@
-"""The two passes that a splitting method makes over each copy of its variable.
+"""The passes that a splitting method makes over each copy of its variable.
 
 Row i of a copy reads entry ``cells[i]`` of the variable. Weights and offsets hold one number for
 each row, or one for all.
@@ -20,10 +20,8 @@ def reflect(
         out[i] = scale * (2 * weights[i * w] * x[cells[i]] - state[i]) + offset[i * b]
 
 
-@kernel(INDICES, VECTOR, VECTOR, types.float64, types.float64, VECTOR, VECTOR, *(OUT_VECTOR,) * 3)
+@kernel(VECTOR, types.float64, types.float64, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
 def advance(
-    cells: Array,
-    weights: Array,
     offset: Array,
     scale: float,
     relaxation: float,
@@ -31,12 +29,18 @@ def advance(
     nearest: Array,
     state: Array,
     step: Array,
-    total: Array,
 ) -> None:
-    """Move the state by the gap between the nearest rows and x, and add it to ``total``."""
-    w, b = len(weights) > 1, len(offset) > 1
-    for i in range(len(cells)):
+    """Move the state by the gap between the nearest rows and the variable."""
+    b = len(offset) > 1
+    for i in range(len(state)):
         gap = (nearest[i] - (reflected[i] + offset[i * b]) / 2) / scale - state[i] / 2
         step[i] = relaxation * gap
         state[i] += relaxation * gap
+
+
+@kernel(INDICES, VECTOR, VECTOR, OUT_VECTOR)
+def collect(cells: Array, weights: Array, state: Array, total: Array) -> None:
+    """Add each row of a copy to the entry that it reads."""
+    w = len(weights) > 1
+    for i in range(len(cells)):
         total[cells[i]] += weights[i * w] * state[i]

@@ -144,7 +144,9 @@ def singular_values(matrix: Value) -> tuple[Array, bool]:
         width *= 4
     if side > _MAX_DECOMPOSED:
         return found, False
-    return np.linalg.svd(formed(operand), compute_uv=False), True
+    whole = formed(operand)
+    tall = whole if len(whole) > side else whole.T  # LAPACK is slower on a wide matrix.
+    return np.linalg.svd(tall, compute_uv=False), True
 
 
 def _triangle(factor: Array) -> Array:

@@ -95,12 +95,12 @@ def _iterated(
     state, changes = consensus.state(x, duals), np.empty((_RUN, consensus.length))
     first, last, leap = 0.0, math.inf, None
     for _ in range(runs):
-        total = consensus.step(state, consensus.total(state), changes[0])
+        consensus.step(state, changes[0])
         if leap is not None and np.linalg.norm(changes[0]) > last:
             state -= leap + changes[0]
-            total = consensus.step(state, consensus.total(state), changes[0])
+            consensus.step(state, changes[0])
         for change in changes[1:]:
-            total = consensus.step(state, total, change)
+            consensus.step(state, change)
         first, last = first or float(np.linalg.norm(changes[0])), float(np.linalg.norm(change))
         state += (leap := extrapolation(changes))
         if last <= wanted * first or work.monitor.expired():

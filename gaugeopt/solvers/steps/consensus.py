@@ -5,18 +5,21 @@ moved by the proximal map of one entrywise term, the anchor, which therefore hol
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from gaugeopt.kernels import copies
+from gaugeopt.kernels import copies, threads
 from gaugeopt.kernels.pattern import parameter
 from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.program.program import Program, Term
 from gaugeopt.program.scales import positive
 from reductions.arrays import Array, Values, accumulate, collapsed
+
+T = TypeVar("T")
 
 _RELAXATION = 1.5
 _PRECISION = 1e-8
@@ -109,7 +112,9 @@ class Consensus:
         self._anchor = max(anchors, key=lambda part: len(part.cells), default=None)
         self._copies = [part for part in parts if part is not self._anchor]
         self._ends = np.cumsum([len(part.cells) for part in self._copies])
-        self.length, self._rows = int(self._ends[-1]), np.empty(max(len(p.cells) for p in parts))
+        self.length = int(self._ends[-1])
+        self._rows = {part: np.empty(len(part.cells)) for part in self._copies}
+        self._threads = min(threads.parts_for(self.length), len(self._copies))
         self._counts = collapsed(
             sum(
                 accumulate(p.cells, np.broadcast_to(p.weights**2, len(p.cells)), size)
@@ -129,10 +134,16 @@ class Consensus:
 
     def total(self, state: Array) -> Array:
         """Return the sum of the copies of each entry."""
-        size = len(self._parts[-1].cells)
-        return np.asarray(
-            sum(accumulate(p.cells, p.weights * s, size) for p, s in self._split(state))
-        )
+        total = np.zeros(len(self._parts[-1].cells))
+        for part, own in self._split(state):
+            copies.collect(part.cells, parameter(part.weights), own, total)
+        return total
+
+    def _each(self, task: Callable[..., T], *arrays: Array) -> list[T]:
+        """Call a task with each copy and its share of the arrays, on several threads."""
+        jobs, count = list(self._split(*arrays)), self._threads
+        done = threads.run(lambda k: [task(*job) for job in jobs[k::count]], count)
+        return [done[k % count][k // count] for k in range(len(jobs))]
 
     def variable(self, total: Array) -> tuple[Array, Array | None]:
         """Turn a `total` into x, in place. Also return the anchor's multiplier."""
@@ -147,26 +158,31 @@ class Consensus:
         return total, stiffness * (r - nearest)
 
     def _projected(self, part: Reading, x: Array, state: Array) -> tuple[Array, Array]:
-        rows, fixed = self._rows[: len(state)], (parameter(part.weights), parameter(part.offset))
+        rows, fixed = self._rows[part], (parameter(part.weights), parameter(part.offset))
         copies.reflect(part.cells, *fixed, part.scale, x, state, rows)
         return rows, part.nearest(rows, self.stiffness / part.scale**2)
 
-    def step(self, state: Array, total: Array, change: Array) -> Array:
-        """Advance a state in place, write its ``change``, and return its new `total`."""
-        x, total = self.variable(total)[0], np.zeros(len(total))
-        for part, own, moved in self._split(state, change):
-            fixed = part.cells, parameter(part.weights), parameter(part.offset), part.scale
-            copies.advance(*fixed, _RELAXATION, *self._projected(part, x, own), own, moved, total)
-        return total
+    def step(self, state: Array, change: Array) -> None:
+        """Advance a state in place, and write its ``change``."""
+        x = self.variable(self.total(state))[0]
+
+        def advance(part: Reading, own: Array, moved: Array) -> None:
+            fixed = parameter(part.offset), part.scale, _RELAXATION
+            copies.advance(*fixed, *self._projected(part, x, own), own, moved)
+
+        self._each(advance, state, change)
 
     def solution(self, state: Array) -> tuple[Array, list[Array]]:
         """Return x, and a subgradient for each of the readings."""
         x, anchored = self.variable(self.total(state))
-        duals = {self._anchor: anchored}
-        for part, own in self._split(state):
-            rows, nearest = self._projected(part, x, own)
-            duals[part] = self.stiffness / part.scale**2 * (rows - nearest)
-        return x, [np.asarray(duals[part]) / part.units for part in self._parts]
+
+        def dual(part: Reading, own: Array) -> Array:
+            y: Array = np.subtract(*self._projected(part, x, own))
+            y *= self.stiffness / part.scale**2 / part.units
+            return y
+
+        duals = dict(zip(self._copies, self._each(dual, state), strict=True))
+        return x, [duals[p] if p in duals else np.asarray(anchored) / p.units for p in self._parts]
 
     def balanced_stiffness(self, x: Array, duals: list[Array]) -> float:
         """Return the multipliers' size over the variable's."""
