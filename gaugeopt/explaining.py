@@ -5,6 +5,7 @@ from typing import Any
 
 from gaugeopt.dispatch.planning import plan, recognise
 from gaugeopt.options import Options
+from gaugeopt.solvers.costs.choice import account
 from reductions.connectivity import disconnection
 from reductions.describing import describe
 from reductions.errors import UnsupportedProblem
@@ -53,6 +54,8 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
         lines.append("Route: refused." + f" {route.obstacle}" * (found is not route.obstacle))
     else:
         lines.append(f"Route: {route.route}, because {route.reason}.")
+    if route.route == "structured" and route.reduction:
+        lines.append(account(route.reduction.model, Options(algorithm)))
     text = Explanation("\n".join(lines))
     text.route, text.recognised = route.route, not isinstance(found, UnsupportedProblem)
     return text

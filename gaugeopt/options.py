@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-ALGORITHMS = ("auto", "structured", "scs", "gcg", "r1d", "trust-region", "mm")
+ALGORITHMS = (
+    "auto",
+    "structured",
+    "scs",
+    "gcg",
+    "r1d",
+    "trust-region",
+    "mm",
+    "spectral",
+    "interior",
+)
 VARIANTS = ("local", "boosting", "corrective")
 
 

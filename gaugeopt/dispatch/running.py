@@ -23,6 +23,7 @@ from gaugeopt.dispatch.planning import (
     recognise,
 )
 from gaugeopt.options import Options
+from gaugeopt.solvers.costs.choice import account
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
 from reductions.arrays import dense
@@ -157,6 +158,7 @@ def run_structured(reduction: Reduction, options: Options, state: Any, started: 
     log = Log(options.verbose)
     if options.verbose:
         log.say(describe(reduction.model))
+        log.say(account(reduction.model, options))
     if "gaugeopt.kernels.loops" not in sys.modules:
         log.say("Loading the kernels. The first time, compiling them takes a few seconds.")
     from gaugeopt.dispatch.structured import solve_structured

@@ -69,8 +69,8 @@ def _solve(
         outcome = without_point("infeasible", model.sense, "gcg", model.contradiction)
         return replace(outcome, duals=reduction.contradiction_duals)
     with serial_blas():
-        report = Log(options.verbose).progress
-        engine = Engine(options, started, report, lambda: reduction.constraints_only)
+        log = Log(options.verbose)
+        engine = Engine(options, started, log.progress, lambda: reduction.constraints_only, log.say)
         return outcome_of(reduction, engine.run(lower(model), start))
 
 

@@ -18,6 +18,7 @@ from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate, Monitor
+from gaugeopt.solvers.costs.choice import Choice, choose
 from gaugeopt.solvers.diagnosis import Diagnosis
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.starts import WarmStart
@@ -31,6 +32,7 @@ _PART_SHARE = 0.3
 
 Method = Callable[[Workspace, Doubts], Ending]
 _METHODS: dict[str, Method] = {
+    "gcg": conditional_gradient,
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
     "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
     "r1d": lambda work, doubts: one_atom_at_a_time(
@@ -56,12 +58,14 @@ class Engine:
     """Runs programs under one set of options and one clock.
 
     ``constraints`` returns their problem without its objective, in case a solve needs a diagnosis.
+    ``say`` is told of each change of back end.
     """
 
     options: Options
     started: float
     report: Callable[[Progress], None]
     constraints: Callable[[], Reduction]
+    say: Callable[[str], None] = lambda text: None
 
     def run(self, program: Program, start: WarmStart | None) -> Run:
         """Solve until certified, stopped or interrupted."""
@@ -92,8 +96,7 @@ class Engine:
             if not monitor.best:
                 raise
             ending = INTERRUPTED
-        name = options.algorithm if options.algorithm in _METHODS else "gcg"
-        name = "mm" if is_mm else "splitting" if parts else name
+        name = "mm" if is_mm else "splitting" if parts else monitor.finder
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
 
     def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
@@ -131,10 +134,20 @@ class Engine:
         start: WarmStart | None,
         method: Method | None = None,
     ) -> Ending:
-        method = method or _METHODS.get(options.variant) or _METHODS.get(options.algorithm)
-        work = Workspace(program, options, monitor, start)
+        model = program.model  # A majorant is convex, though its model is not.
+        choice = choose(model, options) if model.is_convex else Choice("gcg", "")
+        doubts = self._diagnosis(program)
+        work, name = Workspace(program, options, monitor, start), choice.first
+        work.successors = set(choice.allowed)
+        method = method or _METHODS.get(options.variant) or _METHODS[name]
         try:
-            return (method or conditional_gradient)(work, self._diagnosis(program))
+            monitor.begin(name)
+            while (ending := method(work, doubts)).successor:
+                name, method = ending.successor, _METHODS[ending.successor]
+                if options.verbose:
+                    self.say(f"gaugeopt: {name} takes over, because {ending.message}.")
+                monitor.begin(name)
+            return ending
         except KeyboardInterrupt:
             work.tighten()
             raise

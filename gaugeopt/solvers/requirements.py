@@ -3,6 +3,7 @@
 import math
 
 from gaugeopt.options import Options
+from gaugeopt.solvers.costs.choice import BACK_ENDS
 from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise, Remote, Term
 from reductions.rewriting.substitution import whole_variable
 
@@ -46,6 +47,9 @@ def algorithm_obstacle(model: Model, options: Options) -> str | None:
     needs_surrogate = options.nonnegative or (options.algorithm == "mm" and model.is_convex)
     if needs_surrogate and (missing := surrogate_obstacle(model)):
         return f'"mm" on the factors needs {missing}'
+    if back_end := BACK_ENDS.get(options.algorithm):
+        missing = "a rank without a cap" if options.rank else back_end.obstacle(model)
+        return f'"{options.algorithm}" needs {missing}' if missing else None
     if name := next(iter({options.algorithm, options.variant} & _SMOOTH_ONLY), None):
         return _smooth_obstacle(model, options, name)
     return None

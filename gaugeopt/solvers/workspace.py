@@ -11,7 +11,8 @@ from gaugeopt.options import Options
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
-from gaugeopt.solvers.control.monitor import Monitor
+from gaugeopt.solvers.control.density import Density
+from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.control.polish import Polish
 from gaugeopt.solvers.control.schedule import Schedule
 from gaugeopt.solvers.control.step_choice import StepChoice
@@ -22,7 +23,8 @@ from gaugeopt.solvers.steps.settling import Settler
 class Workspace:
     """A program with its sizes, certifier and policies, and the current ``point``.
 
-    The `Monitor` holds the result. A ``search_size`` replaces the schedule's.
+    The `Monitor` holds the result. A ``search_size`` replaces the schedule's. ``successors`` are
+    the back ends that the solve may still be handed to.
     """
 
     def __init__(
@@ -38,6 +40,15 @@ class Workspace:
         self.point = self._first_point(start)
         self.search_size: tuple[int, int] | None = None
         self._candidates: Atoms | None = None
+        self.successors: set[str] = set()
+        self.density = Density()
+
+    def hand_over(self, successor: str, reason: str, check: Check) -> Ending:
+        """Leave a checked point and its multipliers for another back end to start from."""
+        multipliers = Iterate.of(check).warm_start(self.program).multipliers
+        self.schedule = Schedule(self.scales, self.options.tol, math.inf, multipliers)
+        self.point, self.search_size = check.evaluation.point, None
+        return Ending.handing_to(successor, reason)
 
     def _first_point(self, start: WarmStart | None) -> Point:
         gauge, frame, length = self.program.gauge, self.program.frame, self.program.free_length

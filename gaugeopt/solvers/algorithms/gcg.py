@@ -63,6 +63,8 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
         recorded = work.monitor.record(iterate, _goes_on_polishing(work, check))
         if ending := endings.at(check, variation.verdict(check) or recorded):
             return ending
+        if ending := _handed_over(work, check):
+            return ending
         if work.choice.is_newton and steps <= _FEW_STEPS:
             _bound_past_rounding(work, check)
         chosen = schedule.advance(check, steps, work.choice.is_newton)
@@ -71,6 +73,14 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
         work.point, steps = (
             (point, steps) if is_exact else variation.improve(work, evaluation, point)
         )
+
+
+def _handed_over(work: Workspace, check: Check) -> Ending | None:
+    """Pass the point on, if another back end should do better from here."""
+    if check.is_done or "spectral" not in work.successors:
+        return None
+    reason = work.density.reason_to_leave_factors(check, work.schedule.is_growing)
+    return work.hand_over("spectral", reason, check) if reason else None
 
 
 def _grow(

@@ -82,20 +82,26 @@ class Iterate:
 class Ending:
     """A CVXPY status, and the reason in words. A ``stalled`` solve gave up by itself.
 
-    ``farkas`` holds the dual values that prove infeasibility, by constraint.
+    ``farkas`` holds the dual values that prove infeasibility, by constraint. Where there is a
+    ``successor``, the solve goes on with that back end.
     """
 
     status: str
     message: str
     stalled: bool = False
     farkas: Mapping[int, Any] = field(default_factory=dict)
+    successor: str | None = None
+
+    @staticmethod
+    def handing_to(successor: str, reason: str) -> "Ending":
+        return Ending("user_limit", reason, successor=successor)
 
 
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
 
 
 class Monitor:
-    """Records iterates, and says when to stop."""
+    """Records iterates, and says when to stop. ``finder`` is the algorithm of the best one."""
 
     def __init__(
         self, options: Options, sense: int, started: float, report: Callable[[Progress], None]
@@ -105,11 +111,17 @@ class Monitor:
         self.is_interrupted = False
         self.history: list[Progress] = []
         self.best: Iterate | None = None
+        self.finder = self._algorithm = "gcg"
         self._record, self._record_iteration = (math.inf, math.inf), 0
 
     def restart(self) -> None:
         """Forget the best point and the progress, but not the history or the limits."""
         self.best = None
+        self.begin(self._algorithm)
+
+    def begin(self, algorithm: str) -> None:
+        """Credit the next iterates to an algorithm, and judge its progress afresh."""
+        self._algorithm = algorithm
         self._record, self._record_iteration = (math.inf, math.inf), len(self.history)
 
     def interrupt(self) -> None:
@@ -182,7 +194,7 @@ class Monitor:
             return max(candidate.residual, self._options.tol), candidate.value + candidate.rebate
 
         if iterate.is_done or self.best is None or merit(iterate) <= merit(self.best):
-            self.best = iterate
+            self.best, self.finder = iterate, self._algorithm
         self.tighten(iterate.bound)
 
     def tighten(self, bound: float) -> None:

@@ -1,0 +1,1 @@
+"""What each back end would cost on a model. No kernel is loaded to find that out."""
