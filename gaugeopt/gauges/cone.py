@@ -169,8 +169,14 @@ class ConeGauge(RankOneAtoms):
             multipliers = np.array([pull.sum() / self.fixed_size])
         else:
             multipliers = pull / self.diagonal
-        shift = for_products(sp.diags_array(np.full(len(U), multipliers)))
-        return Sum(self.shape, [gradient, shift]), [multipliers], -float(pull.sum())
+        shifted, value = self.shifted(gradient, multipliers)
+        return shifted, [multipliers], value
+
+    def shifted(self, gradient: Matrix, multipliers: Array) -> tuple[Matrix, float]:
+        """Add multipliers of what is fixed to a gradient. Also return their dual objective."""
+        shift = for_products(sp.diags_array(np.full(self.shape[0], multipliers)))
+        sizes = self.trace if self.diagonal is None else self.diagonal
+        return Sum(self.shape, [gradient, shift]), -float(np.sum(multipliers * sizes))
 
     def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         def to_atoms(vectors: Array) -> LowRank:

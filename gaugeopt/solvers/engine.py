@@ -10,6 +10,7 @@ from gaugeopt.program.program import Program
 from gaugeopt.program.scaling import missed_means, scaled, shifted
 from gaugeopt.solvers.algorithms.boosting import BoostingStep, one_atom_at_a_time
 from gaugeopt.solvers.algorithms.gcg import conditional_gradient
+from gaugeopt.solvers.algorithms.interior import interior
 from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.algorithms.rank_one import RankOneStep
 from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
@@ -33,6 +34,7 @@ _PART_SHARE = 0.3
 Method = Callable[[Workspace, Doubts], Ending]
 _METHODS: dict[str, Method] = {
     "gcg": conditional_gradient,
+    "interior": interior,
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
     "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
     "r1d": lambda work, doubts: one_atom_at_a_time(

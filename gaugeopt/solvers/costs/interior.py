@@ -1,11 +1,146 @@
-"""Whether a model suits the interior-point back end."""
+"""Whether a model suits the interior-point back end, and what it would cost there.
 
+Work is counted in passes over a number, each of which takes about a nanosecond.
+"""
+
+import math
+import weakref
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from reductions import form, memory
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block, Gather, Mix
+from reductions.arrays import stored
 from reductions.form import Model
+
+_STEPS = 25
+_STEP, _KIND, _CONE = 1.5e6, 1e6, 1e5
+"""The fixed work in a step, and what each order of PSD cone and each such cone adds."""
+_CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
+"""A step's work over the powers of a PSD cone's order and of the rows, and for any other entry."""
+_PRODUCT = 15.0
+"""The multiply-adds of a dense product in one pass."""
+_BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
+_LITTLE, _QUICK, _HOPELESS = 3e8, 1e9, 1e13
+"""A solve that is hardly noticed, one that is not worth a trial of factors, and one of hours."""
+
+
+@dataclass(frozen=True)
+class Size:
+    """The cone program's smaller side has these ``rows``, with so many ``coefficients``."""
+
+    rows: int
+    orders: Counter[int]
+    entries: int
+    coefficients: float
+
+    @property
+    def work(self) -> float:
+        """That of a whole solve."""
+        rows, orders = float(self.rows), self.orders.items()
+        step = _STEP + _ROW_CUBE * rows**3 + _ROW_SQUARE * rows**2 + _ENTRY * self.entries
+        step += sum(_KIND + k * (_CONE + _CUBE * n**3 + _SQUARE * n**2) for n, k in orders)
+        in_full = rows * sum(k * n**2 * (2 * n + rows / 2) for n, k in orders) / _PRODUCT
+        return _STEPS * (step + min(rows * self.coefficients / _PRODUCT * 4, in_full or math.inf))
+
+    @property
+    def bytes(self) -> float:
+        entries = self.entries + sum(k * n**2 for n, k in self.orders.items())
+        coefficients = _BYTES_PER_COEFFICIENT * self.coefficients
+        return _BYTES_PER_ROW_PAIR * self.rows**2 + _BYTES_PER_ENTRY * entries + coefficients
+
+
+def _coefficients(argument: Affine) -> float:
+    """Estimate the nonzeros of the explicit matrix."""
+
+    def count(piece: object) -> float:
+        if isinstance(piece, Gather):
+            return len(piece.out) if piece.source.is_bare else piece.expanded_size
+        if isinstance(piece, Block):
+            sides = zip(
+                (piece.source.left, piece.source.right), piece.source.leaf_shape, strict=True
+            )
+            return float(math.prod(n if side is None else stored(side).size for side, n in sides))
+        return (
+            float(piece.matrix.size)
+            if isinstance(piece, Mix) and piece.source.is_bare
+            else math.inf
+        )
+
+    return sum(min(count(p), float(argument.size) * p.source.bare.size) for p in argument.linear)
+
+
+def _measured(model: Model) -> Size:
+    orders: Counter[int] = Counter()
+    free = sum(model.variables[variable].size for variable in model.free)
+    rows, entries = 0, 0
+    for gauge in model.gauges:
+        norm, unknown = gauge.norm, model.variables[gauge.variable]
+        if isinstance(norm, form.GroupNorms):
+            entries += unknown.size + len(norm.weights)
+        elif isinstance(norm, form.Nuclear):
+            orders[sum(unknown.shape)] += 1
+        else:
+            orders[unknown.shape[0]] += 1
+            rows += 0 if norm.diagonal is None else len(norm.diagonal)
+    for term in model.terms:
+        loss, count = term.loss, term.argument.size
+        if isinstance(loss, form.Semidefinite):
+            orders[loss.order] += count // loss.order**2
+            count = count // loss.order * (loss.order + 1) // 2
+        elif isinstance(loss, form.Nuclear | form.NuclearEpigraph):
+            orders[sum(loss.shape)] += 1
+        elif isinstance(loss, form.Piecewise):
+            parts = (loss.lower, loss.upper, loss.curvature)
+            entries += sum(
+                int(np.broadcast_to(np.isfinite(p), count).mean() * count)
+                if np.ndim(p)
+                else count * math.isfinite(p)
+                for p in parts
+            )
+        else:
+            entries += 2 * count
+        rows += count
+    conic = entries + sum(k * n * (n + 1) // 2 for n, k in orders.items())
+    side = max(min(rows - free, conic - rows + free), 1)
+    coefficients = sum(_coefficients(term.argument) for term in model.terms)
+    return Size(side, orders, entries + free, coefficients)
+
+
+_sizes: weakref.WeakKeyDictionary[Model, Size] = weakref.WeakKeyDictionary()
+
+
+def size_of(model: Model) -> Size:
+    if model not in _sizes:
+        _sizes[model] = _measured(model)
+    return _sizes[model]
+
+
+def costs_little(model: Model) -> bool:
+    return size_of(model).work <= _QUICK
 
 
 def obstacle(model: Model) -> str | None:
     """Say what the back end needs and the model lacks, or return None."""
-    return "to be built"
+    parts = [*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges)]
+    for part in parts:
+        h = getattr(part, "penalty", form.Penalty())
+        if isinstance(part, form.Remote | form.Logistic | form.Softmax | form.Concave) or getattr(
+            part, "views", None
+        ):
+            return f"second-order and semidefinite cones, which do not hold the {part.name} term"
+        if h.coefficient and h.exponent != 2:
+            return "norms that are raised to no power but two"
+    size = size_of(model)
+    if size.work > _HOPELESS or not memory.fits(size.bytes):
+        return (
+            f"a smaller problem than one of {size.rows:,} rows and order {max(size.orders, default=1):,}, "
+            f"which takes about {size.work / 3.6e12:,.1f} hours and {size.bytes / 1e9:,.1f} GB"
+        )
+    return None
 
 
 def reason_to_start(model: Model) -> str | None:
@@ -15,4 +150,4 @@ def reason_to_start(model: Model) -> str | None:
 
 def outlook(model: Model) -> str:
     """Say when it would take over from the factors."""
-    return "if progress is slow"
+    return f"with {size_of(model).rows:,} rows, if progress is slow"

@@ -1,0 +1,57 @@
+"""Evaluating a point beside multipliers that were found with it, and not from its gradient.
+
+Any multipliers give a valid bound. A badly conditioned problem needs these very ones, since the
+gradient's differ by the point's error times a stiffness.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.operators.blocks import each
+from gaugeopt.operators.matrices import formed
+from gaugeopt.program.program import Point, Term
+from gaugeopt.program.smooth import Evaluation, SmoothProblem, SmoothTerm
+from reductions.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Given:
+    """A loss whose gradient is taken to be ``y``."""
+
+    term: Term
+    y: Array
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        return 0.0 if self.term.nonsmooth else self.term.loss.value(r), self.y
+
+
+def _admitted(soft: SmoothTerm, term: Term, y: Array) -> Array:
+    """Move multipliers into the domain of the conjugate, which they may miss by a little."""
+    if isinstance(term.loss, ClippedSquares):
+        return np.asarray(np.clip(y, term.loss.lower, term.loss.upper))
+    return y if np.isfinite(term.loss.conjugate(y)) else soft.loss.evaluate(soft.offset)[1]
+
+
+def paired(
+    soft: SmoothProblem, point: Point, duals: Sequence[Array], held: Sequence[Array]
+) -> Evaluation:
+    """``soft`` has these multipliers at a tiny stiffness. ``held`` are those of fixed sizes."""
+    program, terms = soft.program, []
+    for own, term, y in zip(soft.terms, program.terms, duals, strict=True):
+        loss: Any = _Given(term, y := _admitted(own, term, y))
+        terms.append(replace(own, loss=loss, offset=term.offset, multiplier=y))
+    found = replace(soft, terms=tuple(terms)).evaluate(point)
+    gradients, fixed, value = list(each(found.gradient)), list(found.fixed_duals), found.fixed_value
+    for j, (block, given) in enumerate(zip(program.blocks, held, strict=True)):
+        if isinstance(block.gauge, ConeGauge) and given.size:
+            before, fixed[j] = fixed[j], given + block.penalty.slope
+            gradients[j], added = block.gauge.shifted(gradients[j], fixed[j] - before)
+            value += added
+    gradients = list(map(formed, gradients))
+    gradient = replace(found.gradient, blocks=tuple(gradients)) if program.members else gradients[0]
+    return replace(found, gradient=gradient, fixed_duals=fixed, fixed_value=value)

@@ -1,0 +1,1 @@
+"""The way from a program to an interior-point solver, and back."""

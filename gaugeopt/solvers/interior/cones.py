@@ -1,0 +1,229 @@
+"""Cones for QICS that take many blocks at once. Its own go block by block, in Python.
+
+The methods are those of its symmetric cones. The scaling of Nesterov and Todd is the map T with
+T z = T^-T s, which is called the scaled point. QICS has "invnt" for T'T, and "nt" for its inverse.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from qics.cones.base import SymCone
+
+from gaugeopt.kernels.products import matmul
+from gaugeopt.solvers.interior.conic import triangle
+from gaugeopt.solvers.interior.schur import Congruence
+from reductions.arrays import Array, dense
+
+Point = list[Array]
+"""How QICS passes a cone's entries: one column, in a list."""
+
+
+class _Cones(SymCone):
+    """``rows`` holds the equalities' coefficients on these entries. ``nu`` is the cones' rank."""
+
+    def __init__(self, rows: sp.csr_array, centre: Array, nu: int) -> None:
+        self.dim, self.type, self.nu = [len(centre)], ["r"], nu
+        self._centre, self._height = centre, rows.shape[0]
+        self._s = self._z = centre
+
+    def get_init_point(self, out: Point) -> Point:
+        out[0][:, 0] = self._centre
+        return out
+
+    def grad_ip(self, out: Point) -> Point:
+        """QICS asks for the barrier's gradient only at the start."""
+        out[0][:, 0] = -self._centre
+        return out
+
+    def set_point(self, primal: Point, dual: Point) -> None:
+        self._s, self._z = primal[0][:, 0].copy(), dual[0][:, 0].copy()
+
+    def set_dual(self, dual: Point) -> None:
+        self._z = dual[0][:, 0].copy()
+
+    def get_feas(self) -> bool:
+        """Test whether both points are inside, and find their scaling if so."""
+        try:
+            self._rescale()
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return False
+        return True
+
+    def get_dual_feas(self) -> bool:
+        return True
+
+    def nt_prod_ip(self, out: Point, direction: Point) -> None:
+        out[0][:, 0] = self._weighted(direction[0][:, 0], inverse=True)
+
+    def invnt_prod_ip(self, out: Point, direction: Point) -> None:
+        out[0][:, 0] = self._weighted(direction[0][:, 0], inverse=False)
+
+    def comb_dir(self, out: Point, ds: Point, dz: Point, target: float) -> None:
+        out[0][:, 0] = self._corrected(ds[0][:, 0], dz[0][:, 0], target)
+
+    def step_to_boundary(self, ds: Point, dz: Point) -> float:
+        return 1 / max(-self._least_change(ds[0][:, 0], dz[0][:, 0]), 1.0)
+
+    def invnt_congr(self, unused: Any) -> Array:
+        matrix = self._schur()
+        # QICS retries a failed Cholesky factorisation for ever, if a number is not finite.
+        if not np.isfinite(matrix.sum()):
+            raise FloatingPointError("The Schur complement overflows.")
+        return matrix
+
+    def _rescale(self) -> None:
+        raise NotImplementedError
+
+    def _weighted(self, x: Array, inverse: bool) -> Array:
+        """Return T'T x, or apply the inverse of that."""
+        raise NotImplementedError
+
+    def _corrected(self, ds: Array, dz: Array, target: float) -> Array:
+        """Return the right side of Mehrotra's step to the central point with this product."""
+        raise NotImplementedError
+
+    def _least_change(self, ds: Array, dz: Array) -> float:
+        """Return the least eigenvalue of either step, relative to its point."""
+        raise NotImplementedError
+
+    def _schur(self) -> Array:
+        """Return ``rows`` T'T ``rows``'."""
+        raise NotImplementedError
+
+
+class SecondOrderCones(_Cones):
+    """With J = diag(1, -1, ..., -1), each cone has T'T = eta^2 (2 w w' - J)."""
+
+    def __init__(self, rows: sp.csr_array, lengths: Array) -> None:
+        self._first, self._labels = (
+            np.cumsum(lengths) - lengths,
+            np.repeat(np.arange(len(lengths)), lengths),
+        )
+        centre = np.zeros(lengths.sum())
+        centre[self._first] = 1.0
+        super().__init__(rows, centre, len(lengths))
+        self._rows, self._J = rows, 2 * centre - 1
+
+    def _sums(self, x: Array) -> Array:
+        """Give each entry the sum over its cone."""
+        return np.add.reduceat(x, self._first)[self._labels]
+
+    def _heads(self, x: Array) -> Array:
+        return x[self._first][self._labels]
+
+    def _tails(self, x: Array) -> Array:
+        return x * (1 - self._centre)
+
+    def _radius(self, x: Array) -> Array:
+        """Return the root of x'J x."""
+        head, tail = self._heads(x), np.sqrt(self._sums(self._tails(x) ** 2))
+        if not (head > tail).all():
+            raise FloatingPointError("The point has left its cone.")
+        return np.asarray(np.sqrt((head - tail) * (head + tail)))
+
+    def _turned(self, w: Array, x: Array) -> Array:
+        """Apply the root of 2 w w' - J, for w'J w = 1."""
+        u = w + self._centre
+        return np.asarray(u * self._sums(u * x) / self._heads(u) - self._J * x)
+
+    def _rescale(self) -> None:
+        self._radii = self._radius(self._s), self._radius(self._z)
+        s, z = self._s / self._radii[0], self._z / self._radii[1]
+        self._w = (s + self._J * z) / np.sqrt(2 + 2 * self._sums(s * z))
+        self._eta = np.sqrt(self._radii[0] / self._radii[1])
+
+    def _weighted(self, x: Array, inverse: bool) -> Array:
+        w, eta = (self._J * self._w, 1 / self._eta) if inverse else (self._w, self._eta)
+        return np.asarray(eta**2 * (2 * w * self._sums(w * x) - self._J * x))
+
+    def _corrected(self, ds: Array, dz: Array, target: float) -> Array:
+        w, eta, J = self._w, self._eta, self._J
+        point, a, b = eta * self._turned(w, self._z), self._turned(J * w, ds), self._turned(w, dz)
+        product = self._tails(self._heads(a) * b + self._heads(b) * a) + self._centre * self._sums(
+            a * b
+        )
+        goal = target * self._centre - product
+        head = self._sums(J * point * goal) / (self._radii[0] * self._radii[1])
+        quotient = self._centre * head + self._tails(goal - head * point) / self._heads(point)
+        return np.asarray(self._turned(J * w, quotient) / eta - self._z)
+
+    def _least_change(self, ds: Array, dz: Array) -> float:
+        def least(x: Array, step: Array, radius: Array) -> float:
+            change = self._turned(self._J * x / radius, step / radius)
+            return float(
+                (self._heads(change) - np.sqrt(self._sums(self._tails(change) ** 2))).min()
+            )
+
+        return min(map(least, (self._s, self._z), (ds, dz), self._radii))
+
+    def _schur(self) -> Array:
+        is_alone = self._sums(np.ones(len(self._J))) == 1
+        weights = sp.diags_array(self._eta**2 * np.where(is_alone, 1.0, -self._J))
+        matrix = dense(self._rows @ weights @ self._rows.T)
+        if len(index := np.flatnonzero(~is_alone)):
+            layout = (2**0.5 * self._eta * self._w)[index], (index, self._labels[index])
+            images = self._rows @ sp.csr_array(layout, shape=(len(is_alone), self.nu))
+            matrix += dense(images @ images.T)
+        return matrix
+
+
+def _times(*factors: Array) -> Array:
+    """Multiply stacks of matrices. A stack of one may use several threads."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = product @ factor if len(factor) > 1 else matmul(product[0], factor[0])[None]
+    return product
+
+
+class SemidefiniteCones(_Cones):
+    """Each cone has T Z = R'Z R, which is diagonal at the point, and T'T Z = W Z W."""
+
+    def __init__(self, rows: sp.csr_array, order: int, count: int) -> None:
+        self._triangle, self._count = triangle(order), count
+        centre = self._triangle.packed(np.eye(order))
+        super().__init__(rows, np.tile(centre, count), order * count)
+        columns, self._shares = rows.tocsc(), []
+        for k in range(count):
+            own = sp.csr_array(columns[:, k * len(centre) : (k + 1) * len(centre)])
+            used = np.flatnonzero(np.diff(own.indptr))
+            self._shares.append((used, Congruence(own[used], order) if len(used) else None))
+
+    def _matrices(self, x: Array) -> Array:
+        return self._triangle.unpacked(x.reshape(self._count, -1))
+
+    def _vector(self, matrices: Array) -> Array:
+        return self._triangle.packed(matrices + matrices.mT).ravel() / 2
+
+    def _rescale(self) -> None:
+        S, Z = (np.linalg.cholesky(self._matrices(x)) for x in (self._s, self._z))
+        # Near the central path this product is well conditioned, so its square is safe.
+        product = _times(Z.mT, S)
+        squares, vectors = np.linalg.eigh(_times(product.mT, product))
+        self._levels = np.sqrt(squares)
+        self._R = _times(S, vectors) / self._levels[:, None] ** 0.5
+        self._inverse = _times(Z, product, vectors) / self._levels[:, None] ** 1.5
+        self._W, self._W_inverse = (_times(R, R.mT) for R in (self._R, self._inverse))
+
+    def _weighted(self, x: Array, inverse: bool) -> Array:
+        W = self._W_inverse if inverse else self._W
+        return self._vector(_times(W, self._matrices(x), W))
+
+    def _least_change(self, ds: Array, dz: Array) -> float:
+        pairs = (self._inverse, ds), (self._R, dz)
+        self._steps = [_times(R.mT, self._matrices(x), R) for R, x in pairs]
+        roots = np.sqrt(self._levels[:, None] * self._levels[:, :, None])
+        return min(float(np.linalg.eigvalsh(step / roots).min()) for step in self._steps)
+
+    def _corrected(self, ds: Array, dz: Array, target: float) -> Array:
+        """QICS has just measured these steps, which left them scaled."""
+        goal = target * np.eye(self._levels.shape[1]) - _times(*self._steps)
+        goal *= 2 / (self._levels[:, None] + self._levels[:, :, None])
+        return self._vector(_times(self._inverse, goal, self._inverse.mT)) - self._z
+
+    def _schur(self) -> Array:
+        matrix = np.zeros((self._height,) * 2)
+        for (used, share), W in zip(self._shares, self._W, strict=True):
+            if share:
+                matrix[np.ix_(used, used) if len(used) < len(matrix) else ...] += share.half(W)
+        return np.asarray(matrix + matrix.T)

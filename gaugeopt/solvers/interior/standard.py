@@ -1,0 +1,147 @@
+"""Bringing a cone program to independent rows and no free entries, on its smaller side.
+
+Each rewriting returns the new program, and the function that takes its pairs back.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import norm
+
+from gaugeopt.solvers.interior.conic import ConeProgram, Pair
+from reductions.arrays import Array, Matrix
+
+Inverse = Callable[[Pair], Pair]
+Rewritten = tuple[ConeProgram, Inverse]
+
+_DEPENDENT = 1e-13
+"""A unit row depends on others if its squared distance from their span is below this."""
+_NO_PIVOT = 1e-11
+"""What is left of a free entry's unit column below this length is only rounding."""
+_STABLE = 1e-2
+"""A pivot that is chosen for sparsity is at least this large, in a unit column."""
+_WORTH_A_ROUND = 0.1
+"""Sparse pivots are taken for as long as they cover this share of the free entries."""
+
+
+def standard_form(program: ConeProgram) -> Rewritten:
+    inverses: list[Inverse] = []
+    rows = program.M.shape[0] - program.free_count
+    if program.cones.size - rows < rows:
+        inverses, program = [program.from_dual], program.dual()
+    for rewriting in (_normalised, _independent, _without_free_entries, _normalised):
+        program, inverse = rewriting(program)
+        inverses.append(inverse)
+    return program, _in_turn(inverses)
+
+
+def _in_turn(inverses: list[Inverse]) -> Inverse:
+    def invert(pair: Pair) -> Pair:
+        for inverse in reversed(inverses):
+            pair = inverse(pair)
+        return pair
+
+    return invert
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _normalised(program: ConeProgram) -> Rewritten:
+    """Give each row a length of one, and the constants and costs a largest entry of one."""
+    rows = _or_one(norm(program.M, axis=1))
+    q = program.q / rows
+    size, price = np.abs(q).max(initial=0.0) or 1.0, np.abs(program.c).max() or 1.0
+    M = sp.csr_array(sp.diags_array(1 / rows) @ program.M)
+
+    def invert(pair: Pair) -> Pair:
+        return Pair(size * pair.v, price * pair.y / rows, price * pair.z)
+
+    return replace(program, c=program.c / price, M=M, q=q / size), invert
+
+
+def _independent(program: ConeProgram) -> Rewritten:
+    """Drop rows that others imply. One that contradicts them is left for the certificate."""
+    M = program.M
+    is_private = np.bincount(M.indices, minlength=M.shape[1]) == 1
+    keep = abs(M) @ is_private > _DEPENDENT**0.5
+    if len(others := np.flatnonzero(~keep)):
+        own = M[others]
+        own = own.toarray() if own.nnz > 0.1 * own.shape[0] * own.shape[1] else own
+        gram = own @ own.T
+        gram = gram.toarray() if sp.issparse(gram) else gram
+        _, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, _DEPENDENT, overwrite_a=True)
+        keep[others[order[:rank] - 1]] = True
+
+    def invert(pair: Pair) -> Pair:
+        y = np.zeros(len(keep))
+        y[keep] = pair.y
+        return pair._replace(y=y)
+
+    return replace(program, M=M[keep], q=program.q[keep]), invert
+
+
+def _without_free_entries(program: ConeProgram) -> Rewritten:
+    """Solve some rows for the free entries. An entry that no row determines is set to zero."""
+    inverses, first = [], program.cones.size
+    lengths = _or_one(norm(program.M[:, first:], axis=0))
+    while program.free_count:
+        block = sp.csr_array(program.M[:, first:] @ sp.diags_array(1 / lengths))
+        rows, cols = _sparse_pivots(block, np.diff(program.M.indptr))
+        if is_last := len(cols) < _WORTH_A_ROUND * program.free_count:
+            rows, cols = _dense_pivots(block)
+        others = np.delete(np.arange(len(program.c)), first + cols)
+        program, inverse = _eliminated(
+            program, rows, first + cols, others[: first if is_last else None]
+        )
+        inverses.append(inverse)
+        lengths = np.delete(lengths, cols)
+    return program, _in_turn(inverses)
+
+
+def _sparse_pivots(block: sp.csr_array, costs: Array) -> tuple[Array, Array]:
+    """Pair columns with the shortest row that reads no other column."""
+    rows = np.flatnonzero(np.diff(block.indptr) == 1)
+    rows = rows[np.abs(block.data[block.indptr[rows]]) >= _STABLE]
+    rows = rows[np.argsort(costs[rows], kind="stable")]
+    cols, first = np.unique(block.indices[block.indptr[rows]], return_index=True)
+    return rows[first], cols
+
+
+def _dense_pivots(block: sp.csr_array) -> tuple[Array, Array]:
+    """Return the rows and columns of a well-conditioned square of full rank."""
+    used = np.flatnonzero(np.diff(block.indptr))
+    if not len(used):
+        return used, used
+    matrix = block[used].toarray()
+    R, order = scipy.linalg.qr(matrix, mode="r", pivoting=True)
+    cols = order[: np.count_nonzero(np.abs(R.diagonal()) > _NO_PIVOT)]
+    places = scipy.linalg.lu(matrix[:, cols], p_indices=True)[0] if len(cols) else used[:0]
+    return used[np.argsort(places)[: len(cols)]], cols
+
+
+def _eliminated(program: ConeProgram, rows: Array, cols: Array, kept: Array) -> Rewritten:
+    """Solve ``rows`` for the entries ``cols``, in terms of those that are ``kept``."""
+    M, c, q = program.M, program.c, program.q
+    left = np.delete(np.arange(len(q)), rows)
+    square, defining, reading = M[rows][:, cols], M[rows][:, kept], M[left][:, cols]
+    inverse: Matrix = (
+        sp.diags_array(1 / square.diagonal())
+        if square.nnz == np.count_nonzero(square.diagonal())
+        else np.linalg.inv(square.toarray())
+    )
+    shares = sp.csr_array(reading @ inverse)
+
+    def invert(pair: Pair) -> Pair:
+        v, y = np.zeros(len(c)), np.zeros(len(q))
+        v[kept], v[cols] = pair.v, -inverse @ (defining @ pair.v + q[rows])
+        y[left], y[rows] = pair.y, -inverse.T @ (reading.T @ pair.y + c[cols])
+        return Pair(v, y, pair.z)
+
+    smaller = sp.csr_array(M[left][:, kept] - shares @ defining)
+    costs = c[kept] - defining.T @ (inverse.T @ c[cols])
+    return ConeProgram(costs, smaller, q[left] - shares @ q[rows], program.cones), invert

@@ -1,0 +1,81 @@
+"""Running QICS one step at a time. Importing this imports QICS.
+
+Its `Solver.solve` offers no iterates, checks the time only at its own pace, and loses its point to
+Ctrl-C. Its statuses are never passed on: the steps go on until they fail, or show a ray.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import qics
+import scipy.sparse as sp
+
+from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
+from gaugeopt.solvers.interior.conic import ConeProgram, Pair
+
+_MAX_STEPS = 150
+"""Three times what a hard problem takes."""
+_ROUNDING = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An iterate with QICS's own measure of its ``error``: its gap or its infeasibility.
+
+    ``ray`` says how nearly the iterate is a ray instead, and so shows that there is no solution.
+    """
+
+    pair: Pair
+    error: float
+    ray: float
+    is_last: bool
+
+
+class _Model(qics.Model):
+    """QICS would rescale the data again, and make the matrix dense from a fill of 1%."""
+
+    def _preprocess(self, *unused: Any) -> None:
+        self.A_T, self.G_T, self.G_inv = sp.csr_array(self.A.T), self.G, -np.ones((self.n, 1))
+        self.A_invG_views = [None] * len(self.cones)
+
+
+def _solver(program: ConeProgram) -> Any:
+    lengths, stacks = program.cones.lengths, program.cones.stacks
+    start = int(lengths.sum())
+    cones: list[Any] = [SecondOrderCones(program.M[:, :start], lengths)]
+    for order, count in stacks:
+        span = slice(start, start := start + count * order * (order + 1) // 2)
+        cones.append(SemidefiniteCones(program.M[:, span], order, count))
+    model = _Model(program.c[:, None], program.M, -program.q[:, None], cones=cones)
+    limits = dict.fromkeys(("tol_gap", "tol_feas", "tol_infeas", "tol_ip"), _ROUNDING)
+    return qics.Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
+
+
+def steps(program: ConeProgram) -> Iterator[Step]:
+    """Yield the starting point and each iterate, for a program in standard form."""
+    solver = _solver(program)
+    solver.setup_solver()
+    solver.setup_point()
+    solver.get_gap_feas()
+    step = _step(solver, False)
+    while not step.is_last:
+        yield step
+        try:
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                is_last = solver.step_and_check()
+                is_last = is_last or not np.isfinite(solver.point.vec).all()
+                step = _step(solver, is_last)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            step = Step(step.pair, step.error, step.ray, True)
+    yield step
+
+
+def _step(solver: Any, is_last: bool) -> Step:
+    point = solver.point
+    pair = Pair(*(part[:, 0] / point.tau[0, 0] for part in (point.s.vec, point.y, point.z.vec)))
+    size = max(abs(solver.p_obj), abs(solver.d_obj), _ROUNDING)
+    gap = max(abs(solver.p_obj - solver.d_obj), float(pair.v @ pair.z)) / size
+    error = max(min(gap, solver.gap**0.5), solver.x_feas, solver.y_feas, solver.z_feas)
+    return Step(pair, error, min(solver.x_infeas, max(solver.y_infeas, solver.z_infeas)), is_last)
