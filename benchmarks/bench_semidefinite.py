@@ -35,7 +35,7 @@ def sdplib(arguments):
     with open(arguments.data / "sdplib" / "optima.csv", encoding="utf-8-sig") as table:
         published = {row["name"]: row["published_optimum"] for row in csv.DictReader(table)}
     for name, expected in published.items():
-        problem = readers.read_sdpa(arguments.data / "sdplib" / f"{name}.dat-s")
+        problem = gaugeopt.read_sdpa(arguments.data / "sdplib" / f"{name}.dat-s")
         result = gaugeopt.solve(problem, time_limit=arguments.cap)
         text = f"{result.status} by {result.algorithm} in {result.solve_time:.2g} s"
         if expected in STATUSES:

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -27,25 +26,3 @@ def read_graph(path):
     W = sp.coo_array((weight, (i.astype(int) - 1, j.astype(int) - 1)), shape=(order, order))
     W = (W + W.T).tocsr()
     return sp.diags_array(W.sum(axis=1)).tocsr() - W
-
-
-def read_sdpa(path):
-    """Return the problem max <F0, Y> with <Fk, Y> = ck and Y PSD, from an SDPA sparse file."""
-    separators = str.maketrans("{}(),", "     ")
-    lines = [line.translate(separators).split() for line in text_lines(path)]
-    lines = [line for line in lines if line and line[0][0] not in '"*']
-    count, blocks = int(lines[0][0]), int(lines[1][0])
-    sizes, limits = [int(size) for size in lines[2][:blocks]], np.array(lines[3][:count], float)
-    table = np.array(lines[4:], float)
-    total = 0
-    for block, size in enumerate(sizes, 1):
-        k, _, i, j, value = table[table[:, 1] == block].T
-        k, i, j = k.astype(int), i.astype(int) - 1, j.astype(int) - 1
-        if size < 0:
-            rows = sp.csr_array((value, (k, i)), shape=(count + 1, -size))
-            total = total + rows @ cp.Variable(-size, nonneg=True)
-        else:
-            layout = (value * (1 + (i != j)), (k, i * size + j))
-            rows = sp.csr_array(layout, shape=(count + 1, size * size))
-            total = total + rows @ cp.vec(cp.Variable((size, size), PSD=True), order="C")
-    return cp.Problem(cp.Maximize(total[0]), [total[1:] == limits])

@@ -14,6 +14,7 @@ from gaugeopt.multiview import labelled_norm as _labelled_norm
 from gaugeopt.options import Progress
 from gaugeopt.paths import Path, lambda_max, path
 from gaugeopt.result import Result
+from gaugeopt.sdpa.reading import read_sdpa
 from gaugeopt.solving import solve
 from gaugeopt.solving import solve_method as _solve_method
 from gaugeopt.storage import load, save
@@ -47,6 +48,7 @@ __all__ = [
     "multiview_qp",
     "observations",
     "path",
+    "read_sdpa",
     "save",
     "solve",
     "verify",

@@ -1,0 +1,1 @@
+"""Files in the sparse format of SDPA. docs/sdpa.md describes it."""

@@ -1,0 +1,147 @@
+"""The command line: its summary, its saved result and its exit codes."""
+
+import errno
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gaugeopt
+from gaugeopt import command
+from gaugeopt.dispatch.log import Log
+
+EIGENVALUE = "1\n1\n2\n1\n0 1 1 1 1\n0 1 1 2 2\n0 1 2 2 -2\n1 1 1 1 1\n1 1 2 2 1\n"
+"""The largest eigenvalue of [[1, 2], [2, -2]] is 2, with the eigenvector (2, 1)."""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in.dat-s").write_text(EIGENVALUE)
+
+
+def raising(error):
+    def fail(*arguments):
+        raise error
+
+    return fail
+
+
+def test_the_summary_and_the_saved_result(capsys):
+    assert command.main(["in.dat-s", "--tol", "1e-7", "--save", "out.npz", "--quiet"]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("status   optimal") and not err
+    assert float(re.search(r"value +(\S+)", out)[1]) == pytest.approx(2, rel=1e-6)
+    loaded = gaugeopt.load("out.npz")
+    assert loaded.gap <= 1e-7
+    expected = np.outer([2, 1], [2, 1]) / 5
+    assert loaded.low_rank("Y1").to_dense() == pytest.approx(expected, abs=1e-4)
+    assert sorted(os.listdir()) == ["in.dat-s", "out.npz"]
+
+
+def test_progress_is_shown_by_default(capsys):
+    assert command.main(["in.dat-s", "--algorithm", "scs"]) == 0
+    out = capsys.readouterr().out
+    assert "Constraints: 1. Blocks: 1, of order up to 2." in out
+    assert "scs route, because it was asked for" in out
+    assert out.count("status   optimal") == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "code", "text"),
+    [
+        ("1\n1\n2\n-1\n1 1 1 1 1\n", [], 4, "dual infeasible"),
+        ("1\n1\n2\n1\n0 1 2 2 1\n1 1 1 1 1\n", [], 5, "primal infeasible"),
+        (EIGENVALUE, ["--time-limit", "1e-9"], 7, "user_limit"),
+    ],
+)
+def test_each_status_has_its_code(content, options, code, text, capsys):
+    Path("in.dat-s").write_text(content)
+    assert command.main(["in.dat-s", "-q", "--save", "out.npz", *options]) == code
+    out = capsys.readouterr().out
+    assert text in out and f"status   {gaugeopt.load('out.npz').status}" in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "text"),
+    [
+        (["absent"], 3, "cannot read absent: No such file"),
+        (["."], 3, "cannot read .: "),
+        (["bad"], 3, "bad, line 2: 'one' is not a number"),
+        (["in.dat-s", "--save", "./in.dat-s"], 8, "it is the input file"),
+        (["in.dat-s", "--save", "link"], 8, "it is the input file"),
+        (["in.dat-s", "--save", "absent/out.npz"], 8, "its folder does not exist"),
+        (["in.dat-s", "--save", "."], 8, "names a folder"),
+        (["in.dat-s", "--save", "new/"], 8, "names a folder"),
+        (["in.dat-s", "--save", "x" * 300], 8, "cannot save"),
+    ],
+)
+def test_bad_files_are_found_before_the_solve(arguments, code, text, capsys):
+    Path("bad").write_text("1\none\n")
+    os.link("in.dat-s", "link")
+    assert command.main(arguments) == code
+    out, err = capsys.readouterr()
+    assert not out and text in err and err.count("\n") == 1
+    assert Path("in.dat-s").read_text() == EIGENVALUE
+
+
+@pytest.mark.parametrize("option", [["--tol", "2"], ["--time-limit", "0"], ["--algorithm", "x"]])
+def test_a_bad_option_is_a_usage_error(option, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        command.main(["in.dat-s", *option])
+    assert option[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("step", "error", "code", "text"),
+    [
+        ("read_sdpa", KeyboardInterrupt(), 130, "interrupted"),
+        ("run", KeyboardInterrupt(), 130, "interrupted"),
+        ("run", MemoryError(), 1, "out of memory"),
+        ("run", gaugeopt.UnsupportedProblem("It is too large"), 1, "It is too large"),
+        ("save", OSError(errno.ENOSPC, "No space left"), 8, "out.npz: No space left"),
+    ],
+)
+def test_a_failure_on_the_way_is_one_line(step, error, code, text, monkeypatch, capsys):
+    monkeypatch.setattr(command, step, raising(error))
+    assert command.main(["in.dat-s", "-q", "--save", "out.npz"]) == code
+    assert re.fullmatch(f"gaugeopt: .*{text}.*\n", capsys.readouterr().err)
+
+
+def test_ctrl_c_saves_the_best_point_as_factors(monkeypatch):
+    n = 300
+    lines = [f"0 1 {k} {k % n + 1} -1\n{k} 1 {k} {k} 1\n" for k in range(1, n + 1)]
+    Path("in.dat-s").write_text(f"{n}\n1\n{n}\n{'1 ' * n}\n{''.join(lines)}")
+    monkeypatch.setattr(Log, "progress", raising(KeyboardInterrupt()))
+    monkeypatch.setattr(gaugeopt.LowRank, "to_dense", raising(AssertionError("It was filled.")))
+    assert command.main(["in.dat-s", "--algorithm", "gcg", "--save", "out.npz"]) == 130
+    loaded = gaugeopt.load("out.npz")
+    assert loaded.status == "user_limit" and loaded.low_rank("Y1").shape == (n, n)
+
+
+@pytest.fixture
+def closed_pipe():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as stream:
+        yield stream
+
+
+def test_a_closed_pipe_does_not_lose_a_result_to_be_saved(closed_pipe, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", closed_pipe)
+    assert command.main(["in.dat-s", "--save", "out.npz"]) == 0
+    assert gaugeopt.load("out.npz").value == pytest.approx(2, rel=1e-4)
+
+
+def test_the_module_runs_and_ends_quietly_on_a_closed_pipe(closed_pipe):
+    ended = subprocess.run(
+        [sys.executable, "-m", "gaugeopt", "in.dat-s"],
+        env=os.environ | {"PYTHONPATH": str(Path(gaugeopt.__file__).parent.parent)},
+        stdout=closed_pipe,
+        stderr=subprocess.PIPE,
+    )
+    assert (ended.returncode, ended.stderr) == (141, b"")
