@@ -86,6 +86,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     except ValueError as error:
         parser.error("--" + str(error).replace("time_limit", "time-limit"))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # The output's code page may lack a letter of a file's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     output: Any = sys.stdout if given.save is None else _Expendable(sys.stdout)
     try:
         with redirect_stdout(output), warnings.catch_warnings():
@@ -100,6 +103,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _silence(sys.stdout)
         return Exit.CLOSED_PIPE
+    except OSError as error:
+        _Expendable(sys.stdout).write("")  # This silences the output only if it is at fault.
+        _complain(f"stopped by the system: {error}.")
+        return Exit.SOLVE_FAILED
 
 
 def _parser() -> argparse.ArgumentParser:

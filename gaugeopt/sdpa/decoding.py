@@ -13,6 +13,8 @@ from reductions import memory
 _CHUNK = 1 << 20
 _BYTES_PER_CHARACTER = 16
 """Peak memory of reading over the size of the text, where the lines are short."""
+_SAMPLE = 1 << 27
+"""After this much text, the rest of a gzip is taken to expand at the same rate."""
 _GZIP = b"\x1f\x8b"
 _ARCHIVES = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _MARKS = {
@@ -61,9 +63,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
 def _expanded(packed: bytes) -> bytes:
     try:
         # The size that gzip records wraps at 4 GB, so a first pass counts and keeps nothing.
-        with gzip.open(io.BytesIO(packed)) as file:
+        with io.BytesIO(packed) as source, gzip.open(source) as file:
             for _ in _chunks(file):
-                pass
+                if file.tell() >= _SAMPLE:
+                    _require_room(file.tell() * len(packed) // source.tell())
             file.seek(0)
             return file.read()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -81,6 +84,6 @@ def _chunks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
 def _require_room(size: int) -> None:
     if not memory.fits(_BYTES_PER_CHARACTER * size):
         raise Unreadable(
-            f"it holds at least {size / 1e9:,.2f} GB of text, which is too much to read in "
+            f"its text, of about {size / 1e9:,.2f} GB or more, is too much to read in "
             f"{memory.available_bytes() / 1e9:,.1f} GB of memory"
         )

@@ -6,8 +6,8 @@ from gaugeopt.sdpa.decoding import Unreadable
 
 _PUNCTUATION = str.maketrans("{}()[],;", " " * 8)
 _EXPONENTS = str.maketrans("dD", "ee")
-_COMMENT = re.compile(r'["#%!=].*|//.*|\*(?<!\S\*).*')
-"""A star must stand apart from a number, since Fortran's 3*1.0 means three ones and not 3."""
+_COMMENT = re.compile(r'["%!=].*|//.*|#(?<!\.#).*|\*(?<!\S\*).*')
+"""Fortran's 3*1.0 for three ones, and Visual C's 1.#INF, must not read as 3 and 1."""
 _NUMBER = re.compile(
     r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE
 )

@@ -103,6 +103,7 @@ def test_a_bad_option_is_a_usage_error(option, capsys):
         ("run", KeyboardInterrupt(), 130, "interrupted"),
         ("run", MemoryError(), 1, "out of memory"),
         ("run", gaugeopt.UnsupportedProblem("It is too large"), 1, "It is too large"),
+        ("run", OSError(errno.EIO, "Input/output error"), 1, "Input/output error"),
         ("save", OSError(errno.ENOSPC, "No space left"), 8, "out.npz: No space left"),
     ],
 )
@@ -121,6 +122,13 @@ def test_ctrl_c_saves_the_best_point_as_factors(monkeypatch):
     assert command.main(["in.dat-s", "--algorithm", "gcg", "--save", "out.npz"]) == 130
     loaded = gaugeopt.load("out.npz")
     assert loaded.status == "user_limit" and loaded.low_rank("Y1").shape == (n, n)
+
+
+def test_a_name_that_the_output_cannot_spell_is_escaped(monkeypatch):
+    with open("log", "w", encoding="ascii") as log:
+        monkeypatch.setattr(sys, "stdout", log)
+        assert command.main(["in.dat-s", "-q", "--save", "é.npz"]) == 0
+    assert "Saved to \\xe9.npz" in Path("log").read_text()
 
 
 @pytest.fixture

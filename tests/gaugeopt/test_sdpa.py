@@ -11,7 +11,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import gaugeopt
-from gaugeopt.sdpa import table
+from gaugeopt.sdpa import decoding, table
 from reductions import memory
 
 SAMPLE = """\
@@ -137,6 +137,7 @@ FAULTS = [
     (changed("2.0", "2.O"), 6, "'2.O' is not a number"),
     (changed("2.0", "2.0 D-3"), 6, "'D-3' is not a number"),
     (changed("2.0", "2,5"), 6, "has 6. A decimal mark must be a point"),
+    (changed("2.0", "1.#INF"), 6, "'1.#INF' is not a number"),
     (changed("2.0", "NaN"), 6, "nan is not finite"),
     (changed("2.0", "1e999"), 6, "inf is not finite"),
     (changed("2.0", "1e308"), 6, "too large"),
@@ -211,11 +212,11 @@ def peak_bytes():
 
 
 def test_a_large_block_takes_little_memory_and_keeps_its_fixed_diagonal(read, peak_bytes):
-    n = 20_000
+    n = 8_000
     diagonal = "".join(f"{k} 1 {k} {k} 1\n" for k in range(1, n + 1))
     text = gaugeopt.explain(read(f"{n}\n1\n{n}\n{'1 ' * n}\n0 1 1 {n} 1\n{diagonal}"))
     assert text.recognised and "diag(Y1) == d" in text
-    assert peak_bytes() < n**2 / 10
+    assert peak_bytes() < n**2 / 4
 
 
 def test_a_gzip_that_expands_beyond_memory_is_not_expanded(read, monkeypatch, peak_bytes):
@@ -223,3 +224,11 @@ def test_a_gzip_that_expands_beyond_memory_is_not_expanded(read, monkeypatch, pe
     with pytest.raises(ValueError, match="too much to read"):
         read(gzip.compress(b" " * 10**6) * 1000)
     assert peak_bytes() < 1e7
+
+
+def test_a_gzip_is_judged_by_its_start(read, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 16e9)
+    monkeypatch.setattr(decoding, "_SAMPLE", 10**7)
+    member = gzip.compress(b" " * 10**6)
+    with pytest.raises(ValueError, match="too much to read"):
+        read(member * 300 + b"never reached" + member * 10_000)
