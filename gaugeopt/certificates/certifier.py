@@ -10,7 +10,9 @@ from gaugeopt.certificates.duality import DualFunction
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.certificates.primal import Primal, primal_of
 from gaugeopt.certificates.rows import RowSizes
+from gaugeopt.certificates.slack import dual_residual
 from gaugeopt.gauges.protocols import Atoms, Polar, Search
+from gaugeopt.operators.blocks import each
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Program
 from gaugeopt.program.scales import Scales
@@ -21,6 +23,8 @@ _PROOF_ROOM = 0.7
 """The estimated gap must be this share of the tolerance, to leave the proof some room."""
 _TRACE_ALLOWANCE = 10.0
 """With no trace bound, dual infeasibility is weighed by this many times the current trace."""
+_DUAL_RESIDUAL = 10.0
+"""It must also be within this many times ``tol`` of the dual matrix's own summands."""
 _WEAK_ANCHOR = 1e-6
 """A cost that is definite by less than this share of its norm bounds no trace in practice."""
 _NEAR = 3.0
@@ -158,11 +162,14 @@ class Certifier:
             evaluation = settle(evaluation)
             check = self._estimate(evaluation, replace(search, previous=check.polar.candidates))
             dual = DualFunction(evaluation, self._anchors)
-        lower = max(self.bound, self._trivial)
+        lower, proved = max(self.bound, self._trivial), -math.inf
         if check.polar and dual.is_stationary and self._strict_gap(check.primal, lower) > self._tol:
             thorough = check.error <= self._tol and self._is_ripe(check, dual)
             if thorough or eager:
-                check, found = self._prove(check, dual, thorough)
+                check, polars = self._prove(check, dual, thorough)
+                found = self._lower(dual, polars)
+                if self._by_residuals and self._strict_gap(check.primal, found) <= self._tol:
+                    proved, found = self._without_trace_bound(check, dual, polars, found)
                 lower = max(lower, found)
         if not self._by_residuals:
             self.bound = lower
@@ -170,11 +177,24 @@ class Certifier:
         is_unsettled = self._unsettled(check.primal)
         return replace(
             check,
-            bound=self.bound,
+            bound=max(self.bound, proved),
             gap=self.gap(check.primal, lower),
             is_done=is_done and not is_unsettled.any(),
             is_unsettled=is_unsettled,
         )
+
+    def _without_trace_bound(
+        self, check: Check, dual: DualFunction, polars: Values, estimate: float
+    ) -> tuple[float, float]:
+        """Return what is proved of a bound that passes at a guessed trace, and what is believed."""
+        if self._strict_gap(check.primal, proved := dual.bound(polars)) <= self._tol:
+            return proved, proved
+        at, blocks = check.evaluation, self._program.blocks
+        for j in np.flatnonzero(self._unlimited):
+            own = blocks[j], each(at.gradient)[j], np.atleast_1d(at.prices)[j], at.duals
+            if dual_residual(*own) > _DUAL_RESIDUAL * self._tol:
+                return -math.inf, -math.inf
+        return -math.inf, estimate
 
     def _unsettled(self, primal: Primal) -> Array:
         """Mark the violations that are small only beside large rows, for all that is known.
@@ -190,21 +210,22 @@ class Certifier:
         dual = DualFunction(evaluation, self._anchors)
         if dual.is_stationary and not self._by_residuals:
             polar = self._program.gauge.polar(evaluation.gradient, evaluation.point.atoms, search)
-            self.bound = max(self.bound, self._prove(replace(check, polar=polar), dual, True)[1])
+            polars = self._prove(replace(check, polar=polar), dual, True)[1]
+            self.bound = max(self.bound, dual.bound(polars))
 
     def _is_ripe(self, check: Check, dual: DualFunction) -> bool:
         assert check.polar
         lower = self._lower(dual, check.polar.estimates)
         return self._strict_gap(check.primal, lower) <= _PROOF_ROOM * self._tol
 
-    def _prove(self, check: Check, dual: DualFunction, thorough: bool) -> tuple[Check, float]:
+    def _prove(self, check: Check, dual: DualFunction, thorough: bool) -> tuple[Check, Values]:
         polar = check.polar
         assert polar
         upper, witness = polar.prove(self._target(check, dual) if thorough else -math.inf, thorough)
         if witness is not None:
             found = polar.having(witness, self._program.gauge)
             check = self._judge(check.evaluation, check.primal, found)
-        return replace(check, is_unproved=thorough and witness is None), self._lower(dual, upper)
+        return replace(check, is_unproved=thorough and witness is None), upper
 
     def _target(self, check: Check, dual: DualFunction) -> Values:
         """Return about the largest polars at which the gap is still within the tolerance."""

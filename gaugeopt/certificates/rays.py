@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gaugeopt.certificates import slack
 from gaugeopt.certificates.rows import ROUNDING, summand_squares
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms, Search
@@ -36,9 +37,6 @@ a miss is worth its square root there, so the slope must beat that by the second
 
 _CUTS = (0.0, 1e-9, 1e-6, 1e-3)
 """Shares of the largest entry, each in its own units, below which entries are set to zero."""
-
-_DENSE_ORDER = 1_000
-"""Up to this order, a dual matrix is also judged diagonal entry by diagonal entry."""
 
 
 def farkas_certificate(
@@ -94,7 +92,7 @@ def _is_out_of_reach(
             continue
         if reach == np.inf:
             reach = REMOTE * max(scales.size, atoms.s.sum())
-            is_checked = program.symmetric and program.gauge.shape[0] <= _DENSE_ORDER
+            is_checked = program.symmetric and program.gauge.shape[0] <= slack.DENSE_ORDER
             if is_checked and not _is_semidefinite(
                 gradient, list(zip(program.terms, duals, strict=True))
             ):
@@ -119,16 +117,15 @@ def _is_out_of_reach(
 
 def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
     """Test a dual matrix in the units of its own summands."""
-    parts = [t.operator.squared.adjoint(y * y) for t, y in pairs if t.operator]
-    if not parts:
+    if not any(term.operator for term, _ in pairs):
         return True
-    matrix, summands = formed(matrix), np.sqrt(sum(formed(part).diagonal() for part in parts))
+    matrix = formed(matrix)
+    summands = slack.diagonal_summands(len(matrix), ((term, y * y) for term, y in pairs))
     used = summands > 0
     if matrix[~used].any():
         return False
-    units = np.sqrt(summands[used])
-    least = np.linalg.eigvalsh(matrix[np.ix_(used, used)] / units / units[:, None]).min(initial=0.0)
-    return bool(least >= -CANCELLED * len(units))
+    least = slack.least_eigenvalue(matrix[np.ix_(used, used)], summands[used])
+    return bool(least >= -CANCELLED * used.sum())
 
 
 def is_ray(point: Point, scales: Scales) -> bool:

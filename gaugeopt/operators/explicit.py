@@ -1,5 +1,6 @@
 """Operators as explicit matrices, for second-order steps and entry-by-entry checks."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,39 +56,44 @@ def _zeros(height: int, width: int) -> Matrix:
     return listed((height, width), *[np.zeros(0, int)] * 3)
 
 
-def explicit(operator: Operator | FreeMap) -> Matrix:
-    """Return the matrix that maps the argument's entries, row by row, to the operator's rows."""
+def explicit(operator: Operator | FreeMap, sparse: bool = False) -> Matrix:
+    """Return the matrix that maps the argument's entries, row by row, to the operator's rows.
+
+    It is `compact`. If ``sparse``, it is in compressed rows, and no zeros are formed on the way.
+    """
+    kept, of = sp.csr_array if sparse else compact, partial(explicit, sparse=sparse)
     if isinstance(operator, FreeMap):
         blocks, end, height = [], 0, operator.parts[0][1].rows
         for span, part in operator.parts:
-            blocks += [_zeros(height, span.start - end), explicit(part)]
+            blocks += [_zeros(height, span.start - end), of(part)]
             end = span.stop
         blocks.append(_zeros(height, operator.length - end))
-        return side_by_side([block for block in blocks if block.shape[1]])
+        return kept(side_by_side([block for block in blocks if block.shape[1]]))
     (m, n), out = operator.shape, np.arange(operator.rows)
     match operator:
         case Whole(scale=scale, transposed=transposed):
-            return listed((m * n, m * n), out, out % m * n + out // m if transposed else out, scale)
+            found = listed((m * n,) * 2, out, out % m * n + out // m if transposed else out, scale)
         case Entries(pattern, weights, flipped):
             cells = pattern.cells % m * n + pattern.cells // m if flipped else pattern.cells
-            return listed((len(out), m * n), out, cells, weights)
+            found = listed((len(out), m * n), out, cells, weights)
         case Blockwise(parts, shapes):
             pairs = zip(parts, shapes, strict=True)
-            return side_by_side(
-                [explicit(A) if A else _zeros(len(out), p * q) for A, (p, q) in pairs]
-            )
+            found = side_by_side([of(A) if A else _zeros(len(out), p * q) for A, (p, q) in pairs])
         case Mixed(matrix, inner):
-            return compact(matrix @ explicit(inner))
+            found = (kept(matrix) if sparse else matrix) @ of(inner)
         case Permuted(whole):
-            return listed((m * n, m * n), out, operator.moved(out), whole.scale)
+            found = listed((m * n, m * n), out, operator.moved(out), whole.scale)
         case Picked(inner, index, weights):
-            return compact(listed((len(out), inner.rows), out, index, weights) @ explicit(inner))
+            found = kept(listed((len(out), inner.rows), out, index, weights)) @ of(inner)
         case Composed(outer, inner):
-            return compact(explicit(outer) @ explicit(inner))
+            found = of(outer) @ of(inner)
         case Total(summands):
-            return compact(sum(map(explicit, summands[1:]), explicit(summands[0])))
-    assert isinstance(operator, Sandwich)
-    return compact(explicit(operator.inner) @ _kronecker(*_sides(operator)))
+            found = sum(map(of, summands[1:]), of(summands[0]))
+        case _:
+            assert isinstance(operator, Sandwich)
+            product = _kronecker(*_sides(operator))
+            found = of(operator.inner) @ (kept(product) if sparse else product)
+    return kept(found)
 
 
 def _sides(operator: Sandwich) -> tuple[Matrix, Matrix]:

@@ -8,14 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
 from gaugeopt.program.program import Point, Term
-from gaugeopt.program.smooth import Evaluation, SmoothProblem, SmoothTerm
+from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from reductions.arrays import Array
 
 
@@ -30,22 +28,30 @@ class _Given:
         return 0.0 if self.term.nonsmooth else self.term.loss.value(r), self.y
 
 
-def _admitted(soft: SmoothTerm, term: Term, y: Array) -> Array:
-    """Move multipliers into the domain of the conjugate, which they may miss by a little."""
-    if isinstance(term.loss, ClippedSquares):
-        return np.asarray(np.clip(y, term.loss.lower, term.loss.upper))
-    return y if np.isfinite(term.loss.conjugate(y)) else soft.loss.evaluate(soft.offset)[1]
+def projection(soft: SmoothProblem, duals: Sequence[Array], softness: float) -> SmoothProblem:
+    """Return a problem in the free variables, whose gradients are multipliers near ``duals``.
+
+    They are in the conjugates' domains, and at its minimum the free variables are stationary.
+    ``soft`` has the nonsmooth terms' multipliers at this tiny share of their usual stiffness.
+    """
+    terms = []
+    for own, term, y in zip(soft.terms, soft.program.terms, duals, strict=True):
+        if isinstance(loss := term.loss, ClippedSquares):
+            stiffness = softness * loss.stiffness
+            own = replace(own, loss=replace(loss, stiffness=stiffness), offset=y / stiffness)
+        terms.append(replace(own, operator=None))
+    return replace(soft, terms=tuple(terms))
 
 
 def paired(
-    soft: SmoothProblem, point: Point, duals: Sequence[Array], held: Sequence[Array]
+    problem: SmoothProblem, point: Point, duals: Sequence[Array], held: Sequence[Array]
 ) -> Evaluation:
-    """``soft`` has these multipliers at a tiny stiffness. ``held`` are those of fixed sizes."""
-    program, terms = soft.program, []
-    for own, term, y in zip(soft.terms, program.terms, duals, strict=True):
-        loss: Any = _Given(term, y := _admitted(own, term, y))
+    """``held`` has the multipliers of what each block fixes. ``problem`` has those of the balls."""
+    program, terms = problem.program, []
+    for own, term, y in zip(problem.terms, program.terms, duals, strict=True):
+        loss: Any = _Given(term, y)
         terms.append(replace(own, loss=loss, offset=term.offset, multiplier=y))
-    found = replace(soft, terms=tuple(terms)).evaluate(point)
+    found = replace(problem, terms=tuple(terms)).evaluate(point)
     gradients, fixed, value = list(each(found.gradient)), list(found.fixed_duals), found.fixed_value
     for j, (block, given) in enumerate(zip(program.blocks, held, strict=True)):
         if isinstance(block.gauge, ConeGauge) and given.size:

@@ -6,7 +6,7 @@ survive a rescaling of its entries, so there the units go to `Scales` and the pr
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +24,7 @@ from gaugeopt.program.scales import Scales, demands
 from gaugeopt.program.units import diagonal_sizes, levels, profile
 from reductions import form
 from reductions.affine.evaluation import source_coefficients
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, Values
 
 _WORTHWHILE = 0.1
 """The origin moves only if that leaves at most this share of the data."""
@@ -59,7 +59,8 @@ def scaled(program: Program, expired: Expired = lambda: False) -> Program:
     program = _centred(program, expired)
     if not program.members:
         return _with_congruence(program)
-    blocks = program.blocks if program.remote else list(map(_with_congruence, program.blocks))
+    blocks = program.blocks
+    blocks = blocks if program.remote else list(map(_with_congruence, blocks, _row_shares(blocks)))
     return weighted(replace(joined(blocks, program.model), remote=program.remote))
 
 
@@ -232,10 +233,26 @@ def _cost_diagonal(program: Program) -> Array:
     return diagonal
 
 
-def _natural_diagonal(program: Program) -> Array:
+def _row_shares(blocks: list[Program]) -> Iterator[list[Values]]:
+    """Yield each block's part in every row of each term, beside the row where that is largest.
+
+    A block with a stray tiny coefficient in a row is not the one that has to meet its constant.
+    """
+    totals = [
+        sum(t.gauge_norms for t in own) for own in zip(*(b.terms for b in blocks), strict=True)
+    ]
+    for block in blocks:
+        pairs = zip(block.terms, totals, strict=True)
+        shares = [t.gauge_norms / np.where(total > 0, total, 1.0) for t, total in pairs]
+        largest = max((own.max(initial=0.0) for own in shares), default=0.0) or 1.0
+        yield [own / largest for own in shares]
+
+
+def _natural_diagonal(program: Program, shares: list[Values] | None) -> Array:
     """Return the size of each diagonal entry, from the rows that read it or else from its cost."""
     order = program.gauge.shape[0]
-    pairs = ((term.operator, _targets(term)) for term in program.terms if term.operator)
+    each = zip(program.terms, shares or [1.0] * len(program.terms), strict=True)
+    pairs = ((term.operator, share * _targets(term)) for term, share in each if term.operator)
     sizes = diagonal_sizes(order, [(operator, t) for operator, t in pairs if t.any()])
     if sizes.all():
         return sizes
@@ -256,7 +273,7 @@ def _between(operator: Operator, D: Matrix) -> Operator:
     )
 
 
-def _with_congruence(program: Program) -> Program:
+def _with_congruence(program: Program, shares: list[Values] | None = None) -> Program:
     """Even out the diagonal of a PSD variable, unless the model prices or holds its trace."""
     gauge, cost, h = program.gauge, program.cost, program.penalty
     if not isinstance(gauge, ConeGauge) or gauge.trace or cost.ridge or not h.is_linear:
@@ -264,7 +281,9 @@ def _with_congruence(program: Program) -> Program:
     assert program.model.gauge and isinstance(program.model.gauge.norm, form.Cone)
     if program.model.gauge.share or (gauge.diagonal is None and h.slope and cost.matrix is None):
         return program
-    squares = profile(_natural_diagonal(program) if gauge.diagonal is None else gauge.diagonal)
+    squares = profile(
+        _natural_diagonal(program, shares) if gauge.diagonal is None else gauge.diagonal
+    )
     if squares is None:
         return program
     units = np.sqrt(squares)

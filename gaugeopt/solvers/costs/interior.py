@@ -136,10 +136,9 @@ def obstacle(model: Model) -> str | None:
             return "norms that are raised to no power but two"
     size = size_of(model)
     if size.work > _HOPELESS or not memory.fits(size.bytes):
-        return (
-            f"a smaller problem than one of {size.rows:,} rows and order {max(size.orders, default=1):,}, "
-            f"which takes about {size.work / 3.6e12:,.1f} hours and {size.bytes / 1e9:,.1f} GB"
-        )
+        sizes = f"{size.rows:,} rows and order {max(size.orders, default=1):,}"
+        needs = f"{size.work / 3.6e12:,.1f} hours and {size.bytes / 1e9:,.1f} GB"
+        return f"a smaller problem: with {sizes}, it would take about {needs}"
     return None
 
 

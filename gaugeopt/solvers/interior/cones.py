@@ -18,6 +18,9 @@ from reductions.arrays import Array, dense
 Point = list[Array]
 """How QICS passes a cone's entries: one column, in a list."""
 
+_SHORT = 0.75
+"""A short step stops at this share of the way to the boundary, so that the next can be longer."""
+
 
 class _Cones(SymCone):
     """``rows`` holds the equalities' coefficients on these entries. ``nu`` is the cones' rank."""
@@ -63,7 +66,8 @@ class _Cones(SymCone):
         out[0][:, 0] = self._corrected(ds[0][:, 0], dz[0][:, 0], target)
 
     def step_to_boundary(self, ds: Point, dz: Point) -> float:
-        return 1 / max(-self._least_change(ds[0][:, 0], dz[0][:, 0]), 1.0)
+        length = 1 / max(-self._least_change(ds[0][:, 0], dz[0][:, 0]), 1.0)
+        return length * (_SHORT + (1 - _SHORT) * length)
 
     def invnt_congr(self, unused: Any) -> Array:
         matrix = self._schur()

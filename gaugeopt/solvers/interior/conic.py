@@ -63,6 +63,19 @@ class Cones:
     def size(self) -> int:
         return int(self.sizes.sum())
 
+    def pooled(self, squares: Array) -> Array:
+        """Turn squared sizes into positive ones that a congruence, or a multiple, can take out."""
+        lengths, start = self.lengths, int(self.lengths.sum())
+        sums = np.add.reduceat(squares[:start], np.cumsum(lengths) - lengths)
+        parts = [np.repeat(np.where(sums > 0, sums, 1.0), lengths)]
+        for order, count in self.stacks:
+            own = triangle(order)
+            span = slice(start, start := start + count * len(own.rows))
+            sums = own.unpacked(squares[span].reshape(count, -1) / own.weights).sum(axis=2)
+            roots = np.sqrt(np.where(sums > 0, sums, 1.0))
+            parts.append((roots[:, own.rows] * roots[:, own.cols]).ravel())
+        return np.concatenate(parts)
+
 
 class Pair(NamedTuple):
     """A point v, with multipliers y and a dual slack z for the entries in cones."""

@@ -43,7 +43,7 @@ def _coefficients(operator: Operator | FreeMap) -> sp.csr_array:
     if isinstance(operator, FreeMap) or explicit_size(operator) <= 4 * operator.rows * math.prod(
         operator.shape
     ):
-        return sp.csr_array(explicit(operator))
+        return explicit(operator, sparse=True)
     picks = (np.eye(1, operator.rows, k)[0] for k in range(operator.rows))
     rows = [sp.csr_array(formed(operator.adjoint(y)).reshape(1, -1)) for y in picks]
     return sp.vstack(rows, format="csr")

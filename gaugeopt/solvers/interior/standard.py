@@ -5,6 +5,7 @@ Each rewriting returns the new program, and the function that takes its pairs ba
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
 from gaugeopt.solvers.interior.conic import ConeProgram, Pair
-from reductions.arrays import Array, Matrix
+from reductions.arrays import Array, Matrix, accumulate
 
 Inverse = Callable[[Pair], Pair]
 Rewritten = tuple[ConeProgram, Inverse]
@@ -23,6 +24,8 @@ _NO_PIVOT = 1e-11
 """What is left of a free entry's unit column below this length is only rounding."""
 _STABLE = 1e-2
 """A pivot that is chosen for sparsity is at least this large, in a unit column."""
+_SWEEPS = 4
+"""More sweeps of equilibration save no steps."""
 _WORTH_A_ROUND = 0.1
 """Sparse pivots are taken for as long as they cover this share of the free entries."""
 
@@ -32,7 +35,7 @@ def standard_form(program: ConeProgram) -> Rewritten:
     rows = program.M.shape[0] - program.free_count
     if program.cones.size - rows < rows:
         inverses, program = [program.from_dual], program.dual()
-    for rewriting in (_normalised, _independent, _without_free_entries, _normalised):
+    for rewriting in (_normalised, _independent, _without_free_entries, _normalised, _equilibrated):
         program, inverse = rewriting(program)
         inverses.append(inverse)
     return program, _in_turn(inverses)
@@ -62,6 +65,22 @@ def _normalised(program: ConeProgram) -> Rewritten:
         return Pair(size * pair.v, price * pair.y / rows, price * pair.z)
 
     return replace(program, c=program.c / price, M=M, q=q / size), invert
+
+
+def _equilibrated(program: ConeProgram) -> Rewritten:
+    """Even out the columns and the rows in turn, by scalings that keep each cone."""
+    inverses: list[Inverse] = []
+    for _ in range(_SWEEPS):
+        squares = accumulate(program.M.indices, program.M.data**2, len(program.c))
+        units = program.cones.pooled(squares) ** -0.5
+        M = sp.csr_array(program.M @ sp.diags_array(units))
+        program, inverse = _normalised(replace(program, c=program.c * units, M=M))
+        inverses += [partial(_in_units, units), inverse]
+    return program, _in_turn(inverses)
+
+
+def _in_units(units: Array, pair: Pair) -> Pair:
+    return Pair(pair.v * units, pair.y, pair.z / units)
 
 
 def _independent(program: ConeProgram) -> Rewritten:

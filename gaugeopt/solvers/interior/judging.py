@@ -1,0 +1,94 @@
+"""Handing an interior-point iterate to the certifier."""
+
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.certificates.certifier import Check
+from gaugeopt.certificates.duality import DualFunction
+from gaugeopt.gauges import extras
+from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.gauges.groups import GroupGauge
+from gaugeopt.gauges.product import BlockAtoms, ProductGauge
+from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.program.pairing import paired, projection
+from gaugeopt.program.program import Point
+from gaugeopt.program.smooth import Evaluation
+from gaugeopt.solvers.control.lagrangian import Lagrangian
+from gaugeopt.solvers.interior.lifting import Lifted
+from gaugeopt.solvers.starts import Multipliers
+from gaugeopt.solvers.steps.settling import Settler
+from gaugeopt.solvers.workspace import Workspace
+from reductions.arrays import Array
+from reductions.lowrank import LowRank, factorise
+
+_SOFT = 1e-9
+"""At this share of its usual stiffness, an envelope only projects onto its conjugate's domain."""
+
+_CUTS = (1.0, 1e-2)
+"""An atom is tried without, if its weight is below these shares of its slack, each in its units."""
+
+_SEARCHES = 4
+
+_WORSE = 10.0
+"""Dropping atoms may make the error this many times larger."""
+
+
+def _atoms(gauge: Any, matrix: Array) -> Atoms:
+    if isinstance(gauge, GroupGauge):
+        return gauge.decomposed(matrix)
+    if not isinstance(gauge, ConeGauge):
+        return factorise(matrix, 0.0)
+    values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
+    return extras.in_form(gauge, gauge.reweighted(LowRank(vectors, values, vectors), values))
+
+
+class Candidate:
+    """An iterate with its ``check``."""
+
+    def __init__(self, work: Workspace, lifted: Lifted) -> None:
+        self._work, self._held, program = work, lifted.held, work.program
+        pairs = zip(program.terms, lifted.duals, strict=True)
+        multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), lifted.balls)
+        self._soft = Lagrangian(work.scales, work.options.tol, multipliers, _SOFT).smooth_problem(
+            0.0
+        )
+        own = [_atoms(b.gauge, X) for b, X in zip(program.blocks, lifted.values, strict=True)]
+        gauge = program.gauge
+        atoms = BlockAtoms(tuple(own), gauge.weights) if isinstance(gauge, ProductGauge) else own[0]
+        self._projection = projection(self._soft, lifted.duals, _SOFT)
+        self._duals = [term.loss.evaluate(term.offset)[1] for term in self._projection.terms]
+        self.check = self._checked(Point(atoms, lifted.free))
+
+    def _checked(self, point: Point) -> Check:
+        work = self._work
+        work.point, evaluation = point, paired(self._soft, point, self._duals, self._held)
+        return work.certifier.check(evaluation, work.search(), self._settled, eager=True)
+
+    def _settled(self, evaluation: Evaluation) -> Evaluation:
+        """Move the multipliers, and not the point, until the free variables are stationary."""
+        point, work = evaluation.point, self._work
+        found = self._projection.evaluate(Point(point.atoms, 0 * point.free))
+        settle = Settler(work.scales, work.monitor.expired)
+        # A search ends after two kinks, since the value's rounding hides its progress.
+        for _ in range(_SEARCHES):
+            if DualFunction(found := settle(found), ()).is_stationary:
+                break
+        self._duals = found.duals
+        return paired(self._soft, point, self._duals, self._held)
+
+    def thinned(self) -> Check:
+        """Drop the atoms that only keep the point inside its cones, if it is as good without."""
+        check, work = self.check, self._work
+        evaluation, point, gauge = check.evaluation, check.evaluation.point, work.program.gauge
+        size, s = max(point.size, work.scales.size), point.atoms.s
+        slack = (evaluation.price - evaluation.alignment) * size / check.magnitude
+        allowed = max(_WORSE * max(check.gap, check.primal.residual), work.options.tol / _WORSE**2)
+        for cut in _CUTS:
+            if (keep := s > cut * size * slack).all():
+                break
+            atoms = extras.in_form(gauge, gauge.reweighted(point.atoms, s * keep))
+            found = self._checked(Point(atoms, point.free))
+            if found.is_done and max(found.gap, found.primal.residual) <= allowed:
+                return found
+        return check
