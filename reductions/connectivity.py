@@ -25,12 +25,14 @@ def disconnection(model: Model) -> str | None:
 
 
 def _cause(model: Model, variable: int, cone: Cone) -> str | None:
-    is_held = cone.diagonal is not None or cone.trace or not cone.penalty.is_linear
+    is_held = cone.sums or not cone.penalty.is_linear
     if is_held or variable not in model.linear.leaves or not model.terms:
         return None
     count, labels = connected_components(_graph(model, variable), directed=False)
     for component in range(min(count, _COMPONENTS_TRIED) if count > 1 else 0):
         shift = (labels == component) - np.mean(labels == component)
+        if cone.face is not None and np.abs(shift @ cone.face).max() > _ROUNDING:
+            continue
         gain = _along(model.linear, variable, shift).item() + cone.penalty.slope * (shift @ shift)
         moves = (np.abs(_along(t.argument, variable, shift)).max() for t in model.terms)
         if gain < 0 and max(moves) <= _ROUNDING * -gain:

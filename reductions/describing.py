@@ -86,10 +86,18 @@ def _penalised(h: Penalty, norm: str) -> tuple[list[str], list[str]]:
 
 def _cone(cone: Cone, name: str) -> list[str]:
     lines = [f"{name} is positive semidefinite"]
-    if cone.diagonal is not None:
-        lines.append(f"diag({name}) == d  [held exactly]")
-    if cone.trace is not None:
-        lines.append(f"trace({name}) == {cone.trace:.6g}  [held exactly]")
+    if sums := cone.sums:
+        count = len(sums.totals)
+        if count == len(sums.labels):
+            lines.append(f"diag({name}) == d  [held exactly]")
+        elif count == 1 and sums.is_complete:
+            lines.append(f"trace({name}) == {sums.totals[0]:.6g}  [held exactly]")
+        else:
+            lines.append(
+                f"sums of diag({name}) == d  [{count:,} row{'s' * (count > 1)}, held exactly]"
+            )
+    if cone.face is not None:
+        lines.append(f"{name} @ N == 0  [a face without {cone.face.shape[1]} of its directions]")
     return lines
 
 

@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -229,19 +230,50 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Cone:
-    """The trace of a positive semidefinite matrix, under h.
+class DiagonalSums:
+    """The diagonal entries with label g add up to ``totals[g]``. The label -1 marks a free one."""
 
-    ``diagonal`` or ``trace``, where given, is held exactly. ``trace_bound``, and the
-    ``ceilings`` on the diagonal, follow from the other constraints and serve only the certificate.
+    labels: Array
+    totals: Array
+
+    @cached_property
+    def is_complete(self) -> bool:
+        return bool(self.labels.min() >= 0)
+
+    def added(self, values: Array) -> Array:
+        """Add up one number for each entry, by label."""
+        return np.bincount(self.labels + 1, values, len(self.totals) + 1)[1:]
+
+    def spread(self, values: Array, free: float = 0.0) -> Array:
+        """Give each entry the value of its label."""
+        return np.asarray(np.append(values, free)[self.labels])
+
+
+MAX_FACE = 8
+"""The most directions that a face leaves out. Each costs a pass over the factor."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """The trace of a positive semidefinite matrix Z, under h.
+
+    ``sums`` holds exactly, and so does Z ``face`` = 0, for orthonormal columns. ``trace_bound``,
+    and the ``ceilings`` on the diagonal, follow from the other constraints and serve only the
+    certificate. ``spread`` is the bound that limits on distances give, which is seldom far off.
     """
 
     penalty: Penalty = Penalty()
-    diagonal: Array | None = None
-    trace: float | None = None
+    sums: DiagonalSums | None = None
+    face: Array | None = None
     trace_bound: float = math.inf
     ceilings: Array | None = None
+    spread: float = math.inf
     name = "trace"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing but the cone itself is held exactly."""
+        return self.sums is None and self.face is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -332,7 +364,7 @@ class Solution:
     ``values`` holds a matrix or a `LowRank` for each variable.
     ``duals`` holds a subgradient of each term, by key. ``prices`` holds the multiplier of each
     term's radius. ``gauge_duals`` holds those of each gauge, by variable: of its radius, or of the
-    diagonal or trace that it fixes. Unless a constraint ``reads_duals``, an inverse may leave zeros
+    sums that it fixes. Unless a constraint ``reads_duals``, an inverse may leave zeros
     for those that are costly.
     """
 

@@ -13,6 +13,7 @@ import numpy as np
 from gaugeopt.certificates import slack
 from gaugeopt.certificates.rows import ROUNDING, summand_squares
 from gaugeopt.gauges import extras
+from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.protocols import Atoms, Search
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
@@ -161,6 +162,9 @@ def _descends(operands: list[Dense | Factors], free: Array, sizes: Array, scales
     slopes, violation = list(program.cost.free * free), 0.0
     for block, own, size in zip(program.blocks, operands, sizes, strict=True):
         slopes.append(block.penalty.slope * size)
+        if isinstance(block.gauge, ConeGauge) and (face := block.gauge.face) is not None:
+            off, summands = np.sum((face.T @ own[0]) ** 2), np.sum(face.T**2 @ own[0] ** 2)
+            violation = max(violation, off / summands if off > ROUNDING**2 * size else 0.0)
         if block.cost.matrix is not None:
             slopes += np.sum(own.pulled_back(block.cost.matrix)[0] * own[0], axis=1).tolist()
     operand = Operands(tuple(operands)) if program.members else operands[0]

@@ -1,6 +1,7 @@
 """The trace on the PSD cone: |U|^2 for Z = U U'. Its atoms are u u'."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,12 +15,15 @@ from gaugeopt.gauges.factored import (
     thin_qr,
 )
 from gaugeopt.gauges.protocols import Expansion, Polar, Search
+from gaugeopt.gauges.retraction import Retraction, row_dots
 from gaugeopt.kernels.products import matmul
-from gaugeopt.operators.explicit import listed
-from gaugeopt.operators.matrices import Sum, for_products
+from gaugeopt.operators.explicit import compact
+from gaugeopt.operators.inertia import SparseSymmetric
+from gaugeopt.operators.matrices import Projected, Sum, for_products
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
+from reductions.form import DiagonalSums
 from reductions.lowrank import LowRank
 
 _START_RANK = 12
@@ -29,6 +33,9 @@ _NEEDED = 1e-6
 
 _PROBES = 8
 """Random vectors that estimate the gradient's row norms well enough to precondition."""
+
+_NUDGES = 10.0 ** np.arange(-8, 3)
+"""The sizes of the random columns that are tried in turn on a factor that cannot be rescaled."""
 
 
 def eigen_form(factor: Array) -> LowRank:
@@ -40,73 +47,56 @@ def eigen_form(factor: Array) -> LowRank:
     return LowRank(U, roots[keep] ** 2, U)
 
 
-def _row_dots(A: Array, B: Array) -> Array:
-    return np.asarray(np.einsum("ik,ik->i", A, B))
-
-
-@dataclass(frozen=True, eq=False)
 class ConeChart:
-    """The entries of the factor, before the gauge rescales them to its fixed diagonal or trace."""
+    """The entries of the factor, before the gauge takes them to its face and its fixed sums."""
 
-    gauge: "ConeGauge"
-    factor: Array
     rows = None
 
-    @property
-    def start(self) -> Array:
-        return self.factor.ravel()
+    def __init__(self, gauge: "ConeGauge", factor: Array) -> None:
+        self.gauge, self.factor, self.start = gauge, factor, factor.ravel()
+        self._last: tuple[Array, Retraction] | None = None
+
+    def at(self, x: Array) -> Retraction:
+        """Return the map at x, which the operand and the gradient share."""
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = x, self.gauge.retraction(x.reshape(self.factor.shape))
+        return self._last[1]
 
     def operand(self, x: Array) -> Factors:
-        U = self.gauge.rescaled(x.reshape(self.factor.shape))
+        U = x.reshape(self.factor.shape) if self.gauge.keeps_form else self.at(x).factor
         return Factors(U, U)
 
     def size(self, x: Array) -> float:
-        return self.gauge.fixed_size or float(x @ x)
+        return self.gauge.fixed_size or float(np.vdot(*self.operand(x)))
 
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
-        W, G = x.reshape(self.factor.shape), parts[0] + parts[1]
-        if self.gauge.diagonal is not None:
-            squares = _row_dots(W, W)
-            G -= (_row_dots(G, W) / squares)[:, None] * W
-            G *= np.sqrt(self.gauge.diagonal / squares)[:, None]
-        elif self.gauge.trace is not None:
-            G -= np.vdot(G, W) / (x @ x) * W
-            G *= np.sqrt(self.gauge.trace / (x @ x))
-        else:
-            G += 2 * price * W
-        return np.asarray(G.ravel())
+        G = parts[0] + parts[1]
+        if self.gauge.fixed_size is None:
+            G += 2 * price * self.operand(x).U
+        return np.asarray((G if self.gauge.keeps_form else self.at(x).derivative(G)).ravel())
 
     def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
         return np.asarray(parts[0] + parts[1] + 2 * damping).ravel()
 
     def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
         gauge, U = self.gauge, self.operand(x).U
-        slack, shift = (gradient + gradient.T) / 2, np.array(price)
-        if gauge.fixed_size is not None:
-            pull = -_row_dots(U, slack @ U)
-            shift = pull.sum() / gauge.trace if gauge.diagonal is None else pull / gauge.diagonal
-        slack.flat[:: len(U) + 1] += shift
+        slack = (gradient + gradient.T) / 2
+        slack.flat[:: len(U) + 1] += price
+        if gauge.sums:
+            slack.flat[:: len(U) + 1] += gauge.sums.spread(gauge.multipliers(slack, U))
+        slack = slack if gauge.face is None else Projected(slack, gauge.face).toarray()
         # The signs are turned in the slack's own units, so that a heavy row damps no other.
         units = np.sqrt(np.abs(slack).max(axis=1))
         units = np.outer(*[np.where(units > 0, units, 1.0)] * 2)
         values, vectors = np.linalg.eigh(slack / units)
         bending = for_each_column(2 * (vectors * np.abs(values)) @ vectors.T * units, U.shape[1])
-        if gauge.fixed_size is None:
+        if gauge.keeps_form:
             return Expansion(product_jacobian(U, U, 0), 2 * x, bending)
-        rescaling = self._rescaling(x)
+        change = self.at(x).matrix()
+        size = 0 * x if gauge.fixed_size else 2 * change @ U.ravel()
         return Expansion(
-            product_jacobian(U, U, 0) @ rescaling, 0 * x, rescaling.T @ bending @ rescaling
+            compact(product_jacobian(U, U, 0) @ change), size, change @ bending @ change
         )
-
-    def _rescaling(self, x: Array) -> Matrix:
-        """Return the derivative of the factor that has the fixed diagonal or trace."""
-        diagonal = self.gauge.diagonal
-        sizes = np.array([self.gauge.trace]) if diagonal is None else diagonal
-        parts = x.reshape(len(sizes), -1)
-        squares, index = _row_dots(parts, parts), np.arange(len(x)).reshape(parts.shape)
-        radial = parts[:, :, None] * (parts / squares[:, None])[:, None]
-        blocks = (np.eye(parts.shape[1]) - radial) * np.sqrt(sizes / squares)[:, None, None]
-        return listed((len(x), len(x)), index[:, :, None], index[:, None], blocks)
 
     def atoms(self, x: Array) -> LowRank:
         return eigen_form(self.operand(x).U)
@@ -114,39 +104,53 @@ class ConeChart:
 
 @dataclass(frozen=True, eq=False)
 class ConeGauge(RankOneAtoms):
-    """Its polar is the largest eigenvalue. A given ``diagonal`` or ``trace`` is held exactly."""
+    """Its polar is the largest eigenvalue. The ``sums`` and the ``face`` of `Cone` hold exactly."""
 
-    diagonal: Array | None = None
-    trace: float | None = None
+    sums: DiagonalSums | None = None
+    face: Array | None = None
 
-    @property
+    @cached_property
     def fixed_size(self) -> float | None:
-        return self.trace if self.diagonal is None else float(self.diagonal.sum())
+        return float(self.sums.totals.sum()) if self.sums and self.sums.is_complete else None
 
     @property
     def keeps_form(self) -> bool:
-        return self.fixed_size is None
+        return self.sums is None and self.face is None
 
     def is_needed(self, atoms: LowRank) -> Array:
-        return (atoms.s >= _NEEDED * atoms.s.max(initial=0.0)) & (self.fixed_size is not None)
+        if self.sums and not self.sums.is_complete:
+            held = self.sums.spread(1 / self.sums.totals)
+            return np.asarray(held @ atoms.U**2 * atoms.s >= _NEEDED)
+        return (atoms.s >= _NEEDED * atoms.s.max(initial=0.0)) & (self.sums is not None)
+
+    def retraction(self, factor: Array) -> Retraction:
+        return Retraction(self.sums, self.face, factor)
 
     def rescaled(self, factor: Array) -> Array:
-        """Scale the rows, or the whole factor, to the fixed diagonal or trace."""
-        if self.diagonal is not None:
-            squares = np.maximum(_row_dots(factor, factor), np.finfo(float).tiny * self.diagonal)
-            return np.asarray(factor * np.sqrt(self.diagonal / squares)[:, None])
-        if self.trace is not None:
-            return np.asarray(factor * np.sqrt(self.trace / np.vdot(factor, factor)))
-        return factor
+        """Return a factor near this one that meets what is held, with more columns if need be."""
+        found = self.retraction(factor).factor
+        if not (sums := self.sums):
+            return found
+        for size in _NUDGES:
+            if np.allclose(sums.added(row_dots(found, found)), sums.totals, 1e-9, 0):
+                break
+            noise = np.random.default_rng(0).standard_normal((len(factor), 2))
+            noise *= size * np.sqrt(sums.spread(sums.totals))[:, None]
+            found = self.retraction(np.hstack([factor, noise])).factor
+        return found
 
     def start(self, rng: np.random.Generator) -> LowRank:
-        rank = 0 if self.fixed_size is None else min(_START_RANK, self.shape[0])
-        return eigen_form(self.rescaled(rng.standard_normal((self.shape[0], rank))))
+        order = self.shape[0]
+        if self.fixed_size is not None:
+            return eigen_form(self.rescaled(rng.standard_normal((order, min(_START_RANK, order)))))
+        if self.sums:
+            return eigen_form(self.rescaled(self.sums.spread(self.sums.totals)[:, None]))
+        return eigen_form(np.zeros((order, 0)))
 
     def adopt(self, value: object) -> LowRank | None:
         if not isinstance(value, LowRank) or not np.array_equal(value.U, value.V):
             return None
-        if self.fixed_size is not None and not _row_dots(value.U, value.U).all():
+        if self.fixed_size is not None and not value.rank:
             return None
         return super().adopt(value)
 
@@ -158,32 +162,48 @@ class ConeGauge(RankOneAtoms):
 
     curved_chart = chart
 
+    def multipliers(self, gradient: Matrix, U: Array) -> Array:
+        """Return those of the fixed sums that best cancel a gradient at the factor U."""
+        assert self.sums
+        pull = matmul(gradient, U)
+        pull = pull if self.face is None else pull - self.retraction(U).across(pull)
+        return -self.sums.added(row_dots(U, pull)) / self.sums.totals
+
     def with_multipliers(
-        self, gradient: Matrix, atoms: LowRank
+        self, gradient: Matrix, atoms: LowRank, price: float
     ) -> tuple[Matrix, list[Array], float]:
-        if self.fixed_size is None:
-            return gradient, [np.zeros(0)], 0.0
-        U = self.operand(atoms).U
-        pull = -_row_dots(U, matmul(gradient, U))
-        if self.diagonal is None:
-            multipliers = np.array([pull.sum() / self.fixed_size])
-        else:
-            multipliers = pull / self.diagonal
+        multipliers = np.zeros(0)
+        if self.sums:
+            multipliers = self.multipliers(gradient, self.operand(atoms).U)
+            multipliers -= price if self.fixed_size is None else 0.0
         shifted, value = self.shifted(gradient, multipliers)
         return shifted, [multipliers], value
 
     def shifted(self, gradient: Matrix, multipliers: Array) -> tuple[Matrix, float]:
-        """Add multipliers of what is fixed to a gradient. Also return their dual objective."""
-        shift = for_products(sp.diags_array(np.full(self.shape[0], multipliers)))
-        sizes = self.trace if self.diagonal is None else self.diagonal
-        return Sum(self.shape, [gradient, shift]), -float(np.sum(multipliers * sizes))
+        """Return a gradient on the face, with these multipliers. Also return their dual value."""
+        value = 0.0
+        if self.sums:
+            shift = for_products(sp.diags_array(self.sums.spread(multipliers)))
+            gradient = Sum(self.shape, [gradient, shift])
+            value = -float(multipliers @ self.sums.totals)
+        return gradient if self.face is None else Projected(gradient, self.face), value
 
     def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         def to_atoms(vectors: Array) -> LowRank:
             values = -np.einsum("ik,ik->k", vectors, matmul(gradient, vectors))
             return LowRank(vectors, values, vectors)
 
-        spectrum = Spectrum(lambda block: -matmul(gradient, block), atoms.U)
+        bare = gradient.matrix if isinstance(gradient, Projected) else gradient
+        if self.face is not None:
+            # The directions off the face get a value that keeps them well away from the top.
+            probe = np.random.default_rng(0).standard_normal((self.shape[0], 1))
+            level = np.linalg.norm(matmul(bare, probe)) / np.linalg.norm(probe)
+            gradient = Projected(bare, self.face, float(level))
+        spectrum = Spectrum(
+            lambda block: -matmul(gradient, block),
+            atoms.U,
+            lambda: SparseSymmetric.of(bare, self.face),
+        )
         previous = None if search.previous is None else search.previous.U
         return spectral_polar(spectrum, previous, search, to_atoms, squared=False)
 
@@ -191,11 +211,12 @@ class ConeGauge(RankOneAtoms):
         """Return the row norms of G + price I, which is the Hessian of a linear cost."""
         probes = rng.standard_normal((self.shape[0], _PROBES))
         image = matmul(gradient, probes) + price * probes
-        squares = _row_dots(image, image) / _PROBES
+        squares = row_dots(image, image) / _PROBES
         return np.sqrt(squares + 0.3 * squares.mean())[:, None]
 
     def thresholded(self, matrix: Array, threshold: float) -> LowRank:
-        """Return the proximal point of ``threshold`` times the gauge."""
+        """Return the proximal point of ``threshold`` times the gauge, on the face."""
+        matrix = matrix if self.face is None else Projected(matrix, self.face, threshold).toarray()
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
         vectors = vectors[:, ::-1]
         return self.reweighted(LowRank(vectors, values, vectors), values[::-1] - threshold)

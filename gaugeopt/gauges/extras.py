@@ -28,8 +28,10 @@ class Holding(Protocol):
     def fixed_size(self) -> float | None:
         """The gauge of every allowed point, where they fix it."""
 
-    def with_multipliers(self, gradient: Matrix, atoms: Any) -> tuple[Matrix, list[Array], float]:
-        """Add their best multipliers to a gradient.
+    def with_multipliers(
+        self, gradient: Matrix, atoms: Any, price: Values
+    ) -> tuple[Matrix, list[Array], float]:
+        """Add their best multipliers to a gradient, beside the price of a size that is not fixed.
 
         Returns the new gradient, each block's multipliers, and what they add to the dual objective.
         """
@@ -83,10 +85,10 @@ def fixed_size(gauge: Gauge[A]) -> float | None:
 
 
 def with_multipliers(
-    gauge: Gauge[A], gradient: Matrix, atoms: A
+    gauge: Gauge[A], gradient: Matrix, atoms: A, price: Values = 0.0
 ) -> tuple[Matrix, list[Array], float]:
     if isinstance(gauge, Holding):
-        return gauge.with_multipliers(gradient, atoms)
+        return gauge.with_multipliers(gradient, atoms, price)
     return gradient, [np.zeros(0)], 0.0
 
 

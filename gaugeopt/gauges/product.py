@@ -186,11 +186,10 @@ class ProductGauge(Stacked):
         return self._atoms(extras.normalised(g, own) for g, own in self._with(atoms.blocks))
 
     def with_multipliers(
-        self, gradient: Matrices, atoms: BlockAtoms
+        self, gradient: Matrices, atoms: BlockAtoms, price: Values
     ) -> tuple[Matrices, list[Array], float]:
-        found = [
-            extras.with_multipliers(*each) for each in self._with(gradient.blocks, atoms.blocks)
-        ]
+        columns = gradient.blocks, atoms.blocks, np.broadcast_to(price, len(self.blocks))
+        found = [extras.with_multipliers(*each) for each in self._with(*columns)]
         matrices, multipliers, values = zip(*found, strict=True)
         return Matrices(matrices), [own for (own,) in multipliers], sum(values)
 

@@ -5,6 +5,8 @@ Each offers ``@``, ``T`` and ``toarray``, so a NumPy array can stand wherever on
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -90,6 +92,49 @@ class Sum:
             return np.zeros((self.shape[0], width))
         total = sum(summands[1:], summands[0])
         return total if self.scale == 1 else self.scale * total
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """P ``matrix`` P + ``level`` (I - P), where P takes out the orthonormal columns of ``face``."""
+
+    matrix: Matrix
+    face: Array
+    level: float = 0.0
+
+    @property
+    def T(self) -> Projected:
+        return Projected(self.matrix.T, self.face, self.level)
+
+    def __matmul__(self, block: Array) -> Array:
+        across = self.face.T @ block
+        image = matmul(self.matrix, block - self.face @ across)
+        return np.asarray(image + self.face @ (self.level * across - self.face.T @ image))
+
+    def toarray(self) -> Array:
+        face, matrix = self.face, formed(self.matrix)
+        matrix = matrix - matrix @ face @ face.T
+        return np.asarray(matrix + face @ (self.level * face.T - face.T @ matrix))
+
+
+def as_sparse(matrix: Matrix) -> Matrix | None:
+    """Return one of these matrices in compressed form, or None if a part of it is dense."""
+    if isinstance(matrix, Sparse):
+        pattern = matrix.pattern
+        own = sp.csr_array(
+            (matrix.values, np.divmod(pattern.cells, pattern.shape[1])), pattern.shape
+        )
+        return own.T if matrix.transposed else own
+    if not isinstance(matrix, Sum | Product):
+        return matrix if sp.issparse(matrix) else None
+    parts: list[Matrix] = list(
+        map(as_sparse, matrix.parts if isinstance(matrix, Sum) else matrix.factors)
+    )
+    if any(part is None for part in parts):
+        return None
+    if isinstance(matrix, Sum):
+        return matrix.scale * sum(parts, sp.csr_array(matrix.shape))
+    return functools.reduce(operator.matmul, parts)
 
 
 def formed(matrix: Matrix) -> Array:

@@ -18,6 +18,7 @@ import numpy as np
 import scipy.linalg
 
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.inertia import SparseSymmetric
 from reductions.arrays import Array
 
 FAILURE_PROBABILITY = 1e-8
@@ -28,6 +29,10 @@ _MAX_DENSE = 4000
 """The order up to which a full eigendecomposition is affordable as a last resort."""
 _HALVINGS = 44
 _MAX_LANCZOS_STEPS = 20_000
+_STEPS_PER_ROOT, _STEP_WORK = 12, 1e5
+"""A proof's Lanczos steps over the root of its condition number, and the fixed work in each."""
+_FACTORINGS, _WITNESSES, _INVERSE_STEPS = 2, 4, 6
+"""The sparse factorisations in a typical proof, and the inverse iteration after a failed one."""
 _COUPLING_VECTORS = 2
 """Directions of B that join each search, so that the estimate sees what B does to A."""
 _ROUNDING = 16 * np.finfo(float).eps
@@ -58,8 +63,14 @@ class Spectrum:
         The largest eigenvalue of A plus the norm of B: what turning the basis could reach.
     """
 
-    def __init__(self, apply: Callable[[Array], Array], basis: Array) -> None:
-        self._apply, self._basis = apply, basis
+    def __init__(
+        self,
+        apply: Callable[[Array], Array],
+        basis: Array,
+        negated: Callable[[], SparseSymmetric | None] = lambda: None,
+    ) -> None:
+        """``negated`` returns minus the operator as a sparse matrix, if it is one."""
+        self._apply, self._basis, self._negated = apply, basis, negated
         self.order, self.spare = len(basis), len(basis) - basis.shape[1]
         image = apply(basis)
         self._inside = matmul(basis.T, image)
@@ -147,6 +158,8 @@ class Spectrum:
         """
         if not self.spare:
             return self._padded(self._whole_given(-math.inf)), None
+        if self.order > _ALWAYS_DENSE and (found := self._sparse_bound(target, rng)):
+            return found
         allowed, estimate = self._outside_allowed(target), self._outside_estimate
         if (
             self._basis.size
@@ -158,7 +171,9 @@ class Spectrum:
             return unsplit.upper_bound(target, rng, expired, max_steps)
         dense_steps = self.order // 5 if self.order <= _MAX_DENSE else math.inf
         width = max(estimate - self._lowest, np.finfo(float).tiny)
-        needed = 12 * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0
+        needed = (
+            _STEPS_PER_ROOT * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0
+        )
         if self.order <= _ALWAYS_DENSE:
             return self._dense_bound(target)
         start = self._project(rng.standard_normal((self.order, 1)))
@@ -171,6 +186,31 @@ class Spectrum:
         outside = min(outside, allowed) if verdict else outside
         witness = self._ritz_vector(start, alphas, betas) if verdict is False else None
         return self._padded(self._whole_given(outside)), witness
+
+    def _sparse_bound(
+        self, target: float, rng: np.random.Generator
+    ) -> tuple[float, Array | None] | None:
+        """Prove a bound by a factorisation, if that is less work than Lanczos steps would be.
+
+        Where the target fails, the factors of a larger bound give the top eigenvectors.
+        """
+        if not target > self.estimate or not (sparse := self._negated()):
+            return None
+        room = target - self.estimate
+        steps = _STEPS_PER_ROOT * math.sqrt(max(self.estimate - self._lowest, room) / room)
+        step_work = _STEP_WORK + 2 * sparse.matrix.nnz + 4 * self._basis.size
+        if _FACTORINGS * sparse.work > min(steps, _MAX_LANCZOS_STEPS) * step_work:
+            return None
+        if not (found := sparse.least_shift(target - 0.75 * room, 0.7 * room)):
+            return None
+        bound, factors = found
+        if bound <= target:
+            return bound + factors.rounding, None
+        block = rng.standard_normal((self.order, min(_WITNESSES, self.spare)))
+        for _ in range(_INVERSE_STEPS):
+            block = orthonormal(self._project(factors.solve(block)))
+        vectors = np.linalg.eigh(matmul(block.T, self._apply(block)))[1]
+        return bound + factors.rounding, matmul(block, vectors[:, ::-1].copy())
 
     def _padded(self, bound: float) -> float:
         return bound + _ROUNDING * max(self._norm, abs(bound))

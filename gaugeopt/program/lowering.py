@@ -127,8 +127,8 @@ def _gauge(model: form.Model) -> Gauge[Any]:
     match model.gauge.norm:
         case form.GroupNorms(labels, weights):
             return GroupGauge(shape, labels, weights)
-        case form.Cone(diagonal=diagonal, trace=trace):
-            return ConeGauge(shape, diagonal, trace)
+        case form.Cone(sums=sums, face=face):
+            return ConeGauge(shape, sums, face)
         case form.Nuclear(views=views) if views:
             return MultiviewGauge(shape, views)
     return NuclearGauge(shape)
@@ -200,8 +200,10 @@ def solution_of(
         model.gauges, program.blocks, each(point.atoms), gauge_duals, strict=False
     ):
         values[gauge.variable] = block.frame.written_value(block.gauge.value(atoms))
-        units = block.frame.units
-        own[gauge.variable] = dual if units is None or block.fixed_size is None else dual / units**2
+        if isinstance(gauge.norm, form.Cone) and gauge.norm.sums:
+            assert isinstance(block.gauge, ConeGauge) and block.gauge.sums
+            dual = dual * block.gauge.sums.totals / gauge.norm.sums.totals
+        own[gauge.variable] = dual
     by_key, prices = {}, {}
     for term, dual in zip(program.terms, duals, strict=True):
         by_key[term.written.key] = term.as_written(dual)

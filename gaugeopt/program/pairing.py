@@ -55,7 +55,7 @@ def paired(
     gradients, fixed, value = list(each(found.gradient)), list(found.fixed_duals), found.fixed_value
     for j, (block, given) in enumerate(zip(program.blocks, held, strict=True)):
         if isinstance(block.gauge, ConeGauge) and given.size:
-            before, fixed[j] = fixed[j], given + block.penalty.slope
+            before, fixed[j] = fixed[j], given + block.held_slope
             gradients[j], added = block.gauge.shifted(gradients[j], fixed[j] - before)
             value += added
     gradients = list(map(formed, gradients))

@@ -204,6 +204,11 @@ class Program:
         return extras.fixed_size(self.gauge)
 
     @property
+    def held_slope(self) -> float:
+        """The slope, where the size is fixed, and the multipliers that fix it take the slope in."""
+        return 0.0 if self.fixed_size is None else self.penalty.slope
+
+    @property
     def size_limit(self) -> float:
         """The most that one block's gauge can be."""
         share = self.model.gauge.share if self.model.gauge else 0.0

@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
+from gaugeopt.gauges.protocols import Gauge
 from gaugeopt.losses.building import build_loss
 from gaugeopt.operators.maps import FreeMap, Operator, Whole
 from gaugeopt.operators.matrices import formed
@@ -78,6 +81,7 @@ def recession_program(scales: Scales) -> Program | None:
             own,
             terms=tuple(replace(term, operator=operator) for term, operator in pairs),
             cost=replace(slopes, ridge=ridge, matrix=own.cost.matrix, norm=own.cost.norm),
+            gauge=_without_sums(own.gauge),
             frame=Frame(),
         )
 
@@ -88,6 +92,14 @@ def _is_confined(block: Program) -> bool:
     """Test whether a block has no part in any ray."""
     is_limited = block.size_limit < math.inf or not block.gauge.shape[0]
     return bool(is_limited or block.cost.ridge or not block.penalty.is_linear)
+
+
+def _without_sums(gauge: Gauge[Any]) -> Gauge[Any]:
+    """Return the gauge of the directions, which are zero in the rows that have a fixed length."""
+    if not isinstance(gauge, ConeGauge) or not gauge.sums:
+        return gauge
+    index = np.flatnonzero(gauge.sums.labels >= 0)
+    return ConeGauge(gauge.shape, face=1.0 * (np.arange(gauge.shape[0])[:, None] == index))
 
 
 def _norm_of(block: Scales, weight: float) -> Term:

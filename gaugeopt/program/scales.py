@@ -292,6 +292,22 @@ class Scales:
         return sum(self._term_values.values()) + sum(self._other_values) or 1.0
 
     @cached_property
+    def reward(self) -> float:
+        """What the cost gains where points spread as far as limits on their distances allow.
+
+        That is far more than the size of one distance suggests.
+        """
+        program, gauge = self.program, self.program.model.gauge
+        if self._views:
+            return sum(block.reward for block in self._views)
+        spread = getattr(gauge.norm, "spread", math.inf) if gauge else math.inf
+        if spread == math.inf or program.cost.matrix is None:
+            return 0.0
+        probe = np.random.default_rng(0).standard_normal((program.gauge.shape[0], 1))
+        slope = np.vdot(probe, program.cost.matrix @ probe) / np.vdot(probe, probe)
+        return max(-float(slope) - program.penalty.slope, 0.0) * spread
+
+    @cached_property
     def resolutions(self) -> Array:
         """What each term, the remote loss, the cost and the penalty are compared with near zero.
 

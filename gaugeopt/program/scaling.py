@@ -25,6 +25,8 @@ from gaugeopt.program.units import diagonal_sizes, levels, profile
 from reductions import form
 from reductions.affine.evaluation import source_coefficients
 from reductions.arrays import Array, Matrix, Values
+from reductions.rewriting.faces import orthonormalised
+from reductions.rewriting.reach import is_centred
 
 _WORTHWHILE = 0.1
 """The origin moves only if that leaves at most this share of the data."""
@@ -274,16 +276,22 @@ def _between(operator: Operator, D: Matrix) -> Operator:
 
 
 def _with_congruence(program: Program, shares: list[Values] | None = None) -> Program:
-    """Even out the diagonal of a PSD variable, unless the model prices or holds its trace."""
+    """Even out the diagonal of a PSD variable, unless the model gives its rows one unit."""
     gauge, cost, h = program.gauge, program.cost, program.penalty
-    if not isinstance(gauge, ConeGauge) or gauge.trace or cost.ridge or not h.is_linear:
+    if not isinstance(gauge, ConeGauge) or cost.ridge or not h.is_linear or is_centred(gauge.face):
         return program
     assert program.model.gauge and isinstance(program.model.gauge.norm, form.Cone)
-    if program.model.gauge.share or (gauge.diagonal is None and h.slope and cost.matrix is None):
+    sums, is_priced = gauge.sums, h.slope and cost.matrix is None and gauge.fixed_size is None
+    if (
+        program.model.gauge.share
+        or is_priced
+        or (sums and np.sum(sums.labels >= 0) > len(sums.totals))
+    ):
         return program
-    squares = profile(
-        _natural_diagonal(program, shares) if gauge.diagonal is None else gauge.diagonal
-    )
+    diagonal = sums.spread(sums.totals) if sums else np.zeros(gauge.shape[0])
+    if not diagonal.all():
+        diagonal = np.where(diagonal > 0, diagonal, _natural_diagonal(program, shares))
+    squares = profile(diagonal)
     if squares is None:
         return program
     units = np.sqrt(squares)
@@ -303,9 +311,11 @@ def _with_congruence(program: Program, shares: list[Values] | None = None) -> Pr
             replace(t, operator=t.operator and _between(t.operator, D)) for t in program.terms
         ),
         cost=cost,
-        gauge=gauge
-        if gauge.diagonal is None
-        else replace(gauge, diagonal=gauge.diagonal / squares),
+        gauge=replace(
+            gauge,
+            sums=sums and replace(sums, totals=sums.totals / sums.added(squares)),
+            face=None if gauge.face is None else orthonormalised(units[:, None] * gauge.face),
+        ),
         penalty=form.Penalty(),
         size_bound=bound if ceilings is None else min(bound, float(np.sum(ceilings / squares))),
         frame=replace(program.frame, units=units),

@@ -132,8 +132,9 @@ class Evaluation:
         """For each of the program's penalties, the multipliers of its ball or of what it fixes."""
         balls = np.atleast_1d(self.problem.penalty.ball_price(self.point.sizes))
         duals = [np.array([price]) for price in balls]
-        for j, own in enumerate(self.fixed_duals):
-            duals[j] = own - self.problem.program.penalties[j].slope if own.size else duals[j]
+        blocks = self.problem.program.blocks
+        for j, (block, own) in enumerate(zip(blocks, self.fixed_duals, strict=True)):
+            duals[j] = own - block.held_slope if own.size else duals[j]
         return duals
 
     @cached_property
@@ -241,8 +242,8 @@ class SmoothProblem:
             parts.append(self.cost.matrix)
         if self.cost.ridge:
             parts.append(Sum(gauge.shape, [operand.as_matrix()], 2 * self.cost.ridge))
-        total = self.program.total(parts)
-        total, fixed_duals, fixed_value = extras.with_multipliers(gauge, total, point.atoms)
+        total, price = self.program.total(parts), self.penalty.price(point.sizes)
+        total, fixed_duals, fixed_value = extras.with_multipliers(gauge, total, point.atoms, price)
         if isinstance(total, Matrices):
             shifts = self.prices(point) / self.program.weights - (1 + self.penalty.extra)
             total = replace(total, shifts=shifts)

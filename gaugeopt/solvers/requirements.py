@@ -19,7 +19,7 @@ def surrogate_obstacle(model: Model) -> str | None:
     if not model.gauge or not has_factors(model) or model.gauge.norm.name == "multiview":
         return "a nuclear norm or a PSD variable"
     norm = model.gauge.norm
-    is_fixed = isinstance(norm, Cone) and (norm.diagonal is not None or norm.trace is not None)
+    is_fixed = isinstance(norm, Cone) and not norm.is_plain
     if is_fixed or not norm.penalty.is_linear or any(term.is_constraint for term in model.terms):
         return "a plain penalty and no constraints"
     if model.free:
@@ -85,7 +85,7 @@ def _smooth_obstacle(model: Model, options: Options, name: str) -> str | None:
     if name == "trust-region":
         is_plain = norm.name == "nuclear" and norm.penalty.is_linear
         return None if is_plain else '"trust-region" needs a nuclear norm, not raised to a power'
-    is_fixed = isinstance(norm, Cone) and (norm.diagonal is not None or norm.trace is not None)
+    is_fixed = isinstance(norm, Cone) and not norm.is_plain
     if is_fixed or norm.name == "multiview" or options.rank is not None:
         return f'"{name}" takes no multiview norm, fixed diagonal or trace, or rank cap'
     return None

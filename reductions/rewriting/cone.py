@@ -8,13 +8,33 @@ import scipy.sparse as sp
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Gather, Mix, Source
-from reductions.arrays import Array, accumulate, is_range
-from reductions.form import Cone, Gauge, Model, Piecewise, Rewritten, Solution, Term
+from reductions.affine.pieces import Block, Gather, Source
+from reductions.arrays import Array, accumulate
+from reductions.form import (
+    MAX_FACE,
+    Cone,
+    DiagonalSums,
+    Gauge,
+    Model,
+    Rewritten,
+    Solution,
+    Term,
+)
+from reductions.rewriting.listing import (
+    bare_items,
+    cone_blocks,
+    linear_constraints,
+    signs_of,
+    without_rows,
+)
 from reductions.rewriting.matrices import gradient_matrix
+from reductions.rewriting.reach import implied_limits, is_centred
 
 _SAME = 1e-12
 """Relative difference below which two constants that should be equal are taken to be."""
+
+_LENGTHS_TRIED = 4
+"""Rows of so many lengths are each tried as the shortest of a set of sums."""
 
 _Pin = tuple[Term, Array, Array]
 """A term, some of its rows, and multipliers that add at least one to each entry that they read."""
@@ -34,18 +54,14 @@ class _DiagonalRows:
         return np.diff(self.matrix.indptr)
 
 
-def _diagonal_rows(term: Term, variable: int, order: int) -> _DiagonalRows | None:
-    if not isinstance(term.loss, Piecewise) or not term.is_constraint:
-        return None
+def _diagonal_rows(term: Term, variable: int, order: int) -> _DiagonalRows:
     mixed = np.zeros(term.argument.size, bool)
     matrix = sp.csr_array((term.argument.size, order))
     for piece in term.argument.linear:
-        if not isinstance(piece, Gather | Mix):
-            return None
-        if piece.source.leaf != variable or not piece.source.is_bare:
-            mixed[piece.out] = True
+        is_read = piece.source.leaf == variable and not isinstance(piece, Block)
+        if not (read := bare_items(piece) if is_read else None):
+            mixed[slice(None) if isinstance(piece, Block) else piece.out] = True
             continue
-        read = piece.listed()
         on = read.rows == read.cols
         mixed[read.out[~on & (read.weights != 0)]] = True
         matrix += sp.csr_array((read.weights[on], (read.out[on], read.rows[on])), matrix.shape)
@@ -54,74 +70,71 @@ def _diagonal_rows(term: Term, variable: int, order: int) -> _DiagonalRows | Non
     return _DiagonalRows(term, index, matrix[index], -term.argument.to_array()[index])
 
 
-def _cones(model: Model) -> list[tuple[Gauge, Cone, int]]:
-    """Return the PSD blocks that hold nothing fixed yet, with their cones and orders."""
-    return [
-        (gauge, cone, model.variables[gauge.variable].shape[0])
-        for gauge in model.gauges
-        if isinstance(cone := gauge.norm, Cone) and cone.diagonal is None and cone.trace is None
-    ]
-
-
 def _all_diagonal_rows(model: Model, variable: int, order: int) -> list[_DiagonalRows]:
-    return [rows for t in model.terms_on(variable) if (rows := _diagonal_rows(t, variable, order))]
+    terms = linear_constraints(model, variable)
+    listed = (t for t in terms if not any(isinstance(p, Block) for p in t.argument.linear))
+    return [rows for t in listed if len((rows := _diagonal_rows(t, variable, order)).index)]
 
 
 def fix_on_factor(model: Model) -> Rewritten:
-    """Move equalities that fix the whole diagonal, or else the trace, into the gauge."""
-    candidates = (_fixed(model, *block) for block in _cones(model))
+    """Move equalities that fix the diagonal, the trace or other sums of it into the gauge."""
+    candidates = (_fixed(model, *block) for block in cone_blocks(model) if block[1].is_plain)
     return next(filter(None, candidates), None)
 
 
+def _disjoint_sums(rows: _DiagonalRows) -> tuple[Array, DiagonalSums]:
+    """Return rows that fix plain sums of separate entries, the shortest that cover the most."""
+    matrix, starts = rows.matrix, rows.matrix.indptr[:-1]
+    low, high = np.minimum.reduceat(matrix.data, starts), np.maximum.reduceat(matrix.data, starts)
+    is_even = (high - low <= _SAME * np.abs(low)) & (rows.limits * low > 0)
+    best = np.zeros(0, int)
+    for count in np.unique(rows.counts[is_even])[:_LENGTHS_TRIED]:
+        # Each entry goes to the shortest row of at least this length, which must win all its own.
+        index = np.flatnonzero(is_even & (rows.counts >= count))
+        index = index[np.argsort(rows.counts[index], kind="stable")]
+        owners = np.repeat(np.arange(len(index)), rows.counts[index])
+        won = owners[np.unique(matrix[index].indices, return_index=True)[1]]
+        index = index[np.bincount(won, minlength=len(index)) == rows.counts[index]]
+        best = index if rows.counts[index].sum() > rows.counts[best].sum() else best
+    labels = np.full(matrix.shape[1], -1)
+    labels[matrix[best].indices] = np.repeat(np.arange(len(best)), rows.counts[best])
+    return best, DiagonalSums(labels, rows.limits[best] / low[best])
+
+
 def _fixed(model: Model, own: Gauge, cone: Cone, order: int) -> Rewritten:
-    variable = own.variable
     if not cone.penalty.is_linear or own.share:
         return None
-    equalities = [
-        r for r in _all_diagonal_rows(model, variable, order) if r.term.loss.name == "equality"
+    every = _all_diagonal_rows(model, own.variable, order)
+    options = [(rows, *_disjoint_sums(rows)) for rows in every if rows.term.loss.name == "equality"]
+    # A few entries of fixed size are held too, as in the corner of a moment matrix.
+    options = [
+        (rows, chosen, sums)
+        for rows, chosen, sums in options
+        if sums.is_complete or (model.allows_blocks and 0 < np.sum(sums.labels >= 0) <= MAX_FACE)
     ]
-    for rows in equalities:
-        single = np.flatnonzero(rows.counts == 1)
-        entry, first = np.unique(rows.matrix[single].indices, return_index=True)
-        if is_range(entry, order):
-            chosen = single[first]
-            weights = rows.matrix[chosen].data
-            if ((diagonal := rows.limits[chosen] / weights) > 0).all():
-                fixed = replace(cone, diagonal=diagonal)
-                return _moved(
-                    model, rows.term, rows.index[chosen], weights, replace(own, norm=fixed)
-                )
-    for rows in equalities:
-        for row in np.flatnonzero(rows.counts == order):
-            weights = rows.matrix[[row]].data
-            trace = rows.limits[row] / weights[0]
-            if trace > 0 and np.ptp(weights) <= _SAME * abs(weights[0]):
-                gauge = replace(own, norm=replace(cone, trace=float(trace)))
-                return _moved(model, rows.term, rows.index[[row]], weights[:1], gauge)
-    return None
-
-
-def _moved(model: Model, term: Term, rows: Array, weights: Array, gauge: Gauge) -> Rewritten:
-    kept = np.setdiff1d(np.arange(term.argument.size), rows)
-    rest = replace(term, argument=algebra.consolidated(term.argument.select(kept.shape, kept)))
-    terms = tuple(rest if t is term else t for t in model.terms if t is not term or len(kept))
+    if not options:
+        return None
+    rows, chosen, sums = max(options, key=lambda own: (own[2].is_complete, len(own[1])))
+    smaller, kept = without_rows(model, rows.term, rows.index[chosen])
 
     def invert(solution: Solution) -> Solution:
-        dual = np.zeros(term.argument.size)
-        dual[kept] = solution.duals.get(term.key, 0.0)
-        dual[rows] = solution.gauge_duals[gauge.variable] / weights
-        return replace(solution, duals={**solution.duals, term.key: dual})
+        dual = np.zeros(rows.term.argument.size)
+        dual[kept] = solution.duals.get(rows.term.key, 0.0)
+        weights = rows.limits[chosen] / sums.totals
+        dual[rows.index[chosen]] = solution.gauge_duals[own.variable] / weights
+        return replace(solution, duals={**solution.duals, rows.term.key: dual})
 
-    return replace(model, terms=terms).with_gauge(gauge), invert
+    return smaller.with_gauge(replace(own, norm=replace(cone, sums=sums))), invert
 
 
 def bound_trace(model: Model) -> Rewritten:
-    """Bound the trace by the rows that limit a positive combination of diagonal entries.
+    """Bound the trace by the rows that limit the diagonal, at once or through other entries.
 
     The bound is for the certificate. A multiple of the trace that the cost's sparse part is sure
     to contain, by Gershgorin's theorem, also becomes the gauge's weight.
     """
-    bounded, blocks, pinned = model, _cones(model), []
+    blocks = [own for own in cone_blocks(model) if not (own[1].sums and own[1].sums.is_complete)]
+    bounded, pinned = model, []
     for block in blocks:
         bounded, pins = _bounded(bounded, *block)
         pinned += [(block[0], pins)] if pins else []
@@ -154,23 +167,28 @@ def _bounded(model: Model, gauge: Gauge, cone: Cone, order: int) -> tuple[Model,
     """Return the model with the bound, and the rows that make it zero, if it is."""
     variable, pins = gauge.variable, []
     bound, ceilings = np.inf, np.full(order, np.inf)
+    ceilings = cone.sums.spread(cone.sums.totals, np.inf) if cone.sums else ceilings
     for rows in _all_diagonal_rows(model, variable, order):
-        for sign in (1.0, -1.0) if rows.term.loss.name == "equality" else (1.0,):
-            if len(rows.index):
-                data, starts = sign * rows.matrix.data, rows.matrix.indptr[:-1]
-                least = np.minimum.reduceat(data, starts)
-                limits = np.maximum(sign * rows.limits, 0.0)
-                whole = (least > 0) & (rows.counts == order)
-                bound = (limits[whole] / least[whole]).min(initial=bound)
-                usable = np.repeat(least > 0, rows.counts)
-                each = np.repeat(limits, rows.counts)[usable] / data[usable]
-                np.minimum.at(ceilings, rows.matrix.indices[usable], each)
-                if (zero := (least > 0) & (limits == 0)).any():
-                    pins.append((rows.term, rows.index[zero], sign / least[zero]))
+        for sign in signs_of(rows.term):
+            data, starts = sign * rows.matrix.data, rows.matrix.indptr[:-1]
+            least = np.minimum.reduceat(data, starts)
+            limits = np.maximum(sign * rows.limits, 0.0)
+            whole = (least > 0) & (rows.counts == order)
+            bound = (limits[whole] / least[whole]).min(initial=bound)
+            usable = np.repeat(least > 0, rows.counts)
+            if cover := np.bincount(rows.matrix.indices[usable], minlength=order).min():
+                bound = min(bound, np.sum(limits[least > 0] / least[least > 0]) / cover)
+            each = np.repeat(limits, rows.counts)[usable] / data[usable]
+            np.minimum.at(ceilings, rows.matrix.indices[usable], each)
+            if (zero := (least > 0) & (limits == 0)).any():
+                pins.append((rows.term, rows.index[zero], sign / least[zero]))
+    spread, is_limited = np.inf, np.isfinite(ceilings)
+    if is_centred(cone.face) or (is_limited.any() and not is_limited.all()):
+        ceilings, spread = implied_limits(model, variable, ceilings, cone.face)
+    bound = float(min(bound, spread, ceilings.sum()))
     weight, linear = _trace_weight(model, variable, order)
     penalty = replace(cone.penalty, slope=cone.penalty.slope + weight)
-    bound = float(min(bound, ceilings.sum()))
-    cone = replace(cone, penalty=penalty, trace_bound=bound, ceilings=ceilings)
+    cone = replace(cone, penalty=penalty, trace_bound=bound, ceilings=ceilings, spread=spread)
     model = replace(model, linear=linear).with_gauge(replace(gauge, norm=cone))
     return model, [] if bound else pins
 

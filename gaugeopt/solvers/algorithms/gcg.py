@@ -65,7 +65,7 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
             return ending
         if ending := _handed_over(work, check):
             return ending
-        if work.choice.is_newton and steps <= _FEW_STEPS:
+        if work.choice.is_newton and not work.choice.sparse and steps <= _FEW_STEPS:
             _bound_past_rounding(work, check)
         chosen = schedule.advance(check, steps, work.choice.is_newton)
         evaluation = schedule.problem.updated(check.evaluation)

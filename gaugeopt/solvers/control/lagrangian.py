@@ -25,7 +25,7 @@ _GROWTH, _NEWTON_GROWTH = 3.0, 10.0
 """A term whose error does not fall by this factor in one update is made this much stiffer.
 Newton's method minds stiffness less."""
 
-_MAX_GROWTH = 1e10
+_MAX_GROWTH = 1e14
 
 _RESISTANCE, _STIFF = 3, 20.0
 """Constraints resist if so many updates barely help them, at this many times their stiffness."""
@@ -70,7 +70,7 @@ class Lagrangian:
                 / squares
             )
         rows = sum(len(t.offset) for t in self._program.terms if t.written.is_constraint)
-        return _FIRST_STIFFNESS * scales.objective / rows / squares
+        return _FIRST_STIFFNESS * max(scales.objective, scales.reward) / rows / squares
 
     def smooth_problem(self, extra: float) -> SmoothProblem:
         """Return the current smooth problem, with ``extra`` added to the gauge's weight."""

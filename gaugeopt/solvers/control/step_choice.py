@@ -12,6 +12,7 @@ from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.program.program import Point, Program
+from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import Array
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
@@ -29,6 +30,9 @@ _STEPS_AHEAD = 10
 _AT_ONCE = 15
 """It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
 
+_WORTH_A_LOOK = 200
+"""After so many quasi-Newton steps, a program is examined for a sparse Hessian."""
+
 _LITTLE = 5e6
 """A Newton step of this cost takes a few milliseconds."""
 
@@ -43,6 +47,7 @@ class StepChoice:
     def __init__(self, program: Program) -> None:
         self._program, self.is_newton = program, False
         self._spent, self._first, self._second = 0.0, 0.0, math.inf
+        self.sparse: Structure | None = None
 
     @property
     def costs_little(self) -> bool:
@@ -58,6 +63,11 @@ class StepChoice:
         if self._gauge is None:
             return None
         self._first, self._second = self._costs(point)
+        self.sparse = None
+        if self._second > _LITTLE and self._spent > _WORTH_A_LOOK * self._first and self._structure:
+            work = self._structure.work(point.rank, self._first)
+            if point.rank and work < self._second:
+                self._second, self.sparse = work, self._structure
         is_earned = self._spent >= _STEPS_AHEAD * self._second
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
@@ -65,6 +75,10 @@ class StepChoice:
     def record(self, steps: int) -> None:
         """Note the length of that search."""
         self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)
+
+    @cached_property
+    def _structure(self) -> Structure | None:
+        return Structure.of(self._program)
 
     @cached_property
     def _gauge(self) -> Curved | None:

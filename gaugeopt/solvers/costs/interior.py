@@ -85,7 +85,7 @@ def _measured(model: Model) -> Size:
             orders[sum(unknown.shape)] += 1
         else:
             orders[unknown.shape[0]] += 1
-            rows += 0 if norm.diagonal is None else len(norm.diagonal)
+            rows += len(norm.sums.totals) if norm.sums else 0
     for term in model.terms:
         loss, count = term.loss, term.argument.size
         if isinstance(loss, form.Semidefinite):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from gaugeopt.gauges.cone import ConeGauge
@@ -61,6 +62,17 @@ def _total(weights: Values, rows: Matrix) -> sp.csr_array:
     return _summing(weights, np.zeros(rows.shape[0], int), 1) @ rows
 
 
+def _face_basis(face: Array | None, order: int) -> sp.csr_array:
+    """Return columns that span a face. They are those of an identity, but for a few full rows."""
+    identity = sp.eye_array(order, format="csr")
+    if face is None:
+        return identity
+    pivots = scipy.linalg.qr(face.T, mode="r", pivoting=True)[1][: face.shape[1]]
+    others = np.delete(np.arange(order), pivots)
+    shares = sp.csr_array(np.linalg.solve(face[pivots].T, face[others].T))
+    return sp.csr_array(identity[:, others] - identity[:, pivots] @ shares)
+
+
 class Lifting:
     """Builds ``cone_program``. Every entry of it is near one at the program's natural sizes."""
 
@@ -108,12 +120,13 @@ class Lifting:
             size = _total(gauge.weights, lengths)
         elif isinstance(gauge, ConeGauge):
             order = gauge.shape[0]
-            X = builder.semidefinite(order, 1, scales.size / order)
-            size = _total(1.0, X[:: order + 1])
-            if gauge.diagonal is not None:
-                held = builder.require(X[:: order + 1], -gauge.diagonal)
-            elif gauge.trace is not None:
-                held = builder.require(size, -gauge.trace)
+            basis = _face_basis(gauge.face, order)
+            X = builder.semidefinite(basis.shape[1], 1, scales.size / order)
+            X = X if gauge.face is None else sp.kron(basis, basis, format="csr") @ X
+            size = _total(1.0, diagonal := X[:: order + 1])
+            if sums := gauge.sums:
+                rows = _summing(1.0, sums.labels + 1, len(sums.totals) + 1)[1:] @ diagonal
+                held = builder.require(rows, -sums.totals)
         else:
             size, X = self._nuclear(gauge.shape, scales.size)
         if block.cost.matrix is not None:

@@ -1,11 +1,14 @@
 """Improving the atoms and the free variables together, in a smooth chart."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.gauges import extras
+from gaugeopt.gauges.cone import ConeChart
 from gaugeopt.gauges.protocols import Chart, CurvedChart
 from gaugeopt.operators.operands import completed, kept_rows
 from gaugeopt.program.program import Point
@@ -15,6 +18,7 @@ from gaugeopt.solvers.control.step_choice import StepChoice
 from gaugeopt.solvers.numerics import lbfgs, newton
 from gaugeopt.solvers.steps.elimination import EliminatingChart, RegressionChart
 from gaugeopt.solvers.steps.second_order import Hessians
+from gaugeopt.solvers.steps.sparse_newton import SparseModel
 from reductions.arrays import Array
 
 _LEAST_DIAGONAL = 1e-14
@@ -91,7 +95,13 @@ def local_search(
         exact = lbfgs.Stop(
             _NEWTON_SHARE * stop.reduction, min(stop.iterations, _NEWTON_STEPS), halt
         )
-        models = Hessians(problem, curved, estimate)
+        models: Callable[[Array], newton.Quadratic]
+        if choice and choice.sparse and isinstance(curved, ConeChart):
+            models = partial(
+                SparseModel, choice.sparse, problem, curved, estimate, lambda: halt(start)
+            )
+        else:
+            models = Hessians(problem, curved, estimate)
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
     else:
         x, steps = lbfgs.minimise(function, start, estimate, replace(stop, halt=halt))

@@ -1,0 +1,134 @@
+"""Sparse symmetric factorisations, which solve, and which prove a matrix definite on a face."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from gaugeopt.operators.matrices import as_sparse
+from reductions.arrays import Array, Matrix
+
+_NARROW = 10
+"""A band with at most this many times the matrix's own entries needs no better order."""
+_PER_FILL, _PER_PRODUCT, _SETUP = 40.0, 0.15, 5e5
+"""The work, in passes over a number, for each entry and product of the band, and for the rest."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factorisation:
+    """L D L' for a matrix in the given ``order``, with the equations of a face beside it.
+
+    ``images`` holds the matrix's inverse times the face's directions.
+    """
+
+    lu: Any
+    order: Array
+    face: Array | None
+
+    def _whole(self, block: Array) -> Array:
+        solution = np.empty(block.shape)
+        solution[self.order] = self.lu.solve(block[self.order])
+        return solution
+
+    @cached_property
+    def _across(self) -> tuple[Array, Array]:
+        """The inverse times the face's directions N, and N' times that."""
+        assert self.face is not None
+        images = self._whole(self.face)
+        return images, self.face.T @ images
+
+    def solve(self, block: Array) -> Array:
+        """Apply the inverse of the matrix's restriction to the face."""
+        solution = self._whole(block)
+        if self.face is None:
+            return solution
+        images, core = self._across
+        return np.asarray(solution - images @ np.linalg.solve(core, self.face.T @ solution))
+
+    @cached_property
+    def _upper(self) -> Any:
+        return self.lu.U
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether every negative direction is one that the face leaves out (Haynsworth)."""
+        pivots = self._upper.diagonal()
+        if not (np.array_equal(self.lu.perm_r, self.lu.perm_c) and np.isfinite(pivots).all()):
+            return False
+        negative = np.count_nonzero(pivots < 0)
+        if self.face is None or not 0 < negative <= self.face.shape[1]:
+            return not negative
+        return bool(negative == np.count_nonzero(np.linalg.eigvalsh(self._across[1]) < 0))
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the norm of the change in the matrix for which the factors are exact."""
+        upper = abs(self._upper)
+        sums = upper.T @ (upper @ np.ones(upper.shape[0]) / upper.diagonal())
+        return float(np.finfo(float).eps * np.diff(upper.indptr).max() ** 0.5 * sums.max())
+
+
+class SparseSymmetric:
+    """A sparse symmetric matrix on the directions orthogonal to ``face``.
+
+    ``work`` is that of one factorisation in a band, which a better order seldom exceeds.
+    """
+
+    def __init__(self, matrix: Matrix, face: Array | None = None) -> None:
+        self._face, size = face, matrix.shape[0]
+        self.matrix = sp.csr_array(matrix)
+        pattern = sp.csr_array(abs(self.matrix) + sp.eye_array(size))
+        self._order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        places = np.argsort(self._order)
+        widths = places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1]) + 1.0
+        self._is_narrow = widths.sum() <= _NARROW * pattern.nnz
+        # The products follow the heights of the band's columns, which one long row barely raises.
+        starts = np.bincount((places - widths + 1).astype(int), minlength=size)
+        heights = np.cumsum(starts) - np.arange(size)
+        self.fill, self._products = float(widths.sum()), float(heights @ (1.0 * heights))
+        self.work = self.work_at(1)
+
+    def work_at(self, width: int) -> float:
+        """Return the work where each entry is a block of this order."""
+        return _SETUP + _PER_FILL * self.fill * width**2 + _PER_PRODUCT * self._products * width**3
+
+    @staticmethod
+    def of(matrix: Matrix, face: Array | None) -> SparseSymmetric | None:
+        """Return None unless the matrix is made of sparse parts."""
+        found = as_sparse(matrix)
+        return None if found is None else SparseSymmetric(found, face)
+
+    @cached_property
+    def _permuted(self) -> sp.csc_array:
+        return sp.csc_array(self.matrix[self._order][:, self._order])
+
+    def factored(self, shift: Array | float) -> Factorisation | None:
+        """Factor with ``shift`` added to the diagonal. Return None at a pivot of zero."""
+        added = np.broadcast_to(shift, len(self._order))[self._order]
+        matrix = sp.csc_array(self._permuted + sp.diags_array(added))
+        matrix.indices, matrix.indptr = (
+            matrix.indices.astype(np.intc),
+            matrix.indptr.astype(np.intc),
+        )
+        ordering = "NATURAL" if self._is_narrow else "MMD_AT_PLUS_A"
+        try:
+            lu = splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return None
+        return Factorisation(lu, self._order, self._face)
+
+    def least_shift(self, lowest: float, step: float) -> tuple[float, Factorisation] | None:
+        """Return the first of lowest + step (0, 1, 4, 16, ...) that makes the matrix definite."""
+        largest, rise = float(abs(self.matrix).sum(axis=1).max()) or 1.0, 0.0
+        while rise < 16 * (largest + abs(lowest)) < math.inf:
+            if (found := self.factored(lowest + rise)) and found.is_definite:
+                return lowest + rise, found
+            rise = 4 * rise or max(step, np.finfo(float).eps * largest)
+        return None
