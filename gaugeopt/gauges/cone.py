@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from gaugeopt.gauges.factored import (
     NEGLIGIBLE,
     RankOneAtoms,
+    dense_polar,
     for_each_column,
     product_jacobian,
     spectral_polar,
@@ -16,10 +17,11 @@ from gaugeopt.gauges.factored import (
 )
 from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.gauges.retraction import Retraction, row_dots
+from gaugeopt.gauges.shrinking import EigenShrinker
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.explicit import compact
 from gaugeopt.operators.inertia import SparseSymmetric
-from gaugeopt.operators.matrices import Projected, Sum, for_products
+from gaugeopt.operators.matrices import Projected, Sum, for_products, formed
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
@@ -199,6 +201,8 @@ class ConeGauge(RankOneAtoms):
             probe = np.random.default_rng(0).standard_normal((self.shape[0], 1))
             level = np.linalg.norm(matmul(bare, probe)) / np.linalg.norm(probe)
             gradient = Projected(bare, self.face, float(level))
+        if search.is_dense:
+            return dense_polar(-formed(gradient), self.reweighted(atoms, 0 * atoms.s), False)
         spectrum = Spectrum(
             lambda block: -matmul(gradient, block),
             atoms.U,
@@ -213,6 +217,9 @@ class ConeGauge(RankOneAtoms):
         image = matmul(gradient, probes) + price * probes
         squares = row_dots(image, image) / _PROBES
         return np.sqrt(squares + 0.3 * squares.mean())[:, None]
+
+    def shrinker(self, curvature: Values) -> EigenShrinker:
+        return EigenShrinker(curvature, self.face, self.rescaled)
 
     def thresholded(self, matrix: Array, threshold: float) -> LowRank:
         """Return the proximal point of ``threshold`` times the gauge, on the face."""

@@ -4,7 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from gaugeopt.gauges.protocols import A, CurvedChart, Gauge
+from gaugeopt.gauges.protocols import A, CurvedChart, Gauge, Shrinker
 from reductions.arrays import Array, Matrix, Values
 
 
@@ -69,6 +69,14 @@ class Curved(Protocol):
     """A gauge that Newton's method can take."""
 
     def curved_chart(self, atoms: Any) -> CurvedChart[Any]: ...
+
+
+@runtime_checkable
+class Shrinkable(Protocol):
+    """A gauge with a proximal map, which the spectral back end needs."""
+
+    def shrinker(self, curvature: Values) -> Shrinker:
+        """Its metric follows the entries' positive ``curvature`` as far as the gauge allows."""
 
 
 def normalised(gauge: Gauge[A], atoms: A) -> A:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gaugeopt.gauges.protocols import Curvature, Polar, Search
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.eigen import largest_eigenvalue
 from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
@@ -138,3 +139,11 @@ def spectral_polar(
         prove,
         vectors.shape[1] >= spectrum.spare,
     )
+
+
+def dense_polar(matrix: Array, nothing: LowRank, squared: bool) -> Polar[LowRank]:
+    """Return the same for a dense matrix, from all its eigenvalues, with no candidates."""
+    value, bound = (
+        float(np.sqrt(max(v, 0.0))) if squared else v for v in largest_eigenvalue(matrix)
+    )
+    return Polar(nothing, value, value, lambda target, thorough: (bound, None))

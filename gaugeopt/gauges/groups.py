@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gaugeopt.gauges.protocols import Curvature, Expansion, Kinks, Polar, Search
+from gaugeopt.gauges.shrinking import GroupShrinker
 from gaugeopt.operators.designs import NARROW
 from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import formed, rows_of
@@ -104,6 +105,9 @@ class GroupGauge:
             lambda target, thorough: (top * _ROUNDING, None),
             len(best) < count,
         )
+
+    def shrinker(self, curvature: Values) -> GroupShrinker:
+        return GroupShrinker(self, curvature)
 
     def chart(self, atoms: GroupAtoms) -> "GroupChart":
         return GroupChart(self, atoms)

@@ -8,13 +8,16 @@ import numpy as np
 from gaugeopt.gauges.factored import (
     NEGLIGIBLE,
     RankOneAtoms,
+    dense_polar,
     for_each_column,
     product_jacobian,
     spectral_polar,
     thin_qr,
 )
 from gaugeopt.gauges.protocols import Expansion, Polar, Search
+from gaugeopt.gauges.shrinking import SingularShrinker
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
@@ -100,6 +103,9 @@ class NuclearGauge(RankOneAtoms):
     def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         flip = self.shape[0] < self.shape[1]
         tall, wide = (gradient.T, gradient) if flip else (gradient, gradient.T)
+        if search.is_dense:
+            tall = formed(tall)
+            return dense_polar(matmul(tall.T, tall), self.start(search.rng), squared=True)
 
         def oriented(matrix: LowRank) -> LowRank:
             return matrix.T if flip else matrix
@@ -112,6 +118,9 @@ class NuclearGauge(RankOneAtoms):
         spectrum = Spectrum(lambda block: matmul(wide, matmul(tall, block)), oriented(atoms).V)
         previous = None if search.previous is None else oriented(search.previous).V
         return spectral_polar(spectrum, previous, search, to_atoms, squared=True)
+
+    def shrinker(self, curvature: Values) -> SingularShrinker:
+        return SingularShrinker(self.shape)
 
     def thresholded(self, matrix: Array, threshold: float) -> LowRank:
         """Return the proximal point of ``threshold`` times the gauge."""

@@ -35,7 +35,8 @@ Curvature = Callable[[Operand], Parts]
 class Search(Generic[A]):
     """How hard to look for atoms.
 
-    ``previous`` holds the last search's candidates, to start from.
+    ``previous`` holds the last search's candidates, to start from. A search that
+    ``is_dense`` may form the gradient, and wants the polar's exact value and no candidates.
     """
 
     count: int
@@ -43,6 +44,7 @@ class Search(Generic[A]):
     previous: A | None
     rng: np.random.Generator
     expired: Expired
+    is_dense: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +150,36 @@ class CurvedChart(Chart[A_co], Protocol[A_co]):
 
     def expansion(self, x: Array, gradient: Array, price: Values) -> Expansion:
         """``gradient`` is the loss's in the operand's entries."""
+
+
+class Decomposition(Protocol):
+    """A matrix as orthogonal parts with these ``sizes``. Its gauge adds up ``weights`` times them.
+
+    A size is negative where no multiple of the part is allowed. A proximal map of any function of
+    the gauge takes each size to a target, and leaves the parts as they are.
+    """
+
+    @property
+    def sizes(self) -> Array: ...
+
+    @property
+    def weights(self) -> Values: ...
+
+    def matrix(self, targets: Array) -> Array: ...
+
+    def atoms(self, targets: Array) -> Any:
+        """Return the same as an allowed point, which meets what the gauge holds fixed."""
+
+
+class Shrinker(Protocol):
+    """Takes apart the dense matrices of one solve, each of which is near the last."""
+
+    @property
+    def metric(self) -> Values:
+        """The weight of each entry in the distance, with a mean of about one."""
+
+    def decomposed(self, matrix: Array, level: float, slack: float) -> Decomposition:
+        """``level`` is the threshold of a linear penalty. The parts may miss by ``slack``."""
 
 
 class Gauge(Protocol[A]):

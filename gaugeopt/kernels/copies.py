@@ -1,7 +1,7 @@
 """The passes that a splitting method makes over each copy of its variable.
 
-Row i of a copy reads entry ``cells[i]`` of the variable. Weights and offsets hold one number for
-each row, or one for all.
+Row i of a copy reads entry ``cells[i]`` of the variable. Weights, offsets and the roots of the
+stiffnesses hold one number for each row, or one for all. A state is in units of those roots.
 """
 
 from numba import types
@@ -10,37 +10,55 @@ from gaugeopt.kernels.compiling import INDICES, OUT_VECTOR, VECTOR, kernel
 from reductions.arrays import Array
 
 
-@kernel(INDICES, VECTOR, VECTOR, types.float64, VECTOR, VECTOR, OUT_VECTOR)
+@kernel(INDICES, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, OUT_VECTOR)
 def reflect(
-    cells: Array, weights: Array, offset: Array, scale: float, x: Array, state: Array, out: Array
+    cells: Array, weights: Array, offset: Array, roots: Array, x: Array, state: Array, out: Array
 ) -> None:
-    """Write the rows at the mirror image of the state in x."""
-    w, b = len(weights) > 1, len(offset) > 1
+    """Write the mirror image of the state in the rows at x."""
+    w, b, k = len(weights) > 1, len(offset) > 1, len(roots) > 1
     for i in range(len(cells)):
-        out[i] = scale * (2 * weights[i * w] * x[cells[i]] - state[i]) + offset[i * b]
+        out[i] = 2 * (weights[i * w] * x[cells[i]] + offset[i * b]) - state[i] / roots[i * k]
 
 
-@kernel(VECTOR, types.float64, types.float64, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
+@kernel(VECTOR, types.float64, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
 def advance(
-    offset: Array,
-    scale: float,
-    relaxation: float,
-    reflected: Array,
-    nearest: Array,
-    state: Array,
-    step: Array,
+    roots: Array, relaxation: float, reflected: Array, nearest: Array, state: Array, step: Array
 ) -> None:
-    """Move the state by the gap between the nearest rows and the variable."""
-    b = len(offset) > 1
+    """Move the state by the gap between the nearest rows and those of the variable."""
+    k = len(roots) > 1
     for i in range(len(state)):
-        gap = (nearest[i] - (reflected[i] + offset[i * b]) / 2) / scale - state[i] / 2
-        step[i] = relaxation * gap
-        state[i] += relaxation * gap
+        step[i] = relaxation * (roots[i * k] * (nearest[i] - reflected[i] / 2) - state[i] / 2)
+        state[i] += step[i]
 
 
-@kernel(INDICES, VECTOR, VECTOR, OUT_VECTOR)
-def collect(cells: Array, weights: Array, state: Array, total: Array) -> None:
-    """Add each row of a copy to the entry that it reads."""
-    w = len(weights) > 1
+@kernel(INDICES, VECTOR, VECTOR, VECTOR, OUT_VECTOR)
+def collect(cells: Array, weights: Array, factors: Array, rows: Array, total: Array) -> None:
+    """Add each row, times its weight and its factor, to the entry that it reads."""
+    w, k = len(weights) > 1, len(factors) > 1
     for i in range(len(cells)):
-        total[cells[i]] += weights[i * w] * state[i]
+        total[cells[i]] += weights[i * w] * factors[i * k] * rows[i]
+
+
+@kernel(INDICES, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
+def anchor(
+    cells: Array,
+    weights: Array,
+    offset: Array,
+    curvature: Array,
+    lower: Array,
+    upper: Array,
+    steps: Array,
+    x: Array,
+    slopes: Array,
+) -> None:
+    """Move x to the proximal point of a piecewise loss, and write the loss's slopes there.
+
+    ``steps`` holds the step length of each entry of x, or one for all.
+    """
+    w, b, k, t = len(weights) > 1, len(offset) > 1, len(curvature) > 1, len(steps) > 1
+    low, high = len(lower) > 1, len(upper) > 1
+    for i in range(len(cells)):
+        weight, step = weights[i * w], steps[cells[i] * t]
+        row, give = weight * x[cells[i]] + offset[i * b], 1 / curvature[i * k]
+        slopes[i] = min(max(row / (give + weight * weight * step), lower[i * low]), upper[i * high])
+        x[cells[i]] -= step * weight * slopes[i]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import expit, logsumexp, wrightomega, xlogy
 
 from gaugeopt.losses.hessians import Coupling, Hessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK
@@ -11,6 +11,8 @@ from reductions.arrays import Array, Values
 
 _MIN_CURVATURE = 1e-4
 """Keeps the preconditioner bounded where the predictions are confident."""
+_NEWTON_STEPS, _SETTLED = 60, 1e-8
+"""A proximal map stops after a step this short, which leaves an error of its square."""
 
 
 def _negative_entropy(probabilities: Array) -> Array:
@@ -45,6 +47,17 @@ class LogisticLoss:
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]
+
+    def nearest(self, r: Array, stiffness: Values) -> Array:
+        """Solve u + a sigmoid(u) = v. From the side of the inflection, no step overshoots."""
+        a, v = self.weights / stiffness, r - self.tilt / stiffness
+        u = np.clip(0.0, v - a, v)
+        for _ in range(_NEWTON_STEPS):
+            p = expit(u)
+            u -= (step := (u + a * p - v) / (1 + a * p * (1 - p)))
+            if np.abs(step).max() <= _SETTLED:
+                break
+        return np.asarray(u)
 
     def conjugate(self, y: Array) -> float:
         p = (y - self.tilt) / self.weights
@@ -87,6 +100,20 @@ class SoftmaxLoss:
 
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]
+
+    def nearest(self, r: Array, stiffness: float) -> Array:
+        """Solve u + a exp(u - L) = v by Wright's omega, and find L = log(sum(exp(u))) from below."""
+        a = (self.weights / stiffness)[:, None]
+        v = (r - self.tilt / stiffness).reshape(-1, self.width)
+        level = logsumexp(v, axis=1, keepdims=True) - a
+        for _ in range(_NEWTON_STEPS):
+            moves = wrightomega(v + np.log(a) - level)
+            slopes = moves / (1 + moves)
+            step = (moves.sum(axis=1, keepdims=True) - a) / slopes.sum(axis=1, keepdims=True)
+            level += step
+            if np.abs(step).max() <= _SETTLED:
+                break
+        return np.asarray(v - moves + step * slopes).ravel()
 
     def conjugate(self, y: Array) -> float:
         p = self._probabilities(y)

@@ -63,6 +63,10 @@ class ClippedSquares:
     def value(self, r: Array) -> float:
         return self.evaluate(r)[0]
 
+    def nearest(self, r: Array, stiffness: Values) -> Array:
+        envelope = ClippedSquares(1 / (1 / self.stiffness + 1 / stiffness), self.lower, self.upper)
+        return np.asarray(r - envelope.evaluate(r)[1] / stiffness)
+
     def conjugate(self, y: Array) -> float:
         if not (self.is_quadratic or _within(y, self.lower, self.upper)):
             return np.inf

@@ -60,3 +60,11 @@ class PooledLoss(Protocol):
 
         ``squares`` are those of the rows' variable parts.
         """
+
+
+@runtime_checkable
+class Proximal(Protocol):
+    """A loss with a proximal map of its own. Any other has an envelope, whose gradient gives it."""
+
+    def nearest(self, r: Array, stiffness: Values) -> Array:
+        """Return the u that minimises f(u) + stiffness |u - r|^2 / 2."""

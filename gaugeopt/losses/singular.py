@@ -44,6 +44,8 @@ def spectral_norm(matrix: Array) -> float:
 
 def decomposed(matrix: Array) -> LowRank:
     """Return the singular value decomposition. Small values have less orthogonal vectors."""
+    if not matrix.size:
+        return LowRank(matrix[:, :0], np.zeros(0), matrix.T[:, :0])
     wide = _wide(matrix)
     values, vectors = _refined(wide)
     order = np.argsort(-values)[: np.count_nonzero(values > _NEGLIGIBLE * values.max())]

@@ -14,7 +14,7 @@ from gaugeopt.solvers.algorithms.interior import interior
 from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.algorithms.rank_one import RankOneStep
 from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
-from gaugeopt.solvers.algorithms.splitting import splittable, splitting
+from gaugeopt.solvers.algorithms.spectral import spectral
 from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.endings import Doubts
@@ -34,6 +34,7 @@ _PART_SHARE = 0.3
 Method = Callable[[Workspace, Doubts], Ending]
 _METHODS: dict[str, Method] = {
     "gcg": conditional_gradient,
+    "spectral": spectral,
     "interior": interior,
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
     "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
@@ -79,15 +80,13 @@ class Engine:
             program = scaled(program, monitor.expired)
         elif program.cost.ridge:
             program = lower(program.model, expand_ridges=False)
-        parts = None if is_mm else splittable(program, options)
-        method = partial(splitting, parts=parts) if parts else None
         try:
             if start is None and not (is_mm or options.callback or options.max_iters is not None):
                 start = self._start_from_parts(program, monitor)
             ending = (
                 self._majorise(program, monitor, start)
                 if is_mm
-                else self._descend(program, options, monitor, start, method)
+                else self._descend(program, options, monitor, start)
             )
             best = monitor.best if ending.status == "optimal" or ending.stalled else None
             if best and not is_mm and (means := missed_means(program, best.point.free)) is not None:
@@ -98,22 +97,21 @@ class Engine:
             if not monitor.best:
                 raise
             ending = INTERRUPTED
-        name = "mm" if is_mm else "splitting" if parts else monitor.finder
+        name = "mm" if is_mm else monitor.finder
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
 
     def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
         """Solve each independent part in silence. Ctrl-C keeps what they have reached."""
-        options = replace(self._silent(_PART_SHARE * self.options.tol), algorithm="structured")
-        may_split = self.options.algorithm in ("auto", "structured")
+        options = self._silent(_PART_SHARE * self.options.tol)
+        if self.options.algorithm in ("auto", "structured", "spectral"):
+            options = replace(options, algorithm=self.options.algorithm)
 
         def solve(part: Program) -> tuple[Ending, Iterate]:
             own = Monitor(options, 1, self.started, lambda progress: None)
             if monitor.is_interrupted:
                 own.interrupt()
-            readings = splittable(part, options) if may_split else None
-            method = partial(splitting, parts=readings) if readings else None
             try:
-                ending = self._descend(part, options, own, None, method)
+                ending = self._descend(part, options, own, None)
             except KeyboardInterrupt:
                 if not own.best:
                     raise
@@ -129,19 +127,14 @@ class Engine:
         return Options("gcg", tol, None, own.time_limit, own.rank, seed=own.seed)
 
     def _descend(
-        self,
-        program: Program,
-        options: Options,
-        monitor: Monitor,
-        start: WarmStart | None,
-        method: Method | None = None,
+        self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
     ) -> Ending:
         model = program.model  # A majorant is convex, though its model is not.
         choice = choose(model, options) if model.is_convex else Choice("gcg", "")
         doubts = self._diagnosis(program)
         work, name = Workspace(program, options, monitor, start), choice.first
         work.successors = set(choice.allowed)
-        method = method or _METHODS.get(options.variant) or _METHODS[name]
+        method = _METHODS.get(options.variant) or _METHODS[name]
         try:
             monitor.begin(name)
             while (ending := method(work, doubts)).successor:

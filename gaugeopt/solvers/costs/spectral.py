@@ -1,15 +1,115 @@
-"""Whether a model suits the spectral back end."""
+"""Whether a model suits the spectral back end, and what a step would cost there.
 
+Work is counted in passes over a number, each of which takes about a nanosecond.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from reductions import form, memory
 from reductions.form import Model
+from reductions.lowrank import LowRank
+
+_HIGH_RANK, _LEAST_RANK = 0.1, 24
+"""A rank is high from this share of the side. Below the least, the factors cost little anyway."""
+_LEAST_SIDE = 100
+"""Below this order, a projection is quick on the factors too."""
+_PRODUCT, _EIGEN, _ENTRY = 0.05, 0.1, 20.0
+"""A dense step's work over side^2 length, over side^3, and for each entry and row."""
+_GRADIENT = 0.5
+"""The work of a gradient in the factors, for each atom and each row or entry of the factors."""
+_GRADIENTS_PER_STEP = 15.0
+"""At a high rank, the factors need about this many gradients to do what one dense step does."""
+_BYTES_PER_ROW = 200.0
+_LITTLE = 2e5
+"""A step that is hardly noticed."""
+
+
+def _rows(model: Model) -> int:
+    return sum(term.argument.size for term in model.terms)
+
+
+def _entries(model: Model) -> int:
+    return sum(unknown.size for unknown in model.variables.values())
+
+
+def _matrices(model: Model) -> list[tuple[int, int, int]]:
+    """Return the position, side and length of each block that is decomposed."""
+    return [
+        (j, min(shape := model.variables[gauge.variable].shape), max(shape))
+        for j, gauge in enumerate(model.gauges)
+        if not isinstance(gauge.norm, form.GroupNorms)
+    ]
+
+
+def step_work(model: Model) -> float:
+    cubic = sum(_PRODUCT * m * m * n + _EIGEN * m**3 for _, m, n in _matrices(model))
+    return cubic + _ENTRY * (_entries(model) + _rows(model))
+
+
+def costs_little(model: Model) -> bool:
+    return step_work(model) <= _LITTLE
+
+
+def _is_high(rank: float, side: int) -> bool:
+    return rank >= max(_HIGH_RANK * side, _LEAST_RANK)
+
+
+def has_high_rank(atoms: Any) -> bool:
+    blocks = getattr(atoms, "blocks", [atoms])
+    return any(isinstance(X, LowRank) and _is_high(X.rank, min(X.shape)) for X in blocks)
+
+
+def suits(model: Model, ranks: Sequence[float]) -> bool:
+    """Test whether dense steps beat the factors, where the blocks have these ranks."""
+    blocks = [(ranks[j], m, n) for j, m, n in _matrices(model)]
+    if not any(_is_high(rank, m) for rank, m, _ in blocks):
+        return False
+    gradient = _GRADIENT * sum(rank * (_rows(model) + m + n) for rank, m, n in blocks)
+    return step_work(model) <= _GRADIENTS_PER_STEP * gradient
+
+
+def needs_dense(model: Model) -> bool:
+    """Test for a further nuclear norm of the one variable, which factors cannot evaluate."""
+    is_alone = model.gauge and model.gauge.norm.name == "nuclear" and not model.free
+    return bool(is_alone) and any(isinstance(term.loss, form.Nuclear) for term in model.terms)
+
+
+def _is_projection(model: Model) -> bool:
+    """Test for a PSD variable near a whole matrix of data, with nothing to keep its rank low."""
+    if not model.gauge or not isinstance(cone := model.gauge.norm, form.Cone) or model.free:
+        return False
+    order = model.variables[model.gauge.variable].shape[0]
+    holds_trace = cone.sums is not None and len(cone.sums.totals) == 1
+    if order < _LEAST_SIDE or holds_trace or cone.penalty != form.Penalty() or model.linear.linear:
+        return False
+    return any(
+        term.loss.name in ("squares", "norm")
+        and not term.is_constraint
+        and term.argument.size == order**2
+        and term.argument.offset.uniform() is None
+        for term in model.terms
+    )
 
 
 def obstacle(model: Model) -> str | None:
     """Say what the back end needs and the model lacks, or return None."""
-    return "to be built"
+    parts = [*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges)]
+    for part in parts:
+        if isinstance(part, form.Remote | form.Concave) or getattr(part, "views", None):
+            return f"a proximal map, which the {part.name} term lacks"
+    entries = _entries(model)
+    if not memory.fits(size := _BYTES_PER_ROW * (entries + _rows(model))):
+        return f"a smaller problem: {entries:,} dense entries would take about {size / 1e9:,.1f} GB"
+    return None
 
 
 def reason_to_start(model: Model) -> str | None:
     """Say why it should run first, or return None."""
+    if needs_dense(model):
+        return "a second nuclear norm needs the dense matrix at every step"
+    if _is_projection(model):
+        return "the nearest PSD matrix to a whole table seldom has a low rank"
     return None
 
 

@@ -46,7 +46,7 @@ KINDS = ["exact", "squares", "robust", "huber, floor", "noise ball", "norm balls
 @pytest.mark.parametrize("kind", KINDS)
 def test_matches_clarabel_in_any_unit(kind):
     result = assert_solves(model(kind))
-    assert result.algorithm == "splitting"
+    assert result.algorithm == "spectral"
     large = gaugeopt.solve(model(kind, 1e6), algorithm="structured")
     factor = 1e12 if kind == "norm balls" else 1e6
     assert large.certified and large.value == pytest.approx(factor * result.value, rel=2e-4)
@@ -90,4 +90,4 @@ def test_rows_of_very_different_weights_hold_alike():
     misfit = T - rng.normal(size=SHAPE)
     band = [1e3 * misfit <= 200, 1e-3 * misfit >= -2e-4]
     result = assert_solves(cp.Problem(cp.Minimize(sum(map(cp.normNuc, unfoldings(T)))), band))
-    assert result.algorithm == "splitting"
+    assert result.algorithm == "spectral"

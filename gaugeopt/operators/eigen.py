@@ -1,0 +1,50 @@
+"""Dense symmetric eigenproblems, at no more cost than the part of the answer that is wanted."""
+
+import numpy as np
+import scipy.linalg
+
+from reductions.arrays import Array
+
+_LEAST_STAGED = 64
+"""Below this order, one call to LAPACK is quicker than three."""
+_BLOCK = 64
+"""The columns of workspace that let LAPACK work in blocks."""
+_ROUNDING = 16 * np.finfo(float).eps
+"""The error of a computed eigenvalue, relative to the matrix's norm."""
+
+
+class Eigen:
+    """All the eigenvalues, in rising ``values``, and the eigenvectors on demand.
+
+    The matrix is overwritten, and its precision is kept. It is reduced to a tridiagonal one, whose
+    eigenvectors are turned back only if they are asked for.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self._reflectors: tuple[Array, Array] | None = None
+        if len(matrix) < _LEAST_STAGED:
+            values, self._vectors = np.linalg.eigh(matrix)
+        else:
+            (reduce,) = scipy.linalg.get_lapack_funcs(("sytrd",), (matrix,))
+            packed, *bands, scales, _ = reduce(matrix.T, 1, _BLOCK * len(matrix), True)
+            self._reflectors = packed[1:, :-1], scales
+            try:
+                values, self._vectors = scipy.linalg.eigh_tridiagonal(*bands)
+            except np.linalg.LinAlgError:  # Older SciPy's driver can fail on a tight cluster.
+                values, self._vectors = scipy.linalg.eigh_tridiagonal(*bands, lapack_driver="stev")
+        self.values: Array = values.astype(float)
+
+    def vectors(self, which: Array) -> Array:
+        """Return the eigenvectors of the marked values."""
+        vectors = self._vectors[:, which]
+        if self._reflectors and vectors.size:
+            (turn,) = scipy.linalg.get_lapack_funcs(("ormqr",), (vectors,))
+            room = _BLOCK * (len(vectors) + 2 * _BLOCK)
+            vectors[1:] = turn("L", "N", *self._reflectors, vectors[1:], room)[0]
+        return vectors
+
+
+def largest_eigenvalue(matrix: Array) -> tuple[float, float]:
+    """Return it as computed, and an upper bound that allows for rounding."""
+    values = np.linalg.eigvalsh(matrix)
+    return float(values[-1]), float(values[-1] + _ROUNDING * np.abs(values).max())

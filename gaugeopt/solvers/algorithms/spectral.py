@@ -1,0 +1,121 @@
+"""Proximal steps on dense matrices, for solutions of high rank."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gaugeopt.certificates import rays
+from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges import extras
+from gaugeopt.program.program import Point
+from gaugeopt.solvers.control.endings import Doubts
+from gaugeopt.solvers.control.monitor import Ending, Iterate
+from gaugeopt.solvers.control.rounds import Rounds
+from gaugeopt.solvers.costs import spectral as costs
+from gaugeopt.solvers.spectral.dual import DualAscent
+from gaugeopt.solvers.spectral.judging import checked
+from gaugeopt.solvers.spectral.layout import Layout
+from gaugeopt.solvers.spectral.splitting import Splitting
+from gaugeopt.solvers.workspace import Workspace
+from reductions.arrays import Array
+
+_RUNAWAY = Ending("user_limit", "The iterates grow without limit.", True)
+
+Method = DualAscent | Splitting
+
+
+def spectral(work: Workspace, doubts: Doubts) -> Ending:
+    """Take a round of steps, check the point, and repeat."""
+    monitor, rounds = work.monitor, Rounds(work.options.tol)
+    if not monitor.best and (ending := _ending(work, doubts, rounds, _first_check(work))):
+        return ending
+    method = _method(work, may_ascend=True)
+    while True:
+        try:
+            method.advance(rounds.goal, rounds.steps, monitor.expired)
+        except KeyboardInterrupt:
+            if method.error == math.inf:
+                raise
+            monitor.interrupt()
+        check = checked(work, method.pair())
+        rounds.note(method.error, check)
+        ending = _ending(work, doubts, rounds, check)
+        if handed := _handed_back(work, rounds, check, ending):
+            return handed
+        if ending:
+            return ending
+        if rounds.is_slow and isinstance(method, DualAscent):
+            work.hand_over("spectral", "", check)
+            method, rounds = _method(work, may_ascend=False), Rounds(work.options.tol)
+        for block in method.blocks:
+            block.discount = rounds.discount
+
+
+def _first_check(work: Workspace) -> Check:
+    """Judge the start. One of high rank is an earlier solution, which may pass as it is."""
+    evaluation, search = work.schedule.problem.evaluate(work.point), work.search()
+    search = replace(search, is_dense=costs.has_high_rank(work.point.atoms))
+    return work.certifier.check(evaluation, search, work.settle, work.monitor.wants_bounds)
+
+
+def _method(work: Workspace, may_ascend: bool) -> Method:
+    layout = Layout(work.scales, work.point)
+    duals = _first_duals(work, layout)
+    ascent = DualAscent.of(layout, duals) if may_ascend else None
+    return ascent or Splitting(layout, duals, work.monitor.expired)
+
+
+def _first_duals(work: Workspace, layout: Layout) -> list[Array]:
+    """Return a multiplier for each piece: zero, unless the point has some history."""
+    zeros = [np.zeros(piece.map.rows) for piece in layout.pieces]
+    if (
+        work.point.rank == work.program.gauge.start(work.rng).s.size
+        and len(work.monitor.history) <= 1
+    ):
+        return zeros
+    at = work.schedule.problem.evaluate(work.point)
+    # Continuation leaves a gradient that is as large as its own higher price.
+    pull = float(at.alignment @ at.point.atoms.s)
+    share = at.price * at.point.size / pull if pull > at.price * at.point.size > 0 else 1.0
+    given = [
+        y if t.nonsmooth is None else m
+        for t, y, m in zip(
+            work.program.terms, at.duals, work.schedule.lagrangian.multipliers.terms, strict=True
+        )
+    ]
+    given += [at.gauge_duals[j] for j in layout.held]
+    given += [p.loss.stiffness * p.rows(layout.start) for p in layout.pieces[len(given) :]]
+    return [share * y for y in given]
+
+
+def _ending(work: Workspace, doubts: Doubts, rounds: Rounds, check: Check) -> Ending | None:
+    """Record a check, and look into a solve that may have no solution."""
+    polish, residual = work.polish, check.primal.residual
+    unproved = max(residual, 0.0 if check.is_bounded_away else check.gap)
+    goes_on = check.is_done and costs.costs_little(work.program.model) and polish.goes_on(unproved)
+    ending = work.monitor.record(Iterate.of(check), goes_on)
+    if goes_on:
+        rounds.aim(polish.goal / unproved)
+    if not ending and rays.is_remote(check.evaluation.point, work.scales, rays.REMOTE**3):
+        ending = _RUNAWAY
+    is_stuck = ending.stalled if ending else rounds.is_slow and not check.is_done
+    if (is_stuck or polish.is_spent) and residual > polish.goal:
+        ending = doubts.if_resisting() or ending
+    return (doubts.if_running_away() if is_stuck else None) or ending
+
+
+def _handed_back(
+    work: Workspace, rounds: Rounds, check: Check, ending: Ending | None
+) -> Ending | None:
+    """Pass the point to the factors, if they should do better from here."""
+    if "gcg" not in work.successors or check.is_done or (ending and not ending.stalled):
+        return None
+    is_stalled = bool(ending) or rounds.is_hopeless
+    reason = work.density.reason_to_leave_dense(check, is_stalled)
+    if not reason:
+        return None
+    handed = work.hand_over("gcg", reason, check)
+    # The factors' proofs need atoms that are orthogonal to the last digit.
+    work.point = Point(extras.normalised(work.program.gauge, work.point.atoms), work.point.free)
+    return handed
