@@ -13,7 +13,7 @@ from reductions.arrays import Array
 
 _FIRST_RUNS = (2, 2, 3)
 """Steps before the first changes, while the stiffness may be far off."""
-_PACE = 1.25
+_PACE = 1.1
 """Each change waits until the runs have grown by this factor, so that the steps converge."""
 _MOST_CHANGE, _DAMPING = 10.0, 0.7
 """One change is this power of the ratio, and at most this factor."""
