@@ -49,7 +49,9 @@ def dual_lbfgs(A, optimum):
 
     try:
         options = {"ftol": 0, "gtol": 0}
-        scipy.optimize.minimize(dual, np.zeros(len(A)), jac=True, method="L-BFGS-B", options=options)
+        scipy.optimize.minimize(
+            dual, np.zeros(len(A)), jac=True, method="L-BFGS-B", options=options
+        )
     except StopIteration:
         return len(values)
     raise RuntimeError("L-BFGS stopped short of the optimum.")

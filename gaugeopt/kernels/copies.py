@@ -62,3 +62,37 @@ def anchor(
         row, give = weight * x[cells[i]] + offset[i * b], 1 / curvature[i * k]
         slopes[i] = min(max(row / (give + weight * weight * step), lower[i * low]), upper[i * high])
         x[cells[i]] -= step * weight * slopes[i]
+
+
+@kernel(VECTOR, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR, OUT_VECTOR)
+def measure(
+    roots: Array, rows: Array, state: Array, last_rows: Array, multiplier: Array, squares: Array
+) -> None:
+    """Update the last rows and multiplier. Write the squares of their changes, then their own."""
+    k = len(roots) > 1
+    moved_rows = moved_multiplier = in_rows = in_multiplier = 0.0
+    for i in range(len(state)):
+        root = roots[i * k]
+        pull = root * rows[i] - state[i]
+        moved_rows += (root * (rows[i] - last_rows[i])) ** 2
+        moved_multiplier += (pull - multiplier[i] / root) ** 2
+        in_rows += (root * rows[i]) ** 2
+        in_multiplier += pull**2
+        last_rows[i], multiplier[i] = rows[i], root * pull
+    squares[0], squares[1] = moved_rows, moved_multiplier
+    squares[2], squares[3] = in_rows, in_multiplier
+
+
+@kernel(VECTOR, VECTOR, VECTOR, OUT_VECTOR)
+def restate(roots: Array, rows: Array, multiplier: Array, state: Array) -> None:
+    """Write the state that stands for these rows and this multiplier."""
+    k = len(roots) > 1
+    for i in range(len(state)):
+        state[i] = roots[i * k] * rows[i] - multiplier[i] / roots[i * k]
+
+
+@kernel(INDICES, VECTOR, VECTOR, OUT_VECTOR)
+def pick(cells: Array, weights: Array, x: Array, rows: Array) -> None:
+    w = len(weights) > 1
+    for i in range(len(cells)):
+        rows[i] = weights[i * w] * x[cells[i]]

@@ -27,7 +27,6 @@ class Balance:
     def __init__(self, count: int) -> None:
         self._runs, self._due = 0, 1.0
         self._tilts, self._drift = np.zeros(count), 0.0
-        self._before: list[tuple[Array, Array]] = []
 
     @property
     def run(self) -> int | None:
@@ -41,25 +40,14 @@ class Balance:
             self._due = math.floor(_PACE * self._runs)
         return is_due
 
-    def factors(self, rows: list[Array], pulls: list[Array]) -> Array:
-        """Return the changes, and take the copies' rows and multipliers to their new units."""
-        now = list(zip(rows, pulls, strict=True))
-        before = self._before or [(np.zeros(1),) * 2] * len(now)
-        moves = np.array(
-            [
-                list(map(np.linalg.norm, map(np.subtract, *own)))
-                for own in zip(now, before, strict=True)
-            ]
-        ).reshape(-1, 2)
+    def factors(self, moves: Array) -> Array:
+        """Return the changes, given how far each copy's rows and multipliers have moved."""
         common = _change(*np.linalg.norm(moves, axis=0))
         drift = np.clip(self._drift + common, -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT))
         own = np.array([_change(*pair) for pair in moves]) - common
         tilts = np.clip(self._tilts + own / 2, -math.log(_MOST_TILT), math.log(_MOST_TILT))
         factors = np.exp(drift - self._drift + tilts - self._tilts)
-        self._drift, self._tilts, self._before = drift, tilts, now
-        for (r, y), factor in zip(now, factors, strict=True):
-            r *= math.sqrt(factor)
-            y /= math.sqrt(factor)
+        self._drift, self._tilts = drift, tilts
         return np.asarray(factors)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.losses import penalty
 from gaugeopt.losses.norms import GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
@@ -21,6 +22,7 @@ from gaugeopt.program.program import Point, Term
 from gaugeopt.program.scales import Scales, positive
 from gaugeopt.solvers.spectral.maps import Map, Mixes, Picks, simplest
 from reductions.arrays import Array, Values, collapsed, dense
+from reductions.lowrank import LowRank
 
 _PRECISION = 1e-8
 """How exact a proximal map must be for the steps. The certificate does not rest on it."""
@@ -40,7 +42,10 @@ class Piece:
         return isinstance(self.loss, ClippedSquares) and self.loss.is_quadratic
 
     def rows(self, x: Array) -> Array:
-        return np.asarray(self.map.apply(x) + self.offset)
+        rows = self.map.apply(x)
+        if np.ndim(self.offset) or self.offset:
+            rows += self.offset
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,14 @@ class Pair:
     balls: tuple[float, ...]
 
 
+def _spread(block: Scales, atoms: Atoms) -> float:
+    """Return how many times a block's norm is a typical weight of its atoms, or is likely to be."""
+    even = math.sqrt(max(min(block.program.gauge.shape), 1))
+    if not isinstance(atoms, LowRank) or not atoms.rank:
+        return even
+    return max(float(np.linalg.norm(atoms.s) / np.median(atoms.s)), even)
+
+
 class Layout:
     """Minimise the ``pieces`` + ``cost``'x + the penalties of the blocks, which lie at ``spans``.
 
@@ -71,6 +84,7 @@ class Layout:
         self.spans = list(map(slice, [0, *ends], ends))
         self.split, self.length = ends[-1], ends[-1] + program.free_length
         self.start = self.flat(start)
+        self.spread = max(map(_spread, scales.blocks, each(start.atoms)))
         self.cost = np.zeros(self.length)
         self.cost[self.split :] = program.cost.free
         if program.cost.matrix is not None:

@@ -34,7 +34,9 @@ class Picks:
         return len(self.cells)
 
     def apply(self, x: Array) -> Array:
-        return np.asarray(self.weights * x.take(self.cells))
+        rows = np.empty(self.rows)
+        copies.pick(self.cells, parameter(self.weights), x, rows)
+        return rows
 
     def collect(self, y: Values, total: Array, factors: Values = 1.0) -> None:
         """Add the adjoint at ``factors * y`` to a total."""
@@ -89,6 +91,8 @@ Map = Picks | Mixes
 
 def simplest(mixes: Mixes, length: int) -> Map:
     """Return the map as `Picks`, if each of its rows reads at most one entry."""
+    if not length:
+        return mixes
     A = mixes.operator
     if isinstance(A, Whole) and not (A.transposed or mixes.free):
         return Picks.of_span(0, math.prod(A.shape), A.scale)

@@ -47,12 +47,24 @@ class Copy:
         A = piece.map
         self._picks = A if isinstance(A, Picks) else Picks.of_span(0, A.rows)
         self._reflected = np.empty(A.rows)
+
+    def start(self, x: Array, y: Array, state: Array) -> None:
+        self._rows, self._multiplier, self.state = self.piece.rows(x), y, state
         self.stiffen(1.0)
 
+    def measured(self, x: Array) -> Array:
+        """Note the rows and the multiplier at x. Return how far each has moved, and its length."""
+        squares = np.zeros(4)
+        noted = self.piece.rows(x), self.state, self._rows, self._multiplier
+        copies.measure(parameter(self.roots), *noted, squares)
+        return np.sqrt(squares)
+
     def stiffen(self, factor: float) -> None:
+        """Change the stiffness, and write the state for the rows and multiplier last noted."""
         self.level *= factor
         self.stiffness = self.level * self.metric
         self.roots = np.sqrt(self.stiffness)
+        copies.restate(parameter(self.roots), self._rows, self._multiplier, self.state)
 
     def reflected(self, x: Array) -> Array:
         """Return the argument of the proximal map, which the next call overwrites."""
@@ -85,9 +97,8 @@ class Splitting:
         self._spans = list(map(slice, ends, ends[1:]))
         self._state, self._changes = np.empty(ends[-1]), np.empty((RUN, ends[-1]))
         for copy, span in zip(self._copies, self._spans, strict=True):
-            piece, copy.state = copy.piece, self._state[span]
-            y = given[piece] if piece in given else piece.map.apply(pull)
-            copy.state[:] = copy.roots * piece.rows(layout.start) - y / copy.roots
+            y = given[copy.piece] if copy.piece in given else copy.piece.map.apply(pull)
+            copy.start(layout.start, y, self._state[span])
         self._threads = max(min(threads.parts_for(ends[-1]), len(self._copies)), 1)
         self._balance, self._size = Balance(len(self._copies)), 0.0
         self._stiffen()
@@ -96,7 +107,7 @@ class Splitting:
         """Yield each at the stiffness that prices its rows' own size at a share of the objective."""
         layout = self._layout
         pieces = [p for p in layout.pieces if not (p.is_quadratic or p in self._fit.anchors)]
-        worth = layout.scales.objective / (len(pieces) + len(self.blocks))
+        worth = layout.scales.objective / (len(pieces) + len(self.blocks)) * layout.spread
         for piece in pieces:
             yield Copy(piece, 1 / piece.sizes, worth / piece.map.rows)
         for block in self.blocks:
@@ -105,6 +116,7 @@ class Splitting:
                 yield Copy(piece, block.metric, worth / block.norm**2)
 
     def _stiffen(self) -> None:
+        self._leap: Array | None = None
         self._fit.stiffen([(copy.piece.map, copy.stiffness) for copy in self._copies])
         self._pull = self._layout.quadratic[1].copy()
         for copy in self._copies:
@@ -135,35 +147,38 @@ class Splitting:
         self._each(advance)
         return float(np.linalg.norm(change))
 
-    def _rebalance(self) -> None:
+    def _restiffen(self) -> None:
         """Change the stiffnesses, and keep the point and the multipliers as they are."""
         x = self._variable()
-        rows = [copy.roots * copy.piece.rows(x) for copy in self._copies]
-        pulls = [r - copy.state for r, copy in zip(rows, self._copies, strict=True)]
-        factors = self._balance.factors(rows, pulls)
-        for copy, r, y, factor in zip(self._copies, rows, pulls, factors.tolist(), strict=True):
-            np.subtract(r, y, out=copy.state)
-            copy.stiffen(factor)
-        self._size = min(math.hypot(*map(np.linalg.norm, side)) for side in (rows, pulls))
+        measures = np.array([copy.measured(x) for copy in self._copies]).reshape(-1, 4)
+        self._size = float(np.linalg.norm(measures[:, 2:], axis=0).min())
+        factors = self._balance.factors(measures[:, :2])
+        for copy, own in zip(self._copies, factors, strict=True):
+            copy.stiffen(float(own))
         self._stiffen()
+
+    def _run(self, steps: int, goal: float, halt: Callable[[], bool]) -> bool:
+        """Take a few steps, and extrapolate from them. Return False if there is reason to stop."""
+        for change in self._changes[:steps]:
+            length, leap, self._leap = self._step(change), self._leap, None
+            if leap is not None and length > self._last:
+                # The extrapolation did harm, which no plain step can.
+                self._state -= leap + change
+                length = self._step(change)
+            self._last, self.error = length, length / self._size if self._size else math.inf
+            if self.error <= goal or halt() or not math.isfinite(length):
+                return False
+        self._leap = extrapolation(self._changes[:steps])
+        self._state += self._leap
+        return True
 
     def advance(self, goal: float, steps: int, halt: Callable[[], bool]) -> None:
         """Take about so many steps, or fewer if the error falls to the goal."""
-        leap = None
         for _ in range(max(steps // RUN, 1)):
-            for k, change in enumerate(self._changes[: self._balance.run or RUN]):
-                length = self._step(change)
-                if leap is not None and not k and length > self._last:
-                    # The extrapolation did harm, which no plain step can.
-                    self._state -= leap + change
-                    length = self._step(change)
-                self._last, self.error = length, length / self._size if self._size else math.inf
-                if self.error <= goal or halt() or not math.isfinite(length):
-                    return
-            self._state += (leap := extrapolation(self._changes[: k + 1]))
+            if not self._run(self._balance.run or RUN, goal, halt):
+                break
             if self._balance.is_due():
-                self._rebalance()
-                leap = None
+                self._restiffen()
 
     def pair(self) -> Pair:
         """Return the blocks' proximal points, and the multipliers that go with them."""
