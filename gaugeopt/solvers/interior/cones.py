@@ -1,10 +1,8 @@
 """Cones for QICS that take many blocks at once. Its own go block by block, in Python.
 
 The methods are those of its symmetric cones. The scaling of Nesterov and Todd is the map T with
-T z = T^-T s, which is called the scaled point. QICS has "invnt" for T'T, and "nt" for its inverse.
+T z = T^-T s, which is called the scaled point. QICS has "invnt" for T'T.
 """
-
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,22 +11,23 @@ from qics.cones.base import SymCone
 from gaugeopt.kernels.products import matmul
 from gaugeopt.solvers.interior.conic import triangle
 from gaugeopt.solvers.interior.schur import Congruence
-from reductions.arrays import Array, dense
+from reductions.arrays import Array, Matrix
 
 Point = list[Array]
 """How QICS passes a cone's entries: one column, in a list."""
 
 _SHORT = 0.75
 """A short step stops at this share of the way to the boundary, so that the next can be longer."""
+_FULL = 0.1
+"""A column with this share of its entries costs a sparse product more than a dense one."""
 
 
 class _Cones(SymCone):
-    """``rows`` holds the equalities' coefficients on these entries. ``nu`` is the cones' rank."""
+    """``nu`` is the cones' rank. A kind's ``rows`` are the equalities' coefficients on it."""
 
-    def __init__(self, rows: sp.csr_array, centre: Array, nu: int) -> None:
+    def __init__(self, centre: Array, nu: int) -> None:
         self.dim, self.type, self.nu = [len(centre)], ["r"], nu
-        self._centre, self._height = centre, rows.shape[0]
-        self._s = self._z = centre
+        self._centre = self._s = self._z = centre
 
     def get_init_point(self, out: Point) -> Point:
         out[0][:, 0] = self._centre
@@ -56,11 +55,8 @@ class _Cones(SymCone):
     def get_dual_feas(self) -> bool:
         return True
 
-    def nt_prod_ip(self, out: Point, direction: Point) -> None:
-        out[0][:, 0] = self._weighted(direction[0][:, 0], inverse=True)
-
     def invnt_prod_ip(self, out: Point, direction: Point) -> None:
-        out[0][:, 0] = self._weighted(direction[0][:, 0], inverse=False)
+        out[0][:, 0] = self._weighted(direction[0][:, 0])
 
     def comb_dir(self, out: Point, ds: Point, dz: Point, target: float) -> None:
         out[0][:, 0] = self._corrected(ds[0][:, 0], dz[0][:, 0], target)
@@ -69,18 +65,15 @@ class _Cones(SymCone):
         length = 1 / max(-self._least_change(ds[0][:, 0], dz[0][:, 0]), 1.0)
         return length * (_SHORT + (1 - _SHORT) * length)
 
-    def invnt_congr(self, unused: Any) -> Array:
-        matrix = self._schur()
-        # QICS retries a failed Cholesky factorisation for ever, if a number is not finite.
-        if not np.isfinite(matrix.sum()):
-            raise FloatingPointError("The Schur complement overflows.")
-        return matrix
+    def add_half_schur(self, out: Array) -> None:
+        """Add a matrix that gives ``rows`` T'T ``rows``' when its transpose is added."""
+        raise NotImplementedError
 
     def _rescale(self) -> None:
         raise NotImplementedError
 
-    def _weighted(self, x: Array, inverse: bool) -> Array:
-        """Return T'T x, or apply the inverse of that."""
+    def _weighted(self, x: Array) -> Array:
+        """Return T'T x."""
         raise NotImplementedError
 
     def _corrected(self, ds: Array, dz: Array, target: float) -> Array:
@@ -89,10 +82,6 @@ class _Cones(SymCone):
 
     def _least_change(self, ds: Array, dz: Array) -> float:
         """Return the least eigenvalue of either step, relative to its point."""
-        raise NotImplementedError
-
-    def _schur(self) -> Array:
-        """Return ``rows`` T'T ``rows``'."""
         raise NotImplementedError
 
 
@@ -106,7 +95,7 @@ class SecondOrderCones(_Cones):
         )
         centre = np.zeros(lengths.sum())
         centre[self._first] = 1.0
-        super().__init__(rows, centre, len(lengths))
+        super().__init__(centre, len(lengths))
         self._rows, self._J = rows, 2 * centre - 1
 
     def _sums(self, x: Array) -> Array:
@@ -137,9 +126,8 @@ class SecondOrderCones(_Cones):
         self._w = (s + self._J * z) / np.sqrt(2 + 2 * self._sums(s * z))
         self._eta = np.sqrt(self._radii[0] / self._radii[1])
 
-    def _weighted(self, x: Array, inverse: bool) -> Array:
-        w, eta = (self._J * self._w, 1 / self._eta) if inverse else (self._w, self._eta)
-        return np.asarray(eta**2 * (2 * w * self._sums(w * x) - self._J * x))
+    def _weighted(self, x: Array) -> Array:
+        return np.asarray(self._eta**2 * (2 * self._w * self._sums(self._w * x) - self._J * x))
 
     def _corrected(self, ds: Array, dz: Array, target: float) -> Array:
         w, eta, J = self._w, self._eta, self._J
@@ -161,15 +149,24 @@ class SecondOrderCones(_Cones):
 
         return min(map(least, (self._s, self._z), (ds, dz), self._radii))
 
-    def _schur(self) -> Array:
+    def add_half_schur(self, out: Array) -> None:
         is_alone = self._sums(np.ones(len(self._J))) == 1
-        weights = sp.diags_array(self._eta**2 * np.where(is_alone, 1.0, -self._J))
-        matrix = dense(self._rows @ weights @ self._rows.T)
+        weights = sp.diags_array(self._eta**2 * np.where(is_alone, 0.5, -self._J / 2))
+        _add_product(self._rows @ weights, self._rows, out)
         if len(index := np.flatnonzero(~is_alone)):
-            layout = (2**0.5 * self._eta * self._w)[index], (index, self._labels[index])
+            layout = (self._eta * self._w)[index], (index, self._labels[index])
             images = self._rows @ sp.csr_array(layout, shape=(len(is_alone), self.nu))
-            matrix += dense(images @ images.T)
-        return matrix
+            _add_product(images, images, out)
+
+
+def _add_product(left: Matrix, right: Matrix, out: Array) -> None:
+    """Add left right', multiplying the columns that are nearly full as dense ones."""
+    left, right = sp.csc_array(left), sp.csc_array(right)
+    if (is_full := np.diff(right.indptr) > _FULL * len(out)).any():
+        out += matmul(left[:, is_full].toarray(), right[:, is_full].toarray().T)
+        left, right = left[:, ~is_full], right[:, ~is_full]
+    product = (left @ right.T).tocoo()
+    out[product.row, product.col] += product.data
 
 
 def _times(*factors: Array) -> Array:
@@ -186,7 +183,7 @@ class SemidefiniteCones(_Cones):
     def __init__(self, rows: sp.csr_array, order: int, count: int) -> None:
         self._triangle, self._count = triangle(order), count
         centre = self._triangle.packed(np.eye(order))
-        super().__init__(rows, np.tile(centre, count), order * count)
+        super().__init__(np.tile(centre, count), order * count)
         columns, self._shares = rows.tocsc(), []
         for k in range(count):
             own = sp.csr_array(columns[:, k * len(centre) : (k + 1) * len(centre)])
@@ -207,11 +204,11 @@ class SemidefiniteCones(_Cones):
         self._levels = np.sqrt(squares)
         self._R = _times(S, vectors) / self._levels[:, None] ** 0.5
         self._inverse = _times(Z, product, vectors) / self._levels[:, None] ** 1.5
-        self._W, self._W_inverse = (_times(R, R.mT) for R in (self._R, self._inverse))
 
-    def _weighted(self, x: Array, inverse: bool) -> Array:
-        W = self._W_inverse if inverse else self._W
-        return self._vector(_times(W, self._matrices(x), W))
+    def _weighted(self, x: Array) -> Array:
+        """Going through W would round away the small eigenvalues."""
+        R = self._R
+        return self._vector(_times(R, _times(R.mT, self._matrices(x), R), R.mT))
 
     def _least_change(self, ds: Array, dz: Array) -> float:
         pairs = (self._inverse, ds), (self._R, dz)
@@ -225,9 +222,10 @@ class SemidefiniteCones(_Cones):
         goal *= 2 / (self._levels[:, None] + self._levels[:, :, None])
         return self._vector(_times(self._inverse, goal, self._inverse.mT)) - self._z
 
-    def _schur(self) -> Array:
-        matrix = np.zeros((self._height,) * 2)
-        for (used, share), W in zip(self._shares, self._W, strict=True):
-            if share:
-                matrix[np.ix_(used, used) if len(used) < len(matrix) else ...] += share.half(W)
-        return np.asarray(matrix + matrix.T)
+    def add_half_schur(self, out: Array) -> None:
+        for (used, share), W in zip(self._shares, _times(self._R, self._R.mT), strict=True):
+            if share and len(used) == len(out):
+                share.add_half(W, out)
+            elif share:
+                share.add_half(W, own := np.zeros((len(used),) * 2))
+                out[np.ix_(used, used)] += own

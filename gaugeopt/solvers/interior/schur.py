@@ -51,9 +51,8 @@ class Congruence:
         self._matrices = own.unpacked(rows[self._full].toarray())
         self._counted = np.where(is_full, 0.5, 1.0)[:, None]
 
-    def half(self, W: Array) -> Array:
-        """Return a matrix that gives the share when its transpose is added."""
-        out = np.zeros((self._rows.shape[0],) * 2)
+    def add_half(self, W: Array, out: Array) -> None:
+        """Add a matrix that gives the share when its transpose is added."""
         self._add_stars(W, out)
         order, step = len(W), 8 * _CHUNK // W.size + 1
         for k in range(0, len(self._full), step):
@@ -62,7 +61,6 @@ class Congruence:
             twice = matmul(once.reshape(-1, order), W).reshape(matrices.shape)
             products = matmul(self._rows, self._triangle.packed(twice).T)
             out[:, self._full[k : k + step]] += self._counted * products
-        return out
 
     def _add_stars(self, W: Array, out: Array) -> None:
         count, W = len(self._centres), 2**0.5 * W  # The kernel's products are of degree two in W.

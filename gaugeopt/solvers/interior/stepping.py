@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
 from gaugeopt.solvers.interior.conic import ConeProgram, Pair
+from gaugeopt.solvers.interior.system import NewtonSystem
 
 _MAX_STEPS = 150
 """Three times what a hard problem takes."""
@@ -38,7 +39,6 @@ class _Model(qics.Model):
 
     def _preprocess(self, *unused: Any) -> None:
         self.A_T, self.G_T, self.G_inv = sp.csr_array(self.A.T), self.G, -np.ones((self.n, 1))
-        self.A_invG_views = [None] * len(self.cones)
 
 
 def _solver(program: ConeProgram) -> Any:
@@ -50,7 +50,9 @@ def _solver(program: ConeProgram) -> Any:
         cones.append(SemidefiniteCones(program.M[:, span], order, count))
     model = _Model(program.c[:, None], program.M, -program.q[:, None], cones=cones)
     limits = dict.fromkeys(("tol_gap", "tol_feas", "tol_infeas", "tol_ip"), _ROUNDING)
-    return qics.Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
+    solver = qics.Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
+    solver.stepper.kktsolver = NewtonSystem(model)
+    return solver
 
 
 def steps(program: ConeProgram) -> Iterator[Step]:
