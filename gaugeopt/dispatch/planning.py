@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from gaugeopt.options import Options
+from gaugeopt.solvers.costs import interior
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
 from reductions.affine.folding import constant_value
@@ -145,7 +146,11 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
     is_projected = any(isinstance(term.loss, ConvexSet) for term in model.terms)
     is_conic = is_projected or not (size.order or all(term.is_smooth for term in model.terms))
-    return is_conic and not model.gauges
+    return is_conic and not model.gauges and not _starts_inside(model)
+
+
+def _starts_inside(model: Model) -> bool:
+    return not interior.obstacle(model) and bool(interior.reason_to_start(model))
 
 
 def _refused(size: Footprint, obstacle: UnsupportedProblem) -> Plan:

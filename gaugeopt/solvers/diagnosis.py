@@ -5,7 +5,7 @@ a ray. So each question gets a program of its own, which is solved once, when it
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -20,7 +20,11 @@ from gaugeopt.program.recession import recession_program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.scaling import scaled
 from gaugeopt.solvers.algorithms.gcg import Variation, conditional_gradient
+from gaugeopt.solvers.algorithms.interior import Verdict, interior
 from gaugeopt.solvers.control.monitor import Ending, Monitor
+from gaugeopt.solvers.control.pace import Pace
+from gaugeopt.solvers.costs import interior as costs
+from gaugeopt.solvers.costs.choice import may_run
 from gaugeopt.solvers.workspace import Workspace
 from reductions.reduction import Reduction
 
@@ -49,6 +53,9 @@ class _NoDoubts:
 
     def if_running_away(self) -> None:
         return None
+
+    def by_interior(self) -> "_NoDoubts":
+        return self
 
 
 def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) -> Ending | None:
@@ -86,46 +93,57 @@ def _ray_verdict(work: Workspace, check: Check) -> Ending | None:
     return _UNBOUNDED if rays.is_ray(check.evaluation.point, work.scales) else None
 
 
+@dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """The `Doubts` about one program. ``constraints`` returns its problem without the objective."""
+    """The `Doubts` about one program. ``constraints`` returns its problem without the objective.
 
-    def __init__(
-        self,
-        program: Program,
-        constraints: Callable[[], Reduction],
-        options: Options,
-        started: float,
-    ) -> None:
-        self._program, self._constraints, self._started = program, constraints, started
-        self._options = options
+    Its searches start on the back end that is ``first``.
+    """
+
+    program: Program
+    constraints: Callable[[], Reduction]
+    options: Options
+    started: float
+    first: str = "gcg"
+
+    def by_interior(self) -> "Diagnosis":
+        return replace(self, first="interior")
 
     def _workspace(self, program: Program, tol: float) -> Workspace:
-        options = Options(
-            "gcg", tol, _ITERATIONS, self._options.time_limit, seed=self._options.seed
-        )
-        return Workspace(
-            program, options, Monitor(options, 1, self._started, lambda row: None), None
-        )
+        options = Options("gcg", tol, _ITERATIONS, self.options.time_limit, seed=self.options.seed)
+        monitor = Monitor(options, 1, self.started, lambda row: None)
+        return Workspace(program, options, monitor, None)
+
+    def _search(self, work: Workspace, verdict: Verdict) -> Ending:
+        """Search, and give up where the solve itself would soon be handed over."""
+        model = self.program.model
+        if not model.is_convex or not may_run("interior", model, self.options):
+            return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
+        if self.first == "interior" and not (found := interior(work, _NoDoubts(), verdict)).stalled:
+            return found
+        work.successors.add("interior")
+        work.pace = Pace(costs.size_of(model).work, work.options.tol)
+        found = conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
+        is_due = found.successor and self.first == "gcg" and costs.costs_little(model)
+        return interior(work, _NoDoubts(), verdict) if is_due else found
 
     @cached_property
     def _feasibility(self) -> tuple[Ending, float]:
         """How the search for a feasible point ended, and its least residual."""
-        reduction = self._constraints()
+        reduction = self.constraints()
         if not reduction.model.terms:
             return _FOUND, 0.0
-        work = self._workspace(scaled(lower(reduction.model)), min(_FEASIBLE, self._options.tol))
-        search = Variation(verdict=partial(_feasibility_verdict, work, reduction))
-        ending = conditional_gradient(work, _NoDoubts(), search)
+        work = self._workspace(scaled(lower(reduction.model)), min(_FEASIBLE, self.options.tol))
+        ending = self._search(work, partial(_feasibility_verdict, work, reduction))
         return ending, min(record.residual for record in work.monitor.history)
 
     @cached_property
     def _has_ray(self) -> bool:
-        recession = recession_program(Scales(self._program.majorant()))
+        recession = recession_program(Scales(self.program.majorant()))
         if recession is None:
             return False
         work = self._workspace(recession, rays.CANCELLED / 100)
-        search = Variation(verdict=partial(_ray_verdict, work))
-        return conditional_gradient(work, _NoDoubts(), search) is _UNBOUNDED
+        return self._search(work, partial(_ray_verdict, work)) is _UNBOUNDED
 
     def if_resisting(self) -> Ending | None:
         ending = self._feasibility[0]
@@ -135,5 +153,5 @@ class Diagnosis:
         if not self._has_ray:
             return None
         return self.if_resisting() or (
-            _UNBOUNDED if self._feasibility[1] <= self._options.tol else _RAY_ALONE
+            _UNBOUNDED if self._feasibility[1] <= self.options.tol else _RAY_ALONE
         )

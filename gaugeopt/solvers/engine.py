@@ -137,7 +137,7 @@ class Engine:
         method: Method | None = None,
     ) -> Ending:
         model = program.model  # A majorant is convex, though its model is not.
-        choice = choose(model, options) if model.is_convex else Choice("gcg", "")
+        choice = choose(model, options, bool(start)) if model.is_convex else Choice("gcg", "")
         doubts = self._diagnosis(program)
         work, name = Workspace(program, options, monitor, start), choice.first
         work.successors = set(choice.allowed)

@@ -1,6 +1,7 @@
 """What one solve works with, whichever algorithm runs it."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers.control.density import Density
 from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
+from gaugeopt.solvers.control.pace import Pace
 from gaugeopt.solvers.control.polish import Polish
 from gaugeopt.solvers.control.schedule import Schedule
 from gaugeopt.solvers.control.step_choice import StepChoice
+from gaugeopt.solvers.costs.interior import size_of
 from gaugeopt.solvers.starts import WarmStart
 from gaugeopt.solvers.steps.settling import Settler
 
@@ -42,6 +45,10 @@ class Workspace:
         self._candidates: Atoms | None = None
         self.successors: set[str] = set()
         self.density = Density()
+
+    @cached_property
+    def pace(self) -> Pace:
+        return Pace(size_of(self.program.model).work, self.options.tol)
 
     def hand_over(self, successor: str, reason: str, check: Check) -> Ending:
         """Leave a checked point and its multipliers for another back end to start from."""

@@ -62,7 +62,7 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
         iterate = replace(Iterate.of(check), error=schedule.error(check))
         recorded = work.monitor.record(iterate, _goes_on_polishing(work, check))
         if ending := endings.at(check, variation.verdict(check) or recorded):
-            return ending
+            return _rescued(work, check, ending)
         if ending := _handed_over(work, check):
             return ending
         if work.choice.is_newton and not work.choice.sparse and steps <= _FEW_STEPS:
@@ -75,8 +75,20 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
         )
 
 
+def _rescued(work: Workspace, check: Check, ending: Ending) -> Ending:
+    """Pass a stalled solve on, if there is time for that."""
+    is_open = ending.stalled and "interior" in work.successors
+    if is_open and work.pace.is_affordable(work.monitor.seconds_left):
+        return work.hand_over("interior", "the factors have stalled", check)
+    return ending
+
+
 def _handed_over(work: Workspace, check: Check) -> Ending | None:
     """Pass the point on, if another back end should do better from here."""
+    if "interior" in work.successors and not check.is_done:
+        standing = work.choice.work, check.error, work.monitor.seconds_left
+        if reason := work.pace.reason_to_leave(*standing):
+            return work.hand_over("interior", reason, check)
     if check.is_done or "spectral" not in work.successors:
         return None
     reason = work.density.reason_to_leave_factors(check, work.schedule.is_growing)

@@ -27,36 +27,44 @@ Verdict = Callable[[Check], Ending | None]
 
 def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: None) -> Ending:
     """Step until an iterate passes. A ``verdict`` overrules other endings, as in `Variation`."""
+    work.successors.discard("interior")
+    check, ending = _stepped(work, verdict)
+    is_doubtful = (
+        costs.costs_little(work.program.model) and check.primal.residual > work.polish.goal
+    )
+    if ending.stalled or (ending.status == "optimal" and is_doubtful):
+        doubts = doubts.by_interior()
+        ending = doubts.if_resisting() or (ending.stalled and doubts.if_running_away()) or ending
+    if ending.stalled and "gcg" in work.successors:
+        return work.hand_over("gcg", "the interior-point steps fail", check)
+    return ending
+
+
+def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
     from gaugeopt.solvers.interior.stepping import steps
 
-    work.successors.discard("interior")
     lifting, monitor = Lifting(work.scales), work.monitor
     program, invert = standard_form(lifting.cone_program)
-    iterates = steps(program)
+    iterates, best = steps(program), None
 
-    def judged(step: "Step") -> Candidate:
-        return Candidate(work, lifting.inverted(invert(step.pair)))
+    def judged(step: "Step", settles: bool = False) -> Candidate:
+        return Candidate(work, lifting.inverted(invert(step.pair)), settles)
 
     for count, step in enumerate(iterates):
-        is_near = min(step.error, step.ray) <= work.options.tol
+        best = best if best and best.distance < step.distance else step
+        is_last = step.is_last or monitor.expired()
         is_shown = count % _STRIDE == 0 and (count or work.options.max_iters == 0)
-        if not (is_near or is_shown or step.is_last or monitor.expired()):
+        if not (step.distance <= work.options.tol or is_shown or is_last):
             continue
-        check = (candidate := judged(step)).check
+        check = (candidate := judged(best, True) if is_last else judged(step)).check
         if check.is_done:
             polished = _polished(work, iterates, step)
             better = candidate if polished is step else judged(polished)
             check = (better if better.check.is_done else candidate).thinned()
         recorded = monitor.record(Iterate.of(check))
         if ending := verdict(check) or recorded:
-            break
-    else:
-        ending = _STALLED
-    if ending.stalled and (found := doubts.if_resisting() or doubts.if_running_away()):
-        return found
-    if ending.stalled and "gcg" in work.successors:
-        return work.hand_over("gcg", "the interior-point steps fail", check)
-    return ending
+            return check, ending
+    return check, _STALLED
 
 
 def _polished(work: Workspace, iterates: Iterator["Step"], best: "Step") -> "Step":

@@ -38,6 +38,9 @@ class Doubts(Protocol):
     def if_running_away(self) -> Ending | None:
         """Look into iterates that keep growing."""
 
+    def by_interior(self) -> "Doubts":
+        """Return doubts that are settled by the interior-point method first."""
+
 
 class Endings:
     """Decides at each check whether one solve is over."""

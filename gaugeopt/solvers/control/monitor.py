@@ -132,6 +132,10 @@ class Monitor:
         return time.perf_counter() > self._deadline
 
     @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.perf_counter()
+
+    @property
     def _patience_left(self) -> int:
         return self._record_iteration + max(_PATIENCE, self._record_iteration) - len(self.history)
 

@@ -14,6 +14,7 @@ from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import Array
+from reductions.form import Semidefinite
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
@@ -33,6 +34,12 @@ _AT_ONCE = 15
 _WORTH_A_LOOK = 200
 """After so many quasi-Newton steps, a program is examined for a sparse Hessian."""
 
+_EIGEN_ENTRY = 100
+"""An eigendecomposition costs this much for each entry, beside the cube of its order."""
+
+_CHECK = 30
+"""Judging a point and adding atoms cost about this many gradients."""
+
 _LITTLE = 5e6
 """A Newton step of this cost takes a few milliseconds."""
 
@@ -41,13 +48,14 @@ class StepChoice:
     """Chooses for one solve, as one chooses between renting and buying.
 
     Most solves end before their cheap steps have cost much. One that goes on is badly
-    conditioned, which Newton's method does not mind.
+    conditioned, which Newton's method does not mind. ``work`` is all that the solve has done.
     """
 
     def __init__(self, program: Program) -> None:
         self._program, self.is_newton = program, False
         self._spent, self._first, self._second = 0.0, 0.0, math.inf
         self.sparse: Structure | None = None
+        self.work = 0.0
 
     @property
     def costs_little(self) -> bool:
@@ -75,6 +83,9 @@ class StepChoice:
     def record(self, steps: int) -> None:
         """Note the length of that search."""
         self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)
+        self.work += _CHECK * self._first + steps * (
+            self._second if self.is_newton else self._first
+        )
 
     @cached_property
     def _structure(self) -> Structure | None:
@@ -113,6 +124,8 @@ class StepChoice:
             per_row = min((spread + sizes[-1]) / rows, unknowns)
             products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
             first += rows * (4 + widths.sum() / 2) + 2 * entries / DENSE_SPEEDUP
+            if isinstance(loss := term.written.loss, Semidefinite):
+                first += CALL + rows * (_EIGEN_ENTRY + loss.order)
             second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * spread
             if max(entries, per_row * rows) > MAX_NONZEROS:
                 second = math.inf

@@ -19,7 +19,7 @@ class Choice:
     allowed: tuple[str, ...] = ()
 
 
-def choose(model: Model, options: Options) -> Choice:
+def choose(model: Model, options: Options, is_warm: bool = False) -> Choice:
     if options.algorithm == "mm" or options.nonnegative or not model.is_convex:
         return Choice("mm", "it was asked for" if model.is_convex else "a loss is concave")
     if options.algorithm not in ("auto", "structured"):
@@ -27,10 +27,17 @@ def choose(model: Model, options: Options) -> Choice:
     if options.rank is not None:
         return Choice("gcg", "the rank is capped")
     others = [name for name, back_end in BACK_ENDS.items() if not back_end.obstacle(model)]
-    for name in others:
+    # An interior-point method has no use for a start, or for someone who watches each iterate.
+    is_followed = is_warm or options.callback or options.max_iters is not None
+    for name in (name for name in others if not (is_followed and name == "interior")):
         if reason := BACK_ENDS[name].reason_to_start(model):
             return Choice(name, reason, ("gcg", *others))
     return Choice("gcg", "its cost follows the data", ("gcg", *others))
+
+
+def may_run(name: str, model: Model, options: Options) -> bool:
+    choice = choose(model, options)
+    return name == choice.first or name in choice.allowed
 
 
 def account(model: Model, options: Options) -> str:

@@ -24,8 +24,8 @@ _CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
 _PRODUCT = 15.0
 """The multiply-adds of a dense product in one pass."""
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
-_LITTLE, _QUICK, _HOPELESS = 3e8, 1e9, 1e13
-"""A solve that is hardly noticed, one that is not worth a trial of factors, and one of hours."""
+_QUICK, _BRIEF, _HOPELESS = 1e9, 1e10, 1e13
+"""A solve of about a second, one of ten, and one of hours."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,15 @@ def obstacle(model: Model) -> str | None:
 
 def reason_to_start(model: Model) -> str | None:
     """Say why it should run first, or return None."""
-    return None
+    has_inequality = any(isinstance(term.loss, form.Semidefinite) for term in model.terms)
+    has_cone = has_inequality or any(isinstance(own.norm, form.Cone) for own in model.gauges)
+    if not (has_cone and any(term.is_constraint for term in model.terms)):
+        return None
+    if has_inequality and not model.gauges and size_of(model).work <= _BRIEF:
+        return "there is no variable to factor"
+    return (
+        "it costs little, however the constraints are conditioned" if costs_little(model) else None
+    )
 
 
 def outlook(model: Model) -> str:

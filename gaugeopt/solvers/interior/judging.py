@@ -44,9 +44,13 @@ def _atoms(gauge: Any, matrix: Array) -> Atoms:
 
 
 class Candidate:
-    """An iterate with its ``check``."""
+    """An iterate with its ``check``.
 
-    def __init__(self, work: Workspace, lifted: Lifted) -> None:
+    One that ``settles`` has its multipliers corrected, which costs more than a few further steps.
+    """
+
+    def __init__(self, work: Workspace, lifted: Lifted, settles: bool) -> None:
+        self._settle = self._settled if settles else lambda evaluation: evaluation
         self._work, self._held, program = work, lifted.held, work.program
         pairs = zip(program.terms, lifted.duals, strict=True)
         multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), lifted.balls)
@@ -63,7 +67,7 @@ class Candidate:
     def _checked(self, point: Point) -> Check:
         work = self._work
         work.point, evaluation = point, paired(self._soft, point, self._duals, self._held)
-        return work.certifier.check(evaluation, work.search(), self._settled, eager=True)
+        return work.certifier.check(evaluation, work.search(), self._settle, eager=True)
 
     def _settled(self, evaluation: Evaluation) -> Evaluation:
         """Move the multipliers, and not the point, until the free variables are stationary."""

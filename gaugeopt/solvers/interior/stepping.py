@@ -33,6 +33,11 @@ class Step:
     ray: float
     is_last: bool
 
+    @property
+    def distance(self) -> float:
+        """How far it is from either answer."""
+        return min(self.error, self.ray)
+
 
 class _Model(qics.Model):
     """QICS would rescale the data again, and make the matrix dense from a fill of 1%."""
