@@ -1,5 +1,6 @@
 """Cheap facts about a CVXPY problem: its nodes, and the size of its cone program."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -73,6 +74,11 @@ class Footprint:
     @property
     def order(self) -> int:
         return max(self.orders, default=0)
+
+    @property
+    def joint_order(self) -> float:
+        """That of one block with as many entries as all of them."""
+        return math.hypot(*self.orders)
 
     @property
     def bytes(self) -> float:

@@ -132,7 +132,8 @@ def conic_obstacle(size: Footprint, forced: bool = False) -> str | None:
 def is_small(size: Footprint) -> bool:
     """Test whether a cone solver would finish before the kernels load."""
     is_short = size.coefficients <= _SMALL_COEFFICIENTS and size.nodes <= _SMALL_NODES
-    return is_short and size.order <= _SMALL_ORDER and size.declared_order <= _SMALL_DECLARED_ORDER
+    limit = _SMALL_DECLARED_ORDER if size.declared_order == size.order else _SMALL_ORDER
+    return is_short and size.joint_order <= limit and size.declared_order <= _SMALL_DECLARED_ORDER
 
 
 def lacks_conic_form(problem: Any, size: Footprint) -> bool:

@@ -38,8 +38,9 @@ from reductions.writeback import holding
 
 _FIRST_ITERATIONS, _FIRST_TIME_SHARE = 2_500, 0.3
 """SCS's first turn. What it has not solved by then is likely to go faster on another solver."""
-_QUICK_ORDER, _MAX_CLARABEL_ORDER = 45, 130
-"""Clarabel's work grows as the sixth power of a PSD block's order: a second here, then minutes."""
+_INSTANT_ORDER, _QUICK_ORDER, _MAX_CLARABEL_ORDER = 20, 45, 130
+"""Clarabel's work grows as the sixth power of a PSD block's order. At these it takes less than
+loading the kernels, then seconds, then minutes."""
 _CLARABEL_BYTES = 16.0
 """Clarabel's memory for a PSD block, over the fourth power of the order."""
 _MAX_RESCUE_ORDER = 600
@@ -110,12 +111,14 @@ def _cones_first(
         options.solver or options.settings or not route.is_uneven
     ):
         yield route.solve(cp.SCS, _FIRST_ITERATIONS, _FIRST_TIME_SHARE)
-    if asks_clarabel and size.order <= _QUICK_ORDER:
+    is_instant = size.joint_order <= _INSTANT_ORDER
+    if asks_clarabel and is_instant:
         yield route.solve(cp.CLARABEL)
     if may_recognise and (reduction := plan.reduction or _recognised(problem, options, started)):
         yield run_structured(reduction, options, None, started)
     if asks_clarabel and size.order > _QUICK_ORDER:
         yield route.solve(cp.SCS, _FIRST_ITERATIONS * (size.order / _QUICK_ORDER) ** 3)
+    if asks_clarabel and not is_instant:
         yield route.solve(cp.CLARABEL)
     yield route.solve(cp.SCS)
 

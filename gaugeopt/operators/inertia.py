@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -75,6 +76,12 @@ class Factorisation:
         return float(np.finfo(float).eps * np.diff(upper.indptr).max() ** 0.5 * sums.max())
 
 
+def _lu(matrix: Matrix, ordering: str) -> Any:
+    own = sp.csc_array(matrix)
+    own.indices, own.indptr = own.indices.astype(np.intc), own.indptr.astype(np.intc)
+    return splu(own, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+
 class SparseSymmetric:
     """A sparse symmetric matrix on the directions orthogonal to ``face``.
 
@@ -106,23 +113,33 @@ class SparseSymmetric:
         return None if found is None else SparseSymmetric(found, face)
 
     @cached_property
-    def _permuted(self) -> sp.csc_array:
-        return sp.csc_array(self.matrix[self._order][:, self._order])
+    def _best_order(self) -> Array:
+        """The band's order if that is narrow. Otherwise, one of minimum degree."""
+        if self._is_narrow:
+            return np.asarray(self._order)
+        pattern = abs(self.matrix)
+        dominant = pattern + sp.diags_array(2 * pattern.sum(axis=1) + 1.0)
+        return np.argsort(_lu(dominant, "MMD_AT_PLUS_A").perm_c)
 
     def factored(self, shift: Array | float) -> Factorisation | None:
         """Factor with ``shift`` added to the diagonal. Return None at a pivot of zero."""
-        added = np.broadcast_to(shift, len(self._order))[self._order]
-        matrix = sp.csc_array(self._permuted + sp.diags_array(added))
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.intc),
-            matrix.indptr.astype(np.intc),
-        )
-        ordering = "NATURAL" if self._is_narrow else "MMD_AT_PLUS_A"
+        added = sp.diags_array(np.broadcast_to(shift, len(self._order)))
+        return self.factored_alike(self.matrix + added, self._face)
+
+    def factored_alike(self, matrix: Matrix, face: Array | None) -> Factorisation | None:
+        """Factor a matrix that has a square block for each entry of this one, in the same order."""
+        width = matrix.shape[0] // len(self._order)
+        order = (self._best_order[:, None] * width + np.arange(width)).ravel()
         try:
-            lu = splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            return Factorisation(_lu(sp.csr_array(matrix)[order][:, order], "NATURAL"), order, face)
         except RuntimeError:
             return None
-        return Factorisation(lu, self._order, self._face)
+
+    def like(self, matrix: Matrix, face: Array | None) -> SparseSymmetric:
+        """Return a matrix with no other entries than this one's, which shares its order."""
+        other = copy.copy(self)
+        other.matrix, other._face, other._best_order = sp.csr_array(matrix), face, self._best_order
+        return other
 
     def least_shift(self, lowest: float, step: float) -> tuple[float, Factorisation] | None:
         """Return the first of lowest + step (0, 1, 4, 16, ...) that makes the matrix definite."""

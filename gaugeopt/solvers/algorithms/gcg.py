@@ -67,6 +67,7 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
             return ending
         if work.choice.is_newton and not work.choice.sparse and steps <= _FEW_STEPS:
             _bound_past_rounding(work, check)
+        work.choice.watch(check.error, work.options.tol)
         chosen = schedule.advance(check, steps, work.choice.is_newton)
         evaluation = schedule.problem.updated(check.evaluation)
         point, is_exact = _grow(work, check.evaluation, evaluation, chosen, variation)

@@ -29,9 +29,7 @@ def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: N
     """Step until an iterate passes. A ``verdict`` overrules other endings, as in `Variation`."""
     work.successors.discard("interior")
     check, ending = _stepped(work, verdict)
-    is_doubtful = (
-        costs.costs_little(work.program.model) and check.primal.residual > work.polish.goal
-    )
+    is_doubtful = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
     if ending.stalled or (ending.status == "optimal" and is_doubtful):
         doubts = doubts.by_interior()
         ending = doubts.if_resisting() or (ending.stalled and doubts.if_running_away()) or ending
@@ -72,7 +70,7 @@ def _polished(work: Workspace, iterates: Iterator["Step"], best: "Step") -> "Ste
     if not costs.costs_little(work.program.model):
         return best
     while best.error > work.polish.goal and not work.monitor.expired():
-        if not (step := next(iterates, None)) or not step.error < best.error:
+        if not (step := next(iterates, None)):
             break
-        best = step
+        best = step if step.error < best.error else best
     return best

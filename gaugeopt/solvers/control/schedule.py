@@ -15,6 +15,9 @@ from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
 from gaugeopt.solvers.starts import Multipliers
 
+_LONG_SEARCH = 50
+"""Beside a local search of more steps, a deeper search for atoms costs little."""
+
 
 class Schedule:
     """The policies of one solve.
@@ -114,9 +117,11 @@ class Schedule:
         is_slow = at.error > 0.5 * self._last_error and not is_passing
         self._last_error = at.error
         self.growth.resize(at, added)
-        if is_slow:
+        lacks_atoms = added > 0 and at.lacks_atoms and not is_smooth
+        if is_slow and not lacks_atoms:
             self.effort.extend(steps_taken)
-        if is_slow and (is_smooth or at.rank >= self.growth.max_rank):
+        is_long = steps_taken > _LONG_SEARCH and at.inner > at.outer
+        if is_slow and (is_smooth or is_long or at.rank >= self.growth.max_rank):
             self.growth.deepen()
         if is_smooth and not self.continuation.is_on:
             self.growth.watch(at, is_slow)
@@ -126,4 +131,4 @@ class Schedule:
         elif is_smooth:
             self.effort.for_last_problem(at.error, self.lagrangian.tol, added > 0, self._is_first)
         else:
-            self.effort.between_multipliers(is_slow and at.inner > at.outer)
+            self.effort.between_multipliers(is_slow and at.inner > at.outer and not lacks_atoms)

@@ -28,6 +28,8 @@ DENSE_SPEEDUP, SPARSE_SLOWDOWN = 15.0, 3.0
 _STEPS_AHEAD = 10
 """Newton's method starts once quasi-Newton steps have cost as much as this many of its own."""
 
+_MOST_STEPS = 50
+
 _AT_ONCE = 15
 """It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
 
@@ -55,16 +57,27 @@ class StepChoice:
         self._program, self.is_newton = program, False
         self._spent, self._first, self._second = 0.0, 0.0, math.inf
         self.sparse: Structure | None = None
-        self.work = 0.0
+        self.work, self._error, self._is_finishing = 0.0, math.inf, False
 
     @property
     def costs_little(self) -> bool:
         """Whether a few Newton steps at the last point would hardly be noticed."""
         return self._second <= _LITTLE
 
+    @property
+    def most_steps(self) -> int:
+        """The longest search by Newton's method. A costly one adds at most half to the work."""
+        affordable = max(_STEPS_AHEAD, int(self.work / 2 / self._second))
+        return _MOST_STEPS if self.costs_little else min(affordable, _MOST_STEPS)
+
     def insist(self) -> None:
         """Use Newton's method from now on, for as long as it costs little."""
         self._spent = max(self._spent, _STEPS_AHEAD * _LITTLE)
+
+    def watch(self, error: float, tol: float) -> None:
+        """Note whether one more search like the last should reach the tolerance."""
+        self._is_finishing = error**2 <= tol * self._error < math.inf
+        self._error = error
 
     def newton_chart(self, point: Point) -> CurvedChart | None:
         """Return the chart for the next local search, if that should use Newton's method."""
@@ -77,6 +90,7 @@ class StepChoice:
             if point.rank and work < self._second:
                 self._second, self.sparse = work, self._structure
         is_earned = self._spent >= _STEPS_AHEAD * self._second
+        is_earned &= self.is_newton or self.costs_little or not self._is_finishing
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
 

@@ -24,8 +24,8 @@ _CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
 _PRODUCT = 15.0
 """The multiply-adds of a dense product in one pass."""
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
-_QUICK, _BRIEF, _HOPELESS = 1e9, 1e10, 1e13
-"""A solve of about a second, one of ten, and one of hours."""
+_TINY, _QUICK, _BRIEF, _HOPELESS = 2e8, 1e9, 1e10, 1e13
+"""A solve that is hardly noticed, one of about a second, one of ten, and one of hours."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,10 @@ def size_of(model: Model) -> Size:
     if model not in _sizes:
         _sizes[model] = _measured(model)
     return _sizes[model]
+
+
+def is_tiny(model: Model) -> bool:
+    return size_of(model).work <= _TINY
 
 
 def costs_little(model: Model) -> bool:

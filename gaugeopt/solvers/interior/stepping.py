@@ -18,6 +18,8 @@ from gaugeopt.solvers.interior.system import NewtonSystem
 
 _MAX_STEPS = 150
 """Three times what a hard problem takes."""
+_GAIN, _PATIENCE = 0.7, 6
+"""Each step should shrink the embedding's residuals. So many without this gain are the last."""
 _ROUNDING = 1e-15
 
 
@@ -66,12 +68,14 @@ def steps(program: ConeProgram) -> Iterator[Step]:
     solver.setup_solver()
     solver.setup_point()
     solver.get_gap_feas()
-    step = _step(solver, False)
+    step, record, idle = _step(solver, False), np.inf, 0
     while not step.is_last:
         yield step
+        is_record = (level := max(solver.x_feas, solver.y_feas) * solver.point.tau[0, 0]) < record
+        record, idle = (_GAIN * level, 0) if is_record else (record, idle + 1)
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                is_last = solver.step_and_check()
+                is_last = solver.step_and_check() or idle >= _PATIENCE
                 is_last = is_last or not np.isfinite(solver.point.vec).all()
                 step = _step(solver, is_last)
         except (FloatingPointError, np.linalg.LinAlgError):

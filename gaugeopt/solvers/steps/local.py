@@ -26,7 +26,7 @@ _LEAST_DIAGONAL = 1e-14
 _CORRECTIONS, _CORRECTION_DAMPING = 3, 1e-14
 """Steps in the rows alone, and their damping, which is just above the Hessian's rounding."""
 
-_NEWTON_SHARE, _NEWTON_STEPS = 0.03, 50
+_NEWTON_SHARE = 0.03
 """Newton's method is asked for this share of the gradient, since its last digits are cheap."""
 
 
@@ -91,12 +91,11 @@ def local_search(
     diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
     start = np.concatenate([chart.start, point.free])
     estimate = np.concatenate(diagonal)
-    if curved:
-        exact = lbfgs.Stop(
-            _NEWTON_SHARE * stop.reduction, min(stop.iterations, _NEWTON_STEPS), halt
-        )
+    if choice and curved:
+        limit = min(stop.iterations, choice.most_steps)
+        exact = lbfgs.Stop(_NEWTON_SHARE * stop.reduction, limit, halt)
         models: Callable[[Array], newton.Quadratic]
-        if choice and choice.sparse and isinstance(curved, ConeChart):
+        if choice.sparse and isinstance(curved, ConeChart):
             models = partial(
                 SparseModel, choice.sparse, problem, curved, estimate, lambda: halt(start)
             )

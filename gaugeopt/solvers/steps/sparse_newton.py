@@ -77,7 +77,7 @@ class Structure:
         self.gauge, self.cost, self.stars, self.shift = gauge, cost, stars, _LEAST_SHIFT
         ones = np.ones(len(stars.owners))
         reads = sp.csr_array((ones, (stars.owners, stars.centres)), (stars.count, gauge.shape[0]))
-        self._links = SparseSymmetric(reads.T @ reads + abs(cost))
+        self.links = SparseSymmetric(reads.T @ reads + abs(cost))
 
     @staticmethod
     def of(program: Program) -> Structure | None:
@@ -108,14 +108,14 @@ class Structure:
 
     def width(self, rank: int) -> int:
         """Return the number of columns in a band."""
-        return max([1, *(w for w in range(2, rank + 1) if self._links.work_at(w) <= _BAND_WORK)])
+        return max([1, *(w for w in range(2, rank + 1) if self.links.work_at(w) <= _BAND_WORK)])
 
     def work(self, rank: int, gradient: float) -> float:
         """Estimate a step's work, given that of one gradient."""
         width = self.width(rank)
-        factoring = math.ceil(rank / width) * self._links.work_at(width)
-        products = _TYPICAL_PRODUCTS * (gradient + 2 * self._links.fill * rank * width)
-        return factoring + _SHIFT_TRIALS * self._links.work + products
+        factoring = math.ceil(rank / width) * self.links.work_at(width)
+        products = _TYPICAL_PRODUCTS * (gradient + 2 * self.links.fill * rank * width)
+        return factoring + _SHIFT_TRIALS * self.links.work + products
 
 
 class SparseModel:
@@ -160,7 +160,7 @@ class SparseModel:
         units = sp.diags_array(1 / sizes)
         face = None if structure.gauge.face is None else structure.gauge.face / sizes[:, None]
         start = max(structure.shift / 16, _LEAST_SHIFT)
-        found = SparseSymmetric(units @ self._S @ units, face).least_shift(start, 3 * start)
+        found = structure.links.like(units @ self._S @ units, face).least_shift(start, 3 * start)
         structure.shift = found[0] if found else 1.0
         return self._S + sp.diags_array(2 * structure.shift * sizes**2)
 
@@ -172,7 +172,8 @@ class SparseModel:
             J = sp.diags_array(self._guide[used] ** 0.5) @ structure.stars.jacobian(U)[used]
             matrix = J.T @ J + sp.kron(2 * self._shifted, sp.eye_array(U.shape[1]), format="csr")
             face = None if face is None else np.kron(face, np.eye(U.shape[1]))
-            bands.append((band, SparseSymmetric(matrix, face).factored(added[:, band].ravel())))
+            matrix += sp.diags_array(added[:, band].ravel())
+            bands.append((band, structure.links.factored_alike(matrix, face)))
         return bands
 
     def step(self, gradient: Array, damping: float) -> tuple[Array, Values] | None:
