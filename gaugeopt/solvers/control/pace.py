@@ -1,4 +1,4 @@
-"""When factors progress too slowly, beside an interior-point solve whose cost is known."""
+"""How fast a solve progresses, and when an interior-point solve of known cost would be faster."""
 
 import math
 from dataclasses import dataclass, field
@@ -16,16 +16,38 @@ _LONGEST = 600.0
 """Without a time limit, a solve that would take more seconds than this has to be asked for."""
 
 _MISJUDGED = 2.0
-"""An estimate of seconds may be off by this factor, either way."""
+"""An estimate of seconds may be off by this factor."""
+
+
+@dataclass
+class Rate:
+    """Follows the least error of one solve, as a multiple of its tolerance, against its work."""
+
+    _records: list[tuple[float, float]] = field(default_factory=list)
+
+    def note(self, spent: float, error: float, tol: float) -> None:
+        least = self._records[-1][1] if self._records else 1 / tol
+        self._records.append((spent, max(min(least, error / tol), 1.0)))
+
+    @property
+    def work_left(self) -> float:
+        """What it takes, at the rate at which the error fell over the second half of the work."""
+        if not self._records:
+            return math.inf
+        spent, error = self._records[-1]
+        earlier = (record for record in reversed(self._records) if record[0] <= spent / 2)
+        then, before = next(earlier, self._records[0])
+        gain = math.log(before / error)
+        return (spent - then) * math.log(error) / gain if gain > 0 else math.inf
 
 
 @dataclass
 class Pace:
-    """Follows the least error of one solve against its work. ``cost`` is the other solve's."""
+    """Weighs the progress on factors against another solve's ``cost``."""
 
     cost: float
     tol: float
-    _records: list[tuple[float, float]] = field(default_factory=list)
+    _rate: Rate = field(default_factory=Rate)
     _first_seconds: float = 0.0
 
     def is_affordable(self, seconds_left: float) -> bool:
@@ -37,19 +59,10 @@ class Pace:
         if seconds_left < math.inf:  # Otherwise the clock has no say, so that a solve repeats.
             self._first_seconds = self._first_seconds or seconds_left
             spent = max(spent, (self._first_seconds - seconds_left) * PER_SECOND)
-        least = min(error, self._records[-1][1] if self._records else 1.0)
-        self._records.append((spent, max(least, self.tol)))
+        self._rate.note(spent, error, self.tol)
         if spent < max(_TRIAL * self.cost, _LEAST_TRIAL) or not self.is_affordable(seconds_left):
             return None
         if spent > _MOST * self.cost:
             return "the factors have cost more than it will"
-        is_slow = self._work_left() > self.cost
+        is_slow = self._rate.work_left > self.cost
         return "at their present rate the factors would take longer" if is_slow else None
-
-    def _work_left(self) -> float:
-        """Extend the rate at which the error fell over the second half of the work so far."""
-        spent, error = self._records[-1]
-        earlier = (record for record in reversed(self._records) if record[0] <= spent / 2)
-        then, before = next(earlier, (0.0, 1.0))
-        gain = math.log(before / error)
-        return (spent - then) * math.log(error / self.tol) / gain if gain > 0 else math.inf

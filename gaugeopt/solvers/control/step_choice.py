@@ -12,6 +12,7 @@ from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.program.program import Point, Program
+from gaugeopt.solvers.control.pace import Rate
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import Array
 from reductions.form import Semidefinite
@@ -25,10 +26,9 @@ CALL, _CALLS_PER_STEP = 1e5, 8
 DENSE_SPEEDUP, SPARSE_SLOWDOWN = 15.0, 3.0
 """A multiply-add in a dense product, and in a product of two sparse matrices, against a pass."""
 
-_STEPS_AHEAD = 10
-"""Newton's method starts once quasi-Newton steps have cost as much as this many of its own."""
-
-_MOST_STEPS = 50
+_STEPS_AHEAD, _STEPS_NEEDED, _MOST_STEPS = 10, 30, 50
+"""Newton's method starts once quasi-Newton steps have cost as much as the first count of its own,
+unless they are on course to finish within the second. One search takes at most the third."""
 
 _AT_ONCE = 15
 """It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
@@ -57,7 +57,7 @@ class StepChoice:
         self._program, self.is_newton = program, False
         self._spent, self._first, self._second = 0.0, 0.0, math.inf
         self.sparse: Structure | None = None
-        self.work, self._error, self._is_finishing = 0.0, math.inf, False
+        self.work, self._rate = 0.0, Rate()
 
     @property
     def costs_little(self) -> bool:
@@ -75,9 +75,8 @@ class StepChoice:
         self._spent = max(self._spent, _STEPS_AHEAD * _LITTLE)
 
     def watch(self, error: float, tol: float) -> None:
-        """Note whether one more search like the last should reach the tolerance."""
-        self._is_finishing = error**2 <= tol * self._error < math.inf
-        self._error = error
+        """Note the error of the latest point."""
+        self._rate.note(self.work, error, tol)
 
     def newton_chart(self, point: Point) -> CurvedChart | None:
         """Return the chart for the next local search, if that should use Newton's method."""
@@ -90,7 +89,8 @@ class StepChoice:
             if point.rank and work < self._second:
                 self._second, self.sparse = work, self._structure
         is_earned = self._spent >= _STEPS_AHEAD * self._second
-        is_earned &= self.is_newton or self.costs_little or not self._is_finishing
+        if not (self.is_newton or self.costs_little):
+            is_earned &= self._rate.work_left > _STEPS_NEEDED * self._second
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
 
