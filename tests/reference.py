@@ -14,7 +14,10 @@ TOL = 1e-5
 def clarabel_value(problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return problem.solve(solver=cp.CLARABEL)
+        problem.solve(solver=cp.CLARABEL)
+        if problem.status == "optimal_inaccurate":
+            problem.solve(solver=cp.SCS, eps=1e-10, max_iters=100_000)
+        return problem.value
 
 
 def sense_of(problem):

@@ -122,6 +122,7 @@ def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
         return True
     matrix = formed(matrix)
     summands = slack.diagonal_summands(len(matrix), ((term, y * y) for term, y in pairs))
+    summands = np.maximum(summands, np.abs(matrix.diagonal()))  # That holds any fixed sum's share.
     used = summands > 0
     if matrix[~used].any():
         return False

@@ -30,12 +30,17 @@ def least_eigenvalue(matrix: Array, sizes: Array) -> float:
     return float(np.linalg.eigvalsh(matrix / units / units[:, None]).min(initial=0.0))
 
 
-def dual_residual(block: Program, gradient: Matrix, price: float, duals: list[Array]) -> float:
-    """Return the relative amount by which a block's dual matrix is not PSD."""
+def dual_residual(
+    block: Program, gradient: Matrix, price: float, duals: list[Array], strict: bool = False
+) -> float:
+    """Return the relative amount by which a block's dual matrix is not PSD.
+
+    If ``strict``, each multiplier counts as no more than it is.
+    """
     order, cost = block.gauge.shape[0], block.cost.matrix
     if order > DENSE_ORDER:
         return 0.0
-    squares = (y * y + _LEAST_SHARE**2 * np.mean(y * y) for y in duals)
+    squares = (y * y + (not strict) * _LEAST_SHARE**2 * np.mean(y * y) for y in duals)
     sizes = diagonal_summands(order, zip(block.terms, squares, strict=True)) + abs(price)
     matrix = formed(gradient) + price * np.eye(order)
     sizes = np.maximum(

@@ -28,6 +28,11 @@ class _Given:
         return 0.0 if self.term.nonsmooth else self.term.loss.value(r), self.y
 
 
+def is_paired(evaluation: Evaluation) -> bool:
+    """Test whether its multipliers came with the point, so that moving that changes none."""
+    return any(isinstance(term.loss, _Given) for term in evaluation.problem.terms)
+
+
 def projection(soft: SmoothProblem, duals: Sequence[Array], softness: float) -> SmoothProblem:
     """Return a problem in the free variables, whose gradients are multipliers near ``duals``.
 

@@ -15,6 +15,7 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower, solution_of
+from gaugeopt.program.pairing import is_paired
 from gaugeopt.program.program import Program
 from gaugeopt.program.recession import recession_program
 from gaugeopt.program.scales import Scales
@@ -62,7 +63,8 @@ def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) ->
     """End a solve of constraints alone, once they hold or their multipliers prove they cannot."""
     if check.primal.residual <= work.options.tol:
         return _FOUND
-    evaluation = work.settle(check.evaluation) if work.program.spans else check.evaluation
+    is_settled = not work.program.spans or is_paired(check.evaluation)
+    evaluation = check.evaluation if is_settled else work.settle(check.evaluation)
     duals = rays.farkas_certificate(evaluation, work.scales, work.search())
     if duals is None:
         return None

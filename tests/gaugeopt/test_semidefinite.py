@@ -83,10 +83,12 @@ def test_a_fixed_diagonal_or_trace_holds_at_every_iterate():
         assert np.max(rule.violation()) < 1e-12
 
 
-def test_without_a_trace_bound_none_is_claimed():
+def test_limits_on_distances_bound_the_trace():
     Z = cp.Variable((N, N), PSD=True)
     cost, *constraints = MODELS["unfolding"](Z)
-    assert gaugeopt.solve(cp.Problem(cp.Minimize(cost), constraints), algorithm="gcg").bound is None
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    bound = gaugeopt.solve(problem, algorithm="gcg").bound
+    assert 0 <= problem.solve(solver=cp.CLARABEL) - bound + 1e-6 < 1e-4 * abs(bound)
 
 
 def test_a_large_max_cut_has_a_feasible_dual():

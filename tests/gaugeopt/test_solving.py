@@ -14,6 +14,7 @@ from cvxpy.error import DCPError, ParameterError
 import gaugeopt
 from gaugeopt.dispatch import structured
 from gaugeopt.solvers.control import monitor
+from gaugeopt.solvers.costs import choice
 from reductions.reduction import reduce
 from tests.generators import completion
 from tests.reference import clarabel_value
@@ -219,10 +220,12 @@ def test_integer_problems_go_to_cvxpys_choice():
     assert (result.status, x.value) == ("optimal", 2) and result.algorithm != "scs"
 
 
-def test_scs_finishes_a_stalled_solve(monkeypatch):
+def test_another_solver_finishes_a_stalled_solve(monkeypatch):
     monkeypatch.setattr(monitor, "_DEFAULT_MAX_ITERS", 1)
     problem = completion(60, 50)[0]
-    assert gaugeopt.solve(problem, algorithm="structured").status == "user_limit"
+    assert gaugeopt.solve(problem, algorithm="structured").algorithm == "interior"
+    monkeypatch.setattr(choice, "BACK_ENDS", {})
+    assert gaugeopt.solve(problem, algorithm="structured", warm_start=False).status == "user_limit"
     result = gaugeopt.solve(problem, warm_start=False)
     assert (result.status, result.algorithm) == ("optimal", "scs")
 

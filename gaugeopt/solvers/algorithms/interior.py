@@ -1,5 +1,6 @@
 """An interior-point method, whose iterates go to the same certifier as any others."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,7 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import Ending, Iterate
 from gaugeopt.solvers.costs import interior as costs
-from gaugeopt.solvers.interior.judging import Candidate
+from gaugeopt.solvers.interior.judging import Candidate, may_hide_a_ray
 from gaugeopt.solvers.interior.lifting import Lifting
 from gaugeopt.solvers.interior.standard import standard_form
 from gaugeopt.solvers.workspace import Workspace
@@ -28,22 +29,26 @@ Verdict = Callable[[Check], Ending | None]
 def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: None) -> Ending:
     """Step until an iterate passes. A ``verdict`` overrules other endings, as in `Variation`."""
     work.successors.discard("interior")
-    check, ending = _stepped(work, verdict)
-    is_doubtful = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
-    if ending.stalled or (ending.status == "optimal" and is_doubtful):
-        doubts = doubts.by_interior()
-        ending = doubts.if_resisting() or (ending.stalled and doubts.if_running_away()) or ending
+    check, ending, saw_ray = _stepped(work, verdict)
+    doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
+    is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
+    if ending.stalled or (is_optimal and is_violated):
+        ending = doubts.if_resisting() or ending
+    is_unproved = ending.status == "optimal" and check.bound == -math.inf
+    if ending.stalled or (is_unproved and (saw_ray or may_hide_a_ray(check, work.options.tol))):
+        ending = doubts.if_running_away() or ending
     if ending.stalled and "gcg" in work.successors:
         return work.hand_over("gcg", "the interior-point steps fail", check)
     return ending
 
 
-def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
+def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending, bool]:
+    """Also return whether the steps past an iterate that passes turned towards a ray."""
     from gaugeopt.solvers.interior.stepping import steps
 
     lifting, monitor = Lifting(work.scales), work.monitor
     program, invert = standard_form(lifting.cone_program)
-    iterates, best = steps(program), None
+    iterates, best, saw_ray = steps(program), None, False
 
     def judged(step: "Step", settles: bool = False) -> Candidate:
         return Candidate(work, lifting.inverted(invert(step.pair)), settles)
@@ -56,21 +61,22 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
             continue
         check = (candidate := judged(best, True) if is_last else judged(step)).check
         if check.is_done:
-            polished = _polished(work, iterates, step)
+            goes_on = check.bound == -math.inf or costs.costs_little(work.program.model)
+            polished, saw_ray = _polished(work, iterates, step) if goes_on else (step, False)
             better = candidate if polished is step else judged(polished)
             check = (better if better.check.is_done else candidate).thinned()
         recorded = monitor.record(Iterate.of(check))
         if ending := verdict(check) or recorded:
-            return check, ending
-    return check, _STALLED
+            return check, ending, saw_ray
+    return check, _STALLED, saw_ray
 
 
-def _polished(work: Workspace, iterates: Iterator["Step"], best: "Step") -> "Step":
-    """Return the best of the next steps, as far past the tolerance as is cheap."""
-    if not costs.costs_little(work.program.model):
-        return best
+def _polished(work: Workspace, iterates: Iterator["Step"], best: "Step") -> tuple["Step", bool]:
+    """Return the best of the steps far past the tolerance, and whether they end nearer a ray."""
     while best.error > work.polish.goal and not work.monitor.expired():
         if not (step := next(iterates, None)):
             break
+        if step.ray < best.error:
+            return best, True
         best = step if step.error < best.error else best
-    return best
+    return best, False

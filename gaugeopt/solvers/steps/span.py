@@ -38,7 +38,7 @@ class SpanChart:
         return self._chart.operand(self._full(x))
 
     def size(self, x: Array) -> float:
-        return self._chart.size(x)
+        return self._chart.size(self._full(x))
 
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
         return self._reduced(self._chart.gradient(self._full(x), parts, price), self._bases)
