@@ -44,6 +44,8 @@ def projection(soft: SmoothProblem, duals: Sequence[Array], softness: float) -> 
         if isinstance(loss := term.loss, ClippedSquares):
             stiffness = softness * loss.stiffness
             own = replace(own, loss=replace(loss, stiffness=stiffness), offset=y / stiffness)
+        elif term.nonsmooth:
+            own = replace(own, offset=own.offset - term.offset)
         terms.append(replace(own, operator=None))
     return replace(soft, terms=tuple(terms))
 
