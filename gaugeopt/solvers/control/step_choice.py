@@ -12,8 +12,10 @@ from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.program.program import Point, Program
+from gaugeopt.solvers.control.pace import Rate
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import Array
+from reductions.form import Semidefinite
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
@@ -24,14 +26,21 @@ CALL, _CALLS_PER_STEP = 1e5, 8
 DENSE_SPEEDUP, SPARSE_SLOWDOWN = 15.0, 3.0
 """A multiply-add in a dense product, and in a product of two sparse matrices, against a pass."""
 
-_STEPS_AHEAD = 10
-"""Newton's method starts once quasi-Newton steps have cost as much as this many of its own."""
+_STEPS_AHEAD, _STEPS_NEEDED, _MOST_STEPS = 10, 30, 50
+"""Newton's method starts once quasi-Newton steps have cost as much as the first count of its own,
+unless they are on course to finish within the second. One search takes at most the third."""
 
 _AT_ONCE = 15
 """It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
 
 _WORTH_A_LOOK = 200
 """After so many quasi-Newton steps, a program is examined for a sparse Hessian."""
+
+_EIGEN_ENTRY = 100
+"""An eigendecomposition costs this much for each entry, beside the cube of its order."""
+
+_CHECK = 30
+"""Judging a point and adding atoms cost about this many gradients."""
 
 _LITTLE = 5e6
 """A Newton step of this cost takes a few milliseconds."""
@@ -41,22 +50,33 @@ class StepChoice:
     """Chooses for one solve, as one chooses between renting and buying.
 
     Most solves end before their cheap steps have cost much. One that goes on is badly
-    conditioned, which Newton's method does not mind.
+    conditioned, which Newton's method does not mind. ``work`` is all that the solve has done.
     """
 
     def __init__(self, program: Program) -> None:
         self._program, self.is_newton = program, False
         self._spent, self._first, self._second = 0.0, 0.0, math.inf
         self.sparse: Structure | None = None
+        self.work, self._rate = 0.0, Rate()
 
     @property
     def costs_little(self) -> bool:
         """Whether a few Newton steps at the last point would hardly be noticed."""
         return self._second <= _LITTLE
 
+    @property
+    def most_steps(self) -> int:
+        """The longest search by Newton's method. A costly one adds at most half to the work."""
+        affordable = max(_STEPS_AHEAD, int(self.work / 2 / self._second))
+        return _MOST_STEPS if self.costs_little else min(affordable, _MOST_STEPS)
+
     def insist(self) -> None:
         """Use Newton's method from now on, for as long as it costs little."""
         self._spent = max(self._spent, _STEPS_AHEAD * _LITTLE)
+
+    def watch(self, error: float, tol: float) -> None:
+        """Note the error of the latest point."""
+        self._rate.note(self.work, error, tol)
 
     def newton_chart(self, point: Point) -> CurvedChart | None:
         """Return the chart for the next local search, if that should use Newton's method."""
@@ -69,12 +89,17 @@ class StepChoice:
             if point.rank and work < self._second:
                 self._second, self.sparse = work, self._structure
         is_earned = self._spent >= _STEPS_AHEAD * self._second
+        if not (self.is_newton or self.costs_little):
+            is_earned &= self._rate.work_left > _STEPS_NEEDED * self._second
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
 
     def record(self, steps: int) -> None:
         """Note the length of that search."""
         self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)
+        self.work += _CHECK * self._first + steps * (
+            self._second if self.is_newton else self._first
+        )
 
     @cached_property
     def _structure(self) -> Structure | None:
@@ -113,6 +138,8 @@ class StepChoice:
             per_row = min((spread + sizes[-1]) / rows, unknowns)
             products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
             first += rows * (4 + widths.sum() / 2) + 2 * entries / DENSE_SPEEDUP
+            if isinstance(loss := term.written.loss, Semidefinite):
+                first += CALL + rows * (_EIGEN_ENTRY + loss.order)
             second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * spread
             if max(entries, per_row * rows) > MAX_NONZEROS:
                 second = math.inf

@@ -6,11 +6,13 @@ import numpy as np
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.certificates.duality import DualFunction
+from gaugeopt.certificates.slack import dual_residual
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.gauges.product import BlockAtoms, ProductGauge
 from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.operators.blocks import each
 from gaugeopt.program.pairing import paired, projection
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation
@@ -43,10 +45,30 @@ def _atoms(gauge: Any, matrix: Array) -> Atoms:
     return extras.in_form(gauge, gauge.reweighted(LowRank(vectors, values, vectors), values))
 
 
-class Candidate:
-    """An iterate with its ``check``."""
+def may_hide_a_ray(check: Check, tol: float) -> bool:
+    """Test whether a point that passes without a bound could still have a faint way down.
 
-    def __init__(self, work: Workspace, lifted: Lifted) -> None:
+    Factors would follow one at once, but a barrier needs as many digits as the slope is faint.
+    """
+    at = check.evaluation
+    blocks = zip(
+        at.problem.program.blocks, each(at.gradient), np.atleast_1d(at.prices), strict=True
+    )
+    return any(
+        dual_residual(block, gradient, price, at.duals, strict=True) > tol
+        for block, gradient, price in blocks
+        if block.symmetric and block.size_limit == np.inf
+    )
+
+
+class Candidate:
+    """An iterate with its ``check``.
+
+    One that ``settles`` has its multipliers corrected, which costs more than a few further steps.
+    """
+
+    def __init__(self, work: Workspace, lifted: Lifted, settles: bool) -> None:
+        self._settle = self._settled if settles else lambda evaluation: evaluation
         self._work, self._held, program = work, lifted.held, work.program
         pairs = zip(program.terms, lifted.duals, strict=True)
         multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), lifted.balls)
@@ -63,7 +85,7 @@ class Candidate:
     def _checked(self, point: Point) -> Check:
         work = self._work
         work.point, evaluation = point, paired(self._soft, point, self._duals, self._held)
-        return work.certifier.check(evaluation, work.search(), self._settled, eager=True)
+        return work.certifier.check(evaluation, work.search(), self._settle, eager=True)
 
     def _settled(self, evaluation: Evaluation) -> Evaluation:
         """Move the multipliers, and not the point, until the free variables are stationary."""

@@ -14,9 +14,12 @@ import scipy.sparse as sp
 
 from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
 from gaugeopt.solvers.interior.conic import ConeProgram, Pair
+from gaugeopt.solvers.interior.system import NewtonSystem
 
 _MAX_STEPS = 150
 """Three times what a hard problem takes."""
+_GAIN, _PATIENCE = 0.7, 6
+"""Each step should shrink the embedding's residuals. So many without this gain are the last."""
 _ROUNDING = 1e-15
 
 
@@ -32,13 +35,17 @@ class Step:
     ray: float
     is_last: bool
 
+    @property
+    def distance(self) -> float:
+        """How far it is from either answer."""
+        return min(self.error, self.ray)
+
 
 class _Model(qics.Model):
     """QICS would rescale the data again, and make the matrix dense from a fill of 1%."""
 
     def _preprocess(self, *unused: Any) -> None:
         self.A_T, self.G_T, self.G_inv = sp.csr_array(self.A.T), self.G, -np.ones((self.n, 1))
-        self.A_invG_views = [None] * len(self.cones)
 
 
 def _solver(program: ConeProgram) -> Any:
@@ -50,7 +57,9 @@ def _solver(program: ConeProgram) -> Any:
         cones.append(SemidefiniteCones(program.M[:, span], order, count))
     model = _Model(program.c[:, None], program.M, -program.q[:, None], cones=cones)
     limits = dict.fromkeys(("tol_gap", "tol_feas", "tol_infeas", "tol_ip"), _ROUNDING)
-    return qics.Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
+    solver = qics.Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
+    solver.stepper.kktsolver = NewtonSystem(model)
+    return solver
 
 
 def steps(program: ConeProgram) -> Iterator[Step]:
@@ -59,12 +68,14 @@ def steps(program: ConeProgram) -> Iterator[Step]:
     solver.setup_solver()
     solver.setup_point()
     solver.get_gap_feas()
-    step = _step(solver, False)
+    step, record, idle = _step(solver, False), np.inf, 0
     while not step.is_last:
         yield step
+        is_record = (level := max(solver.x_feas, solver.y_feas) * solver.point.tau[0, 0]) < record
+        record, idle = (_GAIN * level, 0) if is_record else (record, idle + 1)
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                is_last = solver.step_and_check()
+                is_last = solver.step_and_check() or idle >= _PATIENCE
                 is_last = is_last or not np.isfinite(solver.point.vec).all()
                 step = _step(solver, is_last)
         except (FloatingPointError, np.linalg.LinAlgError):
