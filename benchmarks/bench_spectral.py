@@ -1,6 +1,6 @@
 """Solutions of high rank, against dense methods that are written for each problem.
 
-A peer's step is tuned on the instance, and its test for stopping is not timed. It is measured twice:
+A peer's step is tuned on the instance, and its test for stopping is not timed. It is measured
 until its value is within TOL of an optimum that it is told, and until its own gap proves as much.
 """
 

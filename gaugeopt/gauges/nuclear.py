@@ -15,7 +15,7 @@ from gaugeopt.gauges.factored import (
     thin_qr,
 )
 from gaugeopt.gauges.protocols import Expansion, Polar, Search
-from gaugeopt.gauges.shrinking import SingularShrinker
+from gaugeopt.gauges.thresholding import SingularShrinker
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Factors

@@ -1,4 +1,4 @@
-"""The proximal maps of the gauges: a dense matrix is taken apart, and its parts are resized."""
+"""Proximal maps for the PSD cone and for groups: a matrix is taken apart, and its parts resized."""
 
 import math
 from collections.abc import Callable
@@ -16,18 +16,13 @@ from reductions.arrays import Array, Values, collapsed
 from reductions.lowrank import LowRank
 from reductions.rewriting.faces import orthonormalised
 
-_LEAST_SINGLE = 128
+LEAST_SINGLE = 128
 """Below this order, single precision saves less than converting to it costs."""
-_SINGLE_NOISE = 5 * float(np.finfo(np.float32).eps)
+SINGLE_NOISE = 5 * float(np.finfo(np.float32).eps)
 """The relative error of a matrix that is rebuilt from single-precision eigenvectors."""
-_SINGLE_RANGE, _DOUBLE_RANGE = 12.0, 1e3
-"""A Gram matrix takes singular values up to this many times the threshold. Its rounding is then
-1e-5 of the threshold in single precision, and 1e-10 in double."""
-_MOST_LEADING = 0.2
-"""Past this share of the values, keeping them apart costs what single precision saves."""
 
 
-def _lowered(matrix: Array, is_single: bool) -> tuple[Array, float]:
+def lowered(matrix: Array, is_single: bool) -> tuple[Array, float]:
     """Return a matrix in the precision to work in, and the unit that keeps it in range."""
     if not is_single:
         return matrix, 1.0
@@ -35,106 +30,10 @@ def _lowered(matrix: Array, is_single: bool) -> tuple[Array, float]:
     return np.multiply(matrix, 1 / unit, out=np.empty_like(matrix, np.float32)), unit
 
 
-def _outer(vectors: Array, weights: Array) -> Array:
+def outer(vectors: Array, weights: Array) -> Array:
     """Return V diag(weights) V' for nonnegative weights, by a product that BLAS knows to halve."""
     factor = vectors * np.sqrt(weights).astype(vectors.dtype)
     return matmul(factor, factor.T)
-
-
-@dataclass(frozen=True, eq=False)
-class _Triples:
-    """A singular value decomposition."""
-
-    whole: LowRank
-    weights = 1.0
-
-    @property
-    def sizes(self) -> Array:
-        return self.whole.s
-
-    def atoms(self, targets: Array) -> LowRank:
-        kept = targets > 0
-        U, V = (factor.compress(kept, axis=1) for factor in (self.whole.U, self.whole.V))
-        return LowRank(U, targets[kept], V)
-
-    def matrix(self, targets: Array) -> Array:
-        return self.atoms(targets).to_dense()
-
-
-class SingularShrinker:
-    """Singular values by way of the smaller Gram matrix, which squares their range.
-
-    So the few that are far above the threshold are kept out of it. They follow the matrix by one
-    power step for each call, whose error is a small share of the matrix's own change.
-    """
-
-    metric = 1.0
-
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self.leading, self.threshold = np.zeros((min(shape), 0)), 0.0
-        self.suits_single = min(shape) >= _LEAST_SINGLE
-
-    def decomposed(self, matrix: Array, level: float, slack: float) -> Decomposition:
-        if not slack:
-            return _Triples(singular.decomposed(matrix))
-        noise = _SINGLE_NOISE * _SINGLE_RANGE * self.threshold * math.sqrt(min(matrix.shape))
-        return _Gram(self, matrix, self.suits_single and noise < slack)
-
-
-class _Gram:
-    """The leading singular triples, and the eigenvalues of the rest's Gram matrix."""
-
-    weights = 1.0
-
-    def __init__(self, owner: SingularShrinker, matrix: Array, is_single: bool) -> None:
-        self._owner, self._whole, self._is_single = owner, matrix, is_single
-        self._is_tall = len(matrix) > matrix.shape[1]
-        rest = wide = matrix.T if self._is_tall else matrix
-        basis, values, right = owner.leading, np.zeros(0), wide[:0]
-        if basis.size:
-            basis = np.linalg.qr(matmul(wide, matmul(basis.T, wide).T))[0]
-            turn, values, right = np.linalg.svd(matmul(basis.T, wide), full_matrices=False)
-            basis = basis @ turn
-            rest = self._product(basis * -values, right)
-            rest += wide
-        self._leading = basis, right
-        self._rest, self._unit = _lowered(rest, is_single)
-        self._eigen = Eigen(matmul(self._rest, self._rest.T))
-        self.sizes = np.append(values, self._unit * np.sqrt(np.maximum(self._eigen.values, 0.0)))
-
-    def _product(self, left: Array, right: Array) -> Array:
-        """Multiply to a wide matrix that lies in memory as the whole one does."""
-        return matmul(right.T, left.T).T if self._is_tall else matmul(left, right)
-
-    def matrix(self, targets: Array) -> Array:
-        (basis, right), count = self._leading, len(self._leading[1])
-        kept = targets[count:] > 0
-        vectors, ratios = (
-            self._eigen.vectors(kept),
-            targets[count:][kept] / self.sizes[count:][kept],
-        )
-        if 2 * len(ratios) > len(vectors):
-            found = self._product(_outer(vectors, ratios), self._rest)
-        else:
-            scaled = vectors * ratios.astype(vectors.dtype)
-            found = self._product(scaled, matmul(vectors.T, self._rest))
-        found = np.multiply(found, self._unit, dtype=float) if self._is_single else found
-        if count:
-            found += self._product(basis * targets[:count], right)
-        sizes = np.append(self.sizes[:count], self.sizes[count:][kept])
-        self._remember(np.hstack([basis, vectors]), sizes, float((self.sizes - targets).max()))
-        return found.T if self._is_tall else found
-
-    def _remember(self, vectors: Array, sizes: Array, threshold: float) -> None:
-        owner, side = self._owner, len(vectors)
-        ratios = sizes / threshold if threshold else 0 * sizes
-        is_few = np.count_nonzero(ratios > _SINGLE_RANGE) <= _MOST_LEADING * side
-        owner.threshold, owner.suits_single = threshold, bool(is_few) and side >= _LEAST_SINGLE
-        is_single = self._is_single and owner.suits_single
-        owner.leading = vectors[:, ratios > (_SINGLE_RANGE if is_single else _DOUBLE_RANGE)]
-
-    def atoms(self, targets: Array) -> LowRank:
-        return singular.decomposed(self.matrix(targets))
 
 
 class EigenShrinker:
@@ -164,7 +63,7 @@ class EigenShrinker:
         if self._face is not None:
             outside = min(level, 0.0) - size / math.sqrt(order)
             matrix = Projected(matrix, self._face, outside).toarray()
-        return _Eigenpairs(self, matrix, order >= _LEAST_SINGLE and _SINGLE_NOISE * size < slack)
+        return _Eigenpairs(self, matrix, order >= LEAST_SINGLE and SINGLE_NOISE * size < slack)
 
 
 class _Eigenpairs:
@@ -172,8 +71,8 @@ class _Eigenpairs:
 
     def __init__(self, owner: EigenShrinker, matrix: Array, is_single: bool) -> None:
         self._owner, self._whole = owner, matrix
-        lowered, unit = _lowered(matrix, is_single)
-        self._eigen = Eigen(lowered if is_single else lowered.copy())
+        own, unit = lowered(matrix, is_single)
+        self._eigen = Eigen(own if is_single else own.copy())
         self.sizes = unit * self._eigen.values
 
     def matrix(self, targets: Array) -> Array:
@@ -181,11 +80,11 @@ class _Eigenpairs:
         kept, unit = targets > 0, float(np.abs(self.sizes).max()) or 1.0
         cuts = (self.sizes - targets)[kept]
         if 2 * len(cuts) <= len(kept) or np.ptp(cuts) > 4 * np.finfo(float).eps * unit:
-            found = _outer(self._eigen.vectors(kept), targets[kept] / unit)
+            found = outer(self._eigen.vectors(kept), targets[kept] / unit)
             found = np.multiply(found, unit, dtype=float)
         else:
             lifts = np.maximum(cuts[0] - self.sizes[~kept], 0.0) / unit
-            found = np.multiply(_outer(self._eigen.vectors(~kept), lifts), unit, dtype=float)
+            found = np.multiply(outer(self._eigen.vectors(~kept), lifts), unit, dtype=float)
             found += self._whole
             found.flat[:: len(kept) + 1] -= cuts[0]
         return np.asarray(found / self._owner.roots if np.ndim(self._owner.metric) else found)

@@ -102,7 +102,7 @@ class SoftmaxLoss:
         return self.evaluate(r)[0]
 
     def nearest(self, r: Array, stiffness: float) -> Array:
-        """Solve u + a exp(u - L) = v by Wright's omega, and find L = log(sum(exp(u))) from below."""
+        """Solve u + a exp(u - L) = v by Wright's omega, raising L to log(sum(exp(u)))."""
         a = (self.weights / stiffness)[:, None]
         v = (r - self.tilt / stiffness).reshape(-1, self.width)
         level = logsumexp(v, axis=1, keepdims=True) - a

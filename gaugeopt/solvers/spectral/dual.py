@@ -72,17 +72,14 @@ class DualAscent:
         diagonal = np.concatenate([np.zeros(0), *(p.map.squared.apply(steps) for p in duals)])
         self._diagonal = np.where(diagonal > 0, diagonal, 1.0)
         self.error, self._slack, self._idle = math.inf, math.inf, 0
-        self._constant = 0.0
-        self._constant = self._value(self._centre, is_whole=True)
+        squares = (p.loss.value(p.rows(self._centre)) for p in layout.pieces if p.is_quadratic)
+        self._constant = float(sum(squares) + layout.cost @ self._centre)
 
     def _duals(self, y: Array) -> dict[Piece, Array]:
         return dict(zip(self._pieces, np.split(y, self._ends), strict=False))
 
-    def _value(self, x: Array, is_whole: bool = False) -> float:
-        """Return the squares and the cost. Unless ``is_whole``, they are measured from the centre."""
-        if is_whole:
-            squares = (p.loss.value(p.rows(x)) for p in self._layout.pieces if p.is_quadratic)
-            return float(sum(squares) + self._layout.cost @ x)
+    def _value(self, x: Array) -> float:
+        """Return the squares and the cost, less their value at the centre."""
         step = x - self._centre
         if np.ndim(self._curvature):
             return float(step @ (self._curvature * step)) / 2

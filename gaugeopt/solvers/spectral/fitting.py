@@ -98,7 +98,8 @@ class EntrywiseFit:
             piece.map.collect(slopes, pull)
         found = {}
         for piece, slopes in reversed(pairs):
-            assert isinstance(A := piece.map, Picks)
+            A = piece.map
+            assert isinstance(A, Picks)
             wanted = np.where(slopes, pull[A.cells] / A.weights, 0.0)
             found[piece] = np.clip(wanted, piece.loss.lower, piece.loss.upper)
             A.collect(found[piece], pull, -1.0)

@@ -107,7 +107,7 @@ class Penalised:
         return found[0] if len(found) == 1 else np.concatenate(found)
 
     def value(self, x: Array) -> float:
-        """Return one block's penalty at its last proximal point x. A trace is read from x itself."""
+        """Return one block's penalty at its last proximal point x. A trace is read from x."""
         (block,), (h,) = self._blocks, self._penalties(0.0)
         matrix = x.reshape(block.gauge.shape)
         return penalty.value(

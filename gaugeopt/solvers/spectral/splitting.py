@@ -104,7 +104,7 @@ class Splitting:
         self._stiffen()
 
     def _new_copies(self) -> Iterator[Copy]:
-        """Yield each at the stiffness that prices its rows' own size at a share of the objective."""
+        """Yield each at the stiffness that prices its rows' size at a share of the objective."""
         layout = self._layout
         pieces = [p for p in layout.pieces if not (p.is_quadratic or p in self._fit.anchors)]
         worth = layout.scales.objective / (len(pieces) + len(self.blocks)) * layout.spread
