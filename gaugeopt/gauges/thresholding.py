@@ -56,39 +56,69 @@ class _Triples:
 class SingularShrinker:
     """Chooses the cheapest way that is exact enough, from what the last matrix left behind.
 
-    Attributes
-    ----------
-    threshold : float
-        The last one.
-    leading : ndarray
-        The left vectors whose values were far above it.
-    base : _Gram or None
-        The last decomposition, whose basis may serve again, and the ``drift`` from it since.
+    That is its ``threshold``, and the left vectors and values of the parts that it ``kept``.
     """
 
     metric = 1.0
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.side, self._is_squat = min(shape), max(shape) <= _MOST_ASPECT * min(shape)
-        self.threshold, self.leading = 0.0, np.zeros((self.side, 0))
-        self.suits_single, self.drift = self.side >= LEAST_SINGLE, 0.0
-        self.base: _Gram | None = None
+        self._side, self._is_squat = min(shape), max(shape) <= _MOST_ASPECT * min(shape)
+        self.threshold, self.kept = 0.0, (np.zeros((self._side, 0)), np.zeros(0))
+        self._base: _Gram | None = None
+        self._level = self._drift = 0.0
 
     def decomposed(self, matrix: Array, level: float, slack: float) -> Decomposition:
         if not slack:
             return _Triples(singular.decomposed(matrix))
-        scale = self.threshold * math.sqrt(self.side)
+        threshold = level * self.threshold / self._level if self._level else self.threshold
+        threshold, self._level = max(threshold, level), level
+        scale, is_large = threshold * math.sqrt(self._side), self._side >= LEAST_SINGLE
         reach = math.sqrt(slack * scale / _SECOND_ORDER) if scale else 0.0
-        is_near = self.drift + _DRIFT_PER_SLACK * slack < reach
-        may_turn = self.side >= LEAST_SINGLE and self._is_squat and is_near
-        if self.base and may_turn and SINGLE_NOISE * np.linalg.norm(matrix) < slack:
-            turned = _Turned(self, matrix, self.base.basis)
-            if (drift := turned.drift(max(level, self.threshold))) < reach:
-                self.drift = drift
+        may_turn = is_large and self._is_squat and self._drift + _DRIFT_PER_SLACK * slack < reach
+        if self._base and may_turn and SINGLE_NOISE * np.linalg.norm(matrix) < slack:
+            turned = _Turned(self, matrix, self._base.basis)
+            if (drift := turned.drift(threshold)) < reach:
+                self._drift = drift
                 return turned
-        is_single = self.suits_single and SINGLE_NOISE * _SINGLE_RANGE * scale < slack
-        self.base, self.drift = _Gram(self, matrix, level, slack, is_single), 0.0
-        return self.base
+        vectors, values = self.kept
+        is_few = np.sum(values > _SINGLE_RANGE * threshold) <= _MOST_LEADING * self._side
+        is_single = bool(is_large and is_few and 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack)
+        spread = _SINGLE_RANGE if is_single else _DOUBLE_RANGE
+        leading = vectors[:, values > (spread * threshold or math.inf)].astype(float)
+        lower, excess = _lower(_wide(matrix), leading, spread * threshold, spread * slack)
+        self._base, self._drift = _Gram(self, matrix, lower, excess, is_single), 0.0
+        return self._base
+
+
+def _wide(matrix: Array) -> Array:
+    return matrix.T if len(matrix) > matrix.shape[1] else matrix
+
+
+def _product(left: Array, right: Array, like: Array) -> Array:
+    """Multiply to a matrix that lies in memory as another does."""
+    return matmul(left, right) if like.flags.c_contiguous else matmul(right.T, left.T).T
+
+
+def _lower(wide: Array, left: Array, cap: float, slack: float) -> tuple[Array, Array]:
+    """Return the matrix with its leading values lowered to about a cap, and by how much.
+
+    That does not change what a smaller threshold takes off. Their vectors follow from the last
+    ones by power steps, of which one is usually enough.
+    """
+    if not left.size:
+        return wide, np.zeros(0)
+    right = matmul(wide.T, left)
+    for _ in range(_POWER_STEPS):
+        last, left = left, np.linalg.qr(matmul(wide, right))[0]
+        right, values, turn = np.linalg.svd(matmul(wide.T, left), full_matrices=False)
+        left, ratios = left @ turn.T, np.maximum(values / cap, 1.0)
+        # The lowered values keep their order, and so do their vectors.
+        excess = cap * (ratios - 1 - np.log(ratios) / 4)
+        if np.linalg.norm((left - last @ (last.T @ left)) * excess) < slack:
+            break
+    lower = _product(left * -excess, right.T, wide)
+    lower += wide
+    return lower, excess
 
 
 class _Wide:
@@ -99,11 +129,7 @@ class _Wide:
 
     def __init__(self, owner: SingularShrinker, matrix: Array) -> None:
         self._owner, self._is_tall = owner, len(matrix) > matrix.shape[1]
-        self._wide = matrix.T if self._is_tall else matrix
-
-    def _product(self, left: Array, right: Array) -> Array:
-        """Multiply to a wide matrix that lies in memory as the given one does."""
-        return matmul(right.T, left.T).T if self._is_tall else matmul(left, right)
+        self._wide = _wide(matrix)
 
     def _less(self, removed: Array, unit: float) -> Array:
         found = np.multiply(removed, -unit, dtype=float)
@@ -118,42 +144,18 @@ class _Wide:
 
 
 class _Gram(_Wide):
-    """The eigenvalues of the Gram matrix, which squares the range of the singular values.
-
-    Values far above the threshold are first lowered, which does not change what is taken off.
-    Their vectors follow the matrix by power steps, of which one is usually enough.
-    """
+    """The eigenvalues of the Gram matrix of `_lower`, since that squares their range."""
 
     def __init__(
-        self, owner: SingularShrinker, matrix: Array, level: float, slack: float, single: bool
+        self, owner: SingularShrinker, matrix: Array, lower: Array, excess: Array, single: bool
     ) -> None:
         super().__init__(owner, matrix)
-        self._range = _SINGLE_RANGE if single else _DOUBLE_RANGE
-        wide, excess = self._lower(self._range * max(level, owner.threshold), slack)
-        self._lowered, self._unit = lowered(wide, single)
+        self._lowered, self._unit = lowered(lower, single)
         self._eigen = Eigen(matmul(self._lowered, self._lowered.T))
         self._values = self._unit * np.sqrt(np.maximum(self._eigen.values, 0.0))
         self.sizes = self._values.copy()
         self.sizes[len(self.sizes) - len(excess) :] += excess[::-1]
         self._is_plain = not (single or excess.any())
-
-    def _lower(self, cap: float, slack: float) -> tuple[Array, Array]:
-        """Return the matrix with its leading values lowered to about a cap, and by how much."""
-        wide, left = self._wide, self._owner.leading
-        if not left.size:
-            return wide, np.zeros(0)
-        right = matmul(wide.T, left)
-        for _ in range(_POWER_STEPS):
-            last, left = left, np.linalg.qr(matmul(wide, right))[0]
-            right, values, turn = np.linalg.svd(matmul(wide.T, left), full_matrices=False)
-            left, ratios = left @ turn.T, np.maximum(values / cap, 1.0)
-            # The lowered values keep their order, and so do their vectors.
-            excess = cap * (ratios - 1 - np.log(ratios) / 4)
-            if np.linalg.norm((left - last @ (last.T @ left)) * excess) < self._range * slack:
-                break
-        lower = self._product(left * -excess, right.T)
-        lower += wide
-        return lower, excess
 
     @cached_property
     def basis(self) -> Array:
@@ -164,23 +166,16 @@ class _Gram(_Wide):
         kept, cuts = targets > 0, self.sizes - targets
         vectors = self._eigen.vectors(kept)
         ratios = np.maximum(1 - cuts[kept] / self._values[kept], 0.0)
-        self._remember(vectors, self.sizes[kept], float(cuts.max()))
+        self._owner.kept, self._owner.threshold = (vectors, self.sizes[kept]), float(cuts.max())
         if 2 * len(ratios) > len(vectors):
             mix = -outer(vectors, ratios)
             mix.flat[:: len(mix) + 1] += 1
-            return self._less(self._product(mix, self._lowered), self._unit)
+            return self._less(_product(mix, self._lowered, self._wide), self._unit)
         scaled = vectors * ratios.astype(vectors.dtype)
-        found = self._product(scaled, matmul(vectors.T, self._lowered))
+        found = _product(scaled, matmul(vectors.T, self._lowered), self._wide)
         if self._is_plain:
             return found.T if self._is_tall else found
         return self._less(np.subtract(self._lowered, found, out=found), self._unit)
-
-    def _remember(self, vectors: Array, sizes: Array, threshold: float) -> None:
-        owner, ratios = self._owner, sizes / threshold if threshold else 0 * sizes
-        is_few = bool(np.count_nonzero(ratios > _SINGLE_RANGE) <= _MOST_LEADING * owner.side)
-        owner.threshold, owner.suits_single = threshold, is_few and owner.side >= LEAST_SINGLE
-        is_leading = ratios > (self._range if owner.suits_single else _DOUBLE_RANGE)
-        owner.leading = vectors[:, is_leading].astype(float)
 
 
 class _Turned(_Wide):
@@ -211,4 +206,5 @@ class _Turned(_Wide):
             return self._less(self._wide, float(bool(threshold)))
         lengths, level = self._lengths(threshold), threshold / self._unit
         perturbation.clip_ratios(self._gram, self._squares, lengths, level)
-        return self._less(self._product(matmul(self._basis, self._gram), self._turned), self._unit)
+        removed = _product(matmul(self._basis, self._gram), self._turned, self._wide)
+        return self._less(removed, self._unit)

@@ -20,6 +20,7 @@ from gaugeopt.solvers.spectral.splitting import Splitting
 from gaugeopt.solvers.workspace import Workspace
 from reductions.arrays import Array
 
+_LATE = Ending("user_limit", "The time limit was reached.")
 _RUNAWAY = Ending("user_limit", "The iterates grow without limit.", True)
 
 Method = DualAscent | Splitting
@@ -33,7 +34,7 @@ def spectral(work: Workspace, doubts: Doubts) -> Ending:
     method = _method(work, may_ascend=True)
     while True:
         try:
-            method.advance(rounds.goal, rounds.steps, monitor.expired)
+            method.advance(rounds.goal, rounds.steps, lambda: rounds.is_late(monitor.seconds_left))
         except KeyboardInterrupt:
             if method.error == math.inf:
                 raise
@@ -99,6 +100,8 @@ def _ending(work: Workspace, doubts: Doubts, rounds: Rounds, check: Check) -> En
         rounds.aim(polish.goal / unproved)
     if not ending and rays.is_remote(check.evaluation.point, work.scales, rays.REMOTE**3):
         ending = _RUNAWAY
+    if rounds.was_late and (check.is_done or not ending):
+        return Iterate.of(check).optimal if check.is_done else _LATE
     is_stuck = ending.stalled if ending else rounds.is_slow and not check.is_done
     if (is_stuck or polish.is_spent) and residual > polish.goal:
         ending = doubts.if_resisting() or ending

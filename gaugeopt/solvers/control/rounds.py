@@ -6,6 +6,8 @@ from gaugeopt.certificates.certifier import Check
 
 _STEPS = 100
 """The most steps in a round."""
+_CHECK = 4
+"""A check takes about as long as so many steps."""
 _AIM = 0.7
 """A round aims at this share of the tolerance, so that one check is usually the last."""
 _LEAST_FALL, _MOST_FALL = 0.7, 1e-3
@@ -27,6 +29,8 @@ class Rounds:
         The steps' error at which the next check should pass.
     discount : float
         What to take off the gauge's price, where a bound needs a margin.
+    was_late : bool
+        Whether the time limit ended the round.
     """
 
     steps = _STEPS
@@ -34,6 +38,7 @@ class Rounds:
     def __init__(self, tol: float) -> None:
         self._tol, self.goal, self.discount = tol, _AIM * tol, 0.0
         self._error, self._least, self._slow = math.inf, math.inf, 0
+        self._left, self._step_seconds, self.was_late = math.inf, math.inf, False
 
     @property
     def is_slow(self) -> bool:
@@ -42,6 +47,14 @@ class Rounds:
     @property
     def is_hopeless(self) -> bool:
         return self._slow >= _PATIENCE
+
+    def is_late(self, seconds_left: float) -> bool:
+        """Test, once after each step, whether the time limit leaves room only for a check."""
+        if seconds_left < math.inf:
+            self._step_seconds = min(self._step_seconds, self._left - seconds_left)
+            self._left, known = seconds_left, self._step_seconds < math.inf
+            self.was_late = seconds_left <= (_CHECK * self._step_seconds if known else 0.0)
+        return self.was_late
 
     def note(self, error: float, check: Check) -> None:
         """Take in the steps' error at the end of a round, and the check there."""

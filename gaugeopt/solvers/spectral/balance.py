@@ -17,7 +17,7 @@ _PACE = 1.1
 """Each change waits until the runs have grown by this factor, so that the steps converge."""
 _MOST_CHANGE, _DAMPING = 10.0, 0.7
 """One change is this power of the ratio, and at most this factor."""
-_MOST_TILT, _MOST_DRIFT = 1e2, 1e12
+_MOST_TILT, _MOST_DRIFT = 10.0, 1e12
 """How far one copy may move from the rest, and all of them from their first stiffness."""
 
 

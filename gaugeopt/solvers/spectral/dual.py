@@ -71,7 +71,7 @@ class DualAscent:
         steps = np.broadcast_to(1 / self._curvature, layout.length).copy()
         diagonal = np.concatenate([np.zeros(0), *(p.map.squared.apply(steps) for p in duals)])
         self._diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        self.error, self._slack, self._idle = math.inf, math.inf, 0
+        self.error, self._slack, self._idle, self._is_halted = math.inf, math.inf, 0, False
         squares = (p.loss.value(p.rows(self._centre)) for p in layout.pieces if p.is_quadratic)
         self._constant = float(sum(squares) + layout.cost @ self._centre)
 
@@ -121,9 +121,13 @@ class DualAscent:
 
         def is_over(y: Array) -> bool:
             is_spent = self._slack == math.inf and self._idle >= _IDLE and self.error < math.inf
-            return self.error <= goal or is_spent or halt()
+            return self.error <= goal or is_spent or self._is_halted
 
-        lbfgs.minimise(self._negated_dual, self._y, self._diagonal, lbfgs.Stop(0.0, steps, is_over))
+        def function(y: Array) -> tuple[float, Array]:
+            found, self._is_halted = self._negated_dual(y), halt()
+            return found
+
+        lbfgs.minimise(function, self._y, self._diagonal, lbfgs.Stop(0.0, steps, is_over))
         self._slack = 0.0
 
     def pair(self) -> Pair:

@@ -23,7 +23,7 @@ _MOST_FACTORED, _MOST_LISTED = 1_000, 4_000_000
 """A Cholesky factor is used up to this many unknowns, and this many coefficients in the rows."""
 _DAMPING = 1e-11
 """Added to a factored matrix, since free variables may have a null space."""
-_REDUCTION, _MOST_PRODUCTS = 1e-2, 200
+_REDUCTION, _MOST_PRODUCTS = 1e-3, 200
 """Conjugate gradients start from the last fit, so their error is this share of the fit's change."""
 
 
