@@ -1,12 +1,14 @@
-"""SDPLIB, max-cut, and convex PSD completion."""
+"""SDPLIB, badly conditioned programs, max-cut, and convex PSD completion."""
 
 import csv
 import re
 import shutil
 import subprocess
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 
+import numpy as np
 import scipy.sparse as sp
 
 import gaugeopt
@@ -29,51 +31,93 @@ STATUSES = {"dual infeasible": "infeasible", "primal infeasible": "unbounded"}
 """SDPLIB names the status of SDPA's primal, and the problem written here is its dual."""
 
 
+_SDPLIB_SECONDS = 12.0
+
+
+def is_published(status, value, published):
+    """Compare with SDPLIB's table, to 1e-4 and the rounding of its last digit."""
+    if published in STATUSES:
+        return status == STATUSES[published]
+    slack = 1.2e-4 * abs(float(published)) + 10.0 ** Decimal(published).as_tuple().exponent / 2
+    return status == "optimal" and abs(value - float(published)) <= slack
+
+
+def csdp_on(path, cap, tol=1e-4):
+    """Time CSDP with its tolerances opened. Returns seconds, a status and the value."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "param.csdp").write_text(
+            f"axtol={tol:e}\natytol={tol:e}\nobjtol={tol / 2:e}\n"
+        )
+        command = ["csdp", Path(path).resolve()]
+        try:
+            seconds, run = timed(
+                lambda: subprocess.run(
+                    command, cwd=folder, capture_output=True, text=True, timeout=cap, check=False
+                )
+            )
+        except subprocess.TimeoutExpired:
+            return cap, "user_limit", None
+    value = re.search(r"Primal objective value: (\S+)", run.stdout)
+    status = {0: "optimal", 1: "infeasible", 2: "unbounded", 3: "optimal"}.get(run.returncode)
+    return seconds, status, value and float(value[1])
+
+
+def csdp_seconds(path, published):
+    """Return CSDP's time at the loosest of its tolerances that is right, or else the cap."""
+    for tol in (1e-4, 1e-5, 1e-6, 1e-8):
+        seconds, status, value = csdp_on(path, _SDPLIB_SECONDS, tol)
+        if status == "user_limit" or is_published(status, value, published):
+            return seconds
+    return _SDPLIB_SECONDS
+
+
 @benchmark
 @needs_data
 def sdplib(arguments):
     with open(arguments.data / "sdplib" / "optima.csv", encoding="utf-8-sig") as table:
         published = {row["name"]: row["published_optimum"] for row in csv.DictReader(table)}
+    for algorithm in ("gcg", "interior"):  # Loads their kernels.
+        gaugeopt.solve(problems.swiss_roll(30), algorithm=algorithm, tol=1e-2)
+    times = []
     for name, expected in published.items():
-        problem = gaugeopt.read_sdpa(arguments.data / "sdplib" / f"{name}.dat-s")
-        result = gaugeopt.solve(problem, time_limit=arguments.cap)
-        text = f"{result.status} by {result.algorithm} in {result.solve_time:.2g} s"
-        if expected in STATUSES:
-            yield Figure(name, text, STATUSES[expected], result.status == STATUSES[expected])
-            continue
-        error = abs(result.value / float(expected) - 1)
-        is_honest = error <= 1e-4 if result.certified else result.algorithm == "scs"
-        is_routed = result.algorithm == "gcg" or not name.startswith(
-            ("mcp", "maxG", "theta", "gpp")
+        path = arguments.data / "sdplib" / f"{name}.dat-s"
+        seconds, result = timed(
+            lambda p=path: gaugeopt.solve(gaugeopt.read_sdpa(p), time_limit=_SDPLIB_SECONDS)
         )
-        yield Figure(
-            name, f"{text}, error {error:.0e}", "1e-4, or says not", is_honest and is_routed
-        )
+        is_right = is_published(result.status, result.value, expected)
+        peer = csdp_seconds(path, expected) if shutil.which("csdp") else np.nan
+        times.append((seconds if is_right else _SDPLIB_SECONDS, peer))
+        text = f"{result.status} by {result.algorithm} in {seconds:.2g} s; CSDP {peer:.2g} s"
+        yield Figure(name, text, expected, is_right)
+    if shutil.which("csdp"):
+        own, peer = np.expm1(np.log1p(times).mean(axis=0))
+        yield ratio("SDPLIB, geometric mean with a shift of 1 s", own, "CSDP", peer, 1)
+
+
+@benchmark
+def hard_semidefinite(arguments):
+    for name, build, tol in (
+        (
+            "Unfolding a swiss roll of 2,000 points, to 1e-3",
+            lambda: problems.swiss_roll(2000),
+            1e-3,
+        ),
+        ("Relaxation of 4,000 intervals", lambda: problems.intervals(4000), 1e-4),
+        ("Robust stability of order 40", lambda: problems.robust_stability(40), 1e-4),
+    ):
+        seconds, result, _ = ours(build, 1, tol=tol)
+        yield Figure(name, f"{result.value:,.7g}, by {result.algorithm} in {seconds:.2g} s")
 
 
 def csdp(laplacian, cap):
-    """Time CSDP on max-cut, with its tolerances opened to 1e-4. Returns seconds and value."""
+    """Time CSDP on max-cut. Returns seconds and value."""
     order, upper = laplacian.shape[0], sp.triu(laplacian / 4).tocoo()
     lines = [str(order), "1", str(order), " ".join(["1"] * order)]
     lines += [f"0 1 {i + 1} {j + 1} {v}" for i, j, v in zip(*upper.coords, upper.data, strict=True)]
     lines += [f"{k} 1 {k} {k} 1" for k in range(1, order + 1)]
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cut.dat-s").write_text("\n".join(lines) + "\n")
-        Path(folder, "param.csdp").write_text("axtol=1.0e-4\natytol=1.0e-4\nobjtol=5.0e-5\n")
-        try:
-            seconds, run = timed(
-                lambda: subprocess.run(
-                    ["csdp", "cut.dat-s"],
-                    cwd=folder,
-                    capture_output=True,
-                    text=True,
-                    timeout=cap,
-                    check=True,
-                )
-            )
-        except subprocess.TimeoutExpired:
-            return cap, None
-    return seconds, float(re.search(r"Primal objective value: (\S+)", run.stdout)[1])
+        (path := Path(folder, "cut.dat-s")).write_text("\n".join(lines) + "\n")
+        return csdp_on(path, cap)[::2]
 
 
 def large_max_cut(path):

@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
+from scipy.spatial import KDTree
 
 import gaugeopt
+from gaugeopt import graphs
 
 
 def low_rank(rng, m, n, rank):
@@ -227,3 +229,35 @@ def noise_edge(shape, rows, cols):
     signs = np.random.default_rng(1).choice(np.float32([-0.5, 0.5]), pattern.nnz)
     pattern.data = np.sqrt(pattern.data) * signs
     return float(scipy.sparse.linalg.svds(pattern, 1, tol=1e-2, random_state=0)[1][0])
+
+
+def swiss_roll(count, neighbours=6, seed=0, exact=False):
+    """Maximum variance unfolding. Neighbours' distances are upper bounds, or ``exact``."""
+    rng = np.random.default_rng(seed)
+    angle = 1.5 * np.pi * (1 + 2 * rng.random(count))
+    points = np.c_[angle * np.cos(angle), 21 * rng.random(count), angle * np.sin(angle)]
+    near = KDTree(points).query(points, neighbours + 1)[1][:, 1:]
+    pairs = np.c_[np.repeat(np.arange(count), neighbours), near.ravel()]
+    heads, tails = np.unique(np.sort(pairs), axis=0).T
+    K = cp.Variable((count, count), PSD=True)
+    found = graphs.squared_distances(K, heads, tails)
+    known = np.sum((points[heads] - points[tails]) ** 2, axis=1)
+    rigid = found == known if exact else found <= known
+    return cp.Problem(cp.Maximize(cp.trace(K)), [cp.sum(K) == 0, rigid])
+
+
+def intervals(count):
+    """The moment relaxation of min sum(x), with each x[k] between k + 1 and k + 3."""
+    low, P = np.arange(1.0, count + 1), cp.Variable((count + 1, count + 1), PSD=True)
+    x, squares = P[1:, 0], cp.diag(P[1:, 1:])
+    inside = squares <= cp.multiply(2 * low + 2, x) - low * (low + 2)
+    return cp.Problem(cp.Minimize(cp.sum(x)), [P[0, 0] == 1, inside])
+
+
+def robust_stability(order, seed=0):
+    """A badly conditioned pair of matrix inequalities, of the kind of SDPLIB's control problems."""
+    A, B, C = np.random.default_rng(seed).uniform(-100, 100, (3, order, order))
+    P, d, t = cp.Variable((order, order), symmetric=True), cp.Variable(order), cp.Variable()
+    corner = -P @ A - A.T @ P - C.T @ cp.diag(d) @ C
+    whole = cp.bmat([[corner, -P @ B], [-B.T @ P, cp.diag(d)]])
+    return cp.Problem(cp.Minimize(t), [whole + t * np.eye(2 * order) >> 0, P >> np.eye(order)])

@@ -36,11 +36,12 @@ _BYTES_PER_ENTRY = 100
 """Working memory where the norm of several blocks has a row for each entry."""
 
 
-def recession_program(scales: Scales) -> Program | None:
+def recession_program(scales: Scales, in_balls: bool = False) -> Program | None:
     """Return min f_inf(D) + |D|^2 / 2, where f_inf(D) is the objective's slope far along D.
 
     The norm is in the entries' own units, and its terms are the only smooth ones. Returns None if
-    there can be no such direction, or if a slope has no place in the form.
+    there can be no such direction, or if a slope has no place in the form. With ``in_balls``,
+    a limit on each gauge replaces its share of the norm, which in a cone program has many rows.
     """
     program, cost = scales.program, scales.program.cost
     written = [term.written for term in program.terms]
@@ -66,7 +67,7 @@ def recession_program(scales: Scales) -> Program | None:
         nothing = GroupGauge((0, 1), np.zeros(0, int), np.zeros(0))
         return Program(model, tuple(terms), slopes, nothing, Penalty(), program.spans)
     weights = [scales.objective / block.norm**2 for block in loose]
-    is_ridge = len(loose) == 1 and not isinstance(loose[0].program.gauge, GroupGauge)
+    is_ridge = in_balls or (len(loose) == 1 and not isinstance(loose[0].program.gauge, GroupGauge))
     if not is_ridge and not memory.fits(_BYTES_PER_ENTRY * program.gauge.shape[0]):
         return None
     norms = [] if is_ridge else list(map(_norm_of, loose, weights))
@@ -76,11 +77,12 @@ def recession_program(scales: Scales) -> Program | None:
         maps += [None] * bool(length)
         maps += [Whole(own.gauge.shape) if k == j else None for k in range(len(norms))]
         pairs = zip([*terms, *norms], maps, strict=True)
-        ridge = weights[j] / 2 * is_ridge
+        ridge = weights[j] / 2 * (is_ridge and not in_balls)
         return replace(
             own,
             terms=tuple(replace(term, operator=operator) for term, operator in pairs),
             cost=replace(slopes, ridge=ridge, matrix=own.cost.matrix, norm=own.cost.norm),
+            penalty=replace(own.penalty, radius=loose[j].size) if in_balls else own.penalty,
             gauge=_without_sums(own.gauge),
             frame=Frame(),
         )

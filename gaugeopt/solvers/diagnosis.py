@@ -4,6 +4,7 @@ The objective only disturbs the multipliers that prove infeasibility, and the co
 a ray. So each question gets a program of its own, which is solved once, when it is first asked.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -34,6 +35,9 @@ _FEASIBLE = 1e-8
 
 _ITERATIONS = 100
 """A question that these do not settle is left open."""
+
+_LAST_RESORT = 4e9
+"""Where the interior-point steps fail too, factors get at least a second or so."""
 
 _INFEASIBLE = Ending("infeasible", "The dual values prove that no point meets the constraints.")
 _UNBOUNDED = Ending(
@@ -95,6 +99,14 @@ def _ray_verdict(work: Workspace, check: Check) -> Ending | None:
     return _UNBOUNDED if rays.is_ray(check.evaluation.point, work.scales) else None
 
 
+def _run(name: str, cost: float, work: Workspace, verdict: Verdict) -> Ending:
+    if name == "interior":
+        return interior(work, _NoDoubts(), verdict)
+    if cost < math.inf:
+        work.successors, work.pace = {"interior"}, Pace(cost, work.options.tol)
+    return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     """The `Doubts` about one program. ``constraints`` returns its problem without the objective.
@@ -116,18 +128,21 @@ class Diagnosis:
         monitor = Monitor(options, 1, self.started, lambda row: None)
         return Workspace(program, options, monitor, None)
 
-    def _search(self, work: Workspace, verdict: Verdict) -> Ending:
-        """Search, and give up where the solve itself would soon be handed over."""
+    def _settled(self, search: Callable[[str, float], Ending]) -> Ending:
+        """Search on each back end that is due, until one comes to an end.
+
+        A search on factors is given the cost of the other kind, and gives up as a solve would.
+        """
         model = self.program.model
-        if not model.is_convex or not may_run("interior", model, self.options):
-            return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
-        if self.first == "interior" and not (found := interior(work, _NoDoubts(), verdict)).stalled:
-            return found
-        work.successors.add("interior")
-        work.pace = Pace(costs.size_of(model).work, work.options.tol)
-        found = conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
-        is_due = found.successor and self.first == "gcg" and costs.costs_little(model)
-        return interior(work, _NoDoubts(), verdict) if is_due else found
+        if not (model.is_convex and may_run("interior", model, self.options)):
+            return search("gcg", math.inf)
+        cost = costs.size_of(model).work
+        if self.first == "gcg":
+            found = search("gcg", cost)
+            if not (found.successor and costs.costs_little(model)):
+                return found
+        found = search("interior", cost)
+        return search("gcg", max(cost, _LAST_RESORT)) if found.stalled else found
 
     @cached_property
     def _feasibility(self) -> tuple[Ending, float]:
@@ -135,17 +150,27 @@ class Diagnosis:
         reduction = self.constraints()
         if not reduction.model.terms:
             return _FOUND, 0.0
-        work = self._workspace(scaled(lower(reduction.model)), min(_FEASIBLE, self.options.tol))
-        ending = self._search(work, partial(_feasibility_verdict, work, reduction))
-        return ending, min(record.residual for record in work.monitor.history)
+        program = scaled(lower(reduction.model))
+        residuals: list[float] = []
+
+        def search(name: str, cost: float) -> Ending:
+            work = self._workspace(program, min(_FEASIBLE, self.options.tol))
+            ending = _run(name, cost, work, partial(_feasibility_verdict, work, reduction))
+            residuals.extend(record.residual for record in work.monitor.history)
+            return ending
+
+        return self._settled(search), min(residuals)
 
     @cached_property
     def _has_ray(self) -> bool:
-        recession = recession_program(Scales(self.program.majorant()))
-        if recession is None:
-            return False
-        work = self._workspace(recession, rays.CANCELLED / 100)
-        return self._search(work, partial(_ray_verdict, work)) is _UNBOUNDED
+        def search(name: str, cost: float) -> Ending:
+            recession = recession_program(Scales(self.program.majorant()), name == "interior")
+            if recession is None:
+                return _FOUND
+            work = self._workspace(recession, rays.CANCELLED / 100)
+            return _run(name, cost, work, partial(_ray_verdict, work))
+
+        return self._settled(search) is _UNBOUNDED
 
     def if_resisting(self) -> Ending | None:
         ending = self._feasibility[0]

@@ -8,6 +8,7 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import Ending, Iterate
 from gaugeopt.solvers.costs import interior as costs
+from gaugeopt.solvers.costs.choice import is_followed
 from gaugeopt.solvers.interior.judging import Candidate, may_hide_a_ray
 from gaugeopt.solvers.interior.lifting import Lifting
 from gaugeopt.solvers.interior.standard import standard_form
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
     from gaugeopt.solvers.interior.stepping import Step
 
 _STRIDE = 10
-"""Until QICS's own error is within the tolerance, one step in so many is checked."""
+"""Until QICS's own error is within the tolerance, one step in so many is checked,
+unless the user follows them."""
 
 _STALLED = Ending(
     "user_limit", "The interior-point steps failed before reaching the tolerance.", True
@@ -46,7 +48,7 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending, bool]:
     """Also return whether the steps past an iterate that passes turned towards a ray."""
     from gaugeopt.solvers.interior.stepping import steps
 
-    lifting, monitor = Lifting(work.scales), work.monitor
+    lifting, monitor = Lifting(work.scales, work.polish.goal), work.monitor
     program, invert = standard_form(lifting.cone_program)
     iterates, best, saw_ray = steps(program), None, False
 
@@ -56,7 +58,7 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending, bool]:
     for count, step in enumerate(iterates):
         best = best if best and best.distance < step.distance else step
         is_last = step.is_last or monitor.expired()
-        is_shown = count % _STRIDE == 0 and (count or work.options.max_iters == 0)
+        is_shown = is_followed(work.options) or (count and count % _STRIDE == 0)
         if not (step.distance <= work.options.tol or is_shown or is_last):
             continue
         check = (candidate := judged(best, True) if is_last else judged(step)).check

@@ -19,6 +19,11 @@ class Choice:
     allowed: tuple[str, ...] = ()
 
 
+def is_followed(options: Options) -> bool:
+    """Test whether the user watches or counts the iterates."""
+    return bool(options.callback) or options.max_iters is not None
+
+
 def choose(model: Model, options: Options, is_warm: bool = False) -> Choice:
     if options.algorithm == "mm" or options.nonnegative or not model.is_convex:
         return Choice("mm", "it was asked for" if model.is_convex else "a loss is concave")
@@ -27,9 +32,9 @@ def choose(model: Model, options: Options, is_warm: bool = False) -> Choice:
     if options.rank is not None:
         return Choice("gcg", "the rank is capped")
     others = [name for name, back_end in BACK_ENDS.items() if not back_end.obstacle(model)]
-    # An interior-point method has no use for a start, or for someone who watches each iterate.
-    is_followed = is_warm or options.callback or options.max_iters is not None
-    for name in (name for name in others if not (is_followed and name == "interior")):
+    # An interior-point method has no use for a start, and its early iterates are of little use.
+    is_barred = is_warm or is_followed(options)
+    for name in (name for name in others if not (is_barred and name == "interior")):
         if reason := BACK_ENDS[name].reason_to_start(model):
             return Choice(name, reason, ("gcg", *others))
     return Choice("gcg", "its cost follows the data", ("gcg", *others))

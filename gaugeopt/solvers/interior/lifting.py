@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,9 +74,13 @@ def _face_basis(face: Array | None, order: int) -> sp.csr_array:
 
 
 class Lifting:
-    """Builds ``cone_program``. Every entry of it is near one at the program's natural sizes."""
+    """Builds ``cone_program``. Every entry of it is near one at the program's natural sizes.
 
-    def __init__(self, scales: Scales) -> None:
+    The gauges' weights are lowered by the share ``margin``, so that the multipliers, which are
+    feasible only in the limit, come to be feasible for the true weights.
+    """
+
+    def __init__(self, scales: Scales, margin: float) -> None:
         self._builder, program = Builder(), scales.program
         builder, self._shapes = self._builder, [b.gauge.shape for b in program.blocks]
         self._free = builder.free(scales.free_units)
@@ -84,7 +88,9 @@ class Lifting:
         self._blocks, sizes, self._held = zip(*map(self._block, scales.blocks), strict=True)
         self._balls = [
             self._penalise(
-                h, builder.total(*(w * own for w, own in zip(row, sizes, strict=True))), unit
+                replace(h, slope=h.slope - margin * abs(h.slope)),
+                builder.total(*(w * own for w, own in zip(row, sizes, strict=True))),
+                unit,
             )
             for h, row, unit in zip(
                 program.penalties, program.mixing, program.mixing @ scales.sizes, strict=True

@@ -72,7 +72,8 @@ def _equilibrated(program: ConeProgram) -> Rewritten:
     inverses: list[Inverse] = []
     for _ in range(_SWEEPS):
         squares = accumulate(program.M.indices, program.M.data**2, len(program.c))
-        units = program.cones.pooled(squares) ** -0.5
+        # Blowing up a column of rounding errors would make its cost enormous.
+        units = program.cones.pooled(squares * (squares > _NO_PIVOT**2)) ** -0.5
         M = sp.csr_array(program.M @ sp.diags_array(units))
         program, inverse = _normalised(replace(program, c=program.c * units, M=M))
         inverses += [partial(_in_units, units), inverse]
@@ -84,7 +85,7 @@ def _in_units(units: Array, pair: Pair) -> Pair:
 
 
 def _independent(program: ConeProgram) -> Rewritten:
-    """Drop rows that others imply. One that contradicts them is left for the certificate."""
+    """Drop rows that others imply. One that contradicts them stays, for the steps to prove it."""
     M = program.M
     is_private = np.bincount(M.indices, minlength=M.shape[1]) == 1
     keep = abs(M) @ is_private > _DEPENDENT**0.5
@@ -93,8 +94,13 @@ def _independent(program: ConeProgram) -> Rewritten:
         own = own.toarray() if own.nnz > 0.1 * own.shape[0] * own.shape[1] else own
         gram = own @ own.T
         gram = gram.toarray() if sp.issparse(gram) else gram
-        _, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, _DEPENDENT, overwrite_a=True)
-        keep[others[order[:rank] - 1]] = True
+        R, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, _DEPENDENT, overwrite_a=True)
+        basis, rest = np.split(others[order - 1], [rank])
+        keep[basis] = True
+        if rank and len(rest):
+            shares = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank, rank:]).T
+            misses = np.abs(shares @ program.q[basis] - program.q[rest])
+            keep[rest[misses.argmax()]] = misses.max() > _DEPENDENT**0.5
 
     def invert(pair: Pair) -> Pair:
         y = np.zeros(len(keep))
