@@ -74,6 +74,7 @@ def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) ->
         return None
     program, point = work.program, evaluation.point
     gradient, search = evaluation.problem.adjoint(duals)[0], replace(work.search(), previous=None)
+    gradient, fixed, _ = extras.with_multipliers(program.gauge, gradient, point.atoms)
     polars = np.maximum(
         np.atleast_1d(program.gauge.polar(gradient, point.atoms, search).estimates), 0
     )
@@ -86,10 +87,8 @@ def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) ->
         shared = (program.shares > 0) & ~np.array(is_own)
         budget = [np.array([(polars[shared] / program.shares[shared]).max(initial=0.0)])]
         polars[shared] = 0.0
-    fixed = extras.with_multipliers(program.gauge, gradient, point.atoms)[1]
-    own = [
-        held if held.size else np.array([polar]) for held, polar in zip(fixed, polars, strict=True)
-    ] + budget
+    pairs = zip(fixed, polars, strict=True)
+    own = [held + polar if held.size else np.array([polar]) for held, polar in pairs] + budget
     proof = reduction.invert(solution_of(work.program, point, duals, own))
     return replace(_INFEASIBLE, farkas=proof.duals)
 
