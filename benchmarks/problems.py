@@ -261,3 +261,28 @@ def robust_stability(order, seed=0):
     corner = -P @ A - A.T @ P - C.T @ cp.diag(d) @ C
     whole = cp.bmat([[corner, -P @ B], [-B.T @ P, cp.diag(d)]])
     return cp.Problem(cp.Minimize(t), [whole + t * np.eye(2 * order) >> 0, P >> np.eye(order)])
+
+
+def gaussian(rng, shape, is_complex=True):
+    """Return entries of unit variance."""
+    real = rng.normal(size=shape)
+    return (real + 1j * rng.normal(size=shape)) / np.sqrt(2) if is_complex else real
+
+
+def separation(m, n, rank, is_complex, seed=0):
+    """Robust PCA, with 5% of the entries corrupted."""
+    rng = np.random.default_rng(seed)
+    M = gaussian(rng, (m, rank), is_complex) @ gaussian(rng, (rank, n), is_complex)
+    M += 5 * rank**0.5 * (rng.random((m, n)) < 0.05) * gaussian(rng, (m, n), is_complex)
+    L, S = (cp.Variable((m, n), complex=is_complex) for _ in range(2))
+    return cp.Problem(cp.Minimize(cp.normNuc(L) + cp.norm1(S) / np.sqrt(m)), [L + S == M])
+
+
+def phase_lift(order, count, by_rows=False, seed=0):
+    """Return the problem of finding x x^H from the squared moduli of A x, and x."""
+    rng = np.random.default_rng(seed)
+    A, x = gaussian(rng, (count, order)), gaussian(rng, order)
+    X = cp.Variable((order, order), hermitian=True)
+    powers = cp.sum(cp.multiply(A @ X, A.conj()), axis=1) if by_rows else cp.diag(A @ X @ A.conj().T)
+    measured = cp.real(powers) == np.abs(A @ x) ** 2
+    return cp.Problem(cp.Minimize(cp.real(cp.trace(X))), [X >> 0, measured]), x

@@ -20,7 +20,8 @@ from reductions.arrays import Array
 from reductions.lowrank import LowRank
 from reductions.views import ViewAtoms, Views
 
-_FORMAT, _VERSION = "gaugeopt.Result", 1
+_FORMAT, _VERSION, _REAL_VERSION = "gaugeopt.Result", 2, 1
+"""Version 2 adds complex factors. A file without complex numbers says 1, so old readers open it."""
 _FIELDS = (
     "status",
     "value",
@@ -123,6 +124,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "views": result._views and writer.matrix(result._views),
         **_described_start(writer, start),
     }
+    if not any(map(np.iscomplexobj, writer.arrays.values())):
+        header["version"] = _REAL_VERSION
     text = json.dumps(header, default=lambda number: number.item())
     contents: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **writer.arrays}
     target = Path(path).resolve()

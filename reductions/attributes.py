@@ -46,8 +46,8 @@ def _semidefinite(variable: Any, value: Array) -> Array:
     if (levels[..., 0] >= -_ROUNDING * levels[..., -1]).all():
         return value
     levels, vectors = np.linalg.eigh(signed)
-    nearest = (vectors * np.maximum(levels, 0.0)[..., None, :]) @ vectors.swapaxes(-1, -2)
-    nearest = (nearest + nearest.swapaxes(-1, -2)) / 2
+    nearest = (vectors * np.maximum(levels, 0.0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+    nearest = (nearest + nearest.conj().swapaxes(-1, -2)) / 2
     return np.asarray(nearest if variable.attributes["PSD"] else -nearest)
 
 
@@ -67,7 +67,7 @@ def projected(problem: Any, values: Mapping[int, Any], tol: float) -> Projection
         return None
     point = {**values, **moved}
     with holding(problem, point):
-        value = float(np.ravel(without_missing_data(problem).objective.value)[0])
+        value = float(np.ravel(without_missing_data(problem).objective.value)[0].real)
     rows = Feasibility(problem, Evaluator(point, may_sample=False), tol)
     touched = (c for c in problem.constraints if moved.keys() & {v.id for v in c.variables()})
     return Projection(moved, value, not any(map(rows.fault, touched)))

@@ -293,11 +293,15 @@ class Gauge:
 
 @dataclass(frozen=True)
 class Unknown:
-    """A variable, seen as a matrix. It may hold symmetric matrices of one ``symmetric_order``."""
+    """A variable, seen as a matrix. It may hold symmetric matrices of one ``symmetric_order``.
+
+    One that ``is_lift`` stands for a complex matrix of half its height and width.
+    """
 
     name: str
     shape: tuple[int, int]
     symmetric_order: int = 0
+    is_lift: bool = False
 
     @property
     def size(self) -> int:

@@ -95,22 +95,27 @@ def footprint(problem: Any) -> Footprint:
             roles[kind] = _role(kind)
         match roles[kind]:
             case "variable":
-                coefficients += node.size
+                coefficients += _width(node) * node.size
                 is_cone = node.attributes["PSD"] or node.attributes["NSD"]
-                declared += [node.shape[-1]] if is_cone else []
+                declared += [_width(node) * node.shape[-1]] if is_cone else []
             case "product":
-                coefficients += _product_coefficients(*node.args)
+                coefficients += _width(node) ** 2 * _product_coefficients(*node.args)
             case "rectangular":
-                orders.append(sum(node.args[0].shape))
+                orders.append(_width(node.args[0]) * sum(node.args[0].shape))
             case "cone":
-                declared.append(node.args[0].shape[-1])
+                declared.append(_width(node.args[0]) * node.args[0].shape[-1])
             case "square":
-                orders.append(node.args[0].shape[-1] if node.args[0].shape else 1)
+                orders.append(_width(node.args[0]) * (node.args[0].shape or (1,))[-1])
             case "rows":
                 coefficients += max((arg.size for arg in node.args), default=0)
     return Footprint(
         (*orders, *declared), max(declared, default=0), coefficients, count, frozenset(roles)
     )
+
+
+def _width(node: Any) -> int:
+    """Return the real numbers in each entry."""
+    return 2 if node.is_complex() else 1
 
 
 def _role(kind: type) -> str:

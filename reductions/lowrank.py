@@ -12,6 +12,8 @@ from reductions.arrays import Array, Matrix
 
 _CHUNK = 1 << 18
 """Numbers gathered at a time, so that the temporaries stay in cache."""
+_NEGLIGIBLE = 1e-14
+"""The share of the largest singular value below which another is only rounding."""
 
 
 def checked_indices(rows: Any, cols: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -41,7 +43,7 @@ def checked_indices(rows: Any, cols: Any, shape: tuple[int, ...]) -> tuple[Array
 
 def row_products(left: Array, right: Array, rows: Array, cols: Array) -> Array:
     """Return ``(left @ right.T)[rows, cols]`` for one-dimensional indices."""
-    values = np.empty(len(rows))
+    values = np.empty(len(rows), np.result_type(left, right, float))
     step = _CHUNK // max(left.shape[1], 1) + 1
     for start in range(0, len(rows), step):
         part = slice(start, start + step)
@@ -51,7 +53,7 @@ def row_products(left: Array, right: Array, rows: Array, cols: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LowRank:
-    """The m x n matrix ``U @ diag(s) @ V.T``.
+    """The m x n matrix ``U @ diag(s) @ V.T``, where a complex ``V`` is also conjugated.
 
     Attributes
     ----------
@@ -85,27 +87,30 @@ class LowRank:
 
     @property
     def T(self) -> LowRank:
-        """The transpose, which shares the factors."""
-        return LowRank(self.V, self.s, self.U)
+        """The transpose, which shares real factors."""
+        return LowRank(self.V.conj(), self.s, self.U.conj())
 
     def entries(self, rows: Any, cols: Any) -> Array:
         """Return ``self.to_dense()[rows, cols]``, at a cost of O(rank) for each entry."""
         rows, cols = checked_indices(rows, cols, self.shape)
-        return row_products(self.U * self.s, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
+        return row_products(self.U * self.s, self.V.conj(), rows.ravel(), cols.ravel()).reshape(
+            rows.shape
+        )
 
     def to_dense(self) -> Array:
-        """Return the m x n array, which takes 8mn bytes."""
+        """Return the m x n array, which takes 8mn bytes, or 16mn if it is complex."""
         m, n = self.shape
-        memory.require(8.0 * m * n, f"A dense {m} x {n} matrix", "Use entries() or @ instead.")
-        return (self.U * self.s) @ self.V.T
+        size = np.result_type(self.U, self.V, float).itemsize * float(m) * n
+        memory.require(size, f"A dense {m} x {n} matrix", "Use entries() or @ instead.")
+        return (self.U * self.s) @ self.V.conj().T
 
     def __matmul__(self, other: Matrix) -> Array:
         if isinstance(other, LowRank):
-            return (self @ (other.U * other.s)) @ other.V.T
-        return (self.U * self.s) @ (self.V.T @ other)
+            return (self @ (other.U * other.s)) @ other.V.conj().T
+        return (self.U * self.s) @ (self.V.conj().T @ other)
 
     def __rmatmul__(self, other: Matrix) -> Array:
-        return (other @ self.U * self.s) @ self.V.T
+        return (other @ self.U * self.s) @ self.V.conj().T
 
     def __repr__(self) -> str:
         return f"LowRank(shape={self.shape}, rank={self.rank})"
@@ -115,4 +120,17 @@ def factorise(matrix: Array, cutoff: float) -> LowRank:
     """Return the singular triples of ``matrix`` above ``cutoff`` times the largest."""
     U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
     keep = s > cutoff * s.max(initial=0.0)
-    return LowRank(U[:, keep], s[keep], Vt[keep].T)
+    return LowRank(U[:, keep], s[keep], Vt[keep].conj().T)
+
+
+def complex_factors(lift: LowRank) -> LowRank:
+    """Return the decomposition of the complex matrix whose factors these are, stacked."""
+    (top, bottom), is_gram = np.split(lift.U, 2), lift.U is lift.V and (lift.s >= 0).all()
+    left, mix = np.linalg.qr(top + 1j * bottom)
+    if is_gram:
+        core = factorise(mix * np.sqrt(lift.s), _NEGLIGIBLE**0.5)
+        return LowRank(U := left @ core.U, core.s**2, U)
+    top, bottom = np.split(lift.V, 2)
+    right, other = np.linalg.qr(top + 1j * bottom)
+    core = factorise(mix * lift.s @ other.conj().T, _NEGLIGIBLE)
+    return LowRank(left @ core.U, core.s, right @ core.V)

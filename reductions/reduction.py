@@ -16,6 +16,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import matrix_shape
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
+from reductions.complexes.twin import Twin, is_complex
 from reductions.errors import UnsupportedProblem, printable, quote
 from reductions.form import (
     Gauge,
@@ -90,7 +91,10 @@ class Answer:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """A problem's normal form, with what it takes to map a solution back."""
+    """A problem's normal form, with what it takes to map a solution back.
+
+    That of a complex problem is read from its real ``_twin``.
+    """
 
     model: Model
     problem: Any
@@ -99,18 +103,25 @@ class Reduction:
     _constraints: ConstraintReader
     _matrices: MatrixReader
     _definitions: Definitions
+    _twin: Twin | None = None
     _has_objective: bool = True
 
+    @property
+    def _given(self) -> list[Any]:
+        return list((self._twin.problem if self._twin else self.problem).constraints)
+
     def invert(self, solution: Solution) -> Answer:
-        solution = replace(solution, reads_duals=bool(self.problem.constraints))
+        solution = replace(solution, reads_duals=bool(self._given))
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
         values = {v: solution.values[v] for v in self._written.variables}
         defined = self._definitions.values(values)
         duals = self._matrices.duals(solution)
-        listed = self._definitions.constraints if self._definitions else self.problem.constraints
+        listed = self._definitions.constraints if self._definitions else self._given
         duals |= self._constraints.duals(solution, [c for c in listed if c.id not in duals])
         duals |= self._definitions.duals(defined if self._has_objective else None, duals)
+        if self._twin:
+            return Answer(self._twin.values(values | defined), self._twin.duals(duals))
         return Answer(values | defined, duals)
 
     @property
@@ -126,7 +137,8 @@ class Reduction:
         if not (farkas := self._constraints.farkas):
             return {}
         idle = Solution({}, {term.key: zero_dual(term) for term in self._matrices.terms})
-        return farkas | self._matrices.duals(idle) | self._definitions.duals(None, farkas)
+        duals = farkas | self._matrices.duals(idle) | self._definitions.duals(None, farkas)
+        return self._twin.duals(duals) if self._twin else duals
 
     @cached_property
     def constraints_only(self) -> "Reduction":
@@ -183,18 +195,32 @@ def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
     cvxpy.error.ParameterError
         If a Parameter has no value.
     """
+    if not any(variable.is_complex() for variable in problem.variables()):
+        try:
+            return _real_reduction(problem, allows_blocks, set())
+        except UnsupportedProblem:
+            if not is_complex(problem):
+                raise
+    twin = Twin(problem)
+    found = _real_reduction(twin.problem, allows_blocks, twin.lifts)
+    return replace(found, problem=problem, _twin=twin)
+
+
+def _real_reduction(problem: Any, allows_blocks: bool, lifts: set[int]) -> Reduction:
     constraints = [*problem.constraints, *_attribute_constraints(problem)]
     with np.errstate(invalid="ignore"):
         definitions = Definitions(problem, constraints, may_substitute=True)
     if definitions:
         # What reads a defined variable may have no place in the form once it reads the value.
         with suppress(UnsupportedProblem):
-            return _reduced(problem, definitions, allows_blocks)
+            return _reduced(problem, definitions, allows_blocks, lifts)
         definitions = Definitions(problem, constraints, may_substitute=False)
-    return _reduced(problem, definitions, allows_blocks)
+    return _reduced(problem, definitions, allows_blocks, lifts)
 
 
-def _reduced(problem: Any, definitions: Definitions, allows_blocks: bool) -> Reduction:
+def _reduced(
+    problem: Any, definitions: Definitions, allows_blocks: bool, lifts: set[int]
+) -> Reduction:
     reader = Reader(definitions.folder)
     constraints, matrices = ConstraintReader(reader), MatrixReader(reader)
     sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
@@ -205,7 +231,9 @@ def _reduced(problem: Any, definitions: Definitions, allows_blocks: bool) -> Red
         constraints.read(matrices.read(definitions.constraints, definitions.variables))
     written = Model(
         {
-            v.id: Unknown(printable(v.name()), matrix_shape(v.shape), symmetric_order(v))
+            v.id: Unknown(
+                printable(v.name()), matrix_shape(v.shape), symmetric_order(v), v.id in lifts
+            )
             for v in definitions.variables
         },
         tuple(reader.terms),

@@ -29,7 +29,7 @@ def stored_value(variable: Any, value: Any) -> Any:
         return value
     matrix = np.array(dense(value)) if isinstance(value, np.ndarray) else dense(value)
     if isinstance(value, LowRank) and value.U is value.V:
-        matrix = (matrix + matrix.T) / 2
+        matrix = (matrix + matrix.conj().T) / 2
     return matrix.reshape(variable.shape)
 
 

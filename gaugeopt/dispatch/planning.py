@@ -11,7 +11,7 @@ from gaugeopt.options import Options
 from gaugeopt.solvers.costs import interior
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
-from reductions.affine.folding import constant_value
+from reductions.affine.folding import known_value
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
@@ -59,7 +59,7 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
         require_dcp(problem)
     for parameter in problem.parameters():
         if parameter.value is None:
-            constant_value(parameter)
+            known_value(parameter)
     if options.mode:
         if options.algorithm not in ("auto", "scs") or options.restricts_factors:
             cause = f"The structured route does not take {options.mode.split()[0]}=True"

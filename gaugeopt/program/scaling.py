@@ -19,6 +19,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.maps import Operator, Sandwich
 from gaugeopt.operators.matrices import Product, Sum, for_products
 from gaugeopt.operators.spectrum import Expired
+from gaugeopt.program.lifts import with_paired_gauges
 from gaugeopt.program.program import Program, Term, joined
 from gaugeopt.program.scales import Scales, demands
 from gaugeopt.program.units import diagonal_sizes, levels, profile
@@ -60,10 +61,11 @@ def scaled(program: Program, expired: Expired = lambda: False) -> Program:
     """Return an equivalent program. One whose data are well scaled comes back as it is."""
     program = _centred(program, expired)
     if not program.members:
-        return _with_congruence(program)
+        return with_paired_gauges(_with_congruence(program))
     blocks = program.blocks
     blocks = blocks if program.remote else list(map(_with_congruence, blocks, _row_shares(blocks)))
-    return weighted(replace(joined(blocks, program.model), remote=program.remote))
+    whole = replace(joined(blocks, program.model), remote=program.remote)
+    return with_paired_gauges(weighted(whole))
 
 
 def weighted(program: Program) -> Program:

@@ -50,13 +50,18 @@ class _Product(NamedTuple):
     line: Line
 
 
-def constant_value(node: Any) -> Any:
+def known_value(node: Any) -> Any:
     """Return the value of a constant expression, or name the Parameter that lacks one."""
     value = node.value
     if value is None:
         unset = next(p for p in node.parameters() if p.value is None)
         raise ParameterError(f"The Parameter {unset.name()} has no value. Set it before solving.")
-    if np.iscomplexobj(value):
+    return value
+
+
+def constant_value(node: Any) -> Any:
+    """Return the value of a real constant. A complex one sends the problem to its real twin."""
+    if np.iscomplexobj(value := known_value(node)):
         raise UnsupportedProblem("Complex data are not supported", node)
     return value
 

@@ -6,6 +6,7 @@ import cvxpy.lin_ops.lin_utils as lin_utils
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS, separable_canon
 
 from reductions.arrays import Array, Shape
 from reductions.lowrank import LowRank, checked_indices
@@ -78,3 +79,6 @@ class entries(AffAtom):
         column = lin_utils.reshape(arg_objs[0], (selector.shape[1], 1))
         constant = lin_utils.create_const(selector, selector.shape, sparse=True)
         return lin_utils.reshape(lin_utils.mul_expr(constant, column, (self.size, 1)), shape), []
+
+
+CANON_METHODS[entries] = separable_canon

@@ -85,7 +85,7 @@ def as_value(given: Any, shape: Shape) -> Value:
     if given is None:
         raise OutOfReach
     if isinstance(given, LowRank) and given.shape == shape:
-        return Factored(given.U * given.s, given.V)
+        return Factored(given.U * given.s, given.V.conj())
     if sp.issparse(given) and len(shape) == 2 and given.shape == shape:
         return Factored.of_sparse(given)
     array = given if isinstance(given, np.ndarray) else dense(given)
@@ -209,7 +209,24 @@ def _negate(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
 
 
 def _conjugate(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
-    return entrywise(np.conj, args, node.shape) if node.is_complex() else args[0]
+    (arg,) = args
+    if isinstance(arg, Factored):
+        sparse = None if arg.sparse is None else arg.sparse.conj()
+        return Factored(arg.left.conj(), arg.right.conj(), sparse)
+    return entrywise(np.conj, args, node.shape) if node.is_complex() else arg
+
+
+def _part(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
+    """Return a real or an imaginary part. The second is the real part of -i times the value."""
+    (arg,) = args
+    if not isinstance(arg, Factored):
+        return entrywise(np.real if isinstance(node, cp.real) else np.imag, args, node.shape)
+    arg = arg if isinstance(node, cp.real) else arg.scaled(-1j)
+    left, right = (
+        np.hstack([arg.left.real, -arg.left.imag]),
+        np.hstack([arg.right.real, arg.right.imag]),
+    )
+    return Factored(left, right, None if arg.sparse is None else arg.sparse.real)
 
 
 def sources(node: Any) -> Index:
@@ -301,7 +318,7 @@ def _quad_over_lin(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
     if node.size == 1 and isinstance(arg, np.ndarray) and arg.flags.forc:
         flat = arg.ravel(order="K")
         return np.vdot(flat, flat).real / divisor
-    arg = formed(arg) if node.args[0].is_complex() else arg
+    arg = entrywise(np.abs, [arg], arg.shape) if node.args[0].is_complex() else arg
     return np.asarray(_summed(evaluator, node, _squared(arg))) / divisor
 
 
@@ -364,6 +381,8 @@ _RULES: dict[type, Rule] = {
     diag_vec: _diagonal_matrix,
     Wrap: lambda _, node, args: args[0],
     conj: _conjugate,
+    cp.real: _part,
+    cp.imag: _part,
     Elementwise: _elementwise,
     cp.quad_over_lin: _quad_over_lin,
     cp.norm1: _norm1,

@@ -59,7 +59,7 @@ class Factored:
             self.right, self.left, None if self.sparse is None else self.sparse.T.tocsr()
         )
 
-    def scaled(self, factor: float) -> Factored:
+    def scaled(self, factor: complex) -> Factored:
         sparse = None if self.sparse is None else factor * self.sparse
         return Factored(factor * self.left, self.right, sparse)
 

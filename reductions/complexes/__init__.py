@@ -1,0 +1,1 @@
+"""Rewriting a problem with complex variables or data as a real one."""

@@ -1,0 +1,86 @@
+"""One rule for each convex atom of complex arguments. Its value is real."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.reshape import reshape
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+
+from reductions.affine.folding import known_value
+from reductions.affine.rules import reduced_axes
+from reductions.complexes.linear import Splitter
+from reductions.complexes.split import Split, embedded
+
+Rule = Callable[[Splitter, Any], Any]
+
+
+def moduli(arg: Split) -> Any:
+    if arg.is_real:
+        return cp.abs(arg.parts[0])
+    pairs = cp.reshape(arg.stacked, (2, arg.stacked.size // 2), order="C")
+    return cp.reshape(cp.pnorm(pairs, 2, axis=0), arg.shape, order="C")
+
+
+def _in_any_order(node: Any) -> Any:
+    """Return an axis atom's argument, without its rearrangements if all entries are reduced."""
+    arg = node.args[0]
+    while reduced_axes(node) is None and isinstance(arg, reshape | transpose):
+        arg = arg.args[0]
+    return arg
+
+
+def _of_moduli(split: Splitter, node: Any) -> Any:
+    found = node.copy([moduli(split(_in_any_order(node)))])
+    return cp.reshape(found, node.shape, order="C") if found.shape != node.shape else found
+
+
+def _of_squares(split: Splitter, node: Any) -> Any:
+    """Apply a function of the sum of squares to both parts, joined along the axis that it sums."""
+    if isinstance(node, Pnorm) and node.p != 2:
+        return _of_moduli(split, node)
+    arg, axes = split(_in_any_order(node)), reduced_axes(node)
+    is_first = axes is None or 0 in axes
+    both = arg.stacked if is_first else cp.concatenate(list(arg.filled), axis=axes[0])  # type: ignore[index]
+    found = node.copy([both, *(split(other).parts[0] for other in node.args[1:])])
+    return cp.reshape(found, node.shape, order="C") if found.shape != node.shape else found
+
+
+def _quad_form(split: Splitter, node: Any) -> Any:
+    x, P = node.args
+    value = known_value(P)
+    matrix = embedded(value if sp.issparse(value) else np.reshape(value, (x.size, x.size)))
+    column = split(x if x.ndim == 1 else cp.vec(x, "C")).stacked
+    return (
+        QuadForm(column, cp.psd_wrap(matrix))
+        if P.is_psd()
+        else -QuadForm(column, cp.psd_wrap(-matrix))
+    )
+
+
+def _of_embedding(share: float) -> Rule:
+    """E(A) has each of A's eigenvalues and singular values twice."""
+
+    def rule(split: Splitter, node: Any) -> Any:
+        found = node.copy([split(node.args[0]).embedded])
+        return found if share == 1 else share * found
+
+    return rule
+
+
+RULES: dict[type, Rule] = {
+    cp.abs: lambda split, node: moduli(split(node.args[0])),
+    cp.norm1: _of_moduli,
+    cp.norm_inf: _of_moduli,
+    Pnorm: _of_squares,
+    cp.quad_over_lin: _of_squares,
+    QuadForm: _quad_form,
+    cp.normNuc: _of_embedding(0.5),
+    cp.log_det: _of_embedding(0.5),
+    cp.sigma_max: _of_embedding(1.0),
+    cp.lambda_max: _of_embedding(1.0),
+}
