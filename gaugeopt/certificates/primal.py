@@ -82,7 +82,10 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
             rebate += _REBATE_FACTOR * max(-slack, 0.0)
             step = 0.0 if smooth.multiplier is None else np.linalg.norm(y - smooth.multiplier)
             if violations[k] and step > _MOVING * np.linalg.norm(y):
-                is_moving[k] = term.nonsmooth.violation(r, rows.written(term, point)) > ROUNDING
+                is_moving[k] = violations[k] > ROUNDING and (
+                    program.frame.origin is None
+                    or term.nonsmooth.violation(r, rows.written(term, point)) > ROUNDING
+                )
     priced, prices = 0.0, np.atleast_1d(problem.penalty.ball_price(point.sizes))
     for j, (h, row) in enumerate(zip(program.penalties, program.mixing, strict=True)):
         size, written_size = float(row @ sizes), float(row @ written)

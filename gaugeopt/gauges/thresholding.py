@@ -82,7 +82,8 @@ class SingularShrinker:
                 return turned
         vectors, values = self.kept
         is_few = np.sum(values > _SINGLE_RANGE * threshold) <= _MOST_LEADING * self._side
-        is_single = bool(is_large and is_few and 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack)
+        is_rough = 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack
+        is_single = bool(self._base and is_large and is_few and is_rough)
         spread = _SINGLE_RANGE if is_single else _DOUBLE_RANGE
         leading = vectors[:, values > (spread * threshold or math.inf)].astype(float)
         lower, excess = _lower(_wide(matrix), leading, spread * threshold, spread * slack)

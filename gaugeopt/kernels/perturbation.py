@@ -18,7 +18,7 @@ def squared_drift(gram: Array, lengths: Array) -> float:
         for j in range(i):
             share = gram[i, j] / (lengths[i] + lengths[j])
             row += share * share
-        total += row
+        total += float(row)
     return total
 
 

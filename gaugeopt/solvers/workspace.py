@@ -40,7 +40,7 @@ class Workspace:
         self.schedule = Schedule(self.scales, options.tol, options.rank or math.inf, multipliers)
         self.choice, self.polish = StepChoice(program), Polish(options.tol)
         self.settle = Settler(self.scales, monitor.expired)
-        self.point = self._first_point(start)
+        self.point, self.is_warm = self._first_point(start), start is not None
         self.search_size: tuple[int, int] | None = None
         self._candidates: Atoms | None = None
         self.successors: set[str] = set()

@@ -1,93 +1,227 @@
-"""Nuclear norms of a tensor's unfoldings, which the dense splitting solves."""
+"""The spectral back end: its proximal maps, its answers, and the moves to and from the factors."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import gaugeopt
-from gaugeopt.losses import singular
-from gaugeopt.solvers.numerics.extrapolation import extrapolation
-from reductions.rewriting import gauges
+from gaugeopt.gauges import thresholding
+from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.losses import proximal
+from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
+from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.program import lowering
+from gaugeopt.solvers.control import rounds
+from gaugeopt.solvers.costs import interior, spectral
+from gaugeopt.solvers.spectral import dual, fitting, splitting
+from tests.generators import completion, low_rank, random_problem
 from tests.reference import assert_solves
 
-SHAPE = (4, 3, 3)
+N = 7
 
 
-@pytest.fixture(autouse=True)
-def no_tensor_is_tiny(monkeypatch):
-    monkeypatch.setattr(gauges, "_TINY", 0)
+def symmetric(rng, order):
+    noise = rng.uniform(-1, 1, (order, order))
+    return (noise + noise.T) / 2
 
 
-def unfoldings(T):
-    return [cp.reshape(cp.moveaxis(T, [k], [0]), (n, -1), "C") for k, n in enumerate(T.shape)]
+@pytest.mark.parametrize("shape", [(130, 200), (200, 130)])
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_thresholding_keeps_within_its_slack(shape, unit):
+    rng, shrinker, kinds = np.random.default_rng(0), thresholding.SingularShrinker(shape), set()
+    M = unit * (100 + rng.normal(size=shape))
+    for step in (1.0, 1.0, 0.1, 1e-3, 1e-3, 1e-7, 0.0):
+        M = M + unit * step * rng.normal(size=shape) / 10
+        U, s, Vt = np.linalg.svd(M, full_matrices=False)
+        level, slack = 10 * unit, 1.5 * unit * step
+        parts = shrinker.decomposed(M, level, slack)
+        found = parts.matrix(np.maximum(parts.sizes - level, 0))
+        assert np.linalg.norm(found - (U * (s - level).clip(0)) @ Vt) <= slack + 1e-6 * unit
+        kinds.add(type(parts))
+    assert len(kinds) == 3
 
 
-def model(kind, unit=1.0):
+@pytest.mark.parametrize(("shift", "slack"), [(-3, 0), (3, 0), (-3, 1e-3), (3, 1e-3)])
+def test_the_cone_is_projected_on_from_either_side(shift, slack):
+    M = symmetric(np.random.default_rng(0), 130) + shift * np.eye(130)
+    values, vectors = np.linalg.eigh(M)
+    parts = ConeGauge(M.shape).shrinker(1.0).decomposed(M, 0.5, slack)
+    targets, expected = (
+        np.maximum(parts.sizes - 0.5, 0),
+        (vectors * (values - 0.5).clip(0)) @ vectors.T,
+    )
+    for found in (parts.matrix(targets), parts.atoms(targets).to_dense()):
+        assert np.linalg.norm(found - expected) <= slack + 1e-11
+
+
+@pytest.mark.parametrize("stiffness", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        LogisticLoss(2.0, -np.arange(6) % 2 * -2.0),
+        SoftmaxLoss(np.array([1.0, 3.0]), 3, -np.array([1.0, 0, 0, 0, 3, 0])),
+        ClippedSquares(2.0, -1.0, 0.5),
+    ],
+)
+def test_a_smooth_loss_is_stationary_at_its_proximal_point(loss, stiffness):
+    r = np.array([-30, -1, 0, 0.2, 4, 50.0])
+    u = proximal.nearest(loss, r, stiffness)
+    np.testing.assert_allclose(loss.evaluate(u)[1], stiffness * (r - u), atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_random_compositions_agree_with_clarabel(seed):
+    problem = random_problem(seed, ("nuclear", "l1", "groups", "trace"))
+    assert assert_solves(problem, "spectral", kkt=seed % 2).algorithm == "spectral"
+
+
+def model(kind):
     rng = np.random.default_rng(0)
-    M = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 2)) for n in SHAPE))
-    M, seen, T = unit * M, rng.random(SHAPE) < 0.7, cp.Variable(SHAPE)
-    a, b, c = map(cp.normNuc, unfoldings(T))
-    misfit = cp.multiply(seen * rng.uniform(0.5, 2, SHAPE), T - M)
+    A, w, seen = symmetric(rng, N), 10 ** rng.uniform(-1, 1, N), rng.random((N, N)) < 0.6
+    Z, X, Y, z = cp.Variable((N, N), PSD=True), *(cp.Variable((N, N)) for _ in "XY"), cp.Variable(N)
+    near, unit, a, b = cp.sum_squares(Z - A), cp.diag(Z) == 1, cp.normNuc(X), cp.normNuc(Y)
     cost, *constraints = {
-        "exact": (a + 2 * b + 0.3 * c, misfit == 0),
-        "squares": (a + b + c + cp.sum_squares(misfit) / unit,),
-        "robust": (a + b + c + cp.sum(cp.abs(T - M)),),
-        "huber, floor": (a + b + 3 * unit * cp.sum(cp.huber(misfit / unit)), -0.2 * unit <= T),
-        "noise ball": (a + b + c, cp.norm(cp.vec(misfit, "C")) <= unit),
-        "norm balls": (cp.sum_squares(misfit), a <= 3 * unit, b <= 2.5 * unit),
-        "contradiction": (a + b + c, misfit == 0, unit <= T),
+        "correlation": (near, unit),
+        "distance": (3 * cp.norm(Z - A, "fro"), unit, Z[0, 1] == 0.3),
+        "congruence": (
+            cp.sum_squares(cp.multiply(np.outer(w, w) ** 0.5, Z - A)) + cp.trace(Z),
+            Z[0, 0] == 1,
+        ),
+        "weights": (cp.sum_squares(cp.multiply(seen + 0.2, Z - A)), cp.diag(Z) == w),
+        "bounds": (near, unit, Z >= -0.1, Z >= -0.2, np.where(np.eye(N), 1, 0.2) >= Z),
+        "trace": (near, cp.trace(Z) == 2),
+        "face": (near + cp.trace(A @ Z), unit, cp.sum(Z) == 0),
+        "linear": (cp.trace(A @ Z), unit),
+        "two blocks": (a + 2 * b, cp.multiply(seen, X + Y @ np.diag(w) - A) == 0),
+        "budget": (cp.sum_squares(X + Y @ np.diag(w) - A), a + 2 * b <= 2),
+        "hankel": (cp.normNuc(cp.vstack([z[k : k + 4] for k in range(4)])), cp.norm(z - w) <= 1),
+        "free cost": (a + cp.sum_squares(cp.diag(X) + z - w) + 0.1 * cp.sum(z),),
+        "infeasible": (near, unit, Z[0, 1] >= 2),
+        "unbounded": (a - 2 * cp.trace(X), X[0, 1] == 1),
     }[kind]
     return cp.Problem(cp.Minimize(cost), constraints)
 
 
-KINDS = ["exact", "squares", "robust", "huber, floor", "noise ball", "norm balls"]
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("correlation", "distance", "congruence", "weights", "bounds", "trace", "face", "linear"),
+        *("two blocks", "budget", "hankel", "free cost", "infeasible", "unbounded"),
+    ],
+)
+def test_each_kind_agrees_with_clarabel(kind):
+    assert_solves(model(kind), "spectral")
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_matches_clarabel_in_any_unit(kind):
-    result = assert_solves(model(kind))
-    assert result.algorithm == "spectral"
-    large = gaugeopt.solve(model(kind, 1e6), algorithm="structured")
-    factor = 1e12 if kind == "norm balls" else 1e6
-    assert large.certified and large.value == pytest.approx(factor * result.value, rel=2e-4)
+@pytest.mark.parametrize("kind", ["trace", "two blocks", "hankel"])
+def test_conjugate_gradients_serve_as_well_as_a_factor(kind, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_FACTORED", 0)
+    monkeypatch.setattr(dual, "_MOST_ROWS", 0)
+    assert_solves(model(kind), "spectral", kkt=False)
 
 
-def test_a_contradiction_is_proved():
-    assert gaugeopt.solve(model("contradiction"), algorithm="structured").status == "infeasible"
+def test_squares_without_rows_are_minimised_too(monkeypatch):
+    monkeypatch.setattr(lowering, "_MIN_EXPANDED_SIZE", 0)
+    rng, X, Y = np.random.default_rng(0), cp.Variable((6, 5)), cp.Variable((6, 5))
+    fits = (cp.sum(cp.abs(Z - low_rank(rng, 6, 5))) + cp.normNuc(Z) for Z in (X, Y))
+    assert_solves(cp.Problem(cp.Minimize(sum(fits) + cp.sum_squares(X - 2 * Y))), "spectral")
 
 
-def test_a_warm_start_is_certified_at_once():
-    problem = model("exact")
-    gaugeopt.solve(problem, algorithm="structured", tol=1e-6)
-    again = gaugeopt.solve(problem, algorithm="structured")
-    assert again.certified and again.iterations == 0
+@pytest.mark.parametrize("tol", [1e-4, 1e-9])
+def test_nearest_correlation_starts_dense_and_matches_its_dual(tol, monkeypatch):
+    A, Z = symmetric(np.random.default_rng(0), 130), cp.Variable((130, 130), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(Z - A)), [cp.diag(Z) == 1])
+    assert "Back end: spectral" in str(gaugeopt.explain(problem))
+    monkeypatch.delattr(splitting.Splitting, "advance")
+    result = gaugeopt.solve(problem, tol=tol)
+
+    def negated_dual(y):
+        values, vectors = np.linalg.eigh(A + np.diag(y))
+        kept = values.clip(0)
+        return kept @ kept - 2 * y.sum() - np.sum(A * A), 2 * (vectors**2 @ kept - 1)
+
+    found = scipy.optimize.minimize(
+        negated_dual, np.zeros(130), jac=True, method="L-BFGS-B", tol=1e-14
+    )
+    assert result.certified and result.algorithm == "spectral"
+    assert result.value == pytest.approx(-found.fun, rel=tol)
+    assert np.abs(np.diag(Z.value) - 1).max() < 1e-12 and np.linalg.eigvalsh(Z.value)[0] > -1e-12
 
 
-@pytest.mark.parametrize("shape", [(6, 40), (40, 6), (7, 7)])
-def test_singular_values_keep_their_digits(shape):
-    U, _, Vt = np.linalg.svd(np.random.default_rng(0).normal(size=shape), full_matrices=False)
-    values = np.append(10.0 ** -np.arange(0, 10, 2), np.zeros(min(shape) - 5))
-    M = (U * values) @ Vt
-    assert singular.nuclear_norm(M) == pytest.approx(values.sum(), rel=1e-11)
-    assert singular.spectral_norm(M) == pytest.approx(1.0, rel=1e-14)
-    found = singular.decomposed(M)
-    np.testing.assert_allclose((found.U * found.s) @ found.V.T, M, atol=1e-11)
-    for level in (0.5, 1e-7):
-        shrunk = singular.shrunk(M, lambda s, level=level: np.maximum(s - level, 0), 1e-8)
-        np.testing.assert_allclose(M - shrunk, (U * values.clip(0, level)) @ Vt, atol=1e-7 * level)
+@pytest.fixture
+def without_interior(monkeypatch):
+    monkeypatch.setattr(interior, "obstacle", lambda model: "to stay out of this test")
 
 
-def test_extrapolation_solves_a_small_linear_iteration():
-    turn, x, changes = 0.99 * np.array([[0.8, -0.6], [0.6, 0.8]]), np.ones(2), []
-    for _ in range(4):
-        changes.append(turn @ x - x)
-        x = x + changes[-1]
-    assert np.linalg.norm(x + extrapolation(np.array(changes))) < 1e-6
+@pytest.mark.parametrize(("weight", "algorithm"), [(0.1, "spectral"), (3.0, "gcg")])
+def test_the_rank_chooses_the_back_end(weight, algorithm, capsys, without_interior):
+    problem, X, seen, data = completion(140, 130, weight)
+    result = gaugeopt.solve(problem, verbose=True)
+    assert result.certified and result.algorithm == algorithm
+    assert ("spectral takes over" in "".join(capsys.readouterr())) == (algorithm == "spectral")
+    Y = seen * (data - X.value)
+    Y *= min(1, weight / np.linalg.norm(Y, 2))
+    assert problem.objective.value == pytest.approx(np.sum(Y * data - Y * Y / 2), rel=1e-3)
 
 
-def test_rows_of_very_different_weights_hold_alike():
-    rng, T = np.random.default_rng(0), cp.Variable(SHAPE)
-    misfit = T - rng.normal(size=SHAPE)
-    band = [1e3 * misfit <= 200, 1e-3 * misfit >= -2e-4]
-    result = assert_solves(cp.Problem(cp.Minimize(sum(map(cp.normNuc, unfoldings(T)))), band))
-    assert result.algorithm == "spectral"
+@pytest.mark.parametrize("reason", ["the rank is low", "little progress"])
+def test_dense_steps_hand_back(reason, monkeypatch, capsys, without_interior):
+    monkeypatch.setattr(spectral, "reason_to_start", lambda model: "this test says so")
+    monkeypatch.setattr(rounds, "_FIRST_STEPS", 1)
+    monkeypatch.setattr(rounds, "_PATIENCE", 0 if reason == "little progress" else 6)
+    problem = completion()[0]
+    result = gaugeopt.solve(problem, algorithm="structured", verbose=True)
+    assert reason in "".join(capsys.readouterr())
+    assert result.certified and result.algorithm == "gcg"
+    assert result.value == pytest.approx(problem.solve(solver=cp.SCS, eps=1e-7), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("limit", "words"),
+    [
+        ({"max_iters": 0}, "iteration limit"),
+        ({"max_iters": 1}, "iteration limit"),
+        ({"time_limit": 1e-9}, "time limit"),
+        ({"callback": lambda progress: progress.iteration == 1}, "callback"),
+        ({}, "interrupted"),
+    ],
+)
+def test_a_stopped_solve_returns_its_point(limit, words, monkeypatch):
+    calls, honest = [], splitting.extrapolation
+
+    def interrupting(changes):
+        calls.append(None)
+        if len(calls) == 4 and not limit:
+            raise KeyboardInterrupt
+        return honest(changes)
+
+    monkeypatch.setattr(splitting, "extrapolation", interrupting)
+    monkeypatch.setattr(rounds, "_FIRST_STEPS", 20)
+    problem = completion(weight=0.1)[0]
+    result = gaugeopt.solve(problem, algorithm="spectral", tol=1e-9, **limit)
+    assert result.status == "user_limit" and words in result.message
+    assert result.value == pytest.approx(problem.objective.value)
+    assert (result.gap < 0.1) == bool(result.iterations)
+
+
+def test_a_solution_is_saved_and_starts_either_back_end(tmp_path):
+    problem, X, _, _ = completion(weight=0.1)
+    first = gaugeopt.solve(problem, algorithm="spectral", tol=1e-8)
+    found = first.factors(X)
+    for factor in (found.U, found.V):
+        np.testing.assert_allclose(factor.T @ factor, np.eye(found.rank), atol=1e-9)
+    np.testing.assert_allclose(found.s, np.linalg.svd(X.value)[1][: found.rank])
+    gaugeopt.save(tmp_path / "first.npz", first)
+    for algorithm in ("spectral", "gcg"):
+        start = gaugeopt.load(tmp_path / "first.npz")
+        again = gaugeopt.solve(problem, algorithm=algorithm, warm_start=start)
+        assert again.certified and again.iterations == 0
+
+
+def test_a_gauge_without_a_proximal_map_is_refused():
+    X = cp.Variable((6, 5))
+    cost = cp.sum_squares(X - 1) + gaugeopt.multiview_norm(X, [2, 4], [1, 1])
+    with pytest.raises(gaugeopt.UnsupportedProblem, match="proximal map"):
+        gaugeopt.solve(cp.Problem(cp.Minimize(cost)), algorithm="spectral")

@@ -23,18 +23,19 @@ from reductions.arrays import Array
 _LATE = Ending("user_limit", "The time limit was reached.")
 _RUNAWAY = Ending("user_limit", "The iterates grow without limit.", True)
 
-Method = DualAscent | Splitting
-
 
 def spectral(work: Workspace, doubts: Doubts) -> Ending:
     """Take a round of steps, check the point, and repeat."""
     monitor, rounds = work.monitor, Rounds(work.options.tol)
+    is_cold = not (monitor.best or work.is_warm)
     if not monitor.best and (ending := _ending(work, doubts, rounds, _first_check(work))):
         return ending
-    method = _method(work, may_ascend=True)
+    layout = Layout(work.scales, work.point)
+    duals = [np.zeros(p.map.rows) for p in layout.pieces] if is_cold else _duals(work, layout)
+    method = DualAscent.of(layout, duals) or Splitting(layout, duals, monitor.expired)
     while True:
         try:
-            method.advance(rounds.goal, rounds.steps, lambda: rounds.is_late(monitor.seconds_left))
+            method.advance(rounds, lambda: rounds.is_late(monitor.seconds_left))
         except KeyboardInterrupt:
             if method.error == math.inf:
                 raise
@@ -42,15 +43,11 @@ def spectral(work: Workspace, doubts: Doubts) -> Ending:
         check = checked(work, method.pair())
         rounds.note(method.error, check)
         ending = _ending(work, doubts, rounds, check)
-        if handed := _handed_back(work, rounds, check, ending):
-            return handed
-        if ending:
+        if ending := _handed_back(work, rounds, check, ending) or ending:
             return ending
         if rounds.is_slow and isinstance(method, DualAscent):
-            work.hand_over("spectral", "", check)
-            method, rounds = _method(work, may_ascend=False), Rounds(work.options.tol)
-        for block in method.blocks:
-            block.discount = rounds.discount
+            method = method.as_splitting(monitor.expired)
+            rounds.restart()
 
 
 def _first_check(work: Workspace) -> Check:
@@ -60,31 +57,14 @@ def _first_check(work: Workspace) -> Check:
     return work.certifier.check(evaluation, search, work.settle, work.monitor.wants_bounds)
 
 
-def _method(work: Workspace, may_ascend: bool) -> Method:
-    layout = Layout(work.scales, work.point)
-    duals = _first_duals(work, layout)
-    ascent = DualAscent.of(layout, duals) if may_ascend else None
-    return ascent or Splitting(layout, duals, work.monitor.expired)
-
-
-def _first_duals(work: Workspace, layout: Layout) -> list[Array]:
-    """Return a multiplier for each piece: zero, unless the point has some history."""
-    zeros = [np.zeros(piece.map.rows) for piece in layout.pieces]
-    if (
-        work.point.rank == work.program.gauge.start(work.rng).s.size
-        and len(work.monitor.history) <= 1
-    ):
-        return zeros
+def _duals(work: Workspace, layout: Layout) -> list[Array]:
+    """Return a multiplier for each piece, from the point that the solve was given."""
     at = work.schedule.problem.evaluate(work.point)
     # Continuation leaves a gradient that is as large as its own higher price.
     pull = float(at.alignment @ at.point.atoms.s)
     share = at.price * at.point.size / pull if pull > at.price * at.point.size > 0 else 1.0
-    given = [
-        y if t.nonsmooth is None else m
-        for t, y, m in zip(
-            work.program.terms, at.duals, work.schedule.lagrangian.multipliers.terms, strict=True
-        )
-    ]
+    pairs = zip(at.duals, work.schedule.lagrangian.multipliers.terms, strict=True)
+    given = [gradient if own is None else own for gradient, own in pairs]
     given += [at.gauge_duals[j] for j in layout.held]
     given += [p.loss.stiffness * p.rows(layout.start) for p in layout.pieces[len(given) :]]
     return [share * y for y in given]

@@ -11,10 +11,12 @@ import numpy as np
 
 from gaugeopt.losses.piecewise import Kinked
 from gaugeopt.program.program import Point
+from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.numerics import lbfgs
 from gaugeopt.solvers.spectral.layout import Layout, Pair, Piece
 from gaugeopt.solvers.spectral.maps import Picks
 from gaugeopt.solvers.spectral.penalised import Penalised, joined_atoms
+from gaugeopt.solvers.spectral.splitting import Splitting
 from reductions.arrays import Array, Values
 
 _MOST_ROWS = 4
@@ -115,20 +117,28 @@ class DualAscent:
         magnitude = abs(squares + priced + self._constant) or math.ulp(0.0)
         return max(abs(worth) / magnitude, math.sqrt(max(misses, default=0.0)))
 
-    def advance(self, goal: float, steps: int, halt: Callable[[], bool]) -> None:
-        """Take up to so many steps. The first call works in single precision, while that helps."""
+    def advance(self, rounds: Rounds, halt: Callable[[], bool]) -> None:
+        """Take a round of steps. The first call works in single precision, while that helps."""
         self.error, self._idle = math.inf, 0
+        self.blocks[0].discount = rounds.discount
 
         def is_over(y: Array) -> bool:
             is_spent = self._slack == math.inf and self._idle >= _IDLE and self.error < math.inf
-            return self.error <= goal or is_spent or self._is_halted
+            return self.error <= rounds.goal or is_spent or self._is_halted
 
         def function(y: Array) -> tuple[float, Array]:
             found, self._is_halted = self._negated_dual(y), halt()
             return found
 
-        lbfgs.minimise(function, self._y, self._diagonal, lbfgs.Stop(0.0, steps, is_over))
+        lbfgs.minimise(function, self._y, self._diagonal, lbfgs.Stop(0.0, rounds.steps, is_over))
         self._slack = 0.0
+
+    def as_splitting(self, expired: Callable[[], bool]) -> Splitting:
+        """Return steps of the other kind, which go on from here."""
+        layout, own = self._layout, self._duals(self._y)
+        duals = [own[p] if p in own else p.loss.stiffness * p.rows(self._x) for p in layout.pieces]
+        layout.start = self._x
+        return Splitting(layout, duals, expired)
 
     def pair(self) -> Pair:
         layout = self._layout

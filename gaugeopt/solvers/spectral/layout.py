@@ -164,8 +164,8 @@ class Layout:
         """Return the stiffness at which squares have the lone norm's gradient at x."""
         assert self._lone_norm is not None
         loss: Any = self.program.terms[self._lone_norm].loss
-        weight, length = float(loss.weights[0]), np.linalg.norm(self.terms[self._lone_norm].rows(x))
-        length = float(length) or 1.0
+        weight = float(loss.weights[0])
+        length = float(np.linalg.norm(self.terms[self._lone_norm].rows(x))) or 1.0
         return weight * penalty.slope(loss.h, weight * length) / length
 
     @cached_property

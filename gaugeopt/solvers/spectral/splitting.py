@@ -17,6 +17,7 @@ from gaugeopt.losses import proximal
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import NonsmoothLoss
 from gaugeopt.program.program import Point
+from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.numerics.extrapolation import extrapolation
 from gaugeopt.solvers.spectral.balance import Balance
 from gaugeopt.solvers.spectral.fitting import fit_for
@@ -147,14 +148,14 @@ class Splitting:
         self._each(advance)
         return float(np.linalg.norm(change))
 
-    def _restiffen(self) -> None:
+    def _restiffen(self, lean: float = 1.0) -> None:
         """Change the stiffnesses, and keep the point and the multipliers as they are."""
         x = self._variable()
         measures = np.array([copy.measured(x) for copy in self._copies]).reshape(-1, 4)
         self._size = float(np.linalg.norm(measures[:, 2:], axis=0).min())
         factors = self._balance.factors(measures[:, :2])
         for copy, own in zip(self._copies, factors, strict=True):
-            copy.stiffen(float(own))
+            copy.stiffen(lean * float(own))
         self._stiffen()
 
     def _run(self, steps: int, goal: float, halt: Callable[[], bool]) -> bool:
@@ -172,10 +173,14 @@ class Splitting:
         self._state += self._leap
         return True
 
-    def advance(self, goal: float, steps: int, halt: Callable[[], bool]) -> None:
-        """Take about so many steps, or fewer if the error falls to the goal."""
-        for _ in range(max(steps // RUN, 1)):
-            if not self._run(self._balance.run or RUN, goal, halt):
+    def advance(self, rounds: Rounds, halt: Callable[[], bool]) -> None:
+        """Take a round of steps, which ends early if the error falls to its goal."""
+        for block in self.blocks:
+            block.discount = rounds.discount
+        if rounds.lean != 1:
+            self._restiffen(rounds.lean)
+        for _ in range(max(rounds.steps // RUN, 1)):
+            if not self._run(self._balance.run or RUN, rounds.goal, halt):
                 break
             if self._balance.is_due():
                 self._restiffen()
