@@ -209,11 +209,11 @@ def test_a_stopped_solve_returns_its_point(limit, words, monkeypatch):
 def test_a_solution_is_saved_and_starts_either_back_end(tmp_path):
     problem, X, _, _ = completion(weight=0.1)
     first = gaugeopt.solve(problem, algorithm="spectral", tol=1e-8)
-    found = first.factors(X)
+    found = first.low_rank(X)
     for factor in (found.U, found.V):
         np.testing.assert_allclose(factor.T @ factor, np.eye(found.rank), atol=1e-9)
     np.testing.assert_allclose(found.s, np.linalg.svd(X.value)[1][: found.rank])
-    gaugeopt.save(tmp_path / "first.npz", first)
+    gaugeopt.save(first, tmp_path / "first.npz")
     for algorithm in ("spectral", "gcg"):
         start = gaugeopt.load(tmp_path / "first.npz")
         again = gaugeopt.solve(problem, algorithm=algorithm, warm_start=start)

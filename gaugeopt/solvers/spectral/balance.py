@@ -17,6 +17,7 @@ _PACE = 1.1
 """Each change waits until the runs have grown by this factor, so that the steps converge."""
 _MOST_CHANGE, _DAMPING = 10.0, 0.7
 """One change is this power of the ratio, and at most this factor."""
+_CLEAR = 2.0
 _MOST_TILT, _MOST_DRIFT = 10.0, 1e12
 """How far one copy may move from the rest, and all of them from their first stiffness."""
 
@@ -27,6 +28,7 @@ class Balance:
     def __init__(self, count: int) -> None:
         self._runs, self._due = 0, 1.0
         self._tilts, self._drift = np.zeros(count), 0.0
+        self._lean = 0.0
 
     @property
     def run(self) -> int | None:
@@ -40,10 +42,15 @@ class Balance:
             self._due = math.floor(_PACE * self._runs)
         return is_due
 
+    def lean(self, factor: float) -> None:
+        """Note the change that a check asks for. Until the next, a clear one is not undone."""
+        self._lean = math.log(factor)
+
     def factors(self, moves: Array) -> Array:
         """Return the changes, given how far each copy's rows and multipliers have moved."""
         common = _change(*np.linalg.norm(moves, axis=0))
-        drift = np.clip(self._drift + common, -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT))
+        is_opposed = common * self._lean < 0 and abs(self._lean) > math.log(_CLEAR)
+        drift = np.clip(self._drift + common * (not is_opposed), -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT))
         own = np.array([_change(*pair) for pair in moves]) - common
         tilts = np.clip(self._tilts + own / 2, -math.log(_MOST_TILT), math.log(_MOST_TILT))
         factors = np.exp(drift - self._drift + tilts - self._tilts)

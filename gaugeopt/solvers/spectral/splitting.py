@@ -177,6 +177,7 @@ class Splitting:
         """Take a round of steps, which ends early if the error falls to its goal."""
         for block in self.blocks:
             block.discount = rounds.discount
+        self._balance.lean(rounds.lean)
         if rounds.lean != 1:
             self._restiffen(rounds.lean)
         for _ in range(max(rounds.steps // RUN, 1)):
