@@ -180,7 +180,7 @@ def test_the_factors_are_complex_and_are_saved(tmp_path):
 def test_a_path_follows_the_weight():
     problem = completion()[0]
     (weight,) = problem.parameters()
-    last = gaugeopt.path(problem, weight, [30.0, 10.0]).results[-1]
+    last = gaugeopt.path(problem, weight, [30.0, 10.0])[-1]
     weight.value = 10.0
     assert last.value == pytest.approx(gaugeopt.solve(problem, warm_start=False).value, rel=1e-4)
 
