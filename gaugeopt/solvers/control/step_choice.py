@@ -11,11 +11,12 @@ from gaugeopt.gauges.protocols import Atoms, CurvedChart
 from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.explicit import explicit_size
+from gaugeopt.operators.work import product_work
 from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.control.pace import Rate
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import Array
-from reductions.form import Semidefinite
+from reductions.form import Nuclear, Semidefinite
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
@@ -94,12 +95,11 @@ class StepChoice:
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
 
-    def record(self, steps: int) -> None:
-        """Note the length of that search."""
+    def record(self, steps: int, point: Point) -> None:
+        """Note the length of that search, from this point."""
         self._spent += steps * self._first * (_CALLS_PER_STEP if self.is_newton else 1)
-        self.work += _CHECK * self._first + steps * (
-            self._second if self.is_newton else self._first
-        )
+        gradient = _gradient_work(self._program, point)
+        self.work += _CHECK * gradient + steps * (self._second if self.is_newton else gradient)
 
     @cached_property
     def _structure(self) -> Structure | None:
@@ -138,12 +138,24 @@ class StepChoice:
             per_row = min((spread + sizes[-1]) / rows, unknowns)
             products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
             first += rows * (4 + widths.sum() / 2) + 2 * entries / DENSE_SPEEDUP
-            if isinstance(loss := term.written.loss, Semidefinite):
-                first += CALL + rows * (_EIGEN_ENTRY + loss.order)
             second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * spread
             if max(entries, per_row * rows) > MAX_NONZEROS:
                 second = math.inf
         return first, second + _CALLS_PER_STEP * first if unknowns <= _MAX_UNKNOWNS else math.inf
+
+
+def _gradient_work(program: Program, point: Point) -> float:
+    work = 20.0 * program.free_length
+    for block, atoms in zip(program.blocks, each(point.atoms), strict=True):
+        rank = 1 if isinstance(atoms, GroupAtoms) else len(atoms.s)
+        work += CALL + 20 * rank * sum(block.gauge.shape)
+        work += sum(product_work(term.operator, rank) for term in block.terms if term.operator)
+    for term in program.terms:
+        work += sum(product_work(part, 1) for _, part in term.free.parts) if term.free else 0.0
+        if isinstance(loss := term.written.loss, Semidefinite | Nuclear):
+            side = loss.order if isinstance(loss, Semidefinite) else min(loss.shape)
+            work += CALL + len(term.offset) * (_EIGEN_ENTRY + side)
+    return work
 
 
 def _block_costs(block: Program, atoms: Atoms) -> tuple[float, float, float, float]:

@@ -105,7 +105,7 @@ def local_search(
     else:
         x, steps = lbfgs.minimise(function, start, estimate, replace(stop, halt=halt))
     if choice:
-        choice.record(steps)
+        choice.record(steps, point)
     hold(x[split:])
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
 
