@@ -283,6 +283,8 @@ def phase_lift(order, count, by_rows=False, seed=0):
     rng = np.random.default_rng(seed)
     A, x = gaussian(rng, (count, order)), gaussian(rng, order)
     X = cp.Variable((order, order), hermitian=True)
-    powers = cp.sum(cp.multiply(A @ X, A.conj()), axis=1) if by_rows else cp.diag(A @ X @ A.conj().T)
+    powers = (
+        cp.sum(cp.multiply(A @ X, A.conj()), axis=1) if by_rows else cp.diag(A @ X @ A.conj().T)
+    )
     measured = cp.real(powers) == np.abs(A @ x) ** 2
     return cp.Problem(cp.Minimize(cp.real(cp.trace(X))), [X >> 0, measured]), x

@@ -5,6 +5,7 @@ import numpy as np
 from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
+from gaugeopt.losses.moduli import ModuliLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
@@ -37,7 +38,9 @@ def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLo
         case form.Softmax(weights, width):
             return SoftmaxLoss(weights, width, tilt)
         case form.GroupNorms(labels, weights, penalty):
-            return GroupNormLoss(penalty, rows(labels), weights)
+            labels = rows(labels)
+            kind = ModuliLoss if ModuliLoss.fits(penalty, labels, weights) else GroupNormLoss
+            return kind(penalty, labels, weights)
         case form.Balls(labels, radii):
             return BallsLoss(rows(labels), radii)
         case form.Nuclear(shape, penalty):

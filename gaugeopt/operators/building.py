@@ -10,6 +10,7 @@ from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import SAMPLED_FACTOR, Entries, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import between, dense_if_full, for_products
+from gaugeopt.operators.shared import Products
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Gather, Linear, Mix, Source
@@ -54,7 +55,9 @@ def build_operator(expression: Affine, factored: bool) -> Operator | None:
     """Return the map of an expression in one variable, which is held as factors or densely."""
     parts = [_operator(piece, expression.size, factored) for piece in expression.linear]
     parts = parts if factored else list(map(_with_design, parts))
-    return Total(parts) if len(parts) > 1 else next(iter(parts), None)
+    if len(parts) < 2:
+        return next(iter(parts), None)
+    return (factored and Products.of(parts)) or Total(parts)
 
 
 def _operator(piece: Linear, size: int, factored: bool) -> Operator:

@@ -174,8 +174,17 @@ class Sandwich:
     def rows(self) -> int:
         return self.inner.rows
 
+    @cached_property
+    def is_mirrored(self) -> bool:
+        """Whether the right side is a view of the left side's transpose."""
+        left, right = self.left, self.right
+        is_dense = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
+        return is_dense and left.__array_interface__ == right.T.__array_interface__  # type: ignore[union-attr]
+
     def carried(self, U: Array, V: Array) -> tuple[Array, Array]:
         """Return the factors of ``left @ U @ V.T @ right``."""
+        if U is V and self.is_mirrored:
+            return (image := matmul(self.left, U)), image
         return (
             U if self.left is None else matmul(self.left, U),
             V if self.right is None else matmul(self.right.T, V),
@@ -217,6 +226,8 @@ class Sandwich:
 
     @cached_property
     def squared(self) -> Sandwich:
+        if self.is_mirrored:
+            return Sandwich(squares := _squares(self.left), self.inner.squared, squares.T)
         left, right = (None if side is None else _squares(side) for side in (self.left, self.right))
         return Sandwich(left, self.inner.squared, right)
 

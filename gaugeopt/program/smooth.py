@@ -84,9 +84,22 @@ class SmoothTerm:
             factors = sides.carried(*operand) if sides else operand
             value, *parts = self._sampled.fused((self.offset, *self.loss.parameters), *factors)
             return value, tuple(sides.returned(*parts) if sides else parts), None
+        if isinstance(self.operator, Sandwich) and isinstance(operand, Factors):
+            return self._through_sides(self.operator, operand, z)
         value, y = self.consume(self.rows(operand, z))
         in_z = self.free.adjoint(y) if self.free else None
         return value, operand.pulled_back(self.operator.adjoint(y)) if self.operator else (), in_z
+
+    def _through_sides(
+        self, sides: Sandwich, operand: Factors, z: Array
+    ) -> tuple[float, Parts, Array | None]:
+        """Carry the factors through the sides once, for the value and for the gradients."""
+        inner = replace(self, operator=sides.inner)
+        value, parts, in_z = inner.gradients(Factors(*sides.carried(*operand)), z)
+        if operand.U is operand.V and sides.is_mirrored:
+            # The chart of U U' only adds the two gradients.
+            return value, (matmul(sides.left.T, (parts[0] + parts[1]) / 2),) * 2, in_z  # type: ignore[union-attr]
+        return value, sides.returned(*parts), in_z
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,6 +124,8 @@ class Split:
     @property
     def embedded(self) -> Any:
         """E(A), with a vector as a column."""
+        if (W := self.lift) is not None:
+            return W + times_i(self.shape[0]) @ W @ times_i(self.shape[1]).T
         grid = (*self.shape, 1, 1)[:2]
         a, b = (p if p.ndim == 2 else cp.reshape(p, grid, order="C") for p in self.filled)
         return cp.bmat([[a, -b], [b, a]])

@@ -50,7 +50,9 @@ class Balance:
         """Return the changes, given how far each copy's rows and multipliers have moved."""
         common = _change(*np.linalg.norm(moves, axis=0))
         is_opposed = common * self._lean < 0 and abs(self._lean) > math.log(_CLEAR)
-        drift = np.clip(self._drift + common * (not is_opposed), -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT))
+        drift = np.clip(
+            self._drift + common * (not is_opposed), -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT)
+        )
         own = np.array([_change(*pair) for pair in moves]) - common
         tilts = np.clip(self._tilts + own / 2, -math.log(_MOST_TILT), math.log(_MOST_TILT))
         factors = np.exp(drift - self._drift + tilts - self._tilts)
