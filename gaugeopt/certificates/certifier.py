@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from gaugeopt.certificates.slack import dual_residual
 from gaugeopt.gauges.protocols import Atoms, Polar, Search
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.spectrum import Expired
-from gaugeopt.program.program import Program
+from gaugeopt.program.program import Program, Term
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, Values
@@ -35,6 +36,8 @@ _FALLING = 0.1
 
 _LEAST_MAGNITUDE = 1e-9
 """The share of its zero size below which an objective no longer makes errors look larger."""
+
+_EPSILON = float(np.finfo(float).eps)
 
 Settle = Callable[[Evaluation], Evaluation]
 
@@ -119,6 +122,12 @@ def _lacks_trace_bound(block: Program, anchor: float) -> bool:
     return block.symmetric and not (block.size_limit < math.inf or is_definite)
 
 
+def _is_cone_row(program: Program, term: Term) -> bool:
+    """Test for rows that symmetry or a face may cancel, down to their rounding."""
+    has_cone = any(block.symmetric for block in program.blocks)
+    return has_cone and term.written.is_constraint and term.operator is not None
+
+
 class Certifier:
     """Checks the iterates of one solve, and keeps the best bound."""
 
@@ -145,9 +154,22 @@ class Certifier:
 
     def _lower(self, dual: DualFunction, polars: Values) -> float:
         if not self._by_residuals:
-            return dual.bound(polars)
+            return dual.bound(polars) - self._rounding(dual.evaluation)
         sizes = np.maximum(dual.evaluation.point.sizes, self._scales.sizes)
-        return dual.bound(polars, np.where(self._unlimited, _TRACE_ALLOWANCE * sizes, math.inf))
+        limits = np.where(self._unlimited, _TRACE_ALLOWANCE * sizes, math.inf)
+        return dual.bound(polars, limits) - self._rounding(dual.evaluation)
+
+    def _rounding(self, evaluation: Evaluation) -> float:
+        """Return what the rounding of the rows is worth, at multipliers that have no limit."""
+        pairs = zip(self._row_sizes, evaluation.duals, strict=True)
+        return _EPSILON * sum(float(np.abs(y) @ sizes) for sizes, y in pairs if sizes is not None)
+
+    @cached_property
+    def _row_sizes(self) -> list[Array | None]:
+        return [
+            np.sqrt(self._scales.gauge_squares(term)) if _is_cone_row(self._program, term) else None
+            for term in self._program.terms
+        ]
 
     def check(self, evaluation: Evaluation, search: Search, settle: Settle, eager: bool) -> Check:
         """Judge a point, and prove a bound if it seems good enough or if ``eager``.
@@ -187,7 +209,12 @@ class Certifier:
         self, check: Check, dual: DualFunction, polars: Values, estimate: float
     ) -> tuple[float, float]:
         """Return what is proved of a bound that passes at a guessed trace, and what is believed."""
-        if self._strict_gap(check.primal, proved := dual.bound(polars)) <= self._tol:
+        if (
+            self._strict_gap(
+                check.primal, proved := dual.bound(polars) - self._rounding(dual.evaluation)
+            )
+            <= self._tol
+        ):
             return proved, proved
         at, blocks = check.evaluation, self._program.blocks
         for j in np.flatnonzero(self._unlimited):

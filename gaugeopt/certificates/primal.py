@@ -8,6 +8,7 @@ from gaugeopt.certificates.rows import ROUNDING, RowSizes
 from gaugeopt.gauges.extras import Measuring
 from gaugeopt.losses import penalty
 from gaugeopt.operators.blocks import each
+from gaugeopt.program.program import Term
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, dense
 
@@ -55,6 +56,13 @@ def _zero_size(parts: Array, resolutions: Array) -> float:
     return total + float(worst)
 
 
+def _worth_of_broken_rows(term: Term, r: Array, y: Array) -> float:
+    """Leave out an inequality's slack rows, whose multipliers would hide what the others gain."""
+    if term.written.loss.name != "inequality" or term.written.tilt is not None:
+        return 0.0
+    return float(np.maximum(y * r, 0.0).sum())
+
+
 def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     """Evaluate the program itself at the point where its smooth stand-in was evaluated."""
     problem, point, scales = evaluation.problem, evaluation.point, rows.scales
@@ -79,7 +87,7 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
             slacks[k] += abs(written[j] - sizes[j]) * np.atleast_1d(evaluation.prices)[j]
         elif term.written.is_constraint:
             violations[k] = term.nonsmooth.violation(r, rows.at(term, point))
-            rebate += _REBATE_FACTOR * max(-slack, 0.0)
+            rebate += max(_REBATE_FACTOR * -slack, _worth_of_broken_rows(term, r, y))
             step = 0.0 if smooth.multiplier is None else np.linalg.norm(y - smooth.multiplier)
             if violations[k] and step > _MOVING * np.linalg.norm(y):
                 is_moving[k] = term.nonsmooth.violation(r, rows.written(term, point)) > ROUNDING

@@ -15,6 +15,7 @@ from gaugeopt.certificates.rows import ROUNDING, summand_squares
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.protocols import Atoms, Search
+from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense, Factors, Operands
@@ -56,7 +57,20 @@ def farkas_certificate(
         before, count = count, sum(map(np.count_nonzero, duals))
         if count != before and _separates(evaluation, duals, scales, search):
             return duals
+        if cut and any(isinstance(term.loss, SemidefiniteLoss) for term in terms):
+            duals = [_leading(term, y, cut) for term, y in zip(terms, duals, strict=True)]
+            if _separates(evaluation, duals, scales, search):
+                return duals
     return None
+
+
+def _leading(term: Term, y: Array, cut: float) -> Array:
+    """Cut off a matrix inequality's multiplier in its eigenvalues, which are at most zero."""
+    if not isinstance(term.loss, SemidefiniteLoss):
+        return y
+    values, vectors = np.linalg.eigh(y.reshape(-1, term.loss.order, term.loss.order))
+    kept = np.where(values < cut * values.min(), values, 0.0)
+    return np.asarray((vectors * kept[:, None]) @ vectors.mT).ravel()
 
 
 def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, search: Search) -> bool:
@@ -121,7 +135,7 @@ def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
     if not any(term.operator for term, _ in pairs):
         return True
     matrix = formed(matrix)
-    summands = slack.diagonal_summands(len(matrix), ((term, y * y) for term, y in pairs))
+    summands = slack.summands(len(matrix), ((term, y * y) for term, y in pairs)).diagonal()
     summands = np.maximum(summands, np.abs(matrix.diagonal()))  # That holds any fixed sum's share.
     used = summands > 0
     if matrix[~used].any():
@@ -160,14 +174,17 @@ def _shares(operand: Dense | Factors, size: float, scales: Scales) -> list[Array
 def _descends(operands: list[Dense | Factors], free: Array, sizes: Array, scales: Scales) -> bool:
     """``sizes`` are at least the gauges of the operands."""
     program = scales.program
-    slopes, violation = list(program.cost.free * free), 0.0
+    slopes, violation, cancelled = list(program.cost.free * free), 0.0, 0.0
     for block, own, size in zip(program.blocks, operands, sizes, strict=True):
         slopes.append(block.penalty.slope * size)
         if isinstance(block.gauge, ConeGauge) and (face := block.gauge.face) is not None:
             off, summands = np.sum((face.T @ own[0]) ** 2), np.sum(face.T**2 @ own[0] ** 2)
             violation = max(violation, off / summands if off > ROUNDING**2 * size else 0.0)
         if block.cost.matrix is not None:
-            slopes += np.sum(own.pulled_back(block.cost.matrix)[0] * own[0], axis=1).tolist()
+            pull = own.pulled_back(block.cost.matrix)[0]
+            slopes += np.sum(pull * own[0], axis=1).tolist()
+            if isinstance(own, Factors):  # An entry's products may cancel, here as in a row.
+                cancelled += np.linalg.norm(pull, axis=1) @ np.linalg.norm(own.U, axis=1)
     operand = Operands(tuple(operands)) if program.members else operands[0]
     for term in program.terms:
         if term.nonsmooth:
@@ -179,7 +196,9 @@ def _descends(operands: list[Dense | Factors], free: Array, sizes: Array, scales
     allowed, clear = CANCELLED, _CLEAR
     if any(block.symmetric for block in program.blocks):
         allowed, clear = _ON_A_FACE, max(_CLEAR, _ROOT_MARGIN * violation**0.5)
-    return violation <= allowed and bool(np.sum(slopes) < -clear * np.abs(slopes).sum())
+    return violation <= allowed and bool(
+        np.sum(slopes) < -clear * max(np.abs(slopes).sum(), cancelled)
+    )
 
 
 def is_remote(point: Point, scales: Scales, factor: float) -> bool:

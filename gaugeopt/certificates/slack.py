@@ -18,10 +18,10 @@ _LEAST_SHARE = 0.1
 """A multiplier may tend to zero, so it counts as at least this share of its term's typical one."""
 
 
-def diagonal_summands(order: int, pairs: Iterable[tuple[Term, Array]]) -> Array:
-    """Return the size of what each diagonal entry adds up, for these squared multipliers."""
-    parts = (formed(t.operator.squared.adjoint(y)).diagonal() for t, y in pairs if t.operator)
-    return np.asarray(np.sqrt(sum(parts, np.zeros(order))))
+def summands(order: int, pairs: Iterable[tuple[Term, Array]]) -> Array:
+    """Return the size of what each entry adds up, for these squared multipliers."""
+    parts = (formed(t.operator.squared.adjoint(y)) for t, y in pairs if t.operator)
+    return np.asarray(np.sqrt(sum(parts, np.zeros((order, order)))))
 
 
 def least_eigenvalue(matrix: Array, sizes: Array) -> float:
@@ -41,11 +41,9 @@ def dual_residual(
     if order > DENSE_ORDER:
         return 0.0
     squares = (y * y + (not strict) * _LEAST_SHARE**2 * np.mean(y * y) for y in duals)
-    sizes = diagonal_summands(order, zip(block.terms, squares, strict=True)) + abs(price)
+    parts = summands(order, zip(block.terms, squares, strict=True))
+    parts = parts + (0.0 if cost is None else np.abs(formed(cost)))
     matrix = formed(gradient) + price * np.eye(order)
-    sizes = np.maximum(
-        sizes + (0.0 if cost is None else np.abs(formed(cost).diagonal())),
-        np.abs(matrix.diagonal()),
-    )
-    unread = max(sizes.max(), np.abs(matrix).max()) or 1.0
+    sizes = np.maximum(parts.diagonal() + abs(price), np.abs(matrix.diagonal()))
+    unread = max(sizes.max(), parts.max()) or 1.0
     return -least_eigenvalue(matrix, np.where(sizes > 0, sizes, unread))

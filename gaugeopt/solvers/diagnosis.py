@@ -33,6 +33,9 @@ from reductions.reduction import Reduction
 _FEASIBLE = 1e-8
 """The residual at which the constraints count as met. A contradiction can be far below ``tol``."""
 
+_FAR = 1e3
+"""An interior point this many times larger than the data suggest shows nothing."""
+
 _ITERATIONS = 100
 """A question that these do not settle is left open."""
 
@@ -65,7 +68,11 @@ class _NoDoubts:
 
 def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) -> Ending | None:
     """End a solve of constraints alone, once they hold or their multipliers prove they cannot."""
-    if check.primal.residual <= work.options.tol:
+    # Interior points of an infeasible program grow, until any violation is small beside them.
+    is_far = is_paired(check.evaluation) and rays.is_remote(
+        check.evaluation.point, work.scales, _FAR
+    )
+    if check.primal.residual <= work.options.tol and not is_far:
         return _FOUND
     is_settled = not work.program.spans or is_paired(check.evaluation)
     evaluation = check.evaluation if is_settled else work.settle(check.evaluation)
@@ -155,10 +162,11 @@ class Diagnosis:
         def search(name: str, cost: float) -> Ending:
             work = self._workspace(program, min(_FEASIBLE, self.options.tol))
             ending = _run(name, cost, work, partial(_feasibility_verdict, work, reduction))
-            residuals.extend(record.residual for record in work.monitor.history)
+            if name == "gcg" or ending is _FOUND:
+                residuals.extend(record.residual for record in work.monitor.history)
             return ending
 
-        return self._settled(search), min(residuals)
+        return self._settled(search), min(residuals, default=math.inf)
 
     @cached_property
     def _has_ray(self) -> bool:

@@ -7,6 +7,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 
 import gaugeopt
@@ -125,3 +126,37 @@ def test_only_slow_progress_is_handed_over_and_only_in_time():
     assert departure([0.5] * 30, 20e9) == 5
     assert departure(0.5 ** np.arange(14), 20e9) is None
     assert departure([0.5] * 30, 20e9, seconds_left=5) is None
+
+
+def test_an_unstable_system_has_no_lyapunov_function():
+    A, identity = np.random.default_rng(0).normal(size=(5, 5)), np.eye(5)
+    A -= (np.linalg.eigvals(A).real.max() - 1) * identity
+    X = cp.Variable((5, 5), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(X)), [A.T @ X + X @ A << -identity, X >> identity])
+    assert gaugeopt.solve(problem, algorithm="interior").status == "infeasible"
+
+
+@pytest.mark.parametrize("algorithm", ["interior", "gcg"])
+def test_a_slope_that_cancels_is_no_ray(algorithm):
+    Z = cp.Variable((3, 3), PSD=True)
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(Z[0, 1]), [Z[0, 1] >= 1]), algorithm=algorithm)
+    assert (result.status, result.value) == ("optimal", pytest.approx(1, rel=1e-4))
+
+
+def test_a_row_that_a_face_cancels_is_no_constraint():
+    v, C = np.array([2.0, 8, 7]), np.cov(np.random.default_rng(0).normal(size=(3, 5)))
+    Z, basis = cp.Variable((3, 3), PSD=True), scipy.linalg.null_space(v[None])
+    rows = [cp.trace(Z) == 1, Z @ v == 0, v @ Z @ v == 0, (3 * C[0]) @ Z @ v == (3 * v) @ Z @ C[0]]
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(cp.vdot(C, Z)), rows), algorithm="interior")
+    least = np.linalg.eigvalsh(basis.T @ C @ basis)[0]
+    assert (result.value, result.bound) == pytest.approx((least, least), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_slack_rows_do_not_pay_for_broken_ones():
+    lengths, i = 10 ** np.random.default_rng(0).uniform(-3, 3, 59), np.arange(59)
+    Z = cp.Variable((60, 60), PSD=True)
+    links = Z[i, i] + Z[i + 1, i + 1] - 2 * Z[i, i + 1] <= lengths**2
+    problem = cp.Problem(cp.Maximize(cp.trace(Z)), [cp.sum(Z) == 0, links])
+    result, straight = gaugeopt.solve(problem, algorithm="interior"), np.r_[0, lengths.cumsum()]
+    assert result.value == pytest.approx(60 * straight.var(), rel=result.gap + 1e-8)

@@ -31,6 +31,7 @@ Verdict = Callable[[Check], Ending | None]
 def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: None) -> Ending:
     """Step until an iterate passes. A ``verdict`` overrules other endings, as in `Variation`."""
     work.successors.discard("interior")
+    first = work.point
     check, ending, saw_ray = _stepped(work, verdict)
     doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
     is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
@@ -40,7 +41,9 @@ def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: N
     if ending.stalled or (is_unproved and (saw_ray or may_hide_a_ray(check, work.options.tol))):
         ending = doubts.if_running_away() or ending
     if ending.stalled and "gcg" in work.successors:
-        return work.hand_over("gcg", "the interior-point steps fail", check)
+        # A failed iterate has full rank and unreliable multipliers, so factors resume their own.
+        work.point = first
+        return Ending.handing_to("gcg", "the interior-point steps fail")
     return ending
 
 

@@ -23,6 +23,9 @@ from gaugeopt.solvers.interior.conic import Builder, Pair, triangle
 from reductions.arrays import Array, Matrix, Values, accumulate
 from reductions.form import Penalty
 
+_CANCELLED = 1e-13
+"""The share of its summands below which a row is only rounding."""
+
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
@@ -37,6 +40,18 @@ class Lifted:
     duals: list[Array]
     held: list[Array]
     balls: tuple[float, ...]
+
+
+def _in_entries(operator: Operator | FreeMap, entries: Matrix) -> sp.csr_array:
+    """Return a map's rows in the cone program's entries, without those that cancel to rounding.
+
+    Symmetry or a face can leave nothing else of a row, and scaling that up would invent one.
+    """
+    rows, squares = sp.csr_array(_coefficients(operator) @ entries), entries.power(2).sum(axis=1)
+    shape = squares.shape if isinstance(operator, FreeMap) else operator.shape
+    summands = operator.squared.apply(squares.reshape(shape))
+    is_kept = rows.power(2).sum(axis=1) > _CANCELLED**2 * summands
+    return rows if is_kept.all() else sp.csr_array(sp.diags_array(1.0 * is_kept) @ rows)
 
 
 def _coefficients(operator: Operator | FreeMap) -> sp.csr_array:
@@ -100,7 +115,7 @@ class Lifting:
         for k, term in enumerate(program.terms):
             maps = [*(block.terms[k].operator for block in program.blocks), term.free]
             pairs = zip(maps, (*self._blocks, self._free), strict=True)
-            parts = [_coefficients(A) @ entries for A, entries in pairs if A]
+            parts = [_in_entries(A, entries) for A, entries in pairs if A]
             rows = builder.total(sp.csr_array((len(term.offset), 0)), *parts)
             self._terms.append(self._term(term.loss, rows, term.offset, scales.row_sizes(term)))
         self.cone_program, self._places = builder.finished()
