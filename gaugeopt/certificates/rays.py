@@ -19,6 +19,7 @@ from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense, Factors, Operands
+from gaugeopt.program.pairing import is_paired
 from gaugeopt.program.program import Point, Term, affine_rows
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
@@ -85,12 +86,16 @@ def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, searc
     )
     excess = sum(parts) - _CLEAR * summands
     excess -= ROUNDING * sum(float(np.abs(y) @ np.abs(program.written_offset(t))) for t, y in pairs)
-    excess -= REMOTE * float(np.abs(in_z) @ np.maximum(scales.free_units, np.abs(point.free)))
+    # An interior point grows with its multipliers, and says nothing of where a feasible one is.
+    trust = float(not is_paired(evaluation))
+    excess -= REMOTE * float(
+        np.abs(in_z) @ np.maximum(scales.free_units, trust * np.abs(point.free))
+    )
     columns = sum((t.free.squared.adjoint(y * y) for t, y in pairs if t.free), np.zeros(len(in_z)))
     if not excess > 0 or (np.abs(in_z) > CANCELLED * np.sqrt(columns)).any():
         return False
     blocks = list(zip(scales.blocks, each(gradient), each(point.atoms), strict=True))
-    return _is_out_of_reach(blocks, duals, excess, replace(search, previous=None))
+    return _is_out_of_reach(blocks, duals, excess, replace(search, previous=None), trust)
 
 
 def _is_out_of_reach(
@@ -98,6 +103,7 @@ def _is_out_of_reach(
     duals: list[Array],
     excess: float,
     search: Search[Any],
+    trust: float,
 ) -> bool:
     """Test whether the blocks' gauges times their polars must add up to less than ``excess``."""
     polars, reaches, spent = [], [], [0.0, 0.0]
@@ -106,7 +112,7 @@ def _is_out_of_reach(
         if not reach or not program.gauge.shape[0]:
             continue
         if reach == np.inf:
-            reach = REMOTE * max(scales.size, atoms.s.sum())
+            reach = REMOTE * max(scales.size, trust * atoms.s.sum())
             is_checked = program.symmetric and program.gauge.shape[0] <= slack.DENSE_ORDER
             if is_checked and not _is_semidefinite(
                 gradient, list(zip(program.terms, duals, strict=True))
