@@ -167,6 +167,9 @@ class Decomposition(Protocol):
 
     def matrix(self, targets: Array) -> Array: ...
 
+    def remainder(self, targets: Array) -> Array:
+        """Return the same by subtraction, so that what is taken off has its exact form."""
+
     def atoms(self, targets: Array) -> Any:
         """Return the same as an allowed point, which meets what the gauge holds fixed."""
 

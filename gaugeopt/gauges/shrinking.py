@@ -77,16 +77,25 @@ class _Eigenpairs:
 
     def matrix(self, targets: Array) -> Array:
         """Build it from the kept eigenvectors or from the dropped ones, whichever are fewer."""
-        kept, unit = targets > 0, float(np.abs(self.sizes).max()) or 1.0
-        cuts = (self.sizes - targets)[kept]
-        if 2 * len(cuts) <= len(kept) or np.ptp(cuts) > 4 * np.finfo(float).eps * unit:
-            found = outer(self._eigen.vectors(kept), targets[kept] / unit)
-            found = np.multiply(found, unit, dtype=float)
-        else:
-            lifts = np.maximum(cuts[0] - self.sizes[~kept], 0.0) / unit
-            found = np.multiply(outer(self._eigen.vectors(~kept), lifts), unit, dtype=float)
-            found += self._whole
-            found.flat[:: len(kept) + 1] -= cuts[0]
+        kept = targets > 0
+        if 2 * kept.sum() > len(kept):
+            return self.remainder(targets)
+        return self._returned(self._outer(kept, targets))
+
+    def remainder(self, targets: Array) -> Array:
+        kept = targets > 0
+        cut = float((self.sizes - targets).max())
+        found = self._outer(~kept, cut - self.sizes)
+        found += self._whole
+        found.flat[:: len(kept) + 1] -= cut
+        return self._returned(found)
+
+    def _outer(self, which: Array, weights: Array) -> Array:
+        unit = float(np.abs(self.sizes).max()) or 1.0
+        found = outer(self._eigen.vectors(which), weights[which] / unit)
+        return np.multiply(found, unit, dtype=float)
+
+    def _returned(self, found: Array) -> Array:
         return np.asarray(found / self._owner.roots if np.ndim(self._owner.metric) else found)
 
     def atoms(self, targets: Array) -> LowRank:
@@ -129,6 +138,8 @@ class _Groups:
     def matrix(self, targets: Array) -> Array:
         ratios = targets / np.where(self.sizes > 0, self.sizes, 1.0)
         return np.asarray(self.whole * ratios[self.gauge.labels].reshape(self.whole.shape))
+
+    remainder = matrix
 
     def atoms(self, targets: Array) -> Any:
         return self.gauge.decomposed(self.matrix(targets))

@@ -25,6 +25,7 @@ below 1e-4 of the threshold in single precision, and 1e-9 in double."""
 _MOST_LEADING = 0.2
 """Past this share of the values, lowering them costs what single precision saves."""
 _POWER_STEPS = 4
+"""The most that are taken, after the leading vectors have lain unused for a while."""
 _MOST_ASPECT = 3.0
 """For a longer matrix than this, products cost more than the eigenvectors that they would save."""
 _SECOND_ORDER = 2.0
@@ -51,6 +52,8 @@ class _Triples:
 
     def matrix(self, targets: Array) -> Array:
         return self.atoms(targets).to_dense()
+
+    remainder = matrix
 
 
 class SingularShrinker:
@@ -139,6 +142,9 @@ class _Wide:
 
     def matrix(self, targets: Array) -> Array:
         raise NotImplementedError
+
+    def remainder(self, targets: Array) -> Array:
+        return self.matrix(targets)
 
     def atoms(self, targets: Array) -> LowRank:
         return singular.decomposed(self.matrix(targets))

@@ -16,6 +16,7 @@ _WINDOW, _SLOW = 3, 0.3
 _LOW = 0.5
 """The factors take over again where even the rank over this share would not be high."""
 _MOST_VISITS = 2
+"""A rank that hovers about the limit must not keep the solve moving to and fro."""
 
 
 class Density:

@@ -16,6 +16,7 @@ _SLOW, _PATIENCE = 0.7, 6
 """A round is slow if it leaves this share of the least error so far. After so many in a row,
 another back end is the better bet."""
 _MOST_LEAN = 10.0
+"""One check changes the stiffness by at most this factor."""
 _MARGIN = 0.3
 """The share of the tolerance given up to make the dual point strictly feasible."""
 

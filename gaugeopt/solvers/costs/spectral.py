@@ -21,6 +21,7 @@ _GRADIENT = 0.5
 _GRADIENTS_PER_STEP = 15.0
 """At a high rank, the factors need about this many gradients to do what one dense step does."""
 _BYTES_PER_ROW = 200.0
+"""Peak working memory for each entry and each row."""
 _LITTLE = 2e5
 """A step that is hardly noticed."""
 

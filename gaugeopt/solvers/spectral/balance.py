@@ -18,6 +18,7 @@ _PACE = 1.1
 _MOST_CHANGE, _DAMPING = 10.0, 0.7
 """One change is this power of the ratio, and at most this factor."""
 _CLEAR = 2.0
+"""A check that asks for this factor, or its inverse, is clear about the direction."""
 _MOST_TILT, _MOST_DRIFT = 10.0, 1e12
 """How far one copy may move from the rest, and all of them from their first stiffness."""
 
@@ -50,7 +51,9 @@ class Balance:
         """Return the changes, given how far each copy's rows and multipliers have moved."""
         common = _change(*np.linalg.norm(moves, axis=0))
         is_opposed = common * self._lean < 0 and abs(self._lean) > math.log(_CLEAR)
-        drift = np.clip(self._drift + common * (not is_opposed), -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT))
+        drift = np.clip(
+            self._drift + common * (not is_opposed), -math.log(_MOST_DRIFT), math.log(_MOST_DRIFT)
+        )
         own = np.array([_change(*pair) for pair in moves]) - common
         tilts = np.clip(self._tilts + own / 2, -math.log(_MOST_TILT), math.log(_MOST_TILT))
         factors = np.exp(drift - self._drift + tilts - self._tilts)

@@ -23,6 +23,8 @@ _MOST_ROWS = 4
 """With more equalities than this for each row and column, the dual is too flat to pay."""
 _MATCH = 1e-10
 """The relative difference between the curvature and the metric that is put down to rounding."""
+_SLACK = 0.1
+"""A proximal point may miss by this share of the distance that costs the whole goal."""
 _IDLE = 3
 """So many evaluations without a new least error show that single precision is spent."""
 
@@ -74,6 +76,7 @@ class DualAscent:
         diagonal = np.concatenate([np.zeros(0), *(p.map.squared.apply(steps) for p in duals)])
         self._diagonal = np.where(diagonal > 0, diagonal, 1.0)
         self.error, self._slack, self._idle, self._is_halted = math.inf, math.inf, 0, False
+        self._goal = 1.0
         squares = (p.loss.value(p.rows(self._centre)) for p in layout.pieces if p.is_quadratic)
         self._constant = float(sum(squares) + layout.cost @ self._centre)
 
@@ -115,15 +118,16 @@ class DualAscent:
             x = rescaled.ravel()
             worth -= self._value(x) - squares + self.blocks[0].value(x) - priced
         magnitude = abs(squares + priced + self._constant) or math.ulp(0.0)
+        self._slack = self._slack and _SLACK * math.sqrt(self._goal * magnitude)
         return max(abs(worth) / magnitude, math.sqrt(max(misses, default=0.0)))
 
     def advance(self, rounds: Rounds, halt: Callable[[], bool]) -> None:
         """Take a round of steps. The first call works in single precision, while that helps."""
-        self.error, self._idle = math.inf, 0
+        self.error, self._idle, self._goal = math.inf, 0, rounds.goal
         self.blocks[0].discount = rounds.discount
 
         def is_over(y: Array) -> bool:
-            is_spent = self._slack == math.inf and self._idle >= _IDLE and self.error < math.inf
+            is_spent = self._slack > 0 and self._idle >= _IDLE and self.error < math.inf
             return self.error <= rounds.goal or is_spent or self._is_halted
 
         def function(y: Array) -> tuple[float, Array]:
@@ -143,4 +147,6 @@ class DualAscent:
     def pair(self) -> Pair:
         layout = self._layout
         point = Point(joined_atoms(layout, self.blocks), np.zeros(0))
-        return layout.pair(point, self._x, self._duals(self._y), tuple(self.blocks[0].balls()))
+        return layout.pair(
+            point, self.blocks[0].remainder(), self._duals(self._y), tuple(self.blocks[0].balls())
+        )

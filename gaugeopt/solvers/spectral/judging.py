@@ -16,6 +16,7 @@ from gaugeopt.solvers.workspace import Workspace
 _SOFT = 1e-9
 """At this share of its usual stiffness, an envelope only projects onto its conjugate's domain."""
 _SEARCHES = 4
+"""A search for stationary multipliers may end early at a kink, and is then repeated."""
 
 
 def checked(work: Workspace, pair: Pair) -> Check:

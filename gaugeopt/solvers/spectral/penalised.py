@@ -106,6 +106,10 @@ class Penalised:
         found = [p.matrix(own).ravel() for p, own in zip(self._parts, self._targets, strict=True)]
         return found[0] if len(found) == 1 else np.concatenate(found)
 
+    def remainder(self) -> Array:
+        """Return one block's last proximal point, in the form that gives a feasible multiplier."""
+        return self._parts[0].remainder(self._targets[0]).ravel()
+
     def value(self, x: Array) -> float:
         """Return one block's penalty at its last proximal point x. A trace is read from x."""
         (block,), (h,) = self._blocks, self._penalties(0.0)

@@ -31,6 +31,7 @@ T = TypeVar("T")
 RUN = 5
 """Steps between extrapolations."""
 _RELAXATION = 1.7
+"""Any factor below two converges, and those from 1.5 to 1.9 measure about alike."""
 _SLACK = 0.1
 """A proximal map may miss by this share of the last step."""
 
@@ -108,7 +109,10 @@ class Splitting:
         """Yield each at the stiffness that prices its rows' size at a share of the objective."""
         layout = self._layout
         pieces = [p for p in layout.pieces if not (p.is_quadratic or p in self._fit.anchors)]
-        worth = layout.scales.objective / (len(pieces) + len(self.blocks)) * layout.spread
+        worth = layout.scales.objective / (len(pieces) + len(self.blocks))
+        # A loss at zero may be far larger than at the solution, which a price on a gauge is not.
+        prices = (own.program.penalty.slope * own.size for own in layout.scales.blocks)
+        worth = layout.spread * min(worth, max(prices) or math.inf)
         for piece in pieces:
             yield Copy(piece, 1 / piece.sizes, worth / piece.map.rows)
         for block in self.blocks:
