@@ -28,7 +28,7 @@ _POWER_STEPS = 4
 """The most that are taken, after the leading vectors have lain unused for a while."""
 _MOST_ASPECT = 3.0
 """For a longer matrix than this, products cost more than the eigenvectors that they would save."""
-_SECOND_ORDER = 2.0
+_SECOND_ORDER = 1.0
 """The error of a first-order step, over drift^2 / (threshold sqrt(side)), as measured."""
 _DRIFT_PER_SLACK = 10.0
 """A matrix is expected to have moved by this many times the error that is allowed."""
@@ -163,15 +163,17 @@ class _Gram(_Wide):
         self.sizes = self._values.copy()
         self.sizes[len(self.sizes) - len(excess) :] += excess[::-1]
         self._is_plain = not (single or excess.any())
+        self._kept, self._vectors = np.zeros(len(self.sizes), bool), self._lowered[:, :0]
 
     @cached_property
     def basis(self) -> Array:
         """All the left vectors, in single precision."""
-        return self._eigen.vectors(np.ones(len(self.sizes), bool)).astype(np.float32)
+        return np.hstack([self._eigen.vectors(~self._kept), self._vectors], dtype=np.float32)
 
     def matrix(self, targets: Array) -> Array:
         kept, cuts = targets > 0, self.sizes - targets
         vectors = self._eigen.vectors(kept)
+        self._kept, self._vectors = kept, vectors
         ratios = np.maximum(1 - cuts[kept] / self._values[kept], 0.0)
         self._owner.kept, self._owner.threshold = (vectors, self.sizes[kept]), float(cuts.max())
         if 2 * len(ratios) > len(vectors):
