@@ -17,6 +17,7 @@ from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
 from gaugeopt.solvers.algorithms.spectral import spectral
 from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
+from gaugeopt.solvers.control.density import starts_dense
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate, Monitor
 from gaugeopt.solvers.costs.choice import Choice, choose
@@ -134,6 +135,8 @@ class Engine:
         doubts = self._diagnosis(program)
         work, name = Workspace(program, options, monitor, start), choice.first
         work.successors = set(choice.allowed)
+        if start and "spectral" in choice.allowed and starts_dense(program, work.point):
+            name = "spectral"
         method = _METHODS.get(options.variant) or _METHODS[name]
         try:
             monitor.begin(name)

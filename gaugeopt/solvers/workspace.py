@@ -44,7 +44,7 @@ class Workspace:
         self.search_size: tuple[int, int] | None = None
         self._candidates: Atoms | None = None
         self.successors: set[str] = set()
-        self.density = Density()
+        self.density = Density(options.tol)
 
     @cached_property
     def pace(self) -> Pace:

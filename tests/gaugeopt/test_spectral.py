@@ -225,3 +225,13 @@ def test_a_gauge_without_a_proximal_map_is_refused():
     cost = cp.sum_squares(X - 1) + gaugeopt.multiview_norm(X, [2, 4], [1, 1])
     with pytest.raises(gaugeopt.UnsupportedProblem, match="proximal map"):
         gaugeopt.solve(cp.Problem(cp.Minimize(cost)), algorithm="spectral")
+
+
+def test_a_path_stays_dense_once_its_rank_is_high(without_interior):
+    _, X, seen, data = completion(140, 130)
+    weight = cp.Parameter(nonneg=True)
+    misfit = cp.sum_squares(cp.multiply(seen, X - data)) / 2
+    problem = cp.Problem(cp.Minimize(misfit + weight * cp.normNuc(X)))
+    results = gaugeopt.path(problem, weight, [3.0, 0.2, 0.1])
+    assert [result.algorithm for result in results] == ["gcg", "spectral", "spectral"]
+    assert all(result.certified for result in results) and results[-1].iterations <= 2

@@ -8,10 +8,11 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.blocks import each
+from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.costs import spectral as costs
 
-_NEAR = 1e-3
-"""A solve with an error below this ends sooner where it is."""
+_NEAR = 10.0
+"""A solve with an error below this many tolerances ends sooner where it is."""
 _CLEARLY, _BURSTS = 1.5, 3
 """A rank that is only just high may be the last, so the factors go at this many times that. They
 do not wait if it has grown in so many separate bursts, which shows a long spectrum."""
@@ -42,16 +43,22 @@ def _foreseen_rank(check: Check) -> float:
     return seen * squares / check.polar.estimate**2
 
 
+def starts_dense(program: Program, start: Point) -> bool:
+    """Test whether a warm start has a rank that is clearly high."""
+    return costs.suits(program.model, [len(own.s) / _CLEARLY for own in each(start.atoms)])
+
+
 class Density:
     """Watches the rank of one solve, which goes dense at most twice, and not after a stall."""
 
-    def __init__(self) -> None:
+    def __init__(self, tol: float) -> None:
+        self._near = _NEAR * tol
         self._visits, self._rank, self._bursts = 0, math.inf, 0
         self._errors: list[float] = []
 
     def reason_to_leave_factors(self, check: Check, is_growing: bool) -> str | None:
         """Say why dense steps should take over. Atoms that are about to enter count too."""
-        if self._visits >= _MOST_VISITS or check.error < _NEAR or not check.polar:
+        if self._visits >= _MOST_VISITS or check.error < self._near or not check.polar:
             return None
         at, candidates = check.evaluation, check.polar.candidates
         program = at.problem.program
@@ -81,6 +88,6 @@ class Density:
             return "the dense steps make little progress"
         model, atoms = check.evaluation.problem.program.model, each(check.evaluation.point.atoms)
         ranks = [len(own.s) for own in atoms]
-        if check.error < _NEAR or costs.needs_dense(model):
+        if check.error < self._near or costs.needs_dense(model):
             return None
         return None if costs.suits(model, [r / _LOW for r in ranks]) else "the rank is low"
