@@ -1,0 +1,113 @@
+"""Proximal steps on dense matrices, for solutions of high rank."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gaugeopt.certificates import rays
+from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges import extras
+from gaugeopt.program.program import Point
+from gaugeopt.solvers.control.endings import Doubts
+from gaugeopt.solvers.control.monitor import Ending, Iterate
+from gaugeopt.solvers.control.rounds import Rounds
+from gaugeopt.solvers.costs import spectral as costs
+from gaugeopt.solvers.spectral.dual import DualAscent
+from gaugeopt.solvers.spectral.judging import checked
+from gaugeopt.solvers.spectral.layout import Layout
+from gaugeopt.solvers.spectral.splitting import Splitting
+from gaugeopt.solvers.workspace import Workspace
+from reductions.arrays import Array
+
+_LATE = Ending("user_limit", "The time limit was reached.")
+_RUNAWAY = Ending("user_limit", "The iterates grow without limit.", True)
+
+
+def spectral(work: Workspace, doubts: Doubts) -> Ending:
+    """Take a round of steps, check the point, and repeat."""
+    monitor, rounds = work.monitor, Rounds(work.options.tol)
+    is_cold = not (monitor.best or work.is_warm)
+    if not monitor.best and (ending := _ending(work, doubts, rounds, _first_check(work))):
+        return ending
+    layout = Layout(work.scales, work.point)
+    duals = [np.zeros(p.map.rows) for p in layout.pieces] if is_cold else _duals(work, layout)
+    method = DualAscent.of(layout, duals) or Splitting(layout, duals, monitor.expired)
+    while True:
+        try:
+            method.advance(rounds, lambda: rounds.is_late(monitor.seconds_left))
+        except KeyboardInterrupt:
+            if method.error == math.inf:
+                raise
+            monitor.interrupt()
+        check = checked(work, method.pair())
+        rounds.note(method.error, check)
+        ending = _ending(work, doubts, rounds, check)
+        if ending := _handed_back(work, rounds, check, ending) or ending:
+            return ending
+        if rounds.is_slow and isinstance(method, DualAscent):
+            method = method.as_splitting(monitor.expired)
+            rounds.restart()
+
+
+def _first_check(work: Workspace) -> Check:
+    """Judge the start. One of high rank is an earlier solution, which may pass as it is."""
+    evaluation, search = work.schedule.problem.evaluate(work.point), work.search()
+    search = replace(search, is_dense=costs.has_high_rank(work.point.atoms))
+    return work.certifier.check(evaluation, search, work.settle, work.monitor.wants_bounds)
+
+
+def _duals(work: Workspace, layout: Layout) -> list[Array]:
+    """Return a multiplier for each piece, from the point that the solve was given."""
+    at = work.schedule.problem.evaluate(work.point)
+    # Continuation leaves a gradient that is as large as its own higher price.
+    pull = float(at.alignment @ at.point.atoms.s)
+    share = at.price * at.point.size / pull if pull > at.price * at.point.size > 0 else 1.0
+    pairs = zip(at.duals, work.schedule.lagrangian.multipliers.terms, strict=True)
+    given = [gradient if own is None else own for gradient, own in pairs]
+    given += [at.gauge_duals[j] for j in layout.held]
+    given += [p.loss.stiffness * p.rows(layout.start) for p in layout.pieces[len(given) :]]
+    return [share * y for y in given]
+
+
+def _reported(check: Check, tol: float) -> Iterate:
+    """Leave out a bound that is far above a feasible point's value.
+
+    Equalities that disagree by rounding let their multipliers, and the bound, grow without limit.
+    """
+    is_suspect = check.primal.residual <= tol < check.gap and check.bound > check.primal.value
+    return replace(Iterate.of(check), bound=-math.inf if is_suspect else check.bound)
+
+
+def _ending(work: Workspace, doubts: Doubts, rounds: Rounds, check: Check) -> Ending | None:
+    """Record a check, and look into a solve that may have no solution."""
+    polish, residual = work.polish, check.primal.residual
+    unproved = max(residual, 0.0 if check.is_bounded_away else check.gap)
+    goes_on = check.is_done and costs.costs_little(work.program.model) and polish.goes_on(unproved)
+    ending = work.monitor.record(_reported(check, work.options.tol), goes_on)
+    if goes_on:
+        rounds.aim(polish.goal / unproved)
+    if not ending and rays.is_remote(check.evaluation.point, work.scales, rays.REMOTE**3):
+        ending = _RUNAWAY
+    if rounds.was_late and (check.is_done or not ending):
+        return Iterate.of(check).optimal if check.is_done else _LATE
+    is_stuck = ending.stalled if ending else rounds.is_slow and not check.is_done
+    if (is_stuck or polish.is_spent) and residual > polish.goal:
+        ending = doubts.if_resisting() or ending
+    return (doubts.if_running_away() if is_stuck else None) or ending
+
+
+def _handed_back(
+    work: Workspace, rounds: Rounds, check: Check, ending: Ending | None
+) -> Ending | None:
+    """Pass the point to the factors, if they should do better from here."""
+    if "gcg" not in work.successors or check.is_done or (ending and not ending.stalled):
+        return None
+    is_stalled = bool(ending) or rounds.is_hopeless
+    reason = work.density.reason_to_leave_dense(check, is_stalled)
+    if not reason:
+        return None
+    handed = work.hand_over("gcg", reason, check)
+    # The factors' proofs need atoms that are orthogonal to the last digit.
+    work.point = Point(extras.normalised(work.program.gauge, work.point.atoms), work.point.free)
+    return handed
