@@ -54,8 +54,8 @@ def solve(
         The CVXPY solver to use if a cone solver runs. It does not choose the route.
     algorithm : str
         "auto" sends small and unrecognised problems to a cone solver, and others to our own.
-        "structured" is the best of ours and never a cone solver. "scs", "gcg", "r1d",
-        "trust-region" and "mm" name one.
+        "structured" is the best of ours and never a cone solver. "scs", "gcg", "spectral",
+        "interior", "r1d", "trust-region" and "mm" name one.
     tol : float, optional
         The relative gap and relative infeasibility that earn the status "optimal". By default
         1e-4, or the least of the solver tolerances, such as ``eps``, that are given.

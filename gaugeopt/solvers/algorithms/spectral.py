@@ -70,21 +70,12 @@ def _duals(work: Workspace, layout: Layout) -> list[Array]:
     return [share * y for y in given]
 
 
-def _reported(check: Check, tol: float) -> Iterate:
-    """Leave out a bound that is far above a feasible point's value.
-
-    Equalities that disagree by rounding let their multipliers, and the bound, grow without limit.
-    """
-    is_suspect = check.primal.residual <= tol < check.gap and check.bound > check.primal.value
-    return replace(Iterate.of(check), bound=-math.inf if is_suspect else check.bound)
-
-
 def _ending(work: Workspace, doubts: Doubts, rounds: Rounds, check: Check) -> Ending | None:
     """Record a check, and look into a solve that may have no solution."""
     polish, residual = work.polish, check.primal.residual
     unproved = max(residual, 0.0 if check.is_bounded_away else check.gap)
     goes_on = check.is_done and costs.costs_little(work.program.model) and polish.goes_on(unproved)
-    ending = work.monitor.record(_reported(check, work.options.tol), goes_on)
+    ending = work.monitor.record(Iterate.of(check), goes_on)
     if goes_on:
         rounds.aim(polish.goal / unproved)
     if not ending and rays.is_remote(check.evaluation.point, work.scales, rays.REMOTE**3):

@@ -156,6 +156,9 @@ class Monitor:
 
         A provisional one that is done ends the solve only where something else would.
         """
+        if iterate.residual <= self._options.tol < iterate.gap and iterate.bound > iterate.value:
+            # Equalities that disagree by rounding let their multipliers, and so the bound, grow.
+            iterate = replace(iterate, bound=-math.inf)
         self._keep_if_best(iterate)
         progress = Progress(
             len(self.history),
