@@ -15,9 +15,11 @@ from gaugeopt.certificates.rows import ROUNDING, summand_squares
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.protocols import Atoms, Search
+from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense, Factors, Operands
+from gaugeopt.program.pairing import is_paired
 from gaugeopt.program.program import Point, Term, affine_rows
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
@@ -56,7 +58,20 @@ def farkas_certificate(
         before, count = count, sum(map(np.count_nonzero, duals))
         if count != before and _separates(evaluation, duals, scales, search):
             return duals
+        if cut and any(isinstance(term.loss, SemidefiniteLoss) for term in terms):
+            duals = [_leading(term, y, cut) for term, y in zip(terms, duals, strict=True)]
+            if _separates(evaluation, duals, scales, search):
+                return duals
     return None
+
+
+def _leading(term: Term, y: Array, cut: float) -> Array:
+    """Cut off a matrix inequality's multiplier in its eigenvalues, which are at most zero."""
+    if not isinstance(term.loss, SemidefiniteLoss):
+        return y
+    values, vectors = np.linalg.eigh(y.reshape(-1, term.loss.order, term.loss.order))
+    kept = np.where(values < cut * values.min(), values, 0.0)
+    return np.asarray((vectors * kept[:, None]) @ vectors.mT).ravel()
 
 
 def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, search: Search) -> bool:
@@ -71,12 +86,16 @@ def _separates(evaluation: Evaluation, duals: list[Array], scales: Scales, searc
     )
     excess = sum(parts) - _CLEAR * summands
     excess -= ROUNDING * sum(float(np.abs(y) @ np.abs(program.written_offset(t))) for t, y in pairs)
-    excess -= REMOTE * float(np.abs(in_z) @ np.maximum(scales.free_units, np.abs(point.free)))
+    # An interior point grows with its multipliers, and says nothing of where a feasible one is.
+    trust = float(not is_paired(evaluation))
+    excess -= REMOTE * float(
+        np.abs(in_z) @ np.maximum(scales.free_units, trust * np.abs(point.free))
+    )
     columns = sum((t.free.squared.adjoint(y * y) for t, y in pairs if t.free), np.zeros(len(in_z)))
     if not excess > 0 or (np.abs(in_z) > CANCELLED * np.sqrt(columns)).any():
         return False
     blocks = list(zip(scales.blocks, each(gradient), each(point.atoms), strict=True))
-    return _is_out_of_reach(blocks, duals, excess, replace(search, previous=None))
+    return _is_out_of_reach(blocks, duals, excess, replace(search, previous=None), trust)
 
 
 def _is_out_of_reach(
@@ -84,6 +103,7 @@ def _is_out_of_reach(
     duals: list[Array],
     excess: float,
     search: Search[Any],
+    trust: float,
 ) -> bool:
     """Test whether the blocks' gauges times their polars must add up to less than ``excess``."""
     polars, reaches, spent = [], [], [0.0, 0.0]
@@ -92,7 +112,7 @@ def _is_out_of_reach(
         if not reach or not program.gauge.shape[0]:
             continue
         if reach == np.inf:
-            reach = REMOTE * max(scales.size, atoms.s.sum())
+            reach = REMOTE * max(scales.size, trust * atoms.s.sum())
             is_checked = program.symmetric and program.gauge.shape[0] <= slack.DENSE_ORDER
             if is_checked and not _is_semidefinite(
                 gradient, list(zip(program.terms, duals, strict=True))
@@ -121,7 +141,7 @@ def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
     if not any(term.operator for term, _ in pairs):
         return True
     matrix = formed(matrix)
-    summands = slack.diagonal_summands(len(matrix), ((term, y * y) for term, y in pairs))
+    summands = slack.summands(len(matrix), ((term, y * y) for term, y in pairs)).diagonal()
     summands = np.maximum(summands, np.abs(matrix.diagonal()))  # That holds any fixed sum's share.
     used = summands > 0
     if matrix[~used].any():
@@ -160,14 +180,17 @@ def _shares(operand: Dense | Factors, size: float, scales: Scales) -> list[Array
 def _descends(operands: list[Dense | Factors], free: Array, sizes: Array, scales: Scales) -> bool:
     """``sizes`` are at least the gauges of the operands."""
     program = scales.program
-    slopes, violation = list(program.cost.free * free), 0.0
+    slopes, violation, cancelled = list(program.cost.free * free), 0.0, 0.0
     for block, own, size in zip(program.blocks, operands, sizes, strict=True):
         slopes.append(block.penalty.slope * size)
         if isinstance(block.gauge, ConeGauge) and (face := block.gauge.face) is not None:
             off, summands = np.sum((face.T @ own[0]) ** 2), np.sum(face.T**2 @ own[0] ** 2)
             violation = max(violation, off / summands if off > ROUNDING**2 * size else 0.0)
         if block.cost.matrix is not None:
-            slopes += np.sum(own.pulled_back(block.cost.matrix)[0] * own[0], axis=1).tolist()
+            pull = own.pulled_back(block.cost.matrix)[0]
+            slopes += np.sum(pull * own[0], axis=1).tolist()
+            if isinstance(own, Factors):  # An entry's products may cancel, here as in a row.
+                cancelled += np.linalg.norm(pull, axis=1) @ np.linalg.norm(own.U, axis=1)
     operand = Operands(tuple(operands)) if program.members else operands[0]
     for term in program.terms:
         if term.nonsmooth:
@@ -179,7 +202,9 @@ def _descends(operands: list[Dense | Factors], free: Array, sizes: Array, scales
     allowed, clear = CANCELLED, _CLEAR
     if any(block.symmetric for block in program.blocks):
         allowed, clear = _ON_A_FACE, max(_CLEAR, _ROOT_MARGIN * violation**0.5)
-    return violation <= allowed and bool(np.sum(slopes) < -clear * np.abs(slopes).sum())
+    return violation <= allowed and bool(
+        np.sum(slopes) < -clear * max(np.abs(slopes).sum(), cancelled)
+    )
 
 
 def is_remote(point: Point, scales: Scales, factor: float) -> bool:

@@ -18,6 +18,7 @@ _PACE = 1.1
 _MOST_CHANGE, _DAMPING = 10.0, 0.7
 """One change is this power of the ratio, and at most this factor."""
 _CLEAR = 2.0
+"""A check that asks for this factor, or its inverse, is clear about the direction."""
 _MOST_TILT, _MOST_DRIFT = 10.0, 1e12
 """How far one copy may move from the rest, and all of them from their first stiffness."""
 
