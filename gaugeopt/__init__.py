@@ -21,6 +21,7 @@ from gaugeopt.storage import load, save
 from gaugeopt.tables import Observations, observations
 from gaugeopt.verifying import Verification, verify
 from reductions.atoms.entries import entries
+from reductions.atoms.hankel import hankel
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import geman, laplace, leaky_mcp, log_sum
 from reductions.errors import UnsupportedProblem
@@ -39,6 +40,7 @@ __all__ = [
     "entries",
     "explain",
     "geman",
+    "hankel",
     "lambda_max",
     "laplace",
     "leaky_mcp",

@@ -28,6 +28,7 @@ from reductions.form import (
     Solution,
     Unknown,
 )
+from reductions.hankel.mosaic import has_hankel_norm
 from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.epigraphs import Definitions
 from reductions.recognition.reader import Reader
@@ -73,6 +74,8 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (designs.orthogonalise_design, _ONCE),
     (variables.shrink_free_variable, _REPEATEDLY),
 ]
+_HANKEL_REWRITINGS = [*_REWRITINGS[:2], (gauges.promote_matrix_norms, _REPEATEDLY)]
+"""A Hankel norm stands alone, and the other rewritings would take it for a plain nuclear norm."""
 _MAX_FREE_ENTRIES = 4_000_000
 """A larger matrix stays in factors, also where no norm is left on it."""
 
@@ -235,7 +238,7 @@ def _reduced(problem: Any, definitions: Definitions, allows_blocks: bool) -> Red
 
 def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
     inverses = []
-    for rewriting, repeat in _REWRITINGS:
+    for rewriting, repeat in _HANKEL_REWRITINGS if has_hankel_norm(model) else _REWRITINGS:
         while rewritten := rewriting(model):
             deadline.check()
             model, inverse = rewritten

@@ -17,6 +17,7 @@ from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
 from reductions.form import ConvexSet, Model
+from reductions.hankel.reading import with_hankel_norm
 from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
 from reductions.reduction import Reduction, reduce, require_dcp
 
@@ -87,7 +88,7 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
     seconds = math.inf if is_small(size) else options.time_limit or math.inf
     try:
         with deadline.until(started + seconds):
-            reduction = recognise(problem, not options.restricts_factors)
+            reduction = recognise(problem, not options.restricts_factors, _is_free(options))
     except deadline.OutOfTime:
         return Plan("expired", "the time limit passed during recognition", size)
     if isinstance(reduction, UnsupportedProblem):
@@ -111,9 +112,18 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
     return Plan("structured", "the problem is recognised and not small", size, reduction)
 
 
-def recognise(problem: Any, allows_blocks: bool = True) -> Reduction | UnsupportedProblem:
+def _is_free(options: Options) -> bool:
+    """Test whether the options leave the back end open."""
+    return options.algorithm in ("auto", "structured") and not options.restricts_factors
+
+
+def recognise(
+    problem: Any, allows_blocks: bool = True, allows_hankel: bool = False
+) -> Reduction | UnsupportedProblem:
     """Return the problem's reduction, or what stands in its way."""
     try:
+        if allows_hankel:
+            return with_hankel_norm(lambda: reduce(problem, allows_blocks))
         return reduce(problem, allows_blocks)
     except UnsupportedProblem as obstacle:
         return obstacle

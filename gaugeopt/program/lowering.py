@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
+from gaugeopt.gauges.hankel import HankelGauge
 from gaugeopt.gauges.multiview import MultiviewGauge
 from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.gauges.protocols import Gauge
@@ -26,6 +27,7 @@ from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import MAX_DENSE_ENTRIES, Array
+from reductions.hankel.mosaic import HankelNuclear
 from reductions.rewriting.designs import is_plain_squares
 from reductions.rewriting.substitution import whole_variable
 
@@ -117,7 +119,7 @@ def _coupling(model: form.Model, term: form.Term) -> Array | None:
 
 
 def _is_factored(gauge: form.Gauge) -> bool:
-    return not isinstance(gauge.norm, form.GroupNorms)
+    return not isinstance(gauge.norm, form.GroupNorms | HankelNuclear)
 
 
 def _gauge(model: form.Model) -> Gauge[Any]:
@@ -129,6 +131,9 @@ def _gauge(model: form.Model) -> Gauge[Any]:
             return GroupGauge(shape, labels, weights)
         case form.Cone(sums=sums, face=face):
             return ConeGauge(shape, sums, face)
+        case HankelNuclear(mosaic=mosaic):
+            # Only its own back end runs it, and that asks for no chart.
+            return cast(Gauge[Any], HankelGauge(shape, mosaic))
         case form.Nuclear(views=views) if views:
             return MultiviewGauge(shape, views)
     return NuclearGauge(shape)

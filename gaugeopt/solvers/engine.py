@@ -10,6 +10,7 @@ from gaugeopt.program.program import Program
 from gaugeopt.program.scaling import missed_means, scaled, shifted
 from gaugeopt.solvers.algorithms.boosting import BoostingStep, one_atom_at_a_time
 from gaugeopt.solvers.algorithms.gcg import conditional_gradient
+from gaugeopt.solvers.algorithms.hankel import hankel
 from gaugeopt.solvers.algorithms.interior import interior
 from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
 from gaugeopt.solvers.algorithms.rank_one import RankOneStep
@@ -36,6 +37,7 @@ _METHODS: dict[str, Method] = {
     "gcg": conditional_gradient,
     "spectral": spectral,
     "interior": interior,
+    "hankel": hankel,
     "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
     "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
     "r1d": lambda work, doubts: one_atom_at_a_time(

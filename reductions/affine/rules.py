@@ -24,11 +24,13 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
+from reductions import memory
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import Shape, collapsed, dense
 from reductions.atoms.entries import entries
+from reductions.atoms.hankel import hankel
 from reductions.errors import UnsupportedProblem
 
 Rule = Callable[[Any, list[Affine]], Affine]
@@ -130,6 +132,11 @@ def _special_index(node: Any, args: list[Affine]) -> Affine:
     return algebra.picked(arg, np.asarray(rows), np.asarray(cols))
 
 
+def _hankel(node: Any, args: list[Affine]) -> Affine:
+    memory.require_entries(node.size)
+    return _rearranged(node, args)
+
+
 def _reshape(node: Any, args: list[Affine]) -> Affine:
     if node.order == "C":
         return args[0].reshaped(node.shape)
@@ -203,6 +210,7 @@ RULES: dict[type, Rule] = {
     index: _index,
     special_index: _special_index,
     entries: lambda node, args: algebra.picked(args[0], node.rows, node.cols),
+    hankel: _hankel,
     reshape: _reshape,
     transpose: _transpose,
     Promote: lambda node, args: algebra.broadcast(args[0].reshaped(()), node.shape),

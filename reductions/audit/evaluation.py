@@ -29,9 +29,11 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from reductions.arrays import Array, Shape, dense
 from reductions.atoms.entries import entries
+from reductions.atoms.hankel import hankel
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.audit import algebra
+from reductions.audit.maps import hankel_of
 from reductions.audit.sampling import MAX_READ, Summation
 from reductions.audit.scalars import MANY, scalar_values
 from reductions.audit.values import (
@@ -356,6 +358,7 @@ _RULES: dict[type, Rule] = {
     DivExpression: _divide,
     MulExpression: _matmul,
     **dict.fromkeys(SELECTIONS, _select),
+    hankel: lambda _, node, args: hankel_of(formed(args[0]), node.rows),
     reshape: _reshape,
     Promote: lambda _, node, args: stretched(formed(args[0]).reshape(()), node.shape),
     broadcast_to: lambda _, node, args: stretched(args[0], node.shape),

@@ -16,6 +16,7 @@ from reductions.affine.folding import Folder
 from reductions.affine.scalars import summands
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
+from reductions.hankel.reading import hankel_term
 from reductions.recognition.losses import rule_for
 from reductions.recognition.rows import scalar_value
 
@@ -105,6 +106,9 @@ class Reader:
 
     def _read_atom(self, atom: Any, weights: Affine) -> None:
         rule_for(atom)  # An unknown atom is the obstacle, whatever its arguments hold.
+        if term := hankel_term(self.folder, atom, weights):
+            self.add_term(term)
+            return
         args = [self.folder.fold(arg) for arg in atom.args]
         if isinstance(atom, Elementwise):
             args = [algebra.broadcast(arg, atom.shape) for arg in args]

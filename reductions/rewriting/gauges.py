@@ -218,7 +218,9 @@ def _promoted(model: Model) -> Rewritten:
         gauge = model.gauge_on(source.leaf)
         may_start = not model.gauges if views else model.takes_another_gauge and not has_views
         if gauge is None and may_start:
-            gauge = Gauge(source.leaf, Nuclear(source.leaf_shape, Penalty(), views))
+            assert isinstance(term.loss, Nuclear)
+            norm = replace(term.loss, shape=source.leaf_shape, penalty=Penalty())
+            gauge = Gauge(source.leaf, norm)
         if gauge is not None and getattr(gauge.norm, "views", None) == views:
             own = [(t, b) for t, b in plain if b.source.leaf == source.leaf and _views(t) == views]
             if absorbing := _absorbed(model, gauge, own):

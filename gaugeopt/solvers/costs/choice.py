@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs import interior, spectral
 from reductions.form import Model
+from reductions.hankel.mosaic import has_hankel_norm
 
 BACK_ENDS = {"spectral": spectral, "interior": interior}
 """Those beside "gcg", which works on factors and takes every model."""
@@ -25,6 +26,8 @@ def is_followed(options: Options) -> bool:
 
 
 def choose(model: Model, options: Options, is_warm: bool = False) -> Choice:
+    if has_hankel_norm(model):
+        return Choice("hankel", "the FFT applies the matrix without forming it")
     if options.algorithm == "mm" or options.nonnegative or not model.is_convex:
         return Choice("mm", "it was asked for" if model.is_convex else "a loss is concave")
     if options.algorithm not in ("auto", "structured"):

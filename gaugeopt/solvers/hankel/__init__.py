@@ -1,0 +1,1 @@
+"""Splitting steps for the nuclear norm of a Hankel matrix, which is never formed."""

@@ -1,0 +1,1 @@
+"""Nuclear norms of large Hankel and Toeplitz matrices, which are never listed."""
