@@ -19,8 +19,8 @@ _PASSES, _PROBES = 2, 4
 _RESOLVED, _CONVERGED = 1e-3, 10.0
 """A singular value is split off exactly above this share of the largest, since a Gram matrix would
 lose the small ones beside it, if it is also this many times the sketch's last."""
-_WITNESSES, _INVERSE_STEPS = 8, 4
-"""The inverse iteration that finds the vectors in the way of a proof."""
+_WITNESSES, _POWER_STEPS = 8, 4
+"""The vectors that a failed proof returns, and the steps of a power or inverse iteration."""
 
 
 class Sketch(NamedTuple):
@@ -42,7 +42,8 @@ def _basis(block: Array) -> Array:
 def sketched(H: HankelMap, vector: Array, start: Array, rng: np.random.Generator) -> Sketch:
     """Split H(vector) into its projection on a few left vectors and a rest R.
 
-    The nuclear norm of R is at most sqrt(rank) |R|_F, and at least |R|_F^3 / |R'R|_F.
+    The nuclear norm of R is at most sqrt(rank) |R|_F, and at least |R|_F^3 / |R'R|_F. It is
+    likely to be near their geometric mean.
     """
     matrix, right = H.at(vector), start
     for _ in range(_PASSES):
@@ -56,7 +57,16 @@ def sketched(H: HankelMap, vector: Array, start: Array, rng: np.random.Generator
     images = matrix.lefts(H.random(rng, _PROBES)) / math.sqrt(_PROBES * (1 + H.is_complex))
     images -= (images @ left.conj().T) @ left
     length, peak = np.linalg.norm(images), np.linalg.norm(matrix.rights(images))
-    return Sketch(s, left, tail, min(float(length**2 * (length / peak)), tail) if peak else 0.0)
+    least = min(float(length**2 * (length / peak)), tail) if peak else 0.0
+    return Sketch(s, left, tail, math.sqrt(least) * math.sqrt(tail))
+
+
+def rough_norm(matrix: HankelPlus, rng: np.random.Generator) -> float:
+    """Estimate the spectral norm from below, by a few power steps."""
+    right = matrix.map.random(rng, _PROBES)
+    for _ in range(_POWER_STEPS):
+        right = matrix.rights(_basis(matrix.lefts(_basis(right))))
+    return float(np.linalg.norm(right, 2))
 
 
 def _gram(matrix: Array) -> Array:
@@ -91,7 +101,7 @@ def least_bound(
         shifted[np.diag_indices(len(gram))] += bound**2
         factor, failure = factorise(shifted, overwrite_a=True, clean=False)
         if not failure:
-            for _ in range(_INVERSE_STEPS):
+            for _ in range(_POWER_STEPS):
                 block = _basis(solve(factor, block.T)[0].T)
             return bound * (1 + _EPSILON * sum(matrix.map.shape)), block
     return math.inf, block[:0]

@@ -9,7 +9,8 @@ import numpy as np
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.hankel import HankelGauge
 from gaugeopt.losses import penalty
-from gaugeopt.operators.hankel_norms import Sketch, completed, sketched
+from gaugeopt.operators.hankel_norms import Sketch, completed, rough_norm, sketched
+from gaugeopt.operators.matrices import formed
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate
 from gaugeopt.solvers.hankel.steps import Steps
@@ -78,9 +79,11 @@ class _Judge:
         if not (check.polar and price and len(steps.matrix.s)):
             return 1.0
         primal = abs(1 - steps.matrix.sums(steps.level) @ steps.vector / (price * size or 1.0))
-        dual = abs(check.polar.estimate / price - 1)
+        H = self._gauge.map
+        miss = (formed(check.evaluation.gradient).ravel() + steps.matrix.sums(steps.level)) / H.weights
+        dual = rough_norm(H.at(miss), self._work.rng) / price
         import os
-        if os.environ.get("DBG"): import time; print(f"t {time.process_time():.1f} r {len(steps.matrix.s)} R {len(steps.matrix._left)} mu {price/steps.level:.3g} p {primal:.1e} d {dual:.1e} res {check.primal.residual:.1e} err {check.error:.1e} gap {check.gap:.1e} doubt {self._doubt:.1e} likely {sketch.likely/size:.1e} unp {check.is_unproved}", flush=True)
+        if os.environ.get("DBG"): import time; print(f"t {time.process_time():.1f} r {len(steps.matrix.s)} R {len(steps.matrix._left)} mu {price/steps.level:.3g} p {primal:.1e} d {dual:.1e} pol {check.polar.estimate/price-1:.1e} res {check.primal.residual:.1e} err {check.error:.1e} gap {check.gap:.1e} doubt {self._doubt:.1e} likely {sketch.likely/size:.1e} unp {check.is_unproved}", flush=True)
         return float(max(primal, check.primal.residual) / dual) if dual else 1.0
 
     def remeasure_best(self) -> None:

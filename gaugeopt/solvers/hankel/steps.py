@@ -21,11 +21,13 @@ from gaugeopt.solvers.spectral.layout import Pair
 from gaugeopt.solvers.spectral.maps import Mixes
 from reductions.arrays import Array, Values
 
-_RELAXATION = 1.3
+_RELAXATION = 1.7
 _FIRST_THRESHOLD = 0.03
 """The first threshold, as a share of the Frobenius norm that the data suggest."""
 _EQUALITY_STIFFNESS = 100.0
 """An equality is always active, so it can be this much stiffer than the entries that it reads."""
+_YIELDING = 1e-3
+"""The share of its stiffness that the matrix keeps, while the multipliers are made to agree."""
 _FIT_REDUCTION, _FIT_STEPS = 1e-3, 100
 """How far the conjugate gradients lower the residual that the last fit has now, and their limit."""
 
@@ -89,7 +91,10 @@ class Steps:
         yields = 1 / np.where(self._metric > 0, self._metric, typical)
         self._copies = [self._copy(term, yields) for term in program.terms if term is not self._tie]
         self.matrix = MatrixCopy(gauge.map, h, self.vector, rng)
-        self._diagonal = self._fit_diagonal()
+        self._squares, self._copied = np.zeros((2, len(self._x)))
+        for copy in self._copies:
+            diagonal = self._squares if copy.metric is None else self._copied
+            copy.map.squared.collect(copy.stiffness(1.0), diagonal)
         self._settle()
 
     def _copy(self, term: Term, yields: Array) -> _Copy:
@@ -121,36 +126,45 @@ class Steps:
     def vector(self) -> Array:
         return self._read(self._x) + (self._tie.offset if self._tie else 0.0)
 
-    def _fit_diagonal(self) -> Array:
-        diagonal = self.level * self._metric
-        for copy in self._copies:
-            copy.map.squared.collect(copy.stiffness(self.level), diagonal)
-        return np.where(diagonal > 0, diagonal, np.inf)
-
-    def _hessian_times(self, direction: Array) -> Array:
-        total = self._collected(self.level * self._weights * self._read(direction))
+    def _hessian_times(self, direction: Array, share: float) -> Array:
+        total = self._collected(share * self.level * self._weights * self._read(direction))
         for copy in self._copies:
             copy.map.collect(copy.map.apply(direction), total, copy.stiffness(self.level))
         return total
 
-    def _settle(self) -> None:
-        """Threshold the matrix, and fit the variables to all copies by conjugate gradients."""
-        self.matrix.shrink(self.level)
-        residual = self._collected(self.level * self._weights * (self.matrix.target - self.vector))
+    def _fit(self, sums: Array, share: float) -> Array:
+        """Return the move that balances the terms' pulls with these sums of a multiplier.
+
+        The matrix resists it at this share of its stiffness. This runs conjugate gradients.
+        """
+        residual, move = -self._collected(sums), np.zeros(len(self._x))
         for copy in self._copies:
             copy.map.collect(copy.pull(self._x, self.level), residual, -1.0)
-        direction = residual / self._diagonal
+        diagonal = self._squares + self.level * (self._copied + share * self._metric)
+        diagonal[diagonal == 0] = np.inf
+        direction = residual / diagonal
         first = size = float(residual @ direction)
         for _ in range(_FIT_STEPS):
             if size <= _FIT_REDUCTION**2 * first:
                 break
-            image = self._hessian_times(direction)
+            image = self._hessian_times(direction, share)
             if not (curvature := float(direction @ image)) > 0:
                 break
-            self._x = self._x + size / curvature * direction
+            move += size / curvature * direction
             residual -= size / curvature * image
-            last, size = size, float(residual @ (residual / self._diagonal))
-            direction = residual / self._diagonal + size / last * direction
+            last, size = size, float(residual @ (residual / diagonal))
+            direction = residual / diagonal + size / last * direction
+        return move
+
+    @property
+    def _pull(self) -> Array:
+        """The sums of the matrix's multiplier that the fit balances."""
+        return np.asarray(self.level * self._weights * (self.vector - self.matrix.target))
+
+    def _settle(self) -> None:
+        """Threshold the matrix, and fit the variables to all copies."""
+        self.matrix.shrink(self.level)
+        self._x = self._x + self._fit(self._pull, 1.0)
 
     def stiffen(self, factor: float) -> None:
         """Change the stiffness from the next step on. The multipliers stay as they are."""
@@ -158,25 +172,28 @@ class Steps:
 
     def step(self) -> None:
         self.matrix.advance(self.vector, _RELAXATION, self.level / self._next_level)
-        if self.level != self._next_level:
-            self.level = self._next_level
-            self._diagonal = self._fit_diagonal()
+        self.level = self._next_level
         for copy in self._copies:
             copy.advance(self._x, self.level)
         self._settle()
 
     def pair(self, sizes: Array) -> Pair:
-        """Return the last fit with its multipliers, given weights that add up to its gauge."""
+        """Return the last fit with its multipliers, given weights that add up to its gauge.
+
+        What the terms' multipliers miss of the matrix's raises the polar in proportion, but moving
+        them costs only its square. So they take up as much of that as they can.
+        """
         matrix, own = self.matrix, {copy.term: copy for copy in self._copies}
         atoms = HankelAtoms(self.vector, sizes, matrix.right, matrix.multiplier(self.level))
-        duals, rows = [], []
+        duals, rows, sums = [], [], matrix.sums(self.level)
+        move = self._fit(sums, _YIELDING)
         for term in self._program.terms:
             is_curved = not (term.nonsmooth or isinstance(term.loss, ClippedSquares))
             rows.append(own[term].point if is_curved else None)
             if term is self._tie:
-                duals.append(self.level * self._weights * (self.vector - matrix.target))
+                duals.append(sums + _YIELDING * self.level * self._weights * self._read(move))
             else:
-                duals.append(own[term].pull(self._x, self.level))
+                duals.append(own[term].pull(self._x + move, self.level))
         h = self._program.penalty
         ball = max(matrix.price - penalty.slope(h, float(matrix.s.sum())), 0.0)
         point = Point(atoms, self._x[self._split :].copy())
