@@ -25,8 +25,8 @@ def dense(matrix: Any) -> Array:
 
 
 def stored(matrix: Matrix) -> Array:
-    """Return the numbers that a dense or sparse matrix stores."""
-    return np.asarray(matrix.data if sp.issparse(matrix) else matrix)
+    """Return the numbers that a dense or sparse matrix, or a convolution, stores."""
+    return np.asarray(matrix.data if sp.issparse(matrix) else getattr(matrix, "kernel", matrix))
 
 
 def all_finite(values: Array) -> bool:

@@ -13,6 +13,7 @@ from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, FreeMap, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import dense_if_full
 from reductions.arrays import Matrix, dense
+from reductions.convolution import Convolution
 
 _TINY = 40_000
 """Up to this many entries, a dense product takes less time than setting up a sparse one."""
@@ -99,6 +100,7 @@ def explicit(operator: Operator | FreeMap, sparse: bool = False) -> Matrix:
 def _sides(operator: Sandwich) -> tuple[Matrix, Matrix]:
     """Return L and R for which the sandwich is L X R'."""
     left = operator.left.matrix if isinstance(operator.left, Design) else operator.left
+    left = left.tocsr() if isinstance(left, Convolution) else left
     right = None if operator.right is None else operator.right.T
     identities = (np.arange(length) for length in operator.shape)
     first, second = (

@@ -60,7 +60,7 @@ class Operator(Protocol):
 
 def _squares(matrix: Matrix) -> Matrix:
     matrix = matrix.matrix if isinstance(matrix, Design) else matrix
-    return matrix.power(2) if sp.issparse(matrix) else matrix * matrix
+    return matrix * matrix if isinstance(matrix, np.ndarray) else matrix.power(2)
 
 
 def _from_weights(H: Matrix, U: Array, V: Array) -> Curvature:

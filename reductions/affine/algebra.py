@@ -17,9 +17,10 @@ from reductions.affine.pieces import (
     Mix,
     Piece,
     Scattered,
+    Source,
     constant_piece,
 )
-from reductions.affine.products import line_product, product
+from reductions.affine.products import BETWEEN, line_product, product
 from reductions.affine.stacking import stacked
 from reductions.arrays import (
     MAX_DENSE_ENTRIES,
@@ -32,6 +33,7 @@ from reductions.arrays import (
     distinct,
     is_range,
 )
+from reductions.convolution import Convolution
 
 _FEW_LEAVES = 8
 """Up to this many variables, each can afford a pass over a whole sparse matrix."""
@@ -62,6 +64,8 @@ def multiplied(constant: Affine, expression: Affine) -> Affine:
 def left_multiplied(matrix: Matrix, expression: Affine) -> Affine:
     """Return ``matrix @ expression`` for a two-dimensional expression."""
     shape = (matrix.shape[0], expression.shape[1])
+    if isinstance(matrix, Convolution):
+        return _convolved(matrix, consolidated(expression))
     if len(expression.leaves) > _FEW_LEAVES and (sp.issparse(matrix) or shape == (1, 1)):
         # Each piece visits only its own columns, so the work does not grow with their number.
         by_column = sp.csc_array(matrix)
@@ -70,6 +74,16 @@ def left_multiplied(matrix: Matrix, expression: Affine) -> Affine:
         blocks = tuple(p for p in expression.linear if isinstance(p, Block))
         return own + _piece_by_piece(matrix, Affine(expression.shape, blocks) + expression.offset)
     return _piece_by_piece(matrix, expression)
+
+
+def _convolved(matrix: Convolution, expression: Affine) -> Affine:
+    """Keep the matrix apart, as the outer link of chains. No other piece has such a side."""
+    shape, pieces = (matrix.shape[0], expression.shape[1]), expression.linear
+    outer = Block(Source(BETWEEN, (matrix.shape[1], shape[1]), left=matrix)).listed()
+    chains = (Chain(outer, p.listed() if isinstance(p, Block) else p) for p in pieces)
+    if expression.offset.uniform() == 0:
+        return Affine(shape, tuple(chains))
+    return Affine(shape, (*chains, Filled(matrix @ expression.to_array())))
 
 
 def _piece_by_piece(matrix: Matrix, expression: Affine) -> Affine:

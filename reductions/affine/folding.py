@@ -27,6 +27,7 @@ from reductions.affine.scalars import (
     summands,
 )
 from reductions.affine.stacking import distinct_rows
+from reductions.affine.structured import sandwich_sum
 from reductions.arrays import Array
 from reductions.errors import UnsupportedProblem
 
@@ -95,12 +96,12 @@ class Folder:
                 self._depth += 1
                 folded = self._fold_multiples(node, multiples)
                 self._depth -= 1
-            elif waiting := [arg for arg in node.args if id(arg) not in done]:
-                stack += [node, *waiting]
-                continue
             else:
-                rule = RULES.get(type(node), extracted)
-                folded = rule(node, [done[id(arg)][1] for arg in node.args])
+                args, rule = sandwich_sum(node) or (node.args, RULES.get(type(node), extracted))
+                if waiting := [arg for arg in args if id(arg) not in done]:
+                    stack += [node, *waiting]
+                    continue
+                folded = rule(node, [done[id(arg)][1] for arg in args])
             # Holding the node keeps its id from being reused.
             done[id(node)] = node, folded
         return done[id(root)][1]

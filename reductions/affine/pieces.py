@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions import memory
-from reductions.arrays import Array, Matrix, Shape, Values, dense, join, spans
+from reductions.arrays import Array, Matrix, Shape, Values, dense, distinct, join, spans
+from reductions.convolution import Convolution
 
 Which: TypeAlias = Array | slice
 EVERY = slice(None)
@@ -39,6 +40,8 @@ def weighted(values: Array, weights: Values) -> Array:
 
 def row_counts(matrix: Matrix) -> Array:
     """Return the number of nonzeros in each row."""
+    if isinstance(matrix, Convolution):
+        return matrix.row_counts
     if sp.issparse(matrix):
         return np.diff(sp.csr_array(matrix).indptr)
     return np.asarray(np.count_nonzero(matrix, axis=1))
@@ -172,6 +175,9 @@ class Gather:
         for axis, side in enumerate((self.source.left, right)):
             if side is None:
                 continue
+            if isinstance(side, Convolution):
+                used, index[axis] = distinct(index[axis])
+                side = side.tocsr(used)
             side = sp.csr_array(side)
             counts = np.diff(side.indptr)[index[axis]]
             memory.require_entries(counts.sum())

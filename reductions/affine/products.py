@@ -31,7 +31,7 @@ _FEW_ITEMS = 20_000
 """Listing this many products takes less time than looking for a way round it."""
 _MAX_GROWTH = 4
 """A product is listed if it has at most this many items for each entry of it and of its factor."""
-_BETWEEN = 0
+BETWEEN = 0
 """The leaf of a chain's outer piece. No expression sees it."""
 _ROUNDING = 1e-14
 """The relative error of a weight that is the product of a row's and a column's."""
@@ -140,7 +140,7 @@ def _chained(matrix: Array, listed: Listing, width: int) -> Chain:
     """Keep the product apart. Only its entries that some item reaches are listed."""
     grid = matrix.shape[1], width
     memory.require_entries(grid[0] * width / 8)
-    outer = Block(Source(_BETWEEN, grid, left=matrix)).listed()
+    outer = Block(Source(BETWEEN, grid, left=matrix)).listed()
     rows, cols = (distinct(index)[0] for index in np.divmod(listed.out, width))
     is_live = np.outer(matrix[:, rows].any(axis=1), np.isin(np.arange(width), cols))
     live = np.flatnonzero(is_live)

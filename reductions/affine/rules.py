@@ -24,8 +24,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
-from reductions import memory
-from reductions.affine import algebra
+from reductions.affine import algebra, structured
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import Shape, collapsed, dense
@@ -132,11 +131,6 @@ def _special_index(node: Any, args: list[Affine]) -> Affine:
     return algebra.picked(arg, np.asarray(rows), np.asarray(cols))
 
 
-def _hankel(node: Any, args: list[Affine]) -> Affine:
-    memory.require_entries(node.size)
-    return _rearranged(node, args)
-
-
 def _reshape(node: Any, args: list[Affine]) -> Affine:
     if node.order == "C":
         return args[0].reshaped(node.shape)
@@ -210,7 +204,6 @@ RULES: dict[type, Rule] = {
     index: _index,
     special_index: _special_index,
     entries: lambda node, args: algebra.picked(args[0], node.rows, node.cols),
-    hankel: _hankel,
     reshape: _reshape,
     transpose: _transpose,
     Promote: lambda node, args: algebra.broadcast(args[0].reshaped(()), node.shape),
@@ -222,6 +215,10 @@ RULES: dict[type, Rule] = {
     Hstack: _hstack,
     Vstack: _vstack,
     Concatenate: _concatenate,
+    hankel: structured.hankel_matrix,
+    cp.kron: structured.kronecker,
+    cp.cumsum: structured.cumulative_sum,
+    **dict.fromkeys([cp.conv, cp.convolve], structured.convolution),
     cp.upper_tri: _rearranged,
     **dict.fromkeys([conj, real, *Wrap.__subclasses__()], lambda node, args: args[0]),
 }

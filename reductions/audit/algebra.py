@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from reductions.arrays import Array, Shape
+from reductions.arrays import Array, Matrix, Shape
 from reductions.audit.values import (
     SMALL,
     Deferred,
@@ -28,6 +28,8 @@ from reductions.audit.values import (
 
 _GATHER_COST = 16
 """Reading a column of a row-major matrix costs about this many times its share of a product."""
+_FEW_SUMMANDS = 8
+"""Each so many summands count as one more array to form."""
 _FIRST_SKETCH, _LAST_SKETCH = 32, 512
 """The widths of the random blocks that look for a matrix's range."""
 _MAX_DECOMPOSED = 1000
@@ -36,16 +38,23 @@ _NEGLIGIBLE = 1e-11
 """A singular value or a cosine below this share of the largest is rounding."""
 
 
+def _sparse_sum(parts: Sequence[Matrix]) -> Matrix:
+    """Add in pairs, so that the work hardly grows with the number of parts."""
+    half = len(parts) // 2
+    return _sparse_sum(parts[:half]) + _sparse_sum(parts[half:]) if half else parts[0]
+
+
 def added(values: Sequence[Value], shape: Shape) -> Value:
     """Return the sum of values that broadcast to ``shape``."""
-    if math.prod(map(int, shape)) > SMALL and not any(isinstance(v, Deferred) for v in values):
+    is_large = math.prod(map(int, shape)) * max(len(values) // _FEW_SUMMANDS, 1) > SMALL
+    if is_large and not any(isinstance(v, Deferred) for v in values):
         parts = [part for v in values if (part := as_factored(stretched(v, shape)))]
         if len(parts) == len(values):
             sparse = [part.sparse for part in parts if part.sparse is not None]
             return Factored(
                 np.hstack([part.left for part in parts]),
                 np.hstack([part.right for part in parts]),
-                functools.reduce(operator.add, sparse) if sparse else None,
+                _sparse_sum(sparse) if sparse else None,
             )
     return entrywise(lambda *arrays: functools.reduce(operator.add, arrays), values, shape)
 

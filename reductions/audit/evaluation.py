@@ -12,7 +12,6 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, mu
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.conj import conj
 from cvxpy.atoms.affine.diag import diag_mat, diag_vec
-from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.reshape import reshape
@@ -20,7 +19,6 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
@@ -31,11 +29,10 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from reductions.arrays import Array, Shape, dense
 from reductions.atoms.entries import entries
-from reductions.atoms.hankel import hankel
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.audit import algebra
-from reductions.audit.maps import hankel_of, stack_of
+from reductions.audit.maps import SHORTCUTS
 from reductions.audit.sampling import MAX_READ, Summation
 from reductions.audit.scalars import MANY, scalar_values
 from reductions.audit.values import (
@@ -153,7 +150,8 @@ class Evaluator:
         """Return an atom's value at these arguments."""
         if 0 in node.shape:
             return np.zeros(node.shape)
-        found = _rule_for(node.__class__)(self, node, args)
+        found = SHORTCUTS[type(node)](node, args) if type(node) in SHORTCUTS else None
+        found = _rule_for(node.__class__)(self, node, args) if found is None else found
         if isinstance(found, Factored | Deferred):
             return found if found.shape == node.shape else formed(found).reshape(node.shape)
         return np.asarray(found).reshape(node.shape)
@@ -360,9 +358,6 @@ _RULES: dict[type, Rule] = {
     DivExpression: _divide,
     MulExpression: _matmul,
     **dict.fromkeys(SELECTIONS, _select),
-    hankel: lambda _, node, args: hankel_of(formed(args[0]), node.rows),
-    Hstack: lambda evaluator, node, args: stack_of(args, 1) or _formed(evaluator, node, args),
-    Vstack: lambda evaluator, node, args: stack_of(args, 0) or _formed(evaluator, node, args),
     reshape: _reshape,
     Promote: lambda _, node, args: stretched(formed(args[0]).reshape(()), node.shape),
     broadcast_to: lambda _, node, args: stretched(args[0], node.shape),

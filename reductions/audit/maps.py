@@ -1,12 +1,24 @@
 """The values of linear maps that would be large to form."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.vstack import Vstack
 
-from reductions.arrays import Array
-from reductions.atoms.hankel import windows
-from reductions.audit.values import SMALL, Deferred, Index, Rows, Value, pick
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, Shape
+from reductions.atoms.hankel import hankel, windows
+from reductions.audit.values import BAND, SMALL, Deferred, Factored, Index, Rows, Value, formed, pick
+
+_MOST_PRODUCTS = 1e9
+"""Up to this many products, a convolution is added up directly, with each entry's own rounding."""
+_EMPTY_ROWS = 4
+"""A product is deferred if at most one row in this many is nonzero."""
 
 
 def hankel_of(sequence: Array, rows: int) -> Value:
@@ -46,3 +58,85 @@ def stack_of(parts: list[Value], axis: int) -> Deferred | None:
         return gathered(np.arange(shape[0])[rows], lambda block, own, places: block.band(places))
 
     return Deferred(shape, at, band, 1 + max(block.steps for block in blocks))
+
+
+def kronecker_of(a: Value, b: Value) -> Value:
+    (m, n), shape = b.shape, (a.shape[0] * b.shape[0], a.shape[1] * b.shape[1])
+    if shape[0] * shape[1] <= SMALL:
+        return np.kron(formed(a), formed(b))
+
+    def at(index: Index) -> Array:
+        outer, inner = zip(np.divmod(index[0], m), np.divmod(index[1], n), strict=True)
+        return np.asarray(pick(a, outer) * pick(b, inner))
+
+    return _by_entries(shape, at)
+
+
+def _by_entries(shape: Shape, at: Callable[[Index], Array]) -> Deferred:
+    def band(rows: Rows) -> Array:
+        grid = np.ix_(np.arange(shape[0])[rows], np.arange(shape[1]))
+        return at(tuple(np.broadcast_arrays(*grid)))
+
+    return Deferred(shape, at, band)
+
+
+def convolution_of(a: Array, b: Array) -> Array:
+    a, b = np.ravel(a), np.ravel(b)
+    is_plain = a.dtype.kind == b.dtype.kind == "f" and np.isfinite(a.sum() + b.sum())
+    if len(a) * len(b) <= _MOST_PRODUCTS or not is_plain:
+        return np.convolve(a, b)
+    length = len(a) + len(b) - 1
+    padded = 1 << length.bit_length()
+    return np.fft.irfft(np.fft.rfft(a, padded) * np.fft.rfft(b, padded))[:length]
+
+
+@dataclass(frozen=True, eq=False)
+class _Spread(Deferred):
+    """``selector @ inner``, for a selector whose rows each read one row, or mostly none."""
+
+    selector: Matrix = None
+    inner: Any = None
+
+
+def _bare_sparse(value: Value) -> Matrix | None:
+    return value.sparse if isinstance(value, Factored) and not value.rank else None
+
+
+def sandwich_part(a: Value, b: Value) -> Value | None:
+    """Return either product of ``S @ X @ T`` at the cost of its nonzeros, if S is mostly zero rows.
+
+    A partial transpose adds up as many of these as X has rows.
+    """
+    if isinstance(a, _Spread) and (right := _bare_sparse(b)) is not None:
+        S, T = a.selector.tocoo(), right.tocoo()
+        if S.nnz * T.nnz > a.size:
+            return None
+        values = pick(a.inner, tuple(np.broadcast_arrays(*np.ix_(S.col, T.row))))
+        places = np.repeat(S.row, T.nnz), np.tile(T.col, S.nnz)
+        items = (S.data[:, None] * values * T.data).ravel()
+        return Factored.of_sparse(sp.coo_array((items, places), shape=(a.shape[0], b.shape[1])))
+    if (left := _bare_sparse(a)) is None or len(b.shape) != 2 or _bare_sparse(b) is not None:
+        return None
+    left, shape = sp.csr_array(left), (a.shape[0], b.shape[1])
+    counts = np.diff(left.indptr)
+    is_thin = 0 < _EMPTY_ROWS * left.nnz <= shape[0] and counts.max() == 1
+    if not (is_thin and BAND < shape[0] * shape[1] <= MAX_DENSE_ENTRIES):
+        return None
+
+    def at(index: Index) -> Array:
+        slots = np.minimum(left.indptr[index[0]], left.nnz - 1)
+        read = left.data[slots] * pick(b, (left.indices[slots], index[1]))
+        return np.where(counts[index[0]] > 0, read, 0.0)
+
+    return _Spread(shape, at, _by_entries(shape, at).band, selector=left, inner=b)
+
+
+SHORTCUTS: dict[type, Callable[[Any, list[Value]], Value | None]] = {
+    hankel: lambda node, args: hankel_of(formed(args[0]), node.rows),
+    Hstack: lambda node, args: stack_of(args, 1),
+    Vstack: lambda node, args: stack_of(args, 0),
+    cp.kron: lambda node, args: kronecker_of(*args),
+    MulExpression: lambda node, args: sandwich_part(*args),
+    **dict.fromkeys([cp.conv, cp.convolve], lambda node, args: convolution_of(*map(formed, args))),
+}
+"""By the type of an atom, its value, or None where the general rule is as good."""
