@@ -146,7 +146,7 @@ def spelling_of(matrix: Any) -> Spelling | None:
     parts = summands(matrix)
     if matrix.ndim != 2 or len(parts) != 1 or parts[0][0].shape != matrix.shape:
         return None
-    (node, scale), labeller = parts[0], _Labeller(int(matrix.size) // 2)
+    (node, scale), labeller = parts[0], _Labeller(_MOST_CHANNELS * int(sum(matrix.shape)))
     try:
         labels, block = _blocks(labeller.tiles(node))
     except _Unstructured:
