@@ -24,11 +24,12 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
-from reductions.affine import algebra
+from reductions.affine import algebra, structured
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import Shape, collapsed, dense
 from reductions.atoms.entries import entries
+from reductions.atoms.hankel import hankel
 from reductions.errors import UnsupportedProblem
 
 Rule = Callable[[Any, list[Affine]], Affine]
@@ -214,6 +215,10 @@ RULES: dict[type, Rule] = {
     Hstack: _hstack,
     Vstack: _vstack,
     Concatenate: _concatenate,
+    hankel: structured.hankel_matrix,
+    cp.kron: structured.kronecker,
+    cp.cumsum: structured.cumulative_sum,
+    **dict.fromkeys([cp.conv, cp.convolve], structured.convolution),
     cp.upper_tri: _rearranged,
     **dict.fromkeys([conj, real, *Wrap.__subclasses__()], lambda node, args: args[0]),
 }

@@ -32,6 +32,7 @@ from reductions.atoms.entries import entries
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.audit import algebra
+from reductions.audit.maps import SHORTCUTS
 from reductions.audit.sampling import MAX_READ, Summation
 from reductions.audit.scalars import MANY, scalar_values
 from reductions.audit.values import (
@@ -149,7 +150,8 @@ class Evaluator:
         """Return an atom's value at these arguments."""
         if 0 in node.shape:
             return np.zeros(node.shape)
-        found = _rule_for(node.__class__)(self, node, args)
+        found = SHORTCUTS[type(node)](node, args) if type(node) in SHORTCUTS else None
+        found = _rule_for(node.__class__)(self, node, args) if found is None else found
         if isinstance(found, Factored | Deferred):
             return found if found.shape == node.shape else formed(found).reshape(node.shape)
         return np.asarray(found).reshape(node.shape)
