@@ -9,7 +9,7 @@ from gaugeopt.solvers.costs.choice import account
 from reductions.connectivity import disconnection
 from reductions.describing import describe
 from reductions.errors import UnsupportedProblem
-from reductions.recognition.losses import likely_slips
+from reductions.recognition.slips import likely_slips
 
 
 class Explanation(str):
@@ -48,6 +48,7 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
         lines += [f"Note: {note}" for note in likely_slips(problem) if note != found.remedy]
     else:
         lines = ["Recognised as", describe(found.model)]
+        lines += [f"Note: {note}" for note in likely_slips(problem)]
         if cause := disconnection(found.model):
             lines.append(f"Note: the problem is unbounded. {cause}")
     if route.route == "refused":

@@ -2,10 +2,12 @@
 
 import time
 import warnings
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 from cvxpy import settings
 from cvxpy.error import SolverError
 from cvxpy.problems.problem import SolverStats
@@ -19,6 +21,9 @@ from gaugeopt.options import Progress
 from gaugeopt.result import Result
 from reductions import writeback
 from reductions.inspection import variable_names
+from reductions.recognition.slips import COLUMN_SUMS, likely_slips
+
+_read_for_slips: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class AccuracyWarning(UserWarning):
@@ -91,7 +96,8 @@ def solve(
     Warns
     -----
     UserWarning
-        If the status is "user_limit" or ends in "_inaccurate".
+        If the status is "user_limit" or ends in "_inaccurate", and once for a problem with
+        ``cp.norm(S, 1)`` of a matrix.
 
     Raises
     ------
@@ -122,6 +128,10 @@ def _solve(problem: Any, given: dict[str, Any], positional: tuple[Any, ...], dep
     started = time.perf_counter()
     options = read_options(problem, given, positional)
     route = plan(problem, options, started)
+    if cp.max in route.size.kinds and problem not in _read_for_slips:
+        _read_for_slips.add(problem)
+        if COLUMN_SUMS in likely_slips(problem):
+            warnings.warn(COLUMN_SUMS, stacklevel=depth + 2)
     state = first_state(problem, options.warm_start)
     result = publish(problem, run(problem, route, options, state, started), started)
     Log(options.verbose).say(result)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Linear
 from reductions.arrays import Matrix, Values, collapsed, is_range
+from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import (
     Balls,
     Concave,
@@ -27,6 +28,14 @@ from reductions.form import (
 )
 
 _MAX_LINES = 12
+_CURVES = {
+    "exp": "sum(exp({0}))",
+    "log": "sum(-log({0}))",
+    "entropy": "sum(-entr({0}))",
+    "power": "sum(abs({0})^{1})",
+    "hinged power": "sum(pos({0})^{1})",
+    "confined power": "sum(({0})^{1})",
+}
 
 
 def describe(model: Model) -> str:
@@ -119,9 +128,19 @@ def _term(model: Model, term: Term) -> tuple[list[str], list[str]]:
     if isinstance(loss, Balls):
         radius = "radii" if np.ndim(r := collapsed(loss.radii)) else f"{r:.6g}"
         return [], [f"norm({rows}) <= {radius}{count}"]
+    if isinstance(loss, PowerNorms):
+        call = f"norm({rows}, {loss.exponent:g})"
+        if not loss.is_constraint:
+            return [_times(loss.sizes, call) + count], []
+        radius = "radii" if np.ndim(r := collapsed(loss.sizes)) else f"{r:.6g}"
+        return [], [f"{call} <= {radius}{count}"]
+    if isinstance(loss, Curve):
+        call = _times(loss.weights, _CURVES[loss.name].format(rows, f"{loss.exponent:g}"))
+        call += " + its linear term" * bool(term.tilt is not None or np.any(loss.slopes))
+        return [call + count], [f"{rows} > 0  [a domain]"] * loss.is_constraint
     if isinstance(loss, Piecewise):
         weight = loss.curvature / 2 if term.is_smooth else loss.upper
-    elif isinstance(loss, Logistic | Softmax | Concave):
+    elif isinstance(loss, Logistic | Softmax | Concave | Maxima):
         weight = loss.weights
     else:
         call = _norm_call(loss.name, rows)

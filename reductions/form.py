@@ -20,6 +20,7 @@ import numpy as np
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, Values
 from reductions.atoms.robust import Profile
+from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.views import Views
 
 _term_keys = itertools.count()
@@ -180,10 +181,10 @@ class Epigraphs:
     name = "epigraph"
     is_constraint = True
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of sums."""
-        return int(self.owners[-1]) + 1
+        return int(self.owners.max()) + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,8 +197,9 @@ class NuclearEpigraph:
 
 
 ConvexSet: TypeAlias = Semidefinite | Epigraphs | NuclearEpigraph
+Entrywise: TypeAlias = Piecewise | Logistic | Concave | Curve
 Loss: TypeAlias = (
-    Remote | Piecewise | Logistic | Concave | Softmax | GroupNorms | Balls | Nuclear | ConvexSet
+    Entrywise | Remote | Softmax | Maxima | GroupNorms | PowerNorms | Balls | Nuclear | ConvexSet
 )
 
 
@@ -222,11 +224,18 @@ class Term:
             return self.in_budget or self.loss.penalty.radius < math.inf
         return isinstance(self.loss, Balls) or getattr(self.loss, "is_constraint", False)
 
+    def as_constraint(self) -> Term:
+        """Return a constraint as it is, and a curve as its domain."""
+        if not isinstance(self.loss, Curve):
+            return self
+        rows = self.argument.scaled(-1.0)
+        return replace(self, loss=Piecewise("inequality", lower=0.0), argument=rows)
+
     @property
     def is_smooth(self) -> bool:
         if isinstance(self.loss, Piecewise):
             return bool(np.isfinite(self.loss.curvature).all())
-        return isinstance(self.loss, Logistic | Softmax | Remote)
+        return isinstance(self.loss, Logistic | Softmax | Remote) or self.loss.name == "exp"
 
 
 @dataclass(frozen=True, eq=False)

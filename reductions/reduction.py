@@ -77,7 +77,7 @@ _MAX_FREE_ENTRIES = 4_000_000
 """A larger matrix stays in factors, also where no norm is left on it."""
 
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity")
-_NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm)
+_NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm, cp.norm_inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class Reduction:
         solution = replace(solution, reads_duals=bool(self.problem.constraints))
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
-        values = {v: solution.values[v] for v in self._written.variables}
+        values = {v.id: solution.values[v.id] for v in self._definitions.variables}
         defined = self._definitions.values(values)
         duals = self._matrices.duals(solution)
         listed = self._definitions.constraints if self._definitions else self.problem.constraints
@@ -131,7 +131,7 @@ class Reduction:
     @cached_property
     def constraints_only(self) -> "Reduction":
         """The same problem without its objective. Its dual values can prove infeasibility."""
-        terms = tuple(term for term in self._written.terms if term.is_constraint)
+        terms = tuple(term.as_constraint() for term in self._written.terms if term.is_constraint)
         written = replace(self._written, terms=terms, linear=Affine((1,)), sense=1)
         model, inverses = _rewritten(written)
         for variable in model.free:
@@ -206,7 +206,7 @@ def _reduced(problem: Any, definitions: Definitions, allows_blocks: bool) -> Red
     written = Model(
         {
             v.id: Unknown(printable(v.name()), matrix_shape(v.shape), symmetric_order(v))
-            for v in definitions.variables
+            for v in (*definitions.variables, *reader.added_variables)
         },
         tuple(reader.terms),
         reader.linear,

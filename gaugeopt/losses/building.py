@@ -1,21 +1,36 @@
 """Turning the description of a loss into one that can be evaluated."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gaugeopt.losses.concave import ConcaveLoss
+from gaugeopt.losses.curves import EntropyLoss, ExpLoss, LogLoss, Margin, PowerLoss
 from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
+from gaugeopt.losses.maxima import MaximaLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
+from gaugeopt.losses.powers import PowerNormsLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
 from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from reductions import form
-from reductions.arrays import Array, Values, take
+from reductions.arrays import Array, Values, collapsed, take
+from reductions.curved import Curve, Maxima, PowerNorms
 
 
 def allows_any_order(term: form.Term) -> bool:
     """Test whether the term's rows may be permuted."""
     return not isinstance(term.loss, form.Softmax | form.Nuclear | form.ConvexSet)
+
+
+def _curve(f: Curve, weights: Values, tilt: Values) -> ExpLoss | LogLoss | EntropyLoss | PowerLoss:
+    if f.name == "exp":
+        return ExpLoss(weights, tilt, f.level)
+    if f.name in ("log", "entropy"):
+        return (LogLoss if f.name == "log" else EntropyLoss)(weights, tilt, f.level)
+    margin = Margin() if f.is_constraint else None
+    return PowerLoss(weights, tilt, f.level, f.exponent, margin, is_even=f.name == "power")
 
 
 def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLoss | ConcaveLoss:
@@ -38,6 +53,12 @@ def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLo
             return SoftmaxLoss(weights, width, tilt)
         case form.GroupNorms(labels, weights, penalty):
             return GroupNormLoss(penalty, rows(labels), weights)
+        case Maxima(labels):
+            return MaximaLoss(replace(term.loss, labels=rows(labels)), tilt)
+        case PowerNorms(labels):
+            return PowerNormsLoss(replace(term.loss, labels=rows(labels)))
+        case Curve(_, weights, slopes):
+            return _curve(term.loss, rows(weights), collapsed(rows(slopes) + tilt))
         case form.Balls(labels, radii):
             return BallsLoss(rows(labels), radii)
         case form.Nuclear(shape, penalty):

@@ -19,6 +19,7 @@ from gaugeopt.program.scaling import weighted
 from reductions import form, memory
 from reductions.affine.expression import Affine
 from reductions.arrays import Values
+from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import (
     Concave,
     ConvexSet,
@@ -45,7 +46,7 @@ def recession_program(scales: Scales, in_balls: bool = False) -> Program | None:
     """
     program, cost = scales.program, scales.program.cost
     written = [term.written for term in program.terms]
-    if cost.matrix is None and not cost.free.any() and all(term.tilt is None for term in written):
+    if cost.matrix is None and not cost.free.any() and not any(map(_may_fall, written)):
         return None
     if program.remote or any(isinstance(term.loss, Softmax) for term in written):
         return None
@@ -90,6 +91,12 @@ def recession_program(scales: Scales, in_balls: bool = False) -> Program | None:
     return weighted(joined([directions(j, b.program) for j, b in enumerate(loose)], model))
 
 
+def _may_fall(term: form.Term) -> bool:
+    """Test whether a term can have a negative slope far from the origin."""
+    is_signed = isinstance(term.loss, Maxima) and np.isinf(term.loss.floors).any()
+    return bool(is_signed) or term.tilt is not None
+
+
 def _is_confined(block: Program) -> bool:
     """Test whether a block has no part in any ray."""
     is_limited = block.size_limit < math.inf or not block.gauge.shape[0]
@@ -127,6 +134,15 @@ def _slope(loss: Loss) -> Loss:
     if isinstance(loss, Concave):
         slope = loss.weights * loss.profile.eta
         return Piecewise("l1", lower=-slope, upper=slope)
+    if isinstance(loss, Curve) and loss.name == "log":
+        return Piecewise("inequality", upper=loss.slopes)
+    if isinstance(loss, Curve) and loss.name in ("exp", "hinged power"):
+        return Piecewise("inequality", lower=0.0)
+    if isinstance(loss, Maxima) and not loss.squares.any():
+        floors = np.where(np.isinf(loss.floors), loss.floors, 0.0)
+        return replace(loss, constants=0 * loss.constants, floors=floors)
+    if isinstance(loss, PowerNorms) and not loss.is_constraint:
+        return loss
     if isinstance(loss, Logistic):
         return Piecewise("hinge", lower=0.0, upper=loss.weights)
     if isinstance(loss, Piecewise):

@@ -11,12 +11,14 @@ import numpy as np
 
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses import penalty
+from gaugeopt.losses.curves import CurveLoss, LogLoss
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
 from reductions import form
 from reductions.arrays import Array, Values
+from reductions.curved import PowerNorms
 
 _FINEST_ROW = 1e-6
 """Under squares a row is resolved to this share of its constant, before the tolerance applies."""
@@ -33,6 +35,10 @@ _ROUNDING, _ROUNDING_WORTH = 1e-13, 1e10
 def demands(term: Term) -> tuple[float, float]:
     """Return the norm of the rows that the term moves from zero, and of all that it names."""
     loss, named = term.written.loss, float(np.linalg.norm(term.offset))
+    if isinstance(term.loss, CurveLoss):
+        return term.loss.demands(term.offset)
+    if isinstance(loss, PowerNorms) and loss.is_constraint:
+        return named, max(named, float(np.linalg.norm(loss.sizes)))
     if isinstance(loss, form.Logistic | form.Softmax):
         return (math.sqrt(len(term.offset)),) * 2
     if isinstance(loss, form.Piecewise) and loss.name == "inequality":
@@ -214,8 +220,20 @@ class Scales:
     @cached_property
     def _units(self) -> list[float]:
         """A variable that meets no data takes its size from the others."""
-        fallback = max((unit for unit in (self.whole or self)._found_units if unit), default=1.0)
-        return [unit or fallback for unit in self._found_units]
+        fallback = max((unit for unit in (self.whole or self)._found_units if unit), default=0.0)
+        return [unit or fallback or self._balanced_unit() for unit in self._found_units]
+
+    def _balanced_unit(self) -> float:
+        """Return the size at which the linear costs balance the logarithms' pull, or else one."""
+        program = self.program
+        pull = sum(
+            t.loss.size(0 * t.offset, t.offset)
+            for t in program.terms
+            if isinstance(t.loss, LogLoss)
+        )
+        price = (program.cost.norm + program.penalty.slope) * self._root_count
+        price += float(np.abs(program.cost.free).sum())
+        return pull / price if pull and price > 0 else 1.0
 
     @property
     def gauge_unit(self) -> float:
@@ -263,6 +281,8 @@ class Scales:
     @cached_property
     def _term_values(self) -> dict[Term, float]:
         def size(term: Term) -> float:
+            if isinstance(term.loss, CurveLoss):
+                return term.loss.size(self.row_sizes(term), term.offset)
             if not term.nonsmooth:
                 at_zero = abs(term.loss.value(term.offset))
                 return at_zero or abs(term.loss.value(self.row_sizes(term)))
@@ -315,6 +335,8 @@ class Scales:
         """
 
         def resolution(term: Term) -> float:
+            if isinstance(term.loss, CurveLoss):
+                return term.loss.resolution(self.row_sizes(term), term.offset)
             size = self.term_value(term)
             if term.nonsmooth and term.offset.any():
                 size = min(size, max(abs(term.loss.value(s * term.offset)) for s in (1, -1)))

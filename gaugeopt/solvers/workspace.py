@@ -13,6 +13,7 @@ from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers.control.density import Density
+from gaugeopt.solvers.control.margins import Margins
 from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.control.pace import Pace
 from gaugeopt.solvers.control.polish import Polish
@@ -35,6 +36,7 @@ class Workspace:
     ) -> None:
         self.program, self.options, self.monitor = program, options, monitor
         self.rng, self.scales = np.random.default_rng(options.seed), Scales(program)
+        self.margins = Margins(self.scales, options.tol)
         self.certifier = Certifier(self.scales, options.tol, self.rng, monitor.expired)
         multipliers = start.multipliers if start else None
         self.schedule = Schedule(self.scales, options.tol, options.rank or math.inf, multipliers)
@@ -77,6 +79,7 @@ class Workspace:
         """Judge a point. If ``eager``, or if it may be shown, it gets a bound however poor."""
         eager = eager or self.monitor.wants_bounds
         check = self.certifier.check(evaluation, self.search(), self.settle, eager)
+        self.margins.adapt(check)
         self._candidates = check.polar.candidates if check.polar else None
         return check
 

@@ -20,6 +20,9 @@ class Collector(Protocol):
     def nested(self) -> "Collector":
         """Return an empty sum for a sub-expression of the same problem."""
 
+    def new_variable(self, name: str, size: int) -> Affine:
+        """Return a vector of unknowns that the user's problem does not have."""
+
     def atoms_in(self, expression: Affine) -> list[int]:
         """Return the leaves that are nonlinear atoms."""
 

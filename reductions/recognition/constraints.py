@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
@@ -19,11 +18,11 @@ from reductions import memory
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.rules import reduced_axes
-from reductions.arrays import MAX_DENSE_ENTRIES, Array, accumulate, is_range
+from reductions.arrays import Array, is_range
+from reductions.curved import PowerNorms
 from reductions.errors import UnsupportedProblem, not_finite, quote
 from reductions.form import (
     Balls,
-    Epigraphs,
     GroupNorms,
     Nuclear,
     Penalty,
@@ -31,11 +30,19 @@ from reductions.form import (
     Solution,
     Term,
 )
-from reductions.recognition.levels import Levels, epigraph_term, levels_of_sum, nuclear_epigraph
-from reductions.recognition.losses import divisor_of
-from reductions.recognition.norms import separate_norms, single_norm
+from reductions.recognition.levels import (
+    Levels,
+    epigraph_term,
+    levels_of_rows,
+    levels_of_sum,
+    nuclear_epigraph,
+)
+from reductions.recognition.maxima import bounded, unfolded
+from reductions.recognition.norms import power_norm, separate_norms, single_norm
 from reductions.recognition.reader import Reader
-from reductions.recognition.rows import broken_rows, grouped_rows, scalar_value
+from reductions.recognition.rows import broken_rows, divisor_of, grouped_rows, scalar_value
+from reductions.recognition.shares import NO_ROW, Share, per_unit, spread
+from reductions.recognition.sums import sums_of, taken
 
 _KINDS: dict[type, tuple[str, float]] = {
     Equality: ("equality", 1.0),
@@ -45,15 +52,6 @@ _KINDS: dict[type, tuple[str, float]] = {
     NonNeg: ("inequality", -1.0),
 }
 _LOSSES = {"equality": Piecewise("equality"), "inequality": Piecewise("inequality", lower=0.0)}
-
-
-@dataclass(frozen=True, eq=False)
-class _Share:
-    """Multipliers that add to ``positions`` of the constraints, laid end to end."""
-
-    constraints: Sequence[Any]
-    positions: Array
-    multipliers: Callable[[Solution], Array]
 
 
 class ConstraintReader:
@@ -72,10 +70,10 @@ class ConstraintReader:
 
     def __init__(self, reader: Reader) -> None:
         self._reader, self._folder = reader, reader.folder
-        self._shares: list[_Share] = []
+        self._shares: list[Share] = []
         self._listings: Counter[int] = Counter()
         self._levels: list[Levels] = []
-        self._proof: _Share | None = None
+        self._proof: Share | None = None
         self.contradiction: str | None = None
         self.budget = np.inf
         self.farkas: dict[int, Any] = {}
@@ -99,32 +97,11 @@ class ConstraintReader:
             owners = [(each.constraint, each.positions) for each in self._levels]
             self._add_epigraph(*epigraph_term(self._levels), owners)
         if self._proof:
-            self.farkas = self._spread([self._proof], Solution({}, {}), constraints)
+            self.farkas = spread([self._proof], Solution({}, {}), constraints, self._listings)
 
     def duals(self, solution: Solution, constraints: Sequence[Any]) -> dict[int, Any]:
         """Return each constraint's dual value by id, in CVXPY's convention."""
-        return self._spread(self._shares, solution, constraints)
-
-    def _spread(
-        self, shares: list[_Share], solution: Solution, constraints: Sequence[Any]
-    ) -> dict[int, Any]:
-        parts: dict[int, list[tuple[Array, Array]]] = {c.id: [] for c in constraints}
-        scalars: dict[int, float] = {}
-        for share in shares:
-            multipliers = share.multipliers(solution)
-            if len(share.constraints) > 1:
-                values = accumulate(share.positions, multipliers, len(share.constraints))
-                scalars.update(zip((c.id for c in share.constraints), values, strict=True))
-            elif share.constraints[0].id in parts:
-                parts[share.constraints[0].id].append((share.positions, multipliers))
-        duals = {
-            c.id: _shaped(c.shape, scalars[c.id])
-            if c.id in scalars
-            else _laid(c.shape, parts[c.id])
-            for c in constraints
-        }
-        # A constraint that is listed twice counts twice in the Lagrangian.
-        return {k: y / n if (n := self._listings[k]) > 1 else y for k, y in duals.items()}
+        return spread(self._shares, solution, constraints, self._listings)
 
     def _read_scalars(self, batch: list[Any], name: str, sign: float) -> None:
         rows = self._folder.fold_scalars([constraint.expr for constraint in batch]).scaled(sign)
@@ -146,13 +123,58 @@ class ConstraintReader:
     def _read_one(self, constraint: Any) -> None:
         name, sign = _KINDS[type(constraint)]
         rows = self._folder.fold(constraint.expr).scaled(sign)
-        atoms = self._reader.atoms_in(rows)
-        if not atoms:
-            self._add_rows([constraint], name, rows)
-        elif name == "equality":
+        if name == "inequality":
+            self._read_bound(constraint, rows)
+        elif self._reader.atoms_in(rows):
             raise UnsupportedProblem("An equality must be affine", constraint)
-        elif len(atoms) > 1 or not self._read_rowwise(constraint, rows, atoms[0]):
+        else:
+            self._add_rows([constraint], name, rows)
+
+    def _read_bound(self, constraint: Any, rows: Affine) -> None:
+        """Read convex rows that are at most zero."""
+        if not (atoms := self._reader.atoms_in(rows)):
+            self._add_rows([constraint], "inequality", rows)
+        elif len(atoms) == 1 and self._read_rowwise(constraint, rows, atoms[0]):
+            return
+        elif candidates := unfolded(self._reader, rows, may_repeat=False):
+            for own, owners in candidates:
+                self._read_for(constraint, own, owners)
+        elif pair := bounded(self._reader, rows):
+            self._read_bound(constraint, pair[0])
+            self._read_for(constraint, pair[1], np.full(pair[1].size, NO_ROW))
+        elif rows.size == 1:
             self._read_ball(constraint, rows)
+        else:
+            self._read_sums(constraint, rows)
+
+    def _read_for(self, constraint: Any, rows: Affine, owners: Array) -> None:
+        """Read convex rows whose multipliers add to the positions ``owners``."""
+        shares, levels, proof = len(self._shares), len(self._levels), self._proof
+        self._read_bound(constraint, rows)
+        places = np.append(owners, NO_ROW)
+
+        def moved(owned: Any) -> Any:
+            return replace(owned, positions=places[owned.positions])
+
+        self._shares[shares:] = map(moved, self._shares[shares:])
+        self._levels[levels:] = map(moved, self._levels[levels:])
+        self._proof = proof if self._proof is proof else moved(self._proof)
+
+    def _read_sums(self, constraint: Any, rows: Affine) -> None:
+        """Read rows that each add up norms and squares. A few of any other kind go one by one."""
+        try:
+            sums = sums_of(self._reader, rows)
+        except UnsupportedProblem:
+            if rows.size > len(self._reader.atoms_in(rows)):
+                raise
+            for row in np.arange(rows.size)[:, None]:
+                self._read_for(constraint, algebra.consolidated(taken(rows, row)), row)
+            return
+        is_curved = np.bincount(sums.owners, minlength=rows.size) > 0
+        if len(plain := np.flatnonzero(~is_curved)):
+            self._add_rows([constraint], "inequality", taken(sums.lines, plain), plain)
+        if is_curved.any():
+            self._levels.append(levels_of_rows(constraint, sums, is_curved))
 
     def _add_rows(
         self, constraints: Sequence[Any], name: str, rows: Affine, owners: Array | None = None
@@ -168,9 +190,9 @@ class ConstraintReader:
                 self._contradict(reason, origin, position, values[0])
             rows = rows.select(live.shape, live)
         if name == "inequality" and not rows.offset.is_finite():
-            bounded = np.flatnonzero(rows.to_array() != -np.inf)
-            rows = rows.select(bounded.shape, bounded)
-            live = bounded if live is None else live[bounded]
+            finite = np.flatnonzero(rows.to_array() != -np.inf)
+            rows = rows.select(finite.shape, finite)
+            live = finite if live is None else live[finite]
         if len(constraints) > 1 and not rows.is_finite():
             origin = next((c for c in constraints if not self._is_finite(c)), origin)
         term = Term(_LOSSES[name], rows, origin)
@@ -178,7 +200,7 @@ class ConstraintReader:
         if rows.size:
             positions = _all_rows(rows) if live is None else live
             positions = positions if owners is None else owners[positions]
-            self._shares.append(_Share(constraints, positions, lambda s: s.duals[term.key]))
+            self._shares.append(Share(constraints, positions, lambda s: s.duals[term.key]))
 
     def _is_finite(self, constraint: Any) -> bool:
         return self._folder.fold(constraint.expr).is_finite()
@@ -186,7 +208,7 @@ class ConstraintReader:
     def _contradict(self, reason: str, constraint: Any, position: Any, miss: float) -> None:
         """Record that one row of a constraint misses by at least this much at every point."""
         self.contradiction = reason
-        self._proof = _Share([constraint], np.array([position]), lambda _: np.array([1 / miss]))
+        self._proof = Share([constraint], np.array([position]), lambda _: np.array([1 / miss]))
 
     def _read_rowwise(self, constraint: Any, rows: Affine, leaf: int) -> bool:
         """Read rows that each hold one entry of a maximum, an absolute value or a norm."""
@@ -203,37 +225,14 @@ class ConstraintReader:
         if isinstance(atom, cp.abs | cp.maximum | cp.minimum):
             branches = [args[0], args[0].scaled(-1.0)] if isinstance(atom, cp.abs) else args
             for branch in branches:
-                bounded = algebra.substituted(rows, leaf, algebra.broadcast(branch, atom.shape))
-                self._add_rows([constraint], "inequality", bounded)
-        elif isinstance(atom, cp.norm_inf | cp.max | cp.min) and atom.size == rows.size == 1:
-            entries = args[0].flattened()
-            owners = np.broadcast_to(0, entries.shape)
-            for sign in (1.0, -1.0) if isinstance(atom, cp.norm_inf) else (1.0,):
-                bounded = entries.scaled(sign * read.weights[0])
-                bounded += algebra.broadcast(rest, entries.shape)
-                self._add_rows([constraint], "inequality", bounded, owners)
+                own = algebra.substituted(rows, leaf, algebra.broadcast(branch, atom.shape))
+                self._add_rows([constraint], "inequality", own)
         elif (exponent := _ball_exponent(atom)) and _is_in_order(read, atom):
-            if rest.linear:
-                return self._read_levels(constraint, atom, exponent, read.weights, rest)
+            if rest.linear or rest.size > atom.size:
+                return False
             self._add_balls(constraint, atom, exponent, read.weights, rest.to_array())
         else:
             return False
-        return True
-
-    def _read_levels(
-        self, constraint: Any, atom: Any, exponent: int, weights: Array, rest: Affine
-    ) -> bool:
-        """Read ``weights * norms**exponent + rest <= 0``, with a norm in each row."""
-        if isinstance(atom, cp.quad_over_lin):
-            weights = weights / divisor_of(atom)
-        axes, every = () if isinstance(atom, Power) else reduced_axes(atom), np.arange(rest.size)
-        rows, labels, used = grouped_rows(
-            self._folder.fold(atom.args[0]), axes if axes or atom.size > 1 else None, every
-        )
-        if len(used) < rest.size or not weights.all():
-            return False
-        loss = Epigraphs(labels, every, weights * (exponent == 1), weights * (exponent == 2))
-        self._levels.append(Levels(constraint, every, loss, rows, rest.scaled(-1.0)))
         return True
 
     def _read_level(self, constraint: Any, rows: Affine, inner: Reader) -> bool:
@@ -243,9 +242,7 @@ class ConstraintReader:
             self._add_epigraph(*found, [(constraint, np.zeros(1, int))])
         elif levels := levels_of_sum(constraint, inner.terms, limit):
             self._levels.append(levels)
-        else:
-            return False
-        return True
+        return bool(found or levels)
 
     def _add_epigraph(self, term: Term, units: Array, owners: list[tuple[Any, Array]]) -> None:
         """Add a term whose last rows are the owners' bounds, each divided by its unit."""
@@ -259,7 +256,7 @@ class ConstraintReader:
         start = 0
         for constraint, positions in owners:
             span, start = slice(start, start + len(positions)), start + len(positions)
-            self._shares.append(_Share([constraint], positions, partial(multipliers, span)))
+            self._shares.append(Share([constraint], positions, partial(multipliers, span)))
 
     def _add_balls(
         self, constraint: Any, atom: Any, exponent: int, weights: Array, constants: Array
@@ -270,35 +267,32 @@ class ConstraintReader:
             weights = weights / divisor_of(atom)
         axes = () if isinstance(atom, Power) else reduced_axes(atom)
         radii = self._radii(constraint, -constants, weights, exponent)
-        bounded = np.flatnonzero(np.isfinite(radii))
-        if len(bounded):
+        if len(finite := np.flatnonzero(np.isfinite(radii))):
             rows, labels, used = grouped_rows(
-                argument, axes if axes or atom.size > 1 else None, bounded
+                argument, axes if axes or atom.size > 1 else None, finite
             )
-            used = bounded[used]
-            self._add_ball_term(
-                constraint, rows, labels, radii[used], exponent, weights[used], used
-            )
+            used = finite[used]
+            balls = PowerNorms(labels, radii[used], float(atom.p) if exponent == 1 else 2.0, True)
+            self._add_ball_term(constraint, rows, balls, exponent, weights[used], used)
 
     def _add_ball_term(
         self,
         constraint: Any,
         rows: Affine,
-        labels: Array,
-        radii: Array,
+        balls: PowerNorms,
         exponent: float,
         weights: Array,
         positions: Array,
     ) -> None:
-        term = Term(Balls(labels, radii), rows, constraint)
-        self._reader.add_term(term)
+        loss = Balls(balls.labels, balls.sizes) if balls.exponent == 2 else balls
+        self._reader.add_term(term := Term(loss, rows, constraint))
 
         def multipliers(solution: Solution) -> Array:
-            prices = np.sqrt(accumulate(labels, solution.duals[term.key] ** 2, len(radii)))
-            return _per_unit(prices, weights, radii, exponent)
+            prices = balls.norms(solution.duals[term.key], balls.dual_exponent)
+            return per_unit(prices, weights, balls.sizes, exponent)
 
         if rows.size:
-            self._shares.append(_Share([constraint], positions, multipliers))
+            self._shares.append(Share([constraint], positions, multipliers))
 
     def _radii(self, constraint: Any, limits: Array, weights: Array, exponent: float) -> Array:
         """Return the radii at which ``weights * radii**exponent`` reaches the limits."""
@@ -311,53 +305,54 @@ class ConstraintReader:
 
     def _read_ball(self, constraint: Any, rows: Affine) -> None:
         """Read a scalar constraint whose terms add up to a power of one norm."""
-        inner, term = self._reader.nested(), None
-        if rows.size == 1:
-            inner.add(Affine(rows.shape, rows.linear), constraint)
-            term = single_norm(inner.terms)
-            if term is None and self._read_budget(constraint, rows, inner):
-                return
+        inner, first = self._reader.nested(), np.zeros(1, int)
+        inner.add(Affine(rows.shape, rows.linear), constraint)
+        limit = -np.ravel(rows.to_array().item() + inner.linear.to_array())
+        if not inner.linear.linear and (found := power_norm(inner.terms)):
+            argument, p, power = found
+            if (radius := self._radii(constraint, limit, np.ones(1), power))[0] < np.inf:
+                balls = PowerNorms(np.zeros(argument.size, int), radius, p, True)
+                self._add_ball_term(constraint, argument, balls, power, np.ones(1), first)
+            return
+        term = single_norm(inner.terms)
+        if term is None and self._read_budget(constraint, limit, inner):
+            return
         if term is None or inner.linear.linear or not isinstance(term.loss, GroupNorms | Nuclear):
-            if rows.size == 1 and self._read_level(constraint, rows, inner):
+            if self._read_level(constraint, rows, inner):
                 return
-            raise UnsupportedProblem(
-                "This inequality is neither affine nor a bound on norms and squares",
-                constraint,
-                "Move the term into the objective, or bound a norm or sum of squares instead.",
-            )
+            reason = "This inequality is neither affine nor a bound on maxima, norms and squares"
+            raise UnsupportedProblem(reason, constraint, "Move the term into the objective.")
         penalty = term.loss.penalty
         weight = np.array([penalty.coefficient or penalty.slope])
         exponent = penalty.exponent if penalty.coefficient else 1.0
-        limit = -(rows.to_array().item() + inner.linear.to_array())
-        radius, first = self._radii(constraint, np.ravel(limit), weight, exponent), np.zeros(1, int)
-        if np.isinf(radius[0]):
+        if np.isinf((radius := self._radii(constraint, limit, weight, exponent))[0]):
             return
         if isinstance(term.loss, GroupNorms) and len(term.loss.weights) == 1:
             scaled = term.argument.scaled(term.loss.weights[0])
-            labels = term.loss.labels
-            self._add_ball_term(constraint, scaled, labels, radius, exponent, weight, first)
+            balls = PowerNorms(term.loss.labels, radius, 2.0, True)
+            self._add_ball_term(constraint, scaled, balls, exponent, weight, first)
             return
         loss = replace(term.loss, penalty=Penalty(radius=float(radius[0])))
         ball = Term(loss, term.argument, constraint)
         self._reader.add_term(ball)
 
         def multipliers(solution: Solution) -> Array:
-            return _per_unit(np.array([solution.prices[ball.key]]), weight, radius, exponent)
+            return per_unit(np.array([solution.prices[ball.key]]), weight, radius, exponent)
 
-        self._shares.append(_Share([constraint], first, multipliers))
+        self._shares.append(Share([constraint], first, multipliers))
 
-    def _read_budget(self, constraint: Any, rows: Affine, inner: Reader) -> bool:
+    def _read_budget(self, constraint: Any, limit: Array, inner: Reader) -> bool:
         """Read a bound on a sum of norms of different kinds. A problem may have one."""
         norms = separate_norms(inner.terms)
         if not norms or inner.linear.linear or self.budget < np.inf:
             return False
-        limit, one = -np.ravel(rows.to_array().item() + inner.linear.to_array()), np.ones(1)
+        one = np.ones(1)
         self.budget = float(self._radii(constraint, limit, one, 1.0)[0])
         if self.budget < np.inf:
             for norm in norms:
                 self._reader.add_term(replace(norm, origin=constraint, in_budget=True))
             self._shares.append(
-                _Share([constraint], np.zeros(1, int), lambda s: s.budget_dual * one)
+                Share([constraint], np.zeros(1, int), lambda s: s.budget_dual * one)
             )
         return True
 
@@ -372,28 +367,9 @@ def _is_in_order(read: Any, atom: Any) -> bool:
 
 
 def _ball_exponent(atom: Any) -> int | None:
-    """Return p if each entry of the atom is the p-th power of a Euclidean norm."""
-    if isinstance(atom, Pnorm) and atom.p == 2:
+    """Return p if each entry of the atom is the p-th power of a norm, and any square Euclidean."""
+    if isinstance(atom, Pnorm) and atom.p > 1:
         return 1
     if isinstance(atom, Power) and scalar_value(atom.p) == 2:
         return 2
     return 2 if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant() else None
-
-
-def _per_unit(prices: Array, weights: Array, radii: Array, exponent: float) -> Array:
-    """Turn the multipliers of norm <= radius into those of weight * norm**exponent <= limit."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(prices > 0, prices / (weights * exponent * radii ** (exponent - 1)), 0.0)
-
-
-def _shaped(shape: tuple[int, ...], value: float) -> Any:
-    return np.full(shape, value) if shape else value
-
-
-def _laid(shape: tuple[int, ...], parts: list[tuple[Array, Array]]) -> Any:
-    size = int(np.prod(shape))
-    positions = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
-    values = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
-    if size > MAX_DENSE_ENTRIES and len(shape) == 2:
-        return sp.csr_array((values, np.divmod(positions, shape[1])), shape=shape)
-    return accumulate(positions, values, size).reshape(shape)[()]

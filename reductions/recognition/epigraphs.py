@@ -20,8 +20,8 @@ from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
-from reductions.recognition.losses import divisor_of, rule_for
-from reductions.recognition.rows import scalar_value
+from reductions.recognition.losses import rule_for
+from reductions.recognition.rows import divisor_of, scalar_value
 from reductions.recognition.semidefinite import has_constant, symmetric_order
 from reductions.rewriting.substitution import whole_variable
 

@@ -10,6 +10,7 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, accumulate
 from reductions.form import Epigraphs, GroupNorms, Nuclear, NuclearEpigraph, Piecewise, Term
+from reductions.recognition.sums import Sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,14 @@ def levels_of_sum(constraint: Any, terms: Sequence[Term], limit: Affine) -> Leve
     ]
     rows = algebra.concatenated([term.argument for term in terms])
     return Levels(constraint, first, _joined(losses, [0] * len(losses)), rows, limit)
+
+
+def levels_of_rows(constraint: Any, sums: Sums, is_chosen: Array) -> Levels:
+    """Read the chosen sums, each of which has a norm, as being at most zero."""
+    own = sums.only(is_chosen)
+    slopes, squares = own.weights * ~own.is_squared, own.weights * own.is_squared
+    loss = Epigraphs(own.labels, own.owners, slopes, squares)
+    return Levels(constraint, np.flatnonzero(is_chosen), loss, own.rows, own.lines.scaled(-1.0))
 
 
 def _joined(losses: Sequence[Epigraphs], first_owners: Any) -> Epigraphs:

@@ -19,6 +19,7 @@ from reductions.arrays import Array, Values
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
+from reductions.curved import PowerNorms
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import (
     Concave,
@@ -32,11 +33,19 @@ from reductions.form import (
     Softmax,
     Term,
 )
-from reductions.inspection import nodes
+from reductions.recognition import curves
 from reductions.recognition.collector import Collector
+from reductions.recognition.maxima import maxima
 from reductions.recognition.norms import single_norm
 from reductions.recognition.quadratic import diagonal_of, square_root
-from reductions.recognition.rows import grouped_rows, scalar_value, weighted_rows
+from reductions.recognition.rows import (
+    divisor_of,
+    grouped_rows,
+    require_nonnegative,
+    scalar_value,
+    weighted_rows,
+)
+from reductions.recognition.slips import remedy_for
 
 Rule = Callable[[Collector, Any, list[Affine], Affine], None]
 
@@ -50,13 +59,8 @@ def _entrywise(
     loss: Callable[[Values], Loss],
 ) -> None:
     rows, kept, remainder = weighted_rows(argument, weights, function)
-    _require_nonnegative(kept, atom)
+    require_nonnegative(kept, atom)
     reader.add_term(Term(loss(kept), rows, atom), remainder)
-
-
-def _require_nonnegative(weights: Values, atom: Any) -> None:
-    if np.any(weights < 0):
-        raise UnsupportedProblem("This term has a negative weight, so it is not convex", atom)
 
 
 def _spread(weights: Affine, atom: Any) -> Affine:
@@ -110,7 +114,7 @@ def _positive_part(reader: Collector, atom: Any) -> Affine | None:
     """Return r if ``atom`` is plus or minus max(r, 0)."""
     args = [algebra.broadcast(reader.folder.fold(arg), atom.shape) for arg in atom.args]
     others = [arg for arg in args if arg.uniform() != 0]
-    if len(others) != 1 or len(args) == 1:
+    if len(others) != 1 or len(args) == 1 or reader.atoms_in(others[0]):
         return None
     return others[0].scaled(1.0 if isinstance(atom, cp.maximum) else -1.0)
 
@@ -124,14 +128,16 @@ def _power_of_norm(
         term = single_norm(inner.terms)
         if term and inner.linear.uniform() == 0 and isinstance(term.loss, GroupNorms | Nuclear):
             weight, penalty = weights.to_array().item(), term.loss.penalty
-            _require_nonnegative(weight, atom)
+            require_nonnegative(weight, atom)
             if penalty.is_linear:
                 power = Penalty(coefficient=weight * penalty.slope**exponent, exponent=exponent)
                 reader.add_term(Term(replace(term.loss, penalty=power), term.argument, atom))
                 return
     raise UnsupportedProblem(
-        "The recognised powers are squares of affine expressions and powers above 1 of one norm",
+        "This power is not recognised",
         atom,
+        "A power above 1 may be of an affine expression, its absolute value, its positive part, "
+        "or one nuclear, l1 or Euclidean norm. A p-norm may be raised to the power p.",
     )
 
 
@@ -141,17 +147,34 @@ def _power(reader: Collector, atom: Any, args: list[Affine], weights: Affine) ->
         reader.add_weighted(args[0], weights, atom)
     elif exponent == 2:
         _squares(reader, atom, args[0], weights)
-    else:
+    elif exponent > 1 and not reader.atoms_in(args[0]):
+        if np.log2(exponent) % 1:
+            curves.confined_power(reader, atom, args, weights)
+        else:
+            curves.power(reader, atom, args[0], weights, "power", exponent)
+    elif exponent < 1 or not _entrywise_power(reader, atom, args[0], weights, exponent):
         _power_of_norm(reader, atom, args[0], weights, exponent)
 
 
-def divisor_of(atom: Any) -> float:
-    """Return the denominator of a `quad_over_lin`, or refuse it."""
-    if not atom.args[1].is_constant() or (divisor := scalar_value(atom.args[1])) <= 0:
-        raise UnsupportedProblem("The denominator must be a positive constant", atom)
-    if not np.isfinite(divisor):
-        raise not_finite(atom)
-    return divisor
+def _entrywise_power(
+    reader: Collector, atom: Any, argument: Affine, weights: Affine, exponent: float
+) -> bool:
+    """Read a power of absolute values or of hinges, or the p-th power of p-norms."""
+    inner, scale = _inner_atom(reader, argument)
+    is_norm = isinstance(inner, Pnorm) and float(inner.p) == exponent
+    if isinstance(inner, cp.abs) or is_norm:
+        name, rows = "power", reader.folder.fold(inner.args[0])
+    elif isinstance(inner, cp.maximum | cp.minimum) and (part := _positive_part(reader, inner)):
+        name, rows = "hinged power", part
+    else:
+        return False
+    if reader.atoms_in(rows):
+        return False
+    weights = weights.scaled(abs(scale) ** exponent).reshaped(inner.shape)
+    curves.power(
+        reader, atom, rows, _spread(weights, inner) if is_norm else weights, name, exponent
+    )
+    return True
 
 
 def _quad_over_lin(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
@@ -214,7 +237,7 @@ def _log_sum_exp(reader: Collector, atom: Any, args: list[Affine], weights: Affi
         scores = scores.transposed((*(a for a in range(len(scores.shape)) if a not in axes), *axes))
     width = scores.size // atom.size
     runs, kept = weights.nonzeros()
-    _require_nonnegative(kept, atom)
+    require_nonnegative(kept, atom)
     if len(runs) < atom.size:
         positions = (runs[:, None] * width + np.arange(width)).ravel()
         scores = scores.select(positions.shape, positions)
@@ -235,8 +258,9 @@ def _norm1(reader: Collector, atom: Any, args: list[Affine], weights: Affine) ->
 
 def _maximum(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     """Read max(a, b) as b + max(a - b, 0), and min(a, b) as -max(-a, -b)."""
-    if len(args) != 2:
-        raise UnsupportedProblem("A maximum or minimum is recognised with two arguments", atom)
+    if len(args) != 2 or any(map(reader.atoms_in, args)):
+        maxima(reader, atom, args, weights)
+        return
     if isinstance(atom, cp.minimum):
         args, weights = [arg.scaled(-1.0) for arg in args], weights.scaled(-1.0)
     first, second = args if args[0].linear else args[::-1]
@@ -252,22 +276,26 @@ def _maximum(reader: Collector, atom: Any, args: list[Affine], weights: Affine) 
 
 
 def _pnorm(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
-    if not _is_euclidean(atom):
-        raise UnsupportedProblem("Of the p-norms, those with p = 1 and 2 are recognised", atom)
+    if atom.p < 1:
+        raise UnsupportedProblem("A p-norm is recognised for p of at least 1", atom)
     argument, axes = args[0], reduced_axes(atom)
     inner, scale = _inner_atom(reader, argument)
-    if atom.size == 1 and (isinstance(inner, cp.abs) or _is_euclidean(inner)):
+    if isinstance(inner, cp.abs):
+        argument = reader.folder.fold(inner.args[0]).scaled(scale).reshaped(argument.shape)
+    elif atom.size == 1 and isinstance(inner, Pnorm) and inner.p == atom.p:
         argument, axes = reader.folder.fold(inner.args[0]).scaled(scale), None
     groups, kept = weights.nonzeros()
-    _require_nonnegative(kept, atom)
+    require_nonnegative(kept, atom)
     if len(groups):
         rows, labels, used = grouped_rows(argument, axes, groups)
-        reader.add_term(Term(GroupNorms(labels, kept[used], Penalty(1.0)), rows, atom))
+        loss: Loss = GroupNorms(labels, kept[used], Penalty(1.0))
+        loss = loss if atom.p == 2 else PowerNorms(labels, kept[used], float(atom.p))
+        reader.add_term(Term(loss, rows, atom))
 
 
 def _nuclear(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     weight = weights.to_array().item()
-    _require_nonnegative(weight, atom)
+    require_nonnegative(weight, atom)
     views = atom.views if isinstance(atom, multiview_norm) else None
     if views and (reason := views.obstacle()):
         raise UnsupportedProblem(reason, atom, "Stack some of the views into one.")
@@ -277,7 +305,7 @@ def _nuclear(reader: Collector, atom: Any, args: list[Affine], weights: Affine) 
 
 def _remote(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     weight = weights.to_array().item()
-    _require_nonnegative(weight, atom)
+    require_nonnegative(weight, atom)
     reader.add_term(Term(Remote(atom.source, weight), args[0].flattened(), atom))
 
 
@@ -293,39 +321,17 @@ _RULES: dict[type, Rule] = {
     cp.norm1: _norm1,
     cp.maximum: _maximum,
     cp.minimum: _maximum,
+    **dict.fromkeys((cp.max, cp.min, cp.norm_inf), maxima),
+    cp.exp: curves.exponential,
+    cp.log: curves.logarithm,
+    cp.entr: curves.entropy,
+    cp.kl_div: curves.divergence,
+    cp.rel_entr: curves.divergence,
     Pnorm: _pnorm,
     cp.normNuc: _nuclear,
     multiview_norm: _nuclear,
     remote_loss: _remote,
 }
-
-_REMEDIES: dict[type, str] = {
-    cp.sigma_max: (
-        "cp.norm(X) of a matrix is its largest singular value. "
-        'If you meant the Frobenius norm, write cp.norm(X, "fro").'
-    ),
-    cp.max: (
-        "cp.norm(S, 1) of a matrix is its largest column sum. "
-        "If you meant the sum of all absolute values, write cp.norm1(S)."
-    ),
-}
-_GENERAL_REMEDY = (
-    "The recognised losses are sum_squares, square, huber, logistic, log_sum_exp, abs, norm1, "
-    "pos, neg, maximum and the Euclidean norm, each of an affine expression."
-)
-
-
-def _remedy(atom: Any) -> str | None:
-    if isinstance(atom, cp.max) and not (
-        isinstance(atom.args[0], cp.norm1) and atom.args[0].axis == 0
-    ):
-        return None
-    return _REMEDIES.get(type(atom))
-
-
-def likely_slips(problem: Any) -> list[str]:
-    """Point out matrix norms that are often written in place of entrywise ones."""
-    return list(dict.fromkeys(filter(None, map(_remedy, nodes(problem)))))
 
 
 def rule_for(atom: Any) -> Rule:
@@ -334,4 +340,4 @@ def rule_for(atom: Any) -> Rule:
         if kind in _RULES:
             return _RULES[kind]
     reason = f"The atom {type(atom).__name__} is not recognised"
-    raise UnsupportedProblem(reason, atom, _remedy(atom) or _GENERAL_REMEDY)
+    raise UnsupportedProblem(reason, atom, remedy_for(atom))

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from reductions.affine import algebra
+from reductions.affine.expression import Affine
+from reductions.curved import Curve, PowerNorms
 from reductions.form import GroupNorms, Nuclear, Penalty, Piecewise, Term
 
 
@@ -47,6 +49,17 @@ def single_norm(terms: Sequence[Term]) -> Term | None:
         return None
     rows = algebra.concatenated([term.argument for term in terms])
     return replace(terms[0], loss=joined_group_norms(norms), argument=rows)
+
+
+def power_norm(terms: Sequence[Term]) -> tuple[Affine, float, float] | None:
+    """Return (r, p, k) if the terms add up to the k-th power of the p-norm of the rows r."""
+    loss = terms[0].loss if len(terms) == 1 else None
+    if isinstance(loss, PowerNorms) and len(loss.sizes) == 1:
+        return terms[0].argument.scaled(loss.sizes[0]), loss.exponent, 1.0
+    if not isinstance(loss, Curve) or loss.name != "power":
+        return None
+    roots = algebra.filled(loss.weights ** (1 / loss.exponent), terms[0].argument.shape)
+    return algebra.multiplied(roots, terms[0].argument), loss.exponent, loss.exponent
 
 
 def separate_norms(terms: Sequence[Term]) -> list[Term] | None:

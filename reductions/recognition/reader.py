@@ -16,6 +16,7 @@ from reductions.affine.folding import Folder
 from reductions.affine.scalars import summands
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
+from reductions.recognition.curves import has_domain
 from reductions.recognition.losses import rule_for
 from reductions.recognition.rows import scalar_value
 
@@ -26,7 +27,9 @@ class Reader:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         self.terms: list[Term] = []
+        self.added_variables: list[Any] = []
         self._linear: list[Affine] = []
+        self._seen: set[int] = set()
 
     @property
     def linear(self) -> Affine:
@@ -35,6 +38,11 @@ class Reader:
     def nested(self) -> "Reader":
         """Return an empty reader for a sub-expression of the same problem."""
         return Reader(self.folder)
+
+    def new_variable(self, name: str, size: int) -> Affine:
+        """Return a vector of unknowns that the user's problem does not have."""
+        self.added_variables.append(variable := cp.Variable(size, name=name))
+        return self.folder.fold(variable)
 
     def atoms_in(self, expression: Affine) -> list[int]:
         leaves = (piece.source.leaf for piece in expression.linear)
@@ -57,6 +65,10 @@ class Reader:
             parts, factors = zip(*others, strict=True)
             vector = self.folder.fold_scalars(parts)
             self.add_weighted(vector, Affine.of_constant(np.array(factors)), node)
+        # An atom that has lost all of its weight still has its domain.
+        for atom in list(self.folder.atoms.values()):
+            if id(atom) not in self._seen and has_domain(atom):
+                self._read_atom(atom, Affine(atom.shape))
 
     def _read_batch(self, batch: list[tuple[Any, float]]) -> None:
         atoms, weights = zip(*batch, strict=True)
@@ -93,7 +105,7 @@ class Reader:
         """Add a term whose argument must be affine, and a constant beside it."""
         if inner := self.atoms_in(term.argument):
             raise UnsupportedProblem(
-                f"A {term.loss.name} term is recognised only around an affine expression",
+                f"The {term.loss.name} term is recognised only around an affine expression",
                 self.folder.atoms[inner[0]],
             )
         if not (term.argument.is_finite() and np.isfinite(constant)):
@@ -105,6 +117,7 @@ class Reader:
 
     def _read_atom(self, atom: Any, weights: Affine) -> None:
         rule_for(atom)  # An unknown atom is the obstacle, whatever its arguments hold.
+        self._seen.add(id(atom))
         args = [self.folder.fold(arg) for arg in atom.args]
         if isinstance(atom, Elementwise):
             args = [algebra.broadcast(arg, atom.shape) for arg in args]
@@ -113,7 +126,7 @@ class Reader:
     def _apply(self, atom: Any, args: list[Affine], weights: Affine) -> None:
         if not weights.is_finite():
             raise not_finite(atom)
-        if weights.uniform() != 0:
+        if weights.uniform() != 0 or has_domain(atom):
             rule_for(atom)(self, atom, args, weights)
 
 

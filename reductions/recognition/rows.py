@@ -9,7 +9,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.folding import constant_value
 from reductions.affine.pieces import Filled, Scattered
 from reductions.arrays import Array, Shape, Values, collapsed, dense, distinct, join, take
-from reductions.errors import not_finite
+from reductions.errors import UnsupportedProblem, not_finite
 
 _ROUNDING = 1e-12
 """A row without variables may miss by this share of the numbers that it comes from."""
@@ -18,6 +18,20 @@ _ROUNDING = 1e-12
 def scalar_value(constant: Any) -> float:
     """Return the one number of a constant expression, which may be held in an array."""
     return float(dense(constant_value(constant)).item())
+
+
+def require_nonnegative(weights: Values, atom: Any) -> None:
+    if np.any(weights < 0):
+        raise UnsupportedProblem("This term has a negative weight, so it is not convex", atom)
+
+
+def divisor_of(atom: Any) -> float:
+    """Return the denominator of a `quad_over_lin`, or refuse it."""
+    if not atom.args[1].is_constant() or (divisor := scalar_value(atom.args[1])) <= 0:
+        raise UnsupportedProblem("The denominator must be a positive constant", atom)
+    if not np.isfinite(divisor):
+        raise not_finite(atom)
+    return divisor
 
 
 def dead_values(argument: Affine, live: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from reductions.affine import algebra
 from reductions.affine.pieces import Block
 from reductions.arrays import Values, collapsed
+from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import (
     Balls,
     Concave,
@@ -23,6 +24,7 @@ from reductions.form import (
     Solution,
     Term,
 )
+from reductions.recognition.maxima import joined_maxima
 from reductions.recognition.norms import joined_group_norms
 
 _MAX_SEPARATE_BLOCKS = 8
@@ -65,7 +67,9 @@ def loss_kind(term: Term) -> Hashable:
         return GroupNorms, term.in_budget
     if isinstance(loss, Concave):
         return loss.profile
-    if isinstance(loss, Piecewise | Logistic | Softmax | Balls) and not term.in_budget:
+    if isinstance(loss, Curve | PowerNorms):
+        return loss.name, loss.exponent, loss.is_constraint
+    if isinstance(loss, Piecewise | Logistic | Softmax | Balls | Maxima) and not term.in_budget:
         return loss.name, loss.width if isinstance(loss, Softmax) else 0
     return term.key
 
@@ -108,6 +112,14 @@ def _joined(losses: Sequence[Any], sizes: list[int]) -> Loss:
         return Softmax(np.concatenate([loss.weights for loss in losses]), first.width)
     if isinstance(first, GroupNorms):
         return joined_group_norms(losses)
-    starts = np.cumsum([0, *(len(loss.radii) for loss in losses)])
-    labels = [loss.labels + start for loss, start in zip(losses, starts, strict=False)]
-    return Balls(np.concatenate(labels), np.concatenate([loss.radii for loss in losses]))
+    if isinstance(first, Curve):
+        level = sum(loss.level for loss in losses)
+        return replace(first, weights=per_row("weights"), slopes=per_row("slopes"), level=level)
+    if isinstance(first, Maxima):
+        return joined_maxima(list(losses))
+    radii = [loss.radii if isinstance(loss, Balls) else loss.sizes for loss in losses]
+    starts = np.cumsum([0, *map(len, radii)])
+    labels = np.concatenate([f.labels + start for f, start in zip(losses, starts, strict=False)])
+    if isinstance(first, PowerNorms):
+        return replace(first, labels=labels, sizes=np.concatenate(radii))
+    return Balls(labels, np.concatenate(radii))

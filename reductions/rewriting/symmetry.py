@@ -9,6 +9,7 @@ from reductions import deadline
 from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.arrays import MAX_DENSE_ENTRIES, Array
+from reductions.curved import Curve
 from reductions.form import (
     Balls,
     GroupNorms,
@@ -126,6 +127,8 @@ def _row_weights(term: Term) -> list[Any] | None:
     loss = term.loss
     if isinstance(loss, Piecewise):
         return [loss.curvature, loss.lower, loss.upper]
+    if isinstance(loss, Curve):
+        return [loss.weights, loss.slopes]
     if isinstance(loss, Logistic):
         return [loss.weights]
     if isinstance(loss, GroupNorms) and loss.name == "l1":

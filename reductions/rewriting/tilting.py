@@ -15,6 +15,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Chain, Gather, Linear, Mix, Source
 from reductions.affine.stacking import distinct_rows
 from reductions.arrays import Array, accumulate, distinct, join
+from reductions.curved import Curve, Maxima
 from reductions.form import Logistic, Model, Piecewise, Rewritten, Softmax, Solution, Term
 
 _CANCELLED = 1e-12
@@ -38,7 +39,9 @@ def absorb_linear_terms(model: Model) -> Rewritten:
 def _wants_tilt(term: Term) -> bool:
     if isinstance(term.loss, Piecewise):
         return term.loss.name in ("l1", "hinge")
-    return isinstance(term.loss, Logistic | Softmax)
+    if isinstance(term.loss, Maxima):
+        return bool(term.loss.is_line.all())
+    return isinstance(term.loss, Logistic | Softmax) or term.loss.name in ("exp", "log", "entropy")
 
 
 def _matching_tilt(model: Model, term: Term, piece: Linear) -> Array | None:
@@ -97,6 +100,8 @@ def _row_weights(term: Term) -> Array:
     loss = term.loss
     if isinstance(loss, Softmax):
         return np.repeat(loss.weights, loss.width)
+    if isinstance(loss, Curve | Maxima):
+        return np.ones(term.argument.size)
     assert isinstance(loss, Logistic | Piecewise)
     weights = loss.weights if isinstance(loss, Logistic) else loss.upper
     return np.broadcast_to(weights, term.argument.size)

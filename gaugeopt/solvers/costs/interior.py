@@ -14,6 +14,7 @@ from reductions import form, memory
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Mix
 from reductions.arrays import stored
+from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import Model
 
 _STEPS = 25
@@ -26,6 +27,7 @@ _PRODUCT = 15.0
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
 _TINY, _QUICK, _BRIEF, _HOPELESS = 2e8, 1e9, 1e10, 1e13
 """A solve that is hardly noticed, one of about a second, one of ten, and one of hours."""
+_UNLIFTED = form.Remote, form.Logistic, form.Softmax, form.Concave, Curve, PowerNorms
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,9 @@ def _measured(model: Model) -> Size:
             count = count // loss.order * (loss.order + 1) // 2
         elif isinstance(loss, form.Nuclear | form.NuclearEpigraph):
             orders[sum(loss.shape)] += 1
+        elif isinstance(loss, Maxima):
+            entries += count + int(np.count_nonzero(~loss.is_line))
+            rows, free = rows + len(loss.contests), free + len(loss.weights)
         elif isinstance(loss, form.Piecewise):
             parts = (loss.lower, loss.upper, loss.curvature)
             entries += sum(
@@ -132,9 +137,7 @@ def obstacle(model: Model) -> str | None:
     parts = [*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges)]
     for part in parts:
         h = getattr(part, "penalty", form.Penalty())
-        if isinstance(part, form.Remote | form.Logistic | form.Softmax | form.Concave) or getattr(
-            part, "views", None
-        ):
+        if isinstance(part, _UNLIFTED) or getattr(part, "views", None):
             return f"second-order and semidefinite cones, which do not hold the {part.name} term"
         if h.coefficient and h.exponent != 2:
             return "norms that are raised to no power but two"

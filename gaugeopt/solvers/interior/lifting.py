@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
+from gaugeopt.losses.maxima import MaximaLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.losses.semidefinite import SemidefiniteLoss
@@ -21,6 +22,7 @@ from gaugeopt.operators.matrices import formed
 from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.interior.conic import Builder, Pair, triangle
 from reductions.arrays import Array, Matrix, Values, accumulate
+from reductions.curved import Maxima
 from reductions.form import Penalty
 
 
@@ -71,6 +73,14 @@ def _face_basis(face: Array | None, order: int) -> sp.csr_array:
     others = np.delete(np.arange(order), pivots)
     shares = sp.csr_array(np.linalg.solve(face[pivots].T, face[others].T))
     return sp.csr_array(identity[:, others] - identity[:, pivots] @ shares)
+
+
+def _implied_floors(f: Maxima) -> Array:
+    """Return the least that each maximum can be, by its sums without a line."""
+    floors, constants = np.full(len(f.weights), -np.inf), f.constants.copy()
+    constants[f.owners[f.is_line]] = -np.inf
+    np.maximum.at(floors, f.contests, constants)
+    return floors
 
 
 class Lifting:
@@ -219,6 +229,9 @@ class Lifting:
             case NuclearLoss(h, shape):
                 norm, r = self._nuclear(shape, size)
                 self._penalise(h, norm, size)
+            case MaximaLoss(maxima, tilt):
+                r = self._maxima(maxima, np.hypot(units, offset))
+                builder.pay(tilt, r)
             case BallsLoss(labels, radii):
                 lengths, r = self._groups(labels, len(radii), units)
                 builder.require(lengths, -radii)
@@ -238,6 +251,34 @@ class Lifting:
                 sums.append(builder.nonnegative(units[len(f.labels) :]))
                 r = sp.vstack([builder.total(r), builder.total(*sums)], format="csr")
         return r
+
+    def _maxima(self, f: Maxima, units: Array) -> Matrix:
+        """Pay for a level that is above the floor and each sum. A line is what its sum leaves."""
+        builder, count, is_line = self._builder, len(f.contests), f.is_line[f.labels]
+        sizes = np.sqrt(accumulate(f.labels, units**2, len(f.owners)))
+        totals = accumulate(f.owners, sizes, count)
+        heights = np.bincount(f.contests, totals) / np.bincount(f.contests)
+        levels = builder.free(heights)
+        builder.pay(f.weights, levels)
+        if len(floored := np.flatnonzero(f.floors > _implied_floors(f))):
+            slack = builder.nonnegative(heights[floored])
+            builder.require(builder.total(levels[floored], -slack), -f.floors[floored])
+        norms, lined = np.flatnonzero(~f.is_line), f.owners[f.labels[is_line]]
+        own = np.searchsorted(norms, f.labels[~is_line])
+        lengths, entries = self._groups(own, len(norms), units[~is_line])
+        owners, used = f.owners[norms], f.squares[norms] > 0
+        parts = [levels[f.contests], -_summing(1.0 * ~used, owners, count) @ lengths]
+        if used.any():
+            squared, slots = np.unique(owners[used], return_inverse=True)
+            weights = f.squares[norms][used]
+            bounds, copy = self._squares(weights, slots, len(squared), sizes[norms][used])
+            builder.require(builder.total(lengths[used], -copy), 0.0)
+            parts.append(-_summing(1.0, squared, count) @ bounds)
+        parts.append(-_summing(1.0, lined, count) @ builder.nonnegative(totals[lined]))
+        left, plain = builder.total(*parts), np.delete(np.arange(count), lined)
+        builder.require(left[plain], -f.constants[plain])
+        rows = sp.vstack([builder.total(entries), left[lined]], format="csr")
+        return rows[np.argsort(np.argsort(is_line, kind="stable"))]
 
     def _piecewise(self, loss: Kinked | ClippedSquares, units: Array) -> Matrix:
         """Split each row into a part at each finite slope, and one that is squared."""

@@ -40,4 +40,6 @@ def checked(work: Workspace, pair: Pair) -> Check:
     duals = [term.loss.evaluate(term.offset)[1] for term in near.terms]
     work.point = point
     search = replace(work.search(), previous=None, expired=lambda: False, is_dense=True)
-    return work.certifier.check(paired(soft, point, duals, pair.held), search, settled, eager=True)
+    check = work.certifier.check(paired(soft, point, duals, pair.held), search, settled, eager=True)
+    work.margins.adapt(check)
+    return check
