@@ -25,6 +25,7 @@ below 1e-4 of the threshold in single precision, and 1e-9 in double."""
 _MOST_LEADING = 0.2
 """Past this share of the values, lowering them costs what single precision saves."""
 _POWER_STEPS = 4
+"""The most that are taken, after the leading vectors have lain unused for a while."""
 _MOST_ASPECT = 3.0
 """For a longer matrix than this, products cost more than the eigenvectors that they would save."""
 _SECOND_ORDER = 2.0
@@ -51,6 +52,8 @@ class _Triples:
 
     def matrix(self, targets: Array) -> Array:
         return self.atoms(targets).to_dense()
+
+    remainder = matrix
 
 
 class SingularShrinker:
@@ -82,7 +85,8 @@ class SingularShrinker:
                 return turned
         vectors, values = self.kept
         is_few = np.sum(values > _SINGLE_RANGE * threshold) <= _MOST_LEADING * self._side
-        is_single = bool(is_large and is_few and 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack)
+        is_rough = 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack
+        is_single = bool(self._base and is_large and is_few and is_rough)
         spread = _SINGLE_RANGE if is_single else _DOUBLE_RANGE
         leading = vectors[:, values > (spread * threshold or math.inf)].astype(float)
         lower, excess = _lower(_wide(matrix), leading, spread * threshold, spread * slack)
@@ -138,6 +142,9 @@ class _Wide:
 
     def matrix(self, targets: Array) -> Array:
         raise NotImplementedError
+
+    def remainder(self, targets: Array) -> Array:
+        return self.matrix(targets)
 
     def atoms(self, targets: Array) -> LowRank:
         return singular.decomposed(self.matrix(targets))

@@ -17,6 +17,7 @@ from gaugeopt.losses import proximal
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import NonsmoothLoss
 from gaugeopt.program.program import Point
+from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.numerics.extrapolation import extrapolation
 from gaugeopt.solvers.spectral.balance import Balance
 from gaugeopt.solvers.spectral.fitting import fit_for
@@ -30,6 +31,7 @@ T = TypeVar("T")
 RUN = 5
 """Steps between extrapolations."""
 _RELAXATION = 1.7
+"""Any factor below two converges, and those from 1.5 to 1.9 measure about alike."""
 _SLACK = 0.1
 """A proximal map may miss by this share of the last step."""
 
@@ -107,7 +109,10 @@ class Splitting:
         """Yield each at the stiffness that prices its rows' size at a share of the objective."""
         layout = self._layout
         pieces = [p for p in layout.pieces if not (p.is_quadratic or p in self._fit.anchors)]
-        worth = layout.scales.objective / (len(pieces) + len(self.blocks)) * layout.spread
+        worth = layout.scales.objective / (len(pieces) + len(self.blocks))
+        # A loss at zero may be far larger than at the solution, which a price on a gauge is not.
+        prices = (own.program.penalty.slope * own.size for own in layout.scales.blocks)
+        worth = layout.spread * min(worth, max(prices) or math.inf)
         for piece in pieces:
             yield Copy(piece, 1 / piece.sizes, worth / piece.map.rows)
         for block in self.blocks:
@@ -147,14 +152,14 @@ class Splitting:
         self._each(advance)
         return float(np.linalg.norm(change))
 
-    def _restiffen(self) -> None:
+    def _restiffen(self, lean: float = 1.0) -> None:
         """Change the stiffnesses, and keep the point and the multipliers as they are."""
         x = self._variable()
         measures = np.array([copy.measured(x) for copy in self._copies]).reshape(-1, 4)
         self._size = float(np.linalg.norm(measures[:, 2:], axis=0).min())
         factors = self._balance.factors(measures[:, :2])
         for copy, own in zip(self._copies, factors, strict=True):
-            copy.stiffen(float(own))
+            copy.stiffen(lean * float(own))
         self._stiffen()
 
     def _run(self, steps: int, goal: float, halt: Callable[[], bool]) -> bool:
@@ -172,10 +177,15 @@ class Splitting:
         self._state += self._leap
         return True
 
-    def advance(self, goal: float, steps: int, halt: Callable[[], bool]) -> None:
-        """Take about so many steps, or fewer if the error falls to the goal."""
-        for _ in range(max(steps // RUN, 1)):
-            if not self._run(self._balance.run or RUN, goal, halt):
+    def advance(self, rounds: Rounds, halt: Callable[[], bool]) -> None:
+        """Take a round of steps, which ends early if the error falls to its goal."""
+        for block in self.blocks:
+            block.discount = rounds.discount
+        self._balance.lean(rounds.lean)
+        if rounds.lean != 1:
+            self._restiffen(rounds.lean)
+        for _ in range(max(rounds.steps // RUN, 1)):
+            if not self._run(self._balance.run or RUN, rounds.goal, halt):
                 break
             if self._balance.is_due():
                 self._restiffen()
