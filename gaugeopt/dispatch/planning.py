@@ -147,7 +147,8 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
     is_projected = any(isinstance(term.loss, ConvexSet) for term in model.terms)
     is_conic = is_projected or not (size.order or all(term.is_smooth for term in model.terms))
-    return is_conic and not model.gauges and not _starts_inside(model)
+    has_norm = bool(model.gauges) or interior.has_unfactored_norm(model)
+    return is_conic and not has_norm and not _starts_inside(model)
 
 
 def _starts_inside(model: Model) -> bool:

@@ -21,6 +21,9 @@ _NEWTON_STEPS, _SETTLED = 100, 1e-12
 _MIN_CURVATURE = 0.02
 """The share of the stiffness that every row keeps in the preconditioner."""
 
+_FINEST_ROW = 1e-6
+"""Squares fall twice as many digits as their rows, so they are held to a smaller size."""
+
 
 def _ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom != 0)
@@ -127,6 +130,15 @@ class MaximaLoss:
     def value(self, r: Array) -> float:
         maxima = np.maximum(self._largest(self._sums(self.lengths(r))), self.f.floors)
         return float(self.f.weights @ maxima + np.sum(self.tilt * r))
+
+    def size(self, rows: Array, offset: Array) -> float:
+        sums = self._sums(self.lengths(rows)) - self.f.constants
+        return float(self.f.weights @ self._largest(sums))
+
+    def resolution(self, rows: Array, offset: Array) -> float:
+        size = self.size(rows, offset)
+        share = _FINEST_ROW if self.f.squares.any() else 1.0
+        return share * min(size, self.size(np.abs(offset), offset) or size)
 
     def conjugate(self, y: Array) -> float:
         """Give each sum the least share of its maximum's weight, and the floor what is left."""

@@ -63,6 +63,17 @@ class PooledLoss(Protocol):
 
 
 @runtime_checkable
+class Sized(Protocol):
+    """A loss whose value at rows of their typical sizes says little of how much it varies."""
+
+    def size(self, rows: Array, offset: Array) -> float:
+        """Return how much the value changes over those sizes, for rows with these constants."""
+
+    def resolution(self, rows: Array, offset: Array) -> float:
+        """Return what the value is compared with near zero."""
+
+
+@runtime_checkable
 class Proximal(Protocol):
     """A loss with a proximal map of its own. Any other has an envelope, whose gradient gives it."""
 

@@ -13,6 +13,7 @@ from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses import penalty
 from gaugeopt.losses.curves import CurveLoss, LogLoss
 from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.losses.protocols import Sized
 from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
@@ -281,7 +282,7 @@ class Scales:
     @cached_property
     def _term_values(self) -> dict[Term, float]:
         def size(term: Term) -> float:
-            if isinstance(term.loss, CurveLoss):
+            if isinstance(term.loss, Sized):
                 return term.loss.size(self.row_sizes(term), term.offset)
             if not term.nonsmooth:
                 at_zero = abs(term.loss.value(term.offset))
@@ -335,7 +336,7 @@ class Scales:
         """
 
         def resolution(term: Term) -> float:
-            if isinstance(term.loss, CurveLoss):
+            if isinstance(term.loss, Sized):
                 return term.loss.resolution(self.row_sizes(term), term.offset)
             size = self.term_value(term)
             if term.nonsmooth and term.offset.any():

@@ -41,7 +41,9 @@ def _wants_tilt(term: Term) -> bool:
         return term.loss.name in ("l1", "hinge")
     if isinstance(term.loss, Maxima):
         return bool(term.loss.is_line.all())
-    return isinstance(term.loss, Logistic | Softmax) or term.loss.name in ("exp", "log", "entropy")
+    if isinstance(term.loss, Curve):  # A divergence has its own already.
+        return term.loss.name in ("exp", "log", "entropy") and not np.any(term.loss.slopes)
+    return isinstance(term.loss, Logistic | Softmax)
 
 
 def _matching_tilt(model: Model, term: Term, piece: Linear) -> Array | None:

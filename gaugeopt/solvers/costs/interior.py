@@ -149,10 +149,18 @@ def obstacle(model: Model) -> str | None:
     return None
 
 
+def has_unfactored_norm(model: Model) -> bool:
+    """Test for a model whose only structure is in maxima of norms, which make no block."""
+    maxima = (term.loss for term in model.terms if isinstance(term.loss, Maxima))
+    return not model.gauges and any(not loss.is_line.any() for loss in maxima)
+
+
 def reason_to_start(model: Model) -> str | None:
     """Say why it should run first, or return None."""
     has_inequality = any(isinstance(term.loss, form.Semidefinite) for term in model.terms)
     has_cone = has_inequality or any(isinstance(own.norm, form.Cone) for own in model.gauges)
+    if has_unfactored_norm(model) and size_of(model).work <= _BRIEF:
+        return "there is no variable to factor"
     if not (has_cone and any(term.is_constraint for term in model.terms)):
         return None
     if has_inequality and not model.gauges and size_of(model).work <= _BRIEF:

@@ -6,6 +6,7 @@ Work is counted in passes over a number, each of which takes about a nanosecond.
 from collections.abc import Sequence
 from typing import Any
 
+from gaugeopt.solvers.costs import interior
 from reductions import form, memory
 from reductions.form import Model
 from reductions.lowrank import LowRank
@@ -109,6 +110,8 @@ def reason_to_start(model: Model) -> str | None:
     """Say why it should run first, or return None."""
     if needs_dense(model):
         return "a second nuclear norm needs the dense matrix at every step"
+    if interior.has_unfactored_norm(model) and not interior.reason_to_start(model):
+        return "there is no variable to factor"
     if _is_projection(model):
         return "the nearest PSD matrix to a whole table seldom has a low rank"
     return None

@@ -10,6 +10,7 @@ from qics.cones.base import SymCone
 
 from gaugeopt.kernels.products import matmul
 from gaugeopt.solvers.interior.conic import triangle
+from gaugeopt.solvers.interior.full_rows import FullRows
 from gaugeopt.solvers.interior.schur import Congruence
 from reductions.arrays import Array, Matrix
 
@@ -96,7 +97,8 @@ class SecondOrderCones(_Cones):
         centre = np.zeros(lengths.sum())
         centre[self._first] = 1.0
         super().__init__(centre, len(lengths))
-        self._rows, self._J = rows, 2 * centre - 1
+        self._full, self._J = FullRows.of(rows), 2 * centre - 1
+        self._rows = self._full.others if self._full else rows
 
     def _sums(self, x: Array) -> Array:
         """Give each entry the sum over its cone."""
@@ -153,10 +155,13 @@ class SecondOrderCones(_Cones):
         is_alone = self._sums(np.ones(len(self._J))) == 1
         weights = sp.diags_array(self._eta**2 * np.where(is_alone, 0.5, -self._J / 2))
         _add_product(self._rows @ weights, self._rows, out)
-        if len(index := np.flatnonzero(~is_alone)):
-            layout = (self._eta * self._w)[index], (index, self._labels[index])
-            images = self._rows @ sp.csr_array(layout, shape=(len(is_alone), self.nu))
-            _add_product(images, images, out)
+        index = np.flatnonzero(~is_alone)
+        layout = (self._eta * self._w)[index], (index, self._labels[index])
+        factor = sp.csr_array(layout, shape=(len(is_alone), self.nu))
+        if len(index):
+            _add_product(images := self._rows @ factor, images, out)
+        if self._full:
+            self._full.add_half(weights, factor, out)
 
 
 def _add_product(left: Matrix, right: Matrix, out: Array) -> None:
