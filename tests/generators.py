@@ -148,3 +148,116 @@ def random_problem(seed, gauges=tuple(NORMS), smooth=False, scale=1.0, harsh=Fal
         constraints += random_constraints(rng, X, truth, scale, harsh)
     objective = cp.Maximize(scale - cost) if rng.random() < 0.2 else cp.Minimize(cost)
     return cp.Problem(objective, constraints)
+
+
+def _last(z):
+    return z.ndim - 1
+
+
+def _bent(z, t, s):
+    """Return positive predictions and data, with zeros among the data."""
+    return z - t.min() + 0.1 * s, np.floor(2 * (t - t.min()) / s) * s / 2
+
+
+def _classes(z, t, s):
+    labels = 1.0 * (t == t.max(axis=_last(t), keepdims=True))
+    labels /= labels.sum(axis=_last(t), keepdims=True)
+    return cp.sum(cp.max(z + s * (labels == 0), axis=_last(z))) - cp.sum(cp.multiply(labels, z))
+
+
+def _poisson(z, t, s):
+    return cp.sum(cp.exp(z / s) - cp.multiply(np.floor(np.exp(np.clip(t / s, -2, 4))), z / s))
+
+
+def _counts(z, t, s):
+    a, y = _bent(z, t, s)
+    return cp.sum(a - cp.multiply(y, cp.log(a / s)))
+
+
+def _with_data(function, shift=0.0):
+    def loss(z, t, s):
+        a, y = _bent(z, t, s)
+        return cp.sum(function(a, y + shift * s))
+
+    return loss
+
+
+MAXIMA = [
+    (lambda z, t, s: 9 * cp.max(cp.abs(z - t)), 1),
+    (lambda z, t, s: 9 * cp.norm(z - t, "inf"), 1),
+    (lambda z, t, s: 4 * cp.max(cp.sum(cp.abs(z - t), axis=0)), 1),
+    (lambda z, t, s: 3 * cp.sum(cp.norm_inf(z - t, axis=_last(z))), 1),
+    (lambda z, t, s: 5 * cp.max(cp.norm(z - t, 2, axis=0)), 1),
+    (lambda z, t, s: 9 * (cp.max(z - t) - cp.min(z - t)), 1),
+    (lambda z, t, s: cp.sum(cp.maximum(z - t, 2 * (t - z), 3 * (z - t) - s, 0.1 * s)), 1),
+    (lambda z, t, s: -cp.sum(cp.minimum(z - t, t - z, -0.2 * s)), 1),
+    (lambda z, t, s: cp.sum(cp.pos(cp.abs(z - t) - 0.2 * s)), 1),
+    (lambda z, t, s: 4 * cp.max(cp.sum(cp.pos(z - t) + 2 * cp.neg(z - t), axis=0)), 1),
+    (lambda z, t, s: cp.maximum(cp.norm1(z - t), 3 * cp.norm(z - t, "fro") + s, cp.max(z)), 1),
+    (lambda z, t, s: cp.maximum(cp.sum_squares(z - t), cp.sum_squares(z - 2 * t) / 2), 2),
+    (lambda z, t, s: 5 * cp.max(cp.square(z - t)), 2),
+    (_classes, 1),
+]
+CURVES = [
+    (_poisson, 0),
+    (lambda z, t, s: cp.sum(cp.exp(-cp.multiply(np.sign(t), z) / s)), 0),
+    (_counts, 1),
+    (_with_data(lambda a, y: cp.kl_div(y, a)), 1),
+    (_with_data(cp.kl_div, 0.2), 1),
+    (_with_data(cp.rel_entr, 0.2), 1),
+    (_with_data(lambda a, y: cp.rel_entr(y, a) + a), 1),
+    (lambda z, t, s: cp.norm1(z - t) / s - cp.sum(cp.entr(_bent(z, t, s)[0] / s)), 0),
+    (lambda z, t, s: cp.sum_squares((z - t) / s) - cp.sum(cp.log1p(z / s)), 0),
+    (lambda z, t, s: cp.sum(cp.abs(z - t) ** 1.5), 1.5),
+    (lambda z, t, s: cp.sum((z - t) ** 4), 4),
+    (lambda z, t, s: cp.sum(cp.pos(t - z) ** 3), 3),
+    (lambda z, t, s: cp.sum(_bent(z, t, s)[0] ** 1.5), 1.5),
+    (lambda z, t, s: 5 * cp.pnorm(z - t, 3), 1),
+    (lambda z, t, s: 2 * cp.pnorm(z - t, 1.25), 1),
+    (lambda z, t, s: cp.pnorm(z - t, 2.5) ** 2.5, 2.5),
+]
+# Each is convex in the residuals, and is bounded by a little more than its value at the noise.
+BOUNDED = [
+    lambda r: cp.max(cp.abs(r)),
+    lambda r: cp.norm(r, "inf"),
+    lambda r: cp.max(r, axis=_last(r)),
+    lambda r: -cp.min(r),
+    lambda r: cp.sum(cp.norm_inf(r, axis=0)),
+    lambda r: cp.max(cp.norm(r, 2, axis=0)),
+    lambda r: cp.max(cp.sum(cp.abs(r), axis=0)),
+    lambda r: cp.maximum(cp.abs(r), 2 * r, -3 * r),
+    lambda r: cp.max(r) - r,
+    lambda r: cp.max(r) + cp.norm(r, "fro"),
+    lambda r: cp.pos(r) + cp.abs(r),
+    lambda r: cp.pnorm(r, 3),
+    lambda r: cp.sum(cp.abs(r) ** 1.5),
+]
+
+
+def random_curved_problem(seed, losses, bounds=(), scale=1.0, mean=0.0, spread=1.0):
+    """Return a problem with one of these losses, and one of these bounds if there are any.
+
+    The bound's rows have units that differ by ``spread``. An intercept must explain the ``mean``.
+    """
+    rng = np.random.default_rng(seed)
+    gauge, (m, n) = list(NORMS)[rng.integers(len(NORMS))], rng.integers(3, 7, size=2)
+    if gauge == "trace":
+        factor = rng.normal(size=(m, 2))
+        X, truth = cp.Variable((m, m), PSD=True), scale * factor @ factor.T
+    else:
+        X, truth = cp.Variable((m, n)), scale * low_rank(rng, m, n, noise=0)
+    apply, (loss, degree) = random_map(rng, X.shape), losses[seed % len(losses)]
+    z, target = apply(X), _value(apply(truth))
+    target = target + 0.3 * scale * rng.normal(size=target.shape) * (rng.random() < 0.8)
+    if mean or rng.random() < 0.2:
+        z = z + (cp.Variable() - mean * scale)
+    cost = loss(z, target, scale) * scale ** (1 - degree) + rng.uniform(0.3, 2) * NORMS[gauge](X)
+    constraints = []
+    if bounds:
+        apply, bounded = random_map(rng, X.shape), bounds[seed % len(bounds)]
+        exact = _value(apply(truth))
+        noise, units = 0.2 * scale * rng.normal(size=exact.shape), spread ** rng.random(exact.shape)
+        level = bounded(cp.Constant(units * noise)).value
+        limit = level + 0.2 * np.abs(level) + 0.01 * np.abs(level).max()
+        constraints.append(bounded(cp.multiply(units, apply(X) - exact + noise)) <= limit)
+    return cp.Problem(cp.Minimize(cost), constraints)
