@@ -35,6 +35,7 @@ from reductions.recognition.semidefinite import MatrixReader, symmetric_order
 from reductions.rewriting import (
     centring,
     cone,
+    corners,
     designs,
     faces,
     families,
@@ -65,6 +66,8 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (substitution.eliminate_fixed_variable, _REPEATEDLY),
     (separable.minimise_out, _REPEATEDLY),
     (gauges.promote_group_norms, _REPEATEDLY),
+    (corners.list_corners, _REPEATEDLY),
+    (gauges.promote_group_norms, _REPEATEDLY),  # Again, for those corners.
     (cone.fix_on_factor, _REPEATEDLY),
     (faces.restrict_to_face, _REPEATEDLY),
     (tilting.absorb_linear_terms, _REPEATEDLY),

@@ -67,7 +67,7 @@ def _plain_block(term: Term) -> Block | None:
     return block if is_upright or not term.loss.views else None
 
 
-def _selection(argument: Affine) -> Gather | None:
+def selection(argument: Affine) -> Gather | None:
     """Return the items in row order, if each row reads its own entry of one variable."""
     if len(argument.linear) != 1 or isinstance(piece := argument.linear[0], Mix | Chain):
         return None
@@ -111,7 +111,7 @@ def _own_variable(model: Model, term: Term, shape: tuple[int, int]) -> Rewritten
 
     if isinstance(piece, Block) and source.is_bare:
         value = unblocked(piece, centred)
-    elif (read := _selection(argument)) is None:
+    elif (read := selection(argument)) is None:
         return None
     elif isinstance(piece, Block) and (source.left is None or source.right is None):
         by_columns = source.left is None
@@ -286,7 +286,7 @@ def _group_candidate(model: Model) -> tuple[Term, GroupNorms, Gather] | None:
     for term in model.terms if model.takes_another_gauge else ():
         norm = as_group_norms(term) if term.argument.leaves <= free else None
         is_plain = norm and len(norm.weights) == 1 and model.gauges and not term.in_budget
-        if norm and not is_plain and (read := _selection(term.argument)):
+        if norm and not is_plain and (read := selection(term.argument)):
             sizes = np.abs(read.weights)
             first = np.zeros(len(norm.weights))
             first[norm.labels] = sizes
