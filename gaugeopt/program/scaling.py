@@ -25,7 +25,6 @@ from gaugeopt.program.units import diagonal_sizes, levels, profile
 from reductions import form
 from reductions.affine.evaluation import source_coefficients
 from reductions.arrays import Array, Matrix, Values
-from reductions.curved import Curve
 from reductions.rewriting.faces import orthonormalised
 from reductions.rewriting.reach import is_centred
 
@@ -82,8 +81,6 @@ def _is_two_sided(term: Term) -> bool:
     loss = term.written.loss
     if isinstance(loss, form.Piecewise):
         return bool(term.written.tilt is not None or (np.all(loss.lower) and np.all(loss.upper)))
-    if isinstance(loss, Curve):
-        return loss.name == "power"
     return not isinstance(loss, form.Logistic | form.Softmax)
 
 

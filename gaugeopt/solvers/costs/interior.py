@@ -97,7 +97,10 @@ def _measured(model: Model) -> Size:
             orders[sum(loss.shape)] += 1
         elif isinstance(loss, Maxima):
             entries += count + int(np.count_nonzero(~loss.is_line))
-            rows, free = rows + len(loss.contests) - int(loss.is_line.sum()), free + len(loss.weights)
+            rows, free = (
+                rows + len(loss.contests) - int(loss.is_line.sum()),
+                free + len(loss.weights),
+            )
         elif isinstance(loss, form.Piecewise):
             parts = (loss.lower, loss.upper, loss.curvature)
             entries += sum(
