@@ -16,6 +16,7 @@ from reductions.affine.folding import Folder
 from reductions.affine.scalars import summands
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
+from reductions.inspection import nodes
 from reductions.recognition.curves import has_domain
 from reductions.recognition.losses import rule_for
 from reductions.recognition.rows import scalar_value
@@ -65,13 +66,20 @@ class Reader:
             parts, factors = zip(*others, strict=True)
             vector = self.folder.fold_scalars(parts)
             self.add_weighted(vector, Affine.of_constant(np.array(factors)), node)
-        # An atom that has lost all of its weight still has its domain.
-        for atom in list(self.folder.atoms.values()):
-            if id(atom) not in self._seen and has_domain(atom):
-                self._read_atom(atom, Affine(atom.shape))
+        self._read_domains(node)
+
+    def _read_domains(self, root: Any) -> None:
+        """Add the domains of the atoms that have lost all of their weight."""
+        batches: dict[Hashable, list[tuple[Any, float]]] = defaultdict(list)
+        for atom in nodes(None, [root, *self.folder.atoms.values()]):
+            if id(atom) not in self._seen and has_domain(atom) and not atom.is_constant():
+                batches[_batch_key(atom) if atom.size == 1 else id(atom)].append((atom, 0.0))
+        for batch in batches.values():
+            self._read_batch(batch)
 
     def _read_batch(self, batch: list[tuple[Any, float]]) -> None:
         atoms, weights = zip(*batch, strict=True)
+        self._seen.update(map(id, atoms))
         if len(batch) > 1:
             columns = zip(*(atom.args for atom in atoms), strict=True)
             args = [self.folder.fold_scalars(column) for column in columns]
