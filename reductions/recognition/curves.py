@@ -112,8 +112,9 @@ def divergence(reader: Collector, atom: Any, args: list[Affine], weights: Affine
     if x.linear and y.linear:
         raise UnsupportedProblem("One argument of a divergence must be constant", atom)
     require_nonnegative(w, atom)
-    data = np.where(w, _listed(y if x.linear else x), 1.0)
-    if np.isnan(data).any():
+    data = _listed(y if x.linear else x)
+    data = np.where((w == 0) & ~np.isfinite(data), 1.0, data)
+    if not np.isfinite(data).all():
         raise not_finite(atom)
     is_zero = ~is_live(x) & (_listed(x) == 0)
     if (data < 0).any() or (x.linear and not data[~is_zero].all()):

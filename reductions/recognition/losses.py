@@ -106,6 +106,11 @@ def _squares(reader: Collector, atom: Any, argument: Affine, weights: Affine) ->
             lambda r: np.maximum(r, 0) ** 2,
             lambda w: Piecewise("squared hinge", 2 * w, 0.0),
         )
+    elif isinstance(inner, cp.norm_inf) or (
+        isinstance(inner, cp.max) and inner.args[0].is_nonneg()
+    ):
+        peaks = reader.folder.fold(cp.max(cp.square(inner.args[0]), inner.axis))
+        reader.add_weighted(peaks.reshaped(weights.shape), weights.scaled(scale**2), atom)
     else:
         _power_of_norm(reader, atom, argument, weights, 2.0)
 
@@ -137,7 +142,8 @@ def _power_of_norm(
         "This power is not recognised",
         atom,
         "A power above 1 may be of an affine expression, its absolute value, its positive part, "
-        "or one nuclear, l1 or Euclidean norm. A p-norm may be raised to the power p.",
+        "or one nuclear, l1 or Euclidean norm. A p-norm may have the power p, and a maximum of "
+        "sizes the power 2.",
     )
 
 
@@ -276,7 +282,7 @@ def _maximum(reader: Collector, atom: Any, args: list[Affine], weights: Affine) 
 
 
 def _pnorm(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
-    if atom.p < 1:
+    if atom.p <= 1:
         raise UnsupportedProblem("A p-norm is recognised for p of at least 1", atom)
     argument, axes = args[0], reduced_axes(atom)
     inner, scale = _inner_atom(reader, argument)

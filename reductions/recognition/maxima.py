@@ -22,6 +22,7 @@ from reductions.recognition.sums import (
     arguments,
     is_kink,
     is_live,
+    is_own_size,
     members,
     separated,
     sums_of,
@@ -40,7 +41,12 @@ def _pools(reader: Collector, atom: Any) -> Iterator[tuple[Affine, Array]]:
         memory.require_entries(atom.size)
         yield from ((arg, np.arange(atom.size)[:, None]) for arg in arguments(reader, atom))
     else:
-        node = cp.abs(atom.args[0]) if isinstance(atom, cp.norm_inf) else atom.args[0]
+        node = atom.args[0]
+        node = (
+            cp.abs(node)
+            if isinstance(atom, cp.norm_inf) and not is_own_size(reader, node)
+            else node
+        )
         yield reader.folder.fold(node), members(atom)
 
 
@@ -153,8 +159,8 @@ def _described(sums: Sums, contests: Array, floors: Array, weights: Array) -> tu
     # The multiplier of a sum with squares is read from its line, so even a constant one is a row.
     has_line = is_live(sums.lines) | (np.bincount(sums.owners, squares, count) > 0)
     lined, order = np.flatnonzero(has_line), np.argsort(contests, kind="stable")
-    parts = taken(sums.rows, np.arange(sums.rows.size), factors[sums.labels])
-    parts = [own for own in (parts, taken(sums.lines, lined)) if own.size] or [parts]
+    rows = taken(sums.rows, np.arange(sums.rows.size), factors[sums.labels])
+    parts = [own for own in (rows, taken(sums.lines, lined)) if own.size] or [rows]
     loss = Maxima(
         np.append(sums.labels, groups + np.arange(len(lined))),
         np.argsort(order)[np.append(sums.owners, lined)],

@@ -166,7 +166,7 @@ def _summands(reader: Collector, read: Read, count: int) -> Iterator[Sums]:
         exponent = scalar_value(atom.p)
     if isinstance(atom, cp.norm1):
         yield _sums(reader, _placed(fold(cp.abs(atom.args[0])), read, members(atom), count))
-    elif exponent == 1 or (isinstance(atom, cp.abs) and _is_nonnegative(reader, atom.args[0])):
+    elif exponent == 1 or (isinstance(atom, cp.abs) and is_own_size(reader, atom.args[0])):
         yield _sums(reader, _placed(fold(atom.args[0]), read, each, count))
     elif isinstance(atom, cp.abs) or exponent == 2:
         yield _norms(reader, read, each, count, is_squared=exponent == 2)
@@ -186,7 +186,7 @@ def _summands(reader: Collector, read: Read, count: int) -> Iterator[Sums]:
         raise UnsupportedProblem(reason, atom, REMEDY)
 
 
-def _is_nonnegative(reader: Collector, node: Any) -> bool:
+def is_own_size(reader: Collector, node: Any) -> bool:
     """Test for a convex expression that is its own absolute value."""
     return bool(reader.atoms_in(reader.folder.fold(node))) and node.is_nonneg()
 

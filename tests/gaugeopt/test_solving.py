@@ -192,7 +192,7 @@ def unrecognised_problems():
         cp.Problem(cp.Minimize(cp.sum_squares(Z - 1j) + cp.normNuc(Z))),
         cp.Problem(cp.Minimize(M[0] @ x), [x >= 0, cp.sum(x) == 1]),
         cp.Problem(cp.Minimize(cp.sum_squares(M @ x - 1))),
-        cp.Problem(cp.Minimize(cp.norm_inf(M @ x - 1))),
+        cp.Problem(cp.Minimize(cp.sum_largest(cp.abs(M @ x - 1), 2))),
         cp.Problem(cp.Minimize(0), [M @ x == 1]),
         cp.Problem(cp.Maximize(cp.sum(cp.entr(x))), [cp.sum(x) == 1]),
         cp.Problem(cp.Minimize(cp.sum(cp.exp(x))), [x >= 1, x <= 0]),
@@ -232,8 +232,10 @@ def test_another_solver_finishes_a_stalled_solve(monkeypatch):
 
 def test_a_fallback_too_large_for_scs_names_its_obstacle():
     X = cp.Variable((20_000, 20_000), name="X")
-    problem = cp.Problem(cp.Minimize(cp.normNuc(X) + cp.exp(X[0, 0])))
-    with pytest.raises(gaugeopt.UnsupportedProblem, match=r"SCS would need .* exp\(index\(X\)\)"):
+    problem = cp.Problem(cp.Minimize(cp.normNuc(X) + cp.xexp(cp.abs(X[0, 0]))))
+    with pytest.raises(
+        gaugeopt.UnsupportedProblem, match=r"SCS would need .* xexp\(abs\(index\(X\)\)\)"
+    ):
         problem.solve(method="gaugeopt")
     assert gaugeopt.explain(problem).route == "refused"
 
