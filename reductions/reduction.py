@@ -37,6 +37,7 @@ from reductions.recognition.semidefinite import MatrixReader, symmetric_order
 from reductions.rewriting import (
     centring,
     cone,
+    corners,
     designs,
     faces,
     families,
@@ -67,6 +68,8 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (substitution.eliminate_fixed_variable, _REPEATEDLY),
     (separable.minimise_out, _REPEATEDLY),
     (gauges.promote_group_norms, _REPEATEDLY),
+    (corners.list_corners, _REPEATEDLY),
+    (gauges.promote_group_norms, _REPEATEDLY),  # Again, for those corners.
     (cone.fix_on_factor, _REPEATEDLY),
     (faces.restrict_to_face, _REPEATEDLY),
     (tilting.absorb_linear_terms, _REPEATEDLY),
@@ -81,7 +84,7 @@ _MAX_FREE_ENTRIES = 4_000_000
 """A larger matrix stays in factors, also where no norm is left on it."""
 
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity")
-_NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm)
+_NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm, cp.norm_inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +120,7 @@ class Reduction:
         solution = replace(solution, reads_duals=bool(self._given))
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
-        values = {v: solution.values[v] for v in self._written.variables}
+        values = {v.id: solution.values[v.id] for v in self._definitions.variables}
         defined = self._definitions.values(values)
         duals = self._matrices.duals(solution)
         listed = self._definitions.constraints if self._definitions else self._given
@@ -146,7 +149,7 @@ class Reduction:
     @cached_property
     def constraints_only(self) -> "Reduction":
         """The same problem without its objective. Its dual values can prove infeasibility."""
-        terms = tuple(term for term in self._written.terms if term.is_constraint)
+        terms = tuple(term.as_constraint() for term in self._written.terms if term.is_constraint)
         written = replace(self._written, terms=terms, linear=Affine((1,)), sense=1)
         model, inverses = _rewritten(written)
         for variable in model.free:
@@ -237,7 +240,7 @@ def _reduced(
             v.id: Unknown(
                 printable(v.name()), matrix_shape(v.shape), symmetric_order(v), v.id in lifts
             )
-            for v in definitions.variables
+            for v in (*definitions.variables, *reader.added_variables)
         },
         tuple(reader.terms),
         reader.linear,

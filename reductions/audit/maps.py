@@ -13,7 +13,17 @@ from cvxpy.atoms.affine.vstack import Vstack
 
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, Shape
 from reductions.atoms.hankel import hankel, windows
-from reductions.audit.values import BAND, SMALL, Deferred, Factored, Index, Rows, Value, formed, pick
+from reductions.audit.values import (
+    BAND,
+    SMALL,
+    Deferred,
+    Factored,
+    Index,
+    Rows,
+    Value,
+    formed,
+    pick,
+)
 
 _MOST_PRODUCTS = 1e9
 """Up to this many products, a convolution is added up directly, with each entry's own rounding."""

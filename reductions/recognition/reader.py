@@ -17,6 +17,8 @@ from reductions.affine.scalars import summands
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
 from reductions.hankel.reading import hankel_term
+from reductions.inspection import nodes
+from reductions.recognition.curves import has_domain
 from reductions.recognition.losses import rule_for
 from reductions.recognition.rows import scalar_value
 
@@ -27,7 +29,9 @@ class Reader:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         self.terms: list[Term] = []
+        self.added_variables: list[Any] = []
         self._linear: list[Affine] = []
+        self._seen: set[int] = set()
 
     @property
     def linear(self) -> Affine:
@@ -36,6 +40,11 @@ class Reader:
     def nested(self) -> "Reader":
         """Return an empty reader for a sub-expression of the same problem."""
         return Reader(self.folder)
+
+    def new_variable(self, name: str, size: int) -> Affine:
+        """Return a vector of unknowns that the user's problem does not have."""
+        self.added_variables.append(variable := cp.Variable(size, name=name))
+        return self.folder.fold(variable)
 
     def atoms_in(self, expression: Affine) -> list[int]:
         leaves = (piece.source.leaf for piece in expression.linear)
@@ -58,9 +67,20 @@ class Reader:
             parts, factors = zip(*others, strict=True)
             vector = self.folder.fold_scalars(parts)
             self.add_weighted(vector, Affine.of_constant(np.array(factors)), node)
+        self._read_domains(node)
+
+    def _read_domains(self, root: Any) -> None:
+        """Add the domains of the atoms that have lost all of their weight."""
+        batches: dict[Hashable, list[tuple[Any, float]]] = defaultdict(list)
+        for atom in nodes(None, [root, *self.folder.atoms.values()]):
+            if id(atom) not in self._seen and has_domain(atom) and not atom.is_constant():
+                batches[_batch_key(atom) if atom.size == 1 else id(atom)].append((atom, 0.0))
+        for batch in batches.values():
+            self._read_batch(batch)
 
     def _read_batch(self, batch: list[tuple[Any, float]]) -> None:
         atoms, weights = zip(*batch, strict=True)
+        self._seen.update(map(id, atoms))
         if len(batch) > 1:
             columns = zip(*(atom.args for atom in atoms), strict=True)
             args = [self.folder.fold_scalars(column) for column in columns]
@@ -94,7 +114,7 @@ class Reader:
         """Add a term whose argument must be affine, and a constant beside it."""
         if inner := self.atoms_in(term.argument):
             raise UnsupportedProblem(
-                f"A {term.loss.name} term is recognised only around an affine expression",
+                f"The {term.loss.name} term is recognised only around an affine expression",
                 self.folder.atoms[inner[0]],
             )
         if not (term.argument.is_finite() and np.isfinite(constant)):
@@ -106,6 +126,7 @@ class Reader:
 
     def _read_atom(self, atom: Any, weights: Affine) -> None:
         rule_for(atom)  # An unknown atom is the obstacle, whatever its arguments hold.
+        self._seen.add(id(atom))
         if term := hankel_term(self.folder, atom, weights):
             self.add_term(term)
             return
@@ -117,7 +138,7 @@ class Reader:
     def _apply(self, atom: Any, args: list[Affine], weights: Affine) -> None:
         if not weights.is_finite():
             raise not_finite(atom)
-        if weights.uniform() != 0:
+        if weights.uniform() != 0 or has_domain(atom):
             rule_for(atom)(self, atom, args, weights)
 
 
