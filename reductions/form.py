@@ -21,6 +21,7 @@ from reductions.affine.expression import Affine
 from reductions.arrays import Array, Values
 from reductions.atoms.robust import Profile
 from reductions.curved import Curve, Maxima, PowerNorms
+from reductions.spectral import LogDet, Spectral
 from reductions.views import Views
 
 _term_keys = itertools.count()
@@ -198,9 +199,8 @@ class NuclearEpigraph:
 
 ConvexSet: TypeAlias = Semidefinite | Epigraphs | NuclearEpigraph
 Entrywise: TypeAlias = Piecewise | Logistic | Concave | Curve
-Loss: TypeAlias = (
-    Entrywise | Remote | Softmax | Maxima | GroupNorms | PowerNorms | Balls | Nuclear | ConvexSet
-)
+_Norms: TypeAlias = GroupNorms | PowerNorms | Balls | Nuclear
+Loss: TypeAlias = Entrywise | Remote | Softmax | Maxima | _Norms | Spectral | ConvexSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,7 +225,9 @@ class Term:
         return isinstance(self.loss, Balls) or getattr(self.loss, "is_constraint", False)
 
     def as_constraint(self) -> Term:
-        """Return a constraint as it is, and a curve as its domain."""
+        """Return a constraint as it is, and any other loss as its domain."""
+        if isinstance(self.loss, LogDet):
+            return replace(self, loss=Semidefinite(self.loss.order))
         if not isinstance(self.loss, Curve):
             return self
         rows = self.argument.scaled(-1.0)

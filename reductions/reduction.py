@@ -39,6 +39,7 @@ from reductions.rewriting import (
     cone,
     corners,
     designs,
+    determinants,
     faces,
     families,
     gauges,
@@ -59,6 +60,9 @@ _REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
     (merging.merge_terms, _ONCE),
     (handwritten.recognise_nuclear_norm, _REPEATEDLY),
     (symmetry.find_symmetric_variables, _ONCE),
+    (determinants.drop_implied_cone, _REPEATEDLY),
+    (determinants.absorb_cost, _REPEATEDLY),
+    (determinants.even_out, _REPEATEDLY),
     (symmetry.stack_tiny_matrices, _ONCE),
     (handwritten.recognise_nuclear_norm, _REPEATEDLY),  # Again, now that each L == L.T is gone.
     (inequalities.promote_inequalities, _REPEATEDLY),
@@ -85,6 +89,7 @@ _MAX_FREE_ENTRIES = 4_000_000
 
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity")
 _NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm, cp.norm_inf)
+_STRUCTURES = (*_NORM_ATOMS, cp.sigma_max, cp.lambda_max, cp.log_det)
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,10 +285,10 @@ def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
 
 
 def _has_norm(problem: Any, model: Model) -> bool:
-    """Test for a norm, counting one whose weight is zero."""
+    """Test for a norm or a spectral function, counting one whose weight is zero."""
     if model.gauges:
         return True
-    return bool(problem.variables()) and any(issubclass(a, _NORM_ATOMS) for a in problem.atoms())
+    return bool(problem.variables()) and any(issubclass(a, _STRUCTURES) for a in problem.atoms())
 
 
 def _attribute_constraints(problem: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from gaugeopt.options import Options
-from gaugeopt.solvers.costs import interior
+from gaugeopt.solvers.costs import interior, spectral
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
 from reductions.affine.folding import known_value
@@ -158,6 +158,7 @@ def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
     is_projected = any(isinstance(term.loss, ConvexSet) for term in model.terms)
     is_conic = is_projected or not (size.order or all(term.is_smooth for term in model.terms))
     has_norm = bool(model.gauges) or interior.has_unfactored_norm(model)
+    has_norm |= spectral.has_spectral_function(model)
     return is_conic and not has_norm and not _starts_inside(model)
 
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.curves import EntropyLoss, ExpLoss, LogLoss, Margin, PowerLoss
+from gaugeopt.losses.determinants import LogDetLoss
 from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.maxima import MaximaLoss
 from gaugeopt.losses.moduli import ModuliLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
+from gaugeopt.losses.peaks import PeakLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.losses.powers import PowerNormsLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
@@ -18,11 +20,12 @@ from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from reductions import form
 from reductions.arrays import Array, Values, collapsed, take
 from reductions.curved import Curve, Maxima, PowerNorms
+from reductions.spectral import LogDet, Peak, Spectral
 
 
 def allows_any_order(term: form.Term) -> bool:
     """Test whether the term's rows may be permuted."""
-    return not isinstance(term.loss, form.Softmax | form.Nuclear | form.ConvexSet)
+    return not isinstance(term.loss, form.Softmax | form.Nuclear | form.ConvexSet | Spectral)
 
 
 def _curve(f: Curve, weights: Values, tilt: Values) -> ExpLoss | LogLoss | EntropyLoss | PowerLoss:
@@ -66,6 +69,10 @@ def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLo
             return BallsLoss(rows(labels), radii)
         case form.Nuclear(shape, penalty):
             return NuclearLoss(penalty, shape)
+        case Peak():
+            return PeakLoss(term.loss)
+        case LogDet(side, weight, aim):
+            return LogDetLoss(side, weight, aim, tilt)
         case form.Semidefinite(side):
             return SemidefiniteLoss(side, term.argument.size)
         case form.Epigraphs():

@@ -79,3 +79,19 @@ class Proximal(Protocol):
 
     def nearest(self, r: Array, stiffness: Values) -> Array:
         """Return the u that minimises f(u) + stiffness |u - r|^2 / 2."""
+
+
+@runtime_checkable
+class Demanding(Protocol):
+    """A loss that says itself how large its rows are likely to be."""
+
+    def demands(self, offset: Array) -> tuple[float, float]:
+        """Return how far the loss moves its rows from these constants, and all that it names."""
+
+
+@runtime_checkable
+class Barrier(Protocol):
+    """A loss whose conjugate's domain is open in a subspace, so its multiplier may move there."""
+
+    def in_span(self, y: Array) -> Array:
+        """Return the projection on that subspace."""

@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gaugeopt.gauges.cone import ConeGauge
+from gaugeopt.losses.hessians import Hessian, ImplicitHessian
 from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.losses.protocols import Barrier
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.matrices import formed
 from gaugeopt.program.program import Point, Term
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
-from reductions.arrays import Array
+from reductions.arrays import Array, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,24 @@ class _Given:
 
     def evaluate(self, r: Array) -> tuple[float, Array]:
         return 0.0 if self.term.nonsmooth else self.term.loss.value(r), self.y
+
+
+@dataclass(frozen=True, eq=False)
+class _Spanned:
+    """Squares of the part of the rows along which a barrier's multiplier may move."""
+
+    loss: Barrier
+    stiffness: Values
+
+    def evaluate(self, r: Array) -> tuple[float, Array]:
+        y = self.stiffness * self.loss.in_span(r)
+        return float(y @ r) / 2, y
+
+    def curvature(self, r: Array, gradient: Array) -> Values:
+        return self.stiffness
+
+    def hessian(self, r: Array, gradient: Array) -> Hessian:
+        return ImplicitHessian(0.0, applied=lambda rows: self.stiffness * self.loss.in_span(rows))
 
 
 def is_paired(evaluation: Evaluation) -> bool:
@@ -44,6 +64,10 @@ def projection(soft: SmoothProblem, duals: Sequence[Array], softness: float) -> 
         if isinstance(loss := term.loss, ClippedSquares):
             stiffness = softness * loss.stiffness
             own = replace(own, loss=replace(loss, stiffness=stiffness), offset=y / stiffness)
+        elif isinstance(loss, Barrier):
+            # Near a solution its domain is no limit, and the conjugate tells if it was.
+            bends = own.loss.curvature(term.offset, y)
+            own = replace(own, loss=_Spanned(loss, bends), offset=y / bends)
         elif term.nonsmooth:
             own = replace(own, offset=own.offset - term.offset)
         terms.append(replace(own, operator=None))

@@ -32,6 +32,7 @@ from reductions.form import (
     Piecewise,
     Softmax,
 )
+from reductions.spectral import LogDet, Peak
 
 _BYTES_PER_ENTRY = 100
 """Working memory where the norm of several blocks has a row for each entry."""
@@ -48,7 +49,7 @@ def recession_program(scales: Scales, in_balls: bool = False) -> Program | None:
     written = [term.written for term in program.terms]
     if cost.matrix is None and not cost.free.any() and not any(map(_may_fall, written)):
         return None
-    if program.remote or any(isinstance(term.loss, Softmax) for term in written):
+    if program.remote or any(isinstance(term.loss, Softmax | LogDet) for term in written):
         return None
     loose = [block for block in scales.blocks if not _is_confined(block.program)]
     if not loose and not program.free_length:
@@ -94,6 +95,7 @@ def recession_program(scales: Scales, in_balls: bool = False) -> Program | None:
 def _may_fall(term: form.Term) -> bool:
     """Test whether a term can have a negative slope far from the origin."""
     is_signed = isinstance(term.loss, Maxima) and np.isinf(term.loss.floors).any()
+    is_signed |= isinstance(term.loss, Peak) and term.loss.is_signed
     return bool(is_signed) or term.tilt is not None
 
 
@@ -141,7 +143,7 @@ def _slope(loss: Loss) -> Loss:
     if isinstance(loss, Maxima) and not loss.squares.any():
         floors = np.where(np.isinf(loss.floors), loss.floors, 0.0)
         return replace(loss, constants=0 * loss.constants, floors=floors)
-    if isinstance(loss, PowerNorms) and not loss.is_constraint:
+    if isinstance(loss, PowerNorms | Peak) and not loss.is_constraint:
         return loss
     if isinstance(loss, Logistic):
         return Piecewise("hinge", lower=0.0, upper=loss.weights)

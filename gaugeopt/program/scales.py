@@ -11,9 +11,10 @@ import numpy as np
 
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.losses import penalty
-from gaugeopt.losses.curves import CurveLoss, LogLoss
+from gaugeopt.losses.curves import LogLoss
+from gaugeopt.losses.determinants import LogDetLoss
 from gaugeopt.losses.piecewise import ClippedSquares
-from gaugeopt.losses.protocols import Sized
+from gaugeopt.losses.protocols import Demanding, Sized
 from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
@@ -36,7 +37,7 @@ _ROUNDING, _ROUNDING_WORTH = 1e-13, 1e10
 def demands(term: Term) -> tuple[float, float]:
     """Return the norm of the rows that the term moves from zero, and of all that it names."""
     loss, named = term.written.loss, float(np.linalg.norm(term.offset))
-    if isinstance(term.loss, CurveLoss):
+    if isinstance(term.loss, Demanding):
         return term.loss.demands(term.offset)
     if isinstance(loss, PowerNorms) and loss.is_constraint:
         return named, max(named, float(np.linalg.norm(loss.sizes)))
@@ -230,7 +231,7 @@ class Scales:
         pull = sum(
             t.loss.size(0 * t.offset, t.offset)
             for t in program.terms
-            if isinstance(t.loss, LogLoss)
+            if isinstance(t.loss, LogLoss | LogDetLoss)
         )
         price = (program.cost.norm + program.penalty.slope) * self._root_count
         price += float(np.abs(program.cost.free).sum())

@@ -42,6 +42,7 @@ from reductions.recognition.norms import power_norm, separate_norms, single_norm
 from reductions.recognition.reader import Reader
 from reductions.recognition.rows import broken_rows, divisor_of, grouped_rows, scalar_value
 from reductions.recognition.shares import NO_ROW, Share, per_unit, spread
+from reductions.recognition.spectral import has_peak, peak_bound, with_levels
 from reductions.recognition.sums import sums_of, taken
 
 _KINDS: dict[type, tuple[str, float]] = {
@@ -139,6 +140,8 @@ class ConstraintReader:
         elif candidates := unfolded(self._reader, rows, may_repeat=False):
             for own, owners in candidates:
                 self._read_for(constraint, own, owners)
+        elif has_peak(self._reader, rows):
+            self._read_peaks(constraint, rows)
         elif pair := bounded(self._reader, rows):
             self._read_bound(constraint, pair[0])
             self._read_for(constraint, pair[1], np.full(pair[1].size, NO_ROW))
@@ -146,6 +149,18 @@ class ConstraintReader:
             self._read_ball(constraint, rows)
         else:
             self._read_sums(constraint, rows)
+
+    def _read_peaks(self, constraint: Any, rows: Affine) -> None:
+        """Read rows that hold a largest eigenvalue or singular value."""
+        if rows.size == len(self._reader.atoms_in(rows)) == 1:
+            term, multiplier = peak_bound(self._reader, constraint, rows)
+            self._reader.add_term(term)
+            self._shares.append(Share([constraint], np.zeros(1, int), multiplier))
+            return
+        rows, ties = with_levels(self._reader, rows)
+        self._read_bound(constraint, rows)
+        for tie in ties:
+            self._read_for(constraint, tie, np.full(1, NO_ROW))
 
     def _read_for(self, constraint: Any, rows: Affine, owners: Array) -> None:
         """Read convex rows whose multipliers add to the positions ``owners``."""

@@ -20,11 +20,11 @@ from reductions.recognition.collector import Collector
 from reductions.recognition.rows import require_nonnegative, scalar_value, weighted_rows
 from reductions.recognition.sums import is_live, taken
 
-_CONFINED = frozenset((cp.log, cp.entr, cp.kl_div, cp.rel_entr))
+_CONFINED = frozenset((cp.log, cp.entr, cp.kl_div, cp.rel_entr, cp.log_det, cp.lambda_max))
 
 
 def has_domain(atom: Any) -> bool:
-    """Test for an entrywise atom that keeps its argument nonnegative, and has a rule for that."""
+    """Test for an atom that confines its argument, and has a rule for that."""
     if Power in (kinds := type(atom).__mro__):
         exponent = scalar_value(atom.p)
         return exponent > 1 and bool(np.log2(exponent) % 1) and atom.args[0].is_affine()

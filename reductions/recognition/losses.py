@@ -33,7 +33,7 @@ from reductions.form import (
     Softmax,
     Term,
 )
-from reductions.recognition import curves
+from reductions.recognition import curves, spectral
 from reductions.recognition.collector import Collector
 from reductions.recognition.maxima import maxima
 from reductions.recognition.norms import single_norm
@@ -334,6 +334,8 @@ _RULES: dict[type, Rule] = {
     cp.kl_div: curves.divergence,
     cp.rel_entr: curves.divergence,
     Pnorm: _pnorm,
+    **dict.fromkeys((cp.sigma_max, cp.lambda_max), spectral.peak),
+    cp.log_det: spectral.log_determinant,
     cp.normNuc: _nuclear,
     multiview_norm: _nuclear,
     remote_loss: _remote,

@@ -26,6 +26,7 @@ from reductions.lowrank import LowRank
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant, skew_part
 from reductions.rewriting import matrices
+from reductions.rewriting.determinants import reads_symmetric_part
 from reductions.rewriting.merging import merge_terms
 from reductions.rewriting.substitution import new_leaf, whole_variable
 
@@ -198,6 +199,8 @@ def read_symmetric_parts(model: Model) -> Rewritten:
     def rewritten(term: Term) -> Term:
         own = term.argument.leaves & halves.keys()
         if any(_is_plain_norm(term, v) or _is_plain_l1(term, v) for v in own):
+            return term
+        if own and reads_symmetric_part(model, term):
             return term
         return replace(term, argument=matrices.replaced(term.argument, halves))
 

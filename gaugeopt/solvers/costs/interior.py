@@ -16,6 +16,7 @@ from reductions.affine.pieces import Block, Gather, Mix
 from reductions.arrays import stored
 from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import Model
+from reductions.spectral import Spectral
 
 _STEPS = 25
 _STEP, _KIND, _CONE = 1.5e6, 1e6, 1e5
@@ -140,6 +141,8 @@ def obstacle(model: Model) -> str | None:
     parts = [*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges)]
     for part in parts:
         h = getattr(part, "penalty", form.Penalty())
+        if isinstance(part, Spectral):
+            return f"a model without the {part.name} term, which the spectral back end takes"
         if isinstance(part, _UNLIFTED) or getattr(part, "views", None):
             return f"second-order and semidefinite cones, which do not hold the {part.name} term"
         if h.coefficient and h.exponent != 2:

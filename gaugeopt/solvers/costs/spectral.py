@@ -10,6 +10,7 @@ from gaugeopt.solvers.costs import interior
 from reductions import form, memory
 from reductions.form import Model
 from reductions.lowrank import LowRank
+from reductions.spectral import Spectral
 
 _HIGH_RANK, _LEAST_RANK = 0.1, 24
 """A rank is high from this share of the side. Below the least, the factors cost little anyway."""
@@ -46,6 +47,8 @@ def _matrices(model: Model) -> list[tuple[int, int, int]]:
 
 def step_work(model: Model) -> float:
     cubic = sum(_PRODUCT * m * m * n + _EIGEN * m**3 for _, m, n in _matrices(model))
+    sizes = (term.argument.size for term in model.terms if isinstance(term.loss, Spectral))
+    cubic += sum((_PRODUCT + _EIGEN) * size**1.5 for size in sizes)
     return cubic + _ENTRY * (_entries(model) + _rows(model))
 
 
@@ -75,6 +78,10 @@ def needs_dense(model: Model) -> bool:
     """Test for a further nuclear norm of the one variable, which factors cannot evaluate."""
     is_alone = model.gauge and model.gauge.norm.name == "nuclear" and not model.free
     return bool(is_alone) and any(isinstance(term.loss, form.Nuclear) for term in model.terms)
+
+
+def has_spectral_function(model: Model) -> bool:
+    return any(isinstance(term.loss, Spectral) for term in model.terms)
 
 
 def _is_projection(model: Model) -> bool:
@@ -108,6 +115,8 @@ def obstacle(model: Model) -> str | None:
 
 def reason_to_start(model: Model) -> str | None:
     """Say why it should run first, or return None."""
+    if has_spectral_function(model):
+        return "a function of the spectrum needs the dense matrix at every step"
     if needs_dense(model):
         return "a second nuclear norm needs the dense matrix at every step"
     if interior.has_unfactored_norm(model) and not interior.reason_to_start(model):

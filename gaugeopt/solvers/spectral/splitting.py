@@ -20,6 +20,7 @@ from gaugeopt.program.program import Point
 from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.numerics.extrapolation import extrapolation
 from gaugeopt.solvers.spectral.balance import Balance
+from gaugeopt.solvers.spectral.completing import absorber, completed
 from gaugeopt.solvers.spectral.fitting import fit_for
 from gaugeopt.solvers.spectral.layout import Layout, Pair, Piece
 from gaugeopt.solvers.spectral.maps import Picks
@@ -102,6 +103,7 @@ class Splitting:
             y = given[copy.piece] if copy.piece in given else copy.piece.map.apply(pull)
             copy.start(layout.start, y, self._state[span])
         self._threads = max(min(threads.parts_for(ends[-1]), len(self._copies)), 1)
+        self._absorber = absorber(layout)
         self._balance, self._size = Balance(len(self._copies)), 0.0
         self._stiffen()
 
@@ -197,16 +199,22 @@ class Splitting:
 
         def finish(copy: Copy, span: slice) -> None:
             v, loss = copy.reflected(x), copy.piece.loss
+            if self._absorber and copy.piece is self._absorber[0]:
+                return
             if not isinstance(loss, Penalised):
                 u, has_slope = (
                     copy.nearest(v, 0.0),
                     isinstance(loss, NonsmoothLoss | ClippedSquares),
                 )
                 duals[copy.piece] = copy.stiffness * (v - u) if has_slope else u
+            elif self._absorber:
+                duals[copy.piece] = copy.stiffness * (v - copy.nearest(v, 0.0))
             else:
                 loss.shrink(v, copy.level, 0.0)
 
         self._each(finish)
+        if self._absorber:
+            duals[self._absorber[0]] = completed(layout, x, duals, *self._absorber)
         if not layout.split:
             self.blocks[0].shrink(x[:0], 1.0, 0.0)
         point = Point(joined_atoms(layout, self.blocks), x[layout.split :].copy())

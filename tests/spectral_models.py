@@ -1,0 +1,85 @@
+"""Seeded models with `sigma_max`, `lambda_max`, `lambda_min` and `log_det`."""
+
+import cvxpy as cp
+import numpy as np
+
+
+def covariance(rng, order, samples):
+    mixing = np.eye(order) + rng.normal(size=(order, order)) * (rng.random((order, order)) < 0.2)
+    data = rng.normal(size=(samples, order)) @ mixing
+    return data.T @ data / samples
+
+
+PENALTIES = {
+    "norm1": cp.norm1,
+    "abs": lambda T: cp.sum(cp.abs(T)),
+    "mask": lambda T: cp.norm1(cp.multiply(1 - np.eye(T.shape[0]), T)),
+    "diag": lambda T: cp.norm1(T - cp.diag(cp.diag(T))),
+    "triangle": lambda T: 2 * cp.norm1(cp.upper_tri(T)),
+}
+
+
+def graphical_lasso(S, weight, penalty="norm1", attribute="symmetric"):
+    T = cp.Variable(S.shape, **{attribute: True})
+    likelihood = cp.log_det(T) - cp.trace(S @ T)
+    if penalty == "ball":
+        return cp.Problem(cp.Maximize(likelihood), [cp.norm1(T) <= len(S) / (4 * weight)])
+    return cp.Problem(cp.Minimize(weight * PENALTIES[penalty](T) - likelihood))
+
+
+def latent(S, weight, penalty="norm1", attribute="symmetric"):
+    T, L = cp.Variable(S.shape, **{attribute: True}), cp.Variable(S.shape, PSD=True)
+    fit = -cp.log_det(T - L) + cp.trace(S @ (T - L))
+    return cp.Problem(cp.Minimize(fit + weight * (PENALTIES[penalty](T) + 1.5 * cp.trace(L))))
+
+
+def models(seed, unit=1.0, n=5):
+    """Return builders by name. The data are in this unit, and the optimum's is also known."""
+    rng = np.random.default_rng(seed)
+    M, N, B = (unit * rng.normal(size=shape) for shape in ((n + 2, n), (n, n), (n, n)))
+    C, seen, S = N + N.T, rng.random(M.shape) < 0.6, covariance(rng, n, 3 * n)
+    As, points = [A + A.T for A in rng.normal(size=(3, n, n))], rng.normal(size=(3 * n, n))
+    X, Y, x, t = cp.Variable(M.shape), cp.Variable((n, n)), cp.Variable(3), cp.Variable()
+    Z, P = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), PSD=True)
+    w, d = cp.Variable(3 * n, nonneg=True), cp.Variable(n)
+    pencil = C + sum(x[k] * A for k, A in enumerate(As))
+
+    def fit(residual):
+        return cp.sum_squares(residual) / unit
+
+    return {
+        "norm cost": (fit(X - M) + 3 * cp.norm(X), []),
+        "norm completion": (cp.norm(X), [X[seen] == M[seen]]),
+        "norm and nuclear": (cp.norm(X - M) + 0.3 * cp.normNuc(X), []),
+        "norm and l1": (cp.norm(X - M) + 0.05 * cp.norm1(X), []),
+        "norm of a pencil": (cp.sigma_max(pencil + B), []),
+        "norm ball": (fit(X - M), [2 * cp.norm(X) <= 3 * unit]),
+        "norm ball and l1": (cp.norm1(X), [cp.norm(X - M) <= 2 * unit]),
+        "linear in a ball": (cp.sum(cp.multiply(M / unit, X)), [cp.norm(X) <= unit]),
+        "norm under a line": (fit(X - M), [cp.norm(X) <= unit + X[0, 0] / 2]),
+        "norm epigraph": (fit(X - M) + 2 * t, [cp.norm(X) <= t]),
+        "two peaks bounded": (fit(Z - C), [cp.norm(Z) + cp.lambda_max(Z) <= 2 * unit]),
+        "pencil": (cp.lambda_max(pencil) + 2 * cp.norm1(x), []),
+        "cut": (n * cp.lambda_max(C + cp.diag(d)), [cp.sum(d) == 0]),
+        "spread": (cp.lambda_max(pencil) - cp.lambda_min(pencil), []),
+        "eigenvalue cost": (fit(Z - C) + 4 * cp.lambda_max(Z), []),
+        "least eigenvalue cost": (fit(P - C) - 20 * cp.lambda_min(P), []),
+        "unsymmetric cost": (fit(Y - N) + 2 * cp.lambda_max(Y + B), []),
+        "floor": (fit(Z - C), [cp.lambda_min(Z) >= unit]),
+        "unsymmetric ceiling": (fit(Y - N), [cp.lambda_max(Y) <= unit / 2]),
+        "condition": (fit(Z - C), [cp.lambda_max(Z) <= 3 * cp.lambda_min(Z) + unit]),
+        "likelihood": (unit * (cp.trace(S @ P) / unit - cp.log_det(P / unit)), []),
+        "design": (-unit * cp.log_det(points.T @ cp.diag(w / unit) @ points), [cp.sum(w) == unit]),
+        "entropy": (
+            -unit * cp.log_det(Z / unit),
+            [cp.diag(Z) == unit * S.diagonal(), Z[0, 1] == unit * S[0, 1]],
+        ),
+        "channel": (-unit * cp.log_det(np.eye(n) + S @ P @ S / unit), [cp.trace(P) <= unit]),
+        "barrier": (fit(Z - C) - unit * cp.log_det(Z / unit), []),
+        "unsymmetric barrier": (fit(Y - N) - unit * cp.log_det(Y / unit), []),
+    }
+
+
+def model(name, seed=0, unit=1.0, n=5):
+    cost, constraints = models(seed, unit, n)[name]
+    return cp.Problem(cp.Minimize(cost), constraints)
