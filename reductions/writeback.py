@@ -8,13 +8,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from reductions import memory
-from reductions.arrays import MAX_DENSE_ENTRIES, dense
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
 from reductions.lowrank import LowRank
 
 _CACHE_KEY = "gaugeopt"
@@ -87,3 +88,10 @@ def holding(problem: Any, values: Mapping[int, Any]) -> Iterator[None]:
     finally:
         for variable, value in zip(variables, before, strict=True):
             variable._value = value
+
+
+def constant_holding(matrix: Array) -> Any:
+    """Return a real matrix as a Constant, without the copy that CVXPY would make."""
+    constant = cp.Constant(sp.coo_array(matrix.shape))
+    constant._value, constant._sparse = matrix, False
+    return constant

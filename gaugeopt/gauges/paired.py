@@ -46,7 +46,8 @@ def _with_twins(atoms: LowRank) -> LowRank:
 def _one_of_each(polar: Polar[LowRank], count: int) -> Polar[LowRank]:
     found = polar.candidates
     vectors = np.split(found.V, 2)
-    rest, kept = vectors[0] + 1j * vectors[1], []
+    rest = vectors[0] + 1j * vectors[1]
+    kept: list[int] = []
     for k in range(found.rank):
         if (square := np.vdot(rest[:, k], rest[:, k]).real) > _NEW and len(kept) < count:
             kept.append(k)

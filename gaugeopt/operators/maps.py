@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from gaugeopt.kernels.pattern import Pattern, parameter
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.designs import Design
-from gaugeopt.operators.matrices import Sparse, Sum, between, formed
+from gaugeopt.operators.matrices import Sparse, Sum, are_mirrored, between, formed
 from reductions.affine.pieces import weighted
 from reductions.arrays import Array, Matrix, Values
 
@@ -177,9 +177,7 @@ class Sandwich:
     @cached_property
     def is_mirrored(self) -> bool:
         """Whether the right side is a view of the left side's transpose."""
-        left, right = self.left, self.right
-        is_dense = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
-        return is_dense and left.__array_interface__ == right.T.__array_interface__  # type: ignore[union-attr]
+        return are_mirrored(self.left, self.right)
 
     def carried(self, U: Array, V: Array) -> tuple[Array, Array]:
         """Return the factors of ``left @ U @ V.T @ right``."""

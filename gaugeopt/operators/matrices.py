@@ -19,6 +19,9 @@ from gaugeopt.operators.designs import NARROW, TransposedDesign
 from reductions.affine.algebra import DENSE_FILL
 from reductions.arrays import Array, Matrix, accumulate
 
+_BAND = 3_000_000
+"""A product with a larger last factor is formed in bands of columns of about this size."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
@@ -66,7 +69,11 @@ class Product:
             first = first.T.matrix.T if isinstance(first, TransposedDesign) else first
             if isinstance(first, np.ndarray):
                 return (last.T @ first.T).T
-        return Product(self.factors[:-1]) @ formed(last)
+        last = formed(last)
+        if len(self.factors) > 2 and last.size > _BAND:  # Each middle product is as large again.
+            bands = np.array_split(last, last.size // _BAND + 1, axis=1)
+            return np.hstack([Product(self.factors[:-1]) @ band for band in bands])
+        return Product(self.factors[:-1]) @ last
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +165,22 @@ def between(left: Matrix | None, core: Matrix, right: Matrix | None) -> Matrix:
         return core
     factors = [None if left is None else left.T, core, None if right is None else right.T]
     return Product([factor for factor in factors if factor is not None])
+
+
+def are_mirrored(first: Matrix | None, second: Matrix | None) -> bool:
+    """Test whether one dense matrix is a view of the other's transpose."""
+    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
+        return False
+    return bool(first.__array_interface__ == second.T.__array_interface__)
+
+
+def doubled_symmetric_part(matrix: Matrix) -> list[Matrix]:
+    """Return summands of the matrix plus its transpose. Those of A'C A share their passes over A."""
+    if isinstance(matrix, Product) and len(matrix.factors) == 3:
+        left, core, right = matrix.factors
+        if are_mirrored(left, right):
+            return [Product([left, Sum((len(right),) * 2, [core, core.T]), right])]
+    return [matrix, matrix.T]
 
 
 def dense_if_full(matrix: Matrix) -> Matrix:

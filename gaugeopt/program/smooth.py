@@ -15,7 +15,7 @@ from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Differentiable
 from gaugeopt.operators.blocks import Blockwise, Matrices
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole
-from gaugeopt.operators.matrices import Sum
+from gaugeopt.operators.matrices import Sum, doubled_symmetric_part
 from gaugeopt.operators.operands import (
     Dense,
     Factors,
@@ -280,7 +280,7 @@ class SmoothProblem:
         parts = [term.operator.adjoint(y) for term, y in pairs if term.operator]
         in_z = sum((t.free.adjoint(y) for t, y in pairs if t.free), np.zeros(len(self.cost.free)))
         if self.program.symmetric:
-            return Sum(shape, parts + [part.T for part in parts], 0.5), in_z
+            return Sum(shape, [own for part in parts for own in doubled_symmetric_part(part)], 0.5), in_z
         return self.program.symmetrised(self.program.total(parts)), in_z
 
     def curvature(self, operand: Operand, second: list[Values]) -> Parts:

@@ -40,13 +40,13 @@ Rule = Callable[[Splitter, Any], Split]
 def separable(split: Splitter, node: Any) -> Split:
     """Apply an atom that is linear, with real coefficients, to each part."""
     args = list(map(split, node.args))
-    parts = (
+    real, imaginary = (
         node.copy([arg.filled[k] for arg in args])
         if any(arg.parts[k] is not None for arg in args)
         else None
         for k in range(2)
     )
-    return Split.of_parts(node.shape, *parts)
+    return Split.of_parts(node.shape, real, imaginary)
 
 
 def _total(first: Any, second: Any) -> Any:
@@ -208,6 +208,13 @@ def _sum(split: Splitter, node: Any) -> Split:
 
 def _part(which: int) -> Rule:
     return lambda split, node: Split.of_parts(node.shape, split(node.args[0]).filled[which], None)
+
+
+def embedding_of(split: Splitter, node: Any) -> Any:
+    """Return E of an expression. Each summand keeps the form that suits it."""
+    if isinstance(node, AddExpression) and all(arg.shape == node.shape for arg in node.args):
+        return AddExpression([split(arg).embedded for arg in node.args])
+    return split(node).embedded
 
 
 def constant(node: Any) -> Split:

@@ -13,7 +13,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from reductions.affine.folding import known_value
 from reductions.affine.rules import reduced_axes
-from reductions.complexes.linear import Splitter
+from reductions.complexes.linear import Splitter, embedding_of
 from reductions.complexes.split import Split, embedded
 
 Rule = Callable[[Splitter, Any], Any]
@@ -66,7 +66,7 @@ def _of_embedding(share: float) -> Rule:
     """E(A) has each of A's eigenvalues and singular values twice."""
 
     def rule(split: Splitter, node: Any) -> Any:
-        found = node.copy([split(node.args[0]).embedded])
+        found = node.copy([embedding_of(split, node.args[0])])
         return found if share == 1 else share * found
 
     return rule

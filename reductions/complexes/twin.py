@@ -18,6 +18,7 @@ from reductions.complexes.split import Split, embedded
 from reductions.complexes.variables import StandIn, lowered, plain_multiple, unstacked
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import nodes
+from reductions.writeback import constant_holding
 
 _SHARED_FROM = 10_000
 """A constant with so many entries is compared with earlier ones, so that A and A.H are one copy."""
@@ -140,7 +141,7 @@ class Twin:
                 return constant
             if _same(known.T, value, np.conj):
                 return constant.T
-        self._embeddings.append((value, cp.Constant(embedded(value))))
+        self._embeddings.append((value, constant_holding(embedded(value))))
         return self._embeddings[-1][1]
 
     def _constraint(self, constraint: Any) -> Any:
@@ -155,7 +156,7 @@ class Twin:
                 self._duals[key] = lambda y: lowered(y) / 2
                 return PSD(arg.lift, key)
             self._duals[key] = lowered
-            return PSD(arg.embedded, key)
+            return PSD(linear.embedding_of(self, constraint.expr), key)
         if isinstance(constraint, Equality) and (lift := self._mirrored(constraint)) is not None:
             self._duals[key] = lambda y: lowered(y) / 2
             return Equality(*lift, key)
