@@ -33,6 +33,8 @@ from reductions.errors import UnsupportedProblem
 
 Rule = Callable[[Any, list[Affine]], Affine]
 
+_MANY_PARTS = 16
+"""A stack of this many parts probably comes from a loop."""
 _MAX_EXTRACTED_ENTRIES = 1_000_000
 """The largest argument for which CVXPY's coefficient extraction takes about a second."""
 
@@ -159,7 +161,9 @@ def _diagonal_matrix(node: Any, args: list[Affine]) -> Affine:
 
 
 def _hstack(node: Any, args: list[Affine]) -> Affine:
-    return algebra.concatenated(args, axis=int(node.ndim > 1))
+    # A later slice visits every piece, and a table from a loop has one for each summand.
+    stack = algebra.concatenated(args, axis=int(node.ndim > 1))
+    return algebra.consolidated(stack) if len(args) >= _MANY_PARTS else stack
 
 
 def _vstack(node: Any, args: list[Affine]) -> Affine:

@@ -236,4 +236,6 @@ def test_explain_points_out_the_matrix_one_norm():
     L, S = cp.Variable(M.shape), cp.Variable(M.shape)
     problem = cp.Problem(cp.Minimize(nuc(L) + cp.norm(S, 1)), [L + S == SPIKED])
     assert "column sum" in gaugeopt.explain(problem) and "norm1" in gaugeopt.explain(problem)
-    assert problem.solve(method="gaugeopt") == pytest.approx(clarabel_value(problem), rel=1e-4)
+    with pytest.warns(UserWarning, match="column sum"):
+        value = problem.solve(method="gaugeopt")
+    assert value == pytest.approx(clarabel_value(problem), rel=1e-4)
