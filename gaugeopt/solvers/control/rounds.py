@@ -76,6 +76,8 @@ class Rounds:
         self.lean = 1.0
         if check.polar and not check.is_done and 0 < found < math.inf:
             in_dual = max(check.polar.estimate - at.price, 0.0) * at.point.size / check.magnitude
+            if check.bound == -math.inf:  # The check weighs it by more than the present trace.
+                in_dual = max(in_dual, min(check.inner_error, found))
             least = found / _MOST_LEAN**2
             self.lean = math.sqrt(
                 max(residual, found - in_dual, least) / min(max(in_dual, least), found)
