@@ -19,7 +19,9 @@ MOST_SWEEPS = 30
 def sample_correlation(order):
     """Return that of twice as many samples, from a graph with about ten neighbours to a node."""
     rng = np.random.default_rng(0)
-    edges = np.triu(rng.uniform(-1, 1, (order, order)) * (rng.random((order, order)) < 10 / order), 1)
+    edges = np.triu(
+        rng.uniform(-1, 1, (order, order)) * (rng.random((order, order)) < 10 / order), 1
+    )
     precision = edges + edges.T
     precision += (0.2 - np.linalg.eigvalsh(precision)[0]) * np.eye(order)
     samples = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=(order, 2 * order)))

@@ -94,7 +94,10 @@ class GroupGauge:
         values = descent.s / self.weights[descent.groups] ** 2
         is_new = ~np.isin(descent.groups, atoms.groups)
         count = max(12 * search.count, len(atoms.groups))
-        best = np.flatnonzero(is_new)[np.argsort(-values[is_new], kind="stable")[:count]]
+        best = np.flatnonzero(is_new)
+        if len(best) > count:
+            best = best[values[best] >= np.partition(values[best], -count)[-count]]
+        best = best[np.argsort(-values[best], kind="stable")[:count]]
         groups = descent.groups[best]
         candidates = GroupAtoms(groups, values[best], descent.directions * self._spread(groups, 1))
         top, inside = float(values.max(initial=0.0)), float(values[~is_new].max(initial=0.0))

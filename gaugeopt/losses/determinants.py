@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from gaugeopt.losses.boxed import BoxedDual
 from gaugeopt.losses.hessians import Hessian, ImplicitHessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK
 from gaugeopt.losses.semidefinite import SemidefiniteLoss
@@ -27,10 +28,11 @@ def symmetric_part(rows: Array) -> Array:
 
 
 def _log_det(matrix: Array, share: float = 0.0) -> float:
-    """Return it, with a share of the diagonal taken off. Outside the domain, minus infinity."""
-    matrix = matrix.copy()
+    """Return it with a share of the diagonal taken off, or minus infinity. This overwrites."""
     matrix.flat[:: len(matrix) + 1] *= 1 - share
-    factor, failure = scipy.linalg.lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
+    factor, failure = scipy.linalg.lapack.dpotrf(
+        matrix.T, lower=True, clean=False, overwrite_a=True
+    )
     value = -math.inf if failure else 2 * float(np.log(factor.diagonal()).sum())
     return value if math.isfinite(value) else -math.inf
 
@@ -63,11 +65,10 @@ class LogDetLoss:
 
     def value(self, r: Array) -> float:
         """A matrix outside the domain counts as one inside it, and as a violation."""
-        matrix = symmetric_part(r)
-        if (found := _log_det(matrix)) == -math.inf:
-            levels = np.linalg.eigvalsh(np.nan_to_num(matrix)) if r.any() else np.zeros(self.order)
+        if (found := _log_det(symmetric_part(r))) == -math.inf:
+            levels = np.linalg.eigvalsh(symmetric_part(np.nan_to_num(r))) if r.any() else r[:1]
             least = _OUTSIDE * (np.abs(levels).max() or 1.0)
-            found = float(np.log(np.maximum(levels, least)).sum())
+            found = self.order * float(np.log(np.maximum(levels, least)).mean())
         return float(np.sum(self.tilt * r)) - self.weight * found
 
     def violation(self, r: Array, scales: Array) -> float:
@@ -76,11 +77,16 @@ class LogDetLoss:
 
     def conjugate(self, y: Array) -> float:
         """Return an upper bound that allows for rounding, so a singular matrix proves nothing."""
-        matrix = (self.tilt - y).reshape(self.order, self.order) / self.weight
-        units = np.sqrt(np.abs(matrix.diagonal()))
-        if not (np.abs(matrix - matrix.T) <= DOMAIN_SLACK * np.outer(units, units)).all():
-            return math.inf
-        return -self.weight * (_log_det(matrix, _DEFINITE * self.order) + self.order)
+        matrix = (self.tilt - y).reshape(self.order, self.order)
+        if not np.array_equal(matrix, matrix.T):
+            units = np.sqrt(np.abs(matrix.diagonal()))
+            if not (np.abs(matrix - matrix.T) <= DOMAIN_SLACK * np.outer(units, units)).all():
+                return math.inf
+        log_det = _log_det(matrix, _DEFINITE * self.order)
+        return -self.weight * (log_det + self.order * (1 - math.log(self.weight)))
+
+    def boxed(self, limits: Array, rows: Array, y: Array) -> BoxedDual:
+        return BoxedDual(self, limits, rows, y)
 
     def pooled(self, squares: Array, constants: Array) -> Array:
         if self.aim:

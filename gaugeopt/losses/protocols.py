@@ -95,3 +95,22 @@ class Barrier(Protocol):
 
     def in_span(self, y: Array) -> Array:
         """Return the projection on that subspace."""
+
+
+class Climb(Protocol):
+    """A multiplier ``y`` in a box, the ``bound`` -f*(y), and the ``rows`` that go with it."""
+
+    y: Array
+    bound: float
+    rows: Array
+
+    def improve(self, tol: float) -> bool:
+        """Take a step to about this relative error. Return False if none can be taken."""
+
+
+@runtime_checkable
+class Boxable(Protocol):
+    """A loss that has its own way to the minimum of f(r) + limits @ |r|."""
+
+    def boxed(self, limits: Array, rows: Array, y: Array) -> Climb:
+        """Start near these rows and this multiplier. Without a start, the bound is infinite."""

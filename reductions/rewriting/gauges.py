@@ -11,7 +11,7 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Gather, Mix
 from reductions.affine.stacking import in_row_order
-from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, is_range
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, distinct, is_range
 from reductions.errors import UnsupportedProblem
 from reductions.form import (
     Cone,
@@ -76,7 +76,7 @@ def selection(argument: Affine) -> Gather | None:
         return None
     items = piece.listed().expanded()
     read = in_row_order(items, argument.size)
-    is_injective = read and read.weights.all() and np.diff(np.sort(read.cells)).all()
+    is_injective = read and read.weights.all() and len(distinct(read.cells)[0]) == argument.size
     return read if is_injective else None
 
 

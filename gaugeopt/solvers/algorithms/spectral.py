@@ -13,6 +13,7 @@ from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import Ending, Iterate
 from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.costs import spectral as costs
+from gaugeopt.solvers.spectral.boxes import BoxAscent
 from gaugeopt.solvers.spectral.dual import DualAscent
 from gaugeopt.solvers.spectral.judging import checked
 from gaugeopt.solvers.spectral.layout import Layout
@@ -32,7 +33,8 @@ def spectral(work: Workspace, doubts: Doubts) -> Ending:
         return ending
     layout = Layout(work.scales, work.point)
     duals = [np.zeros(p.map.rows) for p in layout.pieces] if is_cold else _duals(work, layout)
-    method = DualAscent.of(layout, duals) or Splitting(layout, duals, monitor.expired)
+    on_dual = DualAscent.of(layout, duals) or BoxAscent.of(layout, duals)
+    method = on_dual or Splitting(layout, duals, monitor.expired)
     while True:
         try:
             method.advance(rounds, lambda: rounds.is_late(monitor.seconds_left))
@@ -45,7 +47,8 @@ def spectral(work: Workspace, doubts: Doubts) -> Ending:
         ending = _ending(work, doubts, rounds, check)
         if ending := _handed_back(work, rounds, check, ending) or ending:
             return ending
-        if rounds.is_slow and isinstance(method, DualAscent):
+        is_spent = isinstance(method, BoxAscent) and method.is_spent
+        if (rounds.is_slow or is_spent) and not isinstance(method, Splitting):
             method = method.as_splitting(monitor.expired)
             rounds.restart()
 

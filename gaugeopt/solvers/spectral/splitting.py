@@ -15,7 +15,7 @@ from gaugeopt.kernels import copies, threads
 from gaugeopt.kernels.pattern import parameter
 from gaugeopt.losses import proximal
 from gaugeopt.losses.piecewise import ClippedSquares
-from gaugeopt.losses.protocols import NonsmoothLoss
+from gaugeopt.losses.protocols import Barrier, NonsmoothLoss
 from gaugeopt.program.program import Point
 from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.numerics.extrapolation import extrapolation
@@ -115,6 +115,9 @@ class Splitting:
         # A loss at zero may be far larger than at the solution, which a price on a gauge is not.
         prices = (own.program.penalty.slope * own.size for own in layout.scales.blocks)
         worth = layout.spread * min(worth, max(prices) or math.inf)
+        terms = (term for term in layout.program.terms if isinstance(term.loss, Barrier))
+        # A barrier bends by its own weight, however low that price is.
+        worth = max([worth, *map(layout.scales.term_value, terms)])
         for piece in pieces:
             yield Copy(piece, 1 / piece.sizes, worth / piece.map.rows)
         for block in self.blocks:
