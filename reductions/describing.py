@@ -62,6 +62,10 @@ def describe(model: Model) -> str:
     sizes = [f"{u.name} ({u.shape[0]} x {u.shape[1]})" for u in model.variables.values()]
     lines = _labelled("minimise", "+", costs or ["0"]) + _labelled("subject to", "", constraints)
     lines += _labelled("over", "", sizes)
+    if lifts := [unknown.name for unknown in model.variables.values() if unknown.is_lift]:
+        lines.append(
+            f"A complex matrix is held as a real one of twice its sides: {', '.join(lifts)}."
+        )
     if model.sense < 0:
         lines.append("The objective is negated, since the problem maximises.")
     return "\n".join(lines)

@@ -27,6 +27,8 @@ CLAIMS = {
     "multiclass": lambda v: v["accuracy"] > 0.93,
     "multitask": lambda v: v["accuracy"] > 0.85,
     "regression": lambda v: v["error"] < v["baseline"] * 0.7,
+    "phase_retrieval": lambda v: v["error"] < 1e-3,
+    "tomography": lambda v: v["fidelity"] > 0.98,
     "exact_completion": lambda v: v["error"] < 1e-5,
     "robust_pca": lambda v: v["error"] < 1e-3 and Path("robust_pca.png").exists(),
     "ratings_with_effects": lambda v: v["errors"][1] < v["errors"][0] - 0.005,

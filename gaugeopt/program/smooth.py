@@ -280,7 +280,9 @@ class SmoothProblem:
         parts = [term.operator.adjoint(y) for term, y in pairs if term.operator]
         in_z = sum((t.free.adjoint(y) for t, y in pairs if t.free), np.zeros(len(self.cost.free)))
         if self.program.symmetric:
-            return Sum(shape, [own for part in parts for own in doubled_symmetric_part(part)], 0.5), in_z
+            return Sum(
+                shape, [own for part in parts for own in doubled_symmetric_part(part)], 0.5
+            ), in_z
         return self.program.symmetrised(self.program.total(parts)), in_z
 
     def curvature(self, operand: Operand, second: list[Values]) -> Parts:

@@ -1,5 +1,6 @@
 """Complex variables and data, against CVXPY's own reduction and Clarabel."""
 
+import functools
 import json
 
 import cvxpy as cp
@@ -118,13 +119,19 @@ def declared(spelling):
     return Z, {"hermitian": [Z >> 0], "PSD": [], "equal": [Z == Z.H, Z >> 0]}[spelling]
 
 
+@functools.cache
+def square_optimum(name):
+    Z, declaration = declared("hermitian")
+    cost, *constraints = SQUARE[name](Z)
+    return clarabel_value(cp.Problem(cp.Minimize(cost), constraints + declaration))
+
+
 @pytest.mark.parametrize("name", SQUARE)
 @pytest.mark.parametrize(
     ("spelling", "algorithm"), [("hermitian", "gcg"), ("equal", "interior"), ("equal", "spectral")]
 )
 def test_hermitian_models(name, spelling, algorithm):
-    cost, *constraints = SQUARE[name]((own := declared("hermitian"))[0])
-    optimum = clarabel_value(cp.Problem(cp.Minimize(cost), constraints + own[1]))
+    optimum = square_optimum(name)
     Z, declaration = declared(spelling)
     cost, *constraints = SQUARE[name](Z)
     if assert_agrees(cost, constraints + declaration, algorithm, optimum=optimum).certified:
@@ -155,6 +162,19 @@ def test_other_kinds_of_variable():
     assert_agrees(squares(H - C) + 2 * nuclear(H), [])
     assert_agrees(cp.quad_form(v - z, C @ C.conj().T) + 5 * cp.norm1(v), [])
     assert_agrees(squares(cp.convolve(z, v) - F[:7, 0]) + cp.norm1(cp.cumsum(v)), [])
+
+
+@pytest.mark.parametrize("spelling", ["atom", "slices"])
+def test_a_hankel_matrix_of_complex_tones(spelling):
+    tones = np.exp(2j * np.pi * np.outer(np.arange(161), [0.11, 0.37])) @ [1, 2j]
+    x, seen = cp.Variable(161, complex=True), np.random.default_rng(0).random(161) < 0.3
+    H = (
+        gaugeopt.hankel(x, 81)
+        if spelling == "atom"
+        else cp.vstack([x[k : k + 81] for k in range(81)])
+    )
+    assert gaugeopt.solve(cp.Problem(cp.Minimize(nuclear(H)), [x[seen] == tones[seen]])).certified
+    np.testing.assert_allclose(x.value, tones, atol=1e-2)
 
 
 def completion():
