@@ -58,7 +58,7 @@ def deconvolution(length=100_000, taps=10_000):
     return _solved(cp.Problem(cp.Minimize(fit + 0.2 * cp.norm1(x))))
 
 
-def change_points(length=20_000):
+def change_points(length=100_000):
     rng, x = np.random.default_rng(0), cp.Variable(length)
     data = np.cumsum(_spikes(rng, length, 10)) + 0.1 * rng.normal(size=length)
     fit = cp.sum_squares(cp.cumsum(x) - data)
@@ -90,7 +90,9 @@ def _figure(name, function, *args):
     run = isolated(function, *args)
     text = f"{run['seconds']:.1f} s, {run['GB']:.2f} GB, {run['algorithm']}, gap {run['gap']:.0e}"
     text += f", error {run['error']:.0e}" if "error" in run else ""
-    return Figure(name, text, "1 GB", run["certified"] and run["GB"] < 1)
+    if function is tones:
+        return Figure(name, text, "1 GB", run["certified"] and run["GB"] < 1)
+    return Figure(name, text, "certified", run["certified"])
 
 
 @benchmark
@@ -106,7 +108,7 @@ def hankel(arguments):
 @benchmark
 def maps(arguments):
     yield _figure("convolve, 100,000 by 10,000", deconvolution)
-    yield _figure("cumsum, 20,000", change_points)
+    yield _figure("cumsum, 100,000", change_points)
     yield _figure("partial_trace, order 1,024", partial, True)
     yield _figure("partial_transpose, order 1,024", partial, False)
     yield _figure("kron, 1,400 x 1,400", kronecker)

@@ -28,6 +28,7 @@ CLAIMS = {
     "multitask": lambda v: v["accuracy"] > 0.85,
     "regression": lambda v: v["error"] < v["baseline"] * 0.7,
     "exact_completion": lambda v: v["error"] < 1e-5,
+    "hankel_completion": lambda v: v["error"] < 1e-3,
     "robust_pca": lambda v: v["error"] < 1e-3 and Path("robust_pca.png").exists(),
     "ratings_with_effects": lambda v: v["errors"][1] < v["errors"][0] - 0.005,
 }

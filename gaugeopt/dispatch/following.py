@@ -22,6 +22,7 @@ from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.engine import Engine
 from gaugeopt.solvers.starts import WarmStart
 from reductions.errors import UnsupportedProblem
+from reductions.hankel.mosaic import has_hankel_norm
 from reductions.inspection import variable_names
 from reductions.parametric import Family, family_of, probing, set_to
 from reductions.reduction import reduce
@@ -40,8 +41,10 @@ class Follower:
         if options.algorithm == "auto":
             self._options = replace(options, algorithm="structured")
         with probing(parameter, 1.0):
-            is_structured = plan(problem, self._options).route == "structured"
-        if not is_structured:
+            route = plan(problem, self._options)
+        # A family lists a Hankel matrix, which only `lambda_max` needs.
+        self._is_hankel = bool(route.reduction and has_hankel_norm(route.reduction.model))
+        if route.route != "structured":
             self._options = options
         elif (
             family := family_of(problem, parameter, not options.restricts_factors)
@@ -53,7 +56,7 @@ class Follower:
         return serial_blas() if self.family else nullcontext()
 
     def solve_at(self, value: float, start: Any) -> Outcome:
-        started, family = time.perf_counter(), self.family
+        started, family = time.perf_counter(), None if self._is_hankel else self.family
         has_attributes = any(
             v.is_nonneg() or v.is_nonpos() or v.bounds for v in self._problem.variables()
         )

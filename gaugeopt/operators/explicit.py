@@ -12,6 +12,7 @@ from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.maps import Entries, FreeMap, Mixed, Operator, Sandwich, Total, Whole
 from gaugeopt.operators.matrices import dense_if_full
+from gaugeopt.operators.work import product_work
 from reductions.arrays import Matrix, dense
 from reductions.convolution import Convolution
 
@@ -90,6 +91,11 @@ def explicit(operator: Operator | FreeMap, sparse: bool = False) -> Matrix:
             found = of(outer) @ of(inner)
         case Total(summands):
             found = sum(map(of, summands[1:]), of(summands[0]))
+        case Sandwich(inner=inner) if m * n * product_work(operator, 1) < explicit_size(inner):
+            # A few columns of a fast map are found sooner than all of it is listed.
+            found = np.empty((len(out), m * n))
+            for k in range(m * n):
+                found[:, k] = operator.apply(np.eye(1, m * n, k).reshape(m, n))
         case _:
             assert isinstance(operator, Sandwich)
             product = _kronecker(*_sides(operator))

@@ -7,9 +7,12 @@ import scipy.sparse as sp
 
 from gaugeopt.operators.maps import Entries, Whole
 from reductions.arrays import Matrix
+from reductions.convolution import Convolution
 
 _DENSE_SPEEDUP = 15.0
 """The multiply-adds of a dense product in one pass."""
+_TRANSFORM_PASSES = 30.0
+"""A convolution and its adjoint, by the FFT."""
 
 
 def product_work(operator: Any, rank: float) -> float:
@@ -29,6 +32,8 @@ def product_work(operator: Any, rank: float) -> float:
 def _matrix_work(matrix: Matrix | None, width: float) -> float:
     if matrix is None:
         return 0.0
+    if isinstance(matrix, Convolution):
+        return _TRANSFORM_PASSES * sum(matrix.shape)
     if sp.issparse(matrix):
         return float(2 * matrix.nnz * (1 + width / 2))
     return float(2 * math.prod(matrix.shape) * (0.5 + width / _DENSE_SPEEDUP))

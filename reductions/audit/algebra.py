@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions.arrays import Array, Matrix, Shape
+from reductions.audit.maps import bare_sparse
 from reductions.audit.values import (
     SMALL,
     Deferred,
@@ -28,8 +29,6 @@ from reductions.audit.values import (
 
 _GATHER_COST = 16
 """Reading a column of a row-major matrix costs about this many times its share of a product."""
-_FEW_SUMMANDS = 8
-"""Each so many summands count as one more array to form."""
 _FIRST_SKETCH, _LAST_SKETCH = 32, 512
 """The widths of the random blocks that look for a matrix's range."""
 _MAX_DECOMPOSED = 1000
@@ -46,8 +45,11 @@ def _sparse_sum(parts: Sequence[Matrix]) -> Matrix:
 
 def added(values: Sequence[Value], shape: Shape) -> Value:
     """Return the sum of values that broadcast to ``shape``."""
-    is_large = math.prod(map(int, shape)) * max(len(values) // _FEW_SUMMANDS, 1) > SMALL
-    if is_large and not any(isinstance(v, Deferred) for v in values):
+    lone = [bare_sparse(v) if v.shape == shape else None for v in values]
+    if len(merged := [part for part in lone if part is not None]) > 1:
+        others = (v for v, part in zip(values, lone, strict=True) if part is None)
+        values = [Factored.of_sparse(_sparse_sum(merged)), *others]
+    if math.prod(map(int, shape)) > SMALL and not any(isinstance(v, Deferred) for v in values):
         parts = [part for v in values if (part := as_factored(stretched(v, shape)))]
         if len(parts) == len(values):
             sparse = [part.sparse for part in parts if part.sparse is not None]

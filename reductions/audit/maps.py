@@ -13,7 +13,17 @@ from cvxpy.atoms.affine.vstack import Vstack
 
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, Shape
 from reductions.atoms.hankel import hankel, windows
-from reductions.audit.values import BAND, SMALL, Deferred, Factored, Index, Rows, Value, formed, pick
+from reductions.audit.values import (
+    BAND,
+    SMALL,
+    Deferred,
+    Factored,
+    Index,
+    Rows,
+    Value,
+    formed,
+    pick,
+)
 
 _MOST_PRODUCTS = 1e9
 """Up to this many products, a convolution is added up directly, with each entry's own rounding."""
@@ -98,7 +108,7 @@ class _Spread(Deferred):
     inner: Any = None
 
 
-def _bare_sparse(value: Value) -> Matrix | None:
+def bare_sparse(value: Value) -> Matrix | None:
     return value.sparse if isinstance(value, Factored) and not value.rank else None
 
 
@@ -107,7 +117,7 @@ def sandwich_part(a: Value, b: Value) -> Value | None:
 
     A partial transpose adds up as many of these as X has rows.
     """
-    if isinstance(a, _Spread) and (right := _bare_sparse(b)) is not None:
+    if isinstance(a, _Spread) and (right := bare_sparse(b)) is not None:
         S, T = a.selector.tocoo(), right.tocoo()
         if S.nnz * T.nnz > a.size:
             return None
@@ -115,7 +125,7 @@ def sandwich_part(a: Value, b: Value) -> Value | None:
         places = np.repeat(S.row, T.nnz), np.tile(T.col, S.nnz)
         items = (S.data[:, None] * values * T.data).ravel()
         return Factored.of_sparse(sp.coo_array((items, places), shape=(a.shape[0], b.shape[1])))
-    if (left := _bare_sparse(a)) is None or len(b.shape) != 2 or _bare_sparse(b) is not None:
+    if (left := bare_sparse(a)) is None or len(b.shape) != 2 or bare_sparse(b) is not None:
         return None
     left, shape = sp.csr_array(left), (a.shape[0], b.shape[1])
     counts = np.diff(left.indptr)

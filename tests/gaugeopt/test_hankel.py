@@ -250,3 +250,15 @@ def test_a_long_signal_is_recovered_without_its_matrix():
     assert result.certified and np.abs(x.value - truth).max() < 1e-3
     assert result.bound <= nuclear(gaugeopt.hankel(truth, 301).value)
     assert result.value == pytest.approx(norm.value, rel=1e-5)
+
+
+def test_a_path_and_a_saved_start_stay_on_the_back_end(tmp_path):
+    x, weight = cp.Variable(11), cp.Parameter(nonneg=True, value=0.5)
+    fit = cp.sum_squares(x - tones(np.random.default_rng(0), 11).real)
+    problem = cp.Problem(cp.Minimize(fit + weight * cp.normNuc(gaugeopt.hankel(x, 5))))
+    optimum = clarabel_value(problem)
+    last = gaugeopt.path(problem, weight, [1.0, 0.5]).results[-1]
+    gaugeopt.save(last, tmp_path / "start.npz")
+    start, weight.value = gaugeopt.load(tmp_path / "start.npz"), 0.5
+    for result in (last, gaugeopt.solve(problem, algorithm="structured", warm_start=start)):
+        assert result.algorithm == "hankel" and result.value == pytest.approx(optimum, rel=1e-4)

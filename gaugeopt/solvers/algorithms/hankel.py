@@ -74,16 +74,14 @@ class _Judge:
         return check, self._imbalance(check, sketch)
 
     def _imbalance(self, check: Check, sketch: Sketch) -> float:
-        steps, size = self._steps, sketch.s.sum() + sketch.likely
-        price = steps.matrix.price
-        if not (check.polar and price and len(steps.matrix.s)):
+        """Leave out what the polar owes to a lagging block, which a softer matrix would worsen."""
+        steps, H, price = self._steps, self._gauge.map, self._steps.matrix.price
+        if not (price and len(steps.matrix.s)):
             return 1.0
-        primal = abs(1 - steps.matrix.sums(steps.level) @ steps.vector / (price * size or 1.0))
-        H = self._gauge.map
-        miss = (formed(check.evaluation.gradient).ravel() + steps.matrix.sums(steps.level)) / H.weights
+        sums, size = steps.matrix.sums(steps.level), sketch.s.sum() + sketch.likely
+        primal = abs(1 - sums @ steps.vector / (price * size or 1.0))
+        miss = (formed(check.evaluation.gradient).ravel() + sums) / H.weights
         dual = rough_norm(H.at(miss), self._work.rng) / price
-        import os
-        if os.environ.get("DBG"): import time; print(f"t {time.process_time():.1f} r {len(steps.matrix.s)} R {len(steps.matrix._left)} mu {price/steps.level:.3g} p {primal:.1e} d {dual:.1e} pol {check.polar.estimate/price-1:.1e} res {check.primal.residual:.1e} err {check.error:.1e} gap {check.gap:.1e} doubt {self._doubt:.1e} likely {sketch.likely/size:.1e} unp {check.is_unproved}", flush=True)
         return float(max(primal, check.primal.residual) / dual) if dual else 1.0
 
     def remeasure_best(self) -> None:
