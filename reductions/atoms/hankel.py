@@ -51,7 +51,7 @@ class hankel(AffAtom):
             raise TypeError(f"rows must be an integer, not {rows!r}.")
         if not 1 <= rows <= x.size:
             raise ValueError(f"rows must be from 1 to the vector's length {x.size}, not {rows}.")
-        self.rows = int(rows)
+        self.rows: int = int(rows)
         super().__init__(x)
 
     def shape_from_args(self) -> Shape:

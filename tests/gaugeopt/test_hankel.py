@@ -257,7 +257,7 @@ def test_a_path_and_a_saved_start_stay_on_the_back_end(tmp_path):
     fit = cp.sum_squares(x - tones(np.random.default_rng(0), 11).real)
     problem = cp.Problem(cp.Minimize(fit + weight * cp.normNuc(gaugeopt.hankel(x, 5))))
     optimum = clarabel_value(problem)
-    last = gaugeopt.path(problem, weight, [1.0, 0.5]).results[-1]
+    last = gaugeopt.path(problem, weight, [1.0, 0.5])[-1]
     gaugeopt.save(last, tmp_path / "start.npz")
     start, weight.value = gaugeopt.load(tmp_path / "start.npz"), 0.5
     for result in (last, gaugeopt.solve(problem, algorithm="structured", warm_start=start)):

@@ -65,11 +65,12 @@ class _Judge:
         check = self._checked(sketch)
         last, self._doubt = self._doubt, self._worth(check, sketch.tail)
         is_ripe = check.error - self._worth(check, sketch.tail - sketch.likely) <= _RIPE * tol
-        if self._doubt > _PRECISION * tol and self._may_form:
-            if is_ripe and self._doubt > _FAST * last and not self._work.monitor.expired():
+        if self._doubt > _PRECISION * tol:
+            is_slow = self._doubt > _FAST * last
+            if is_slow and is_ripe and self._may_form and not self._work.monitor.expired():
                 sketch = completed(self._gauge.map, vector, sketch)
                 check = self._checked(sketch)
-            else:
+            elif self._may_form or not is_slow:
                 check = replace(check, is_done=False)
         return check, self._imbalance(check, sketch)
 
