@@ -25,9 +25,10 @@ below 1e-4 of the threshold in single precision, and 1e-9 in double."""
 _MOST_LEADING = 0.2
 """Past this share of the values, lowering them costs what single precision saves."""
 _POWER_STEPS = 4
+"""The most that are taken, after the leading vectors have lain unused for a while."""
 _MOST_ASPECT = 3.0
 """For a longer matrix than this, products cost more than the eigenvectors that they would save."""
-_SECOND_ORDER = 2.0
+_SECOND_ORDER = 1.0
 """The error of a first-order step, over drift^2 / (threshold sqrt(side)), as measured."""
 _DRIFT_PER_SLACK = 10.0
 """A matrix is expected to have moved by this many times the error that is allowed."""
@@ -51,6 +52,8 @@ class _Triples:
 
     def matrix(self, targets: Array) -> Array:
         return self.atoms(targets).to_dense()
+
+    remainder = matrix
 
 
 class SingularShrinker:
@@ -82,7 +85,8 @@ class SingularShrinker:
                 return turned
         vectors, values = self.kept
         is_few = np.sum(values > _SINGLE_RANGE * threshold) <= _MOST_LEADING * self._side
-        is_single = bool(is_large and is_few and 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack)
+        is_rough = 0 < SINGLE_NOISE * _SINGLE_RANGE * scale < slack
+        is_single = bool(self._base and is_large and is_few and is_rough)
         spread = _SINGLE_RANGE if is_single else _DOUBLE_RANGE
         leading = vectors[:, values > (spread * threshold or math.inf)].astype(float)
         lower, excess = _lower(_wide(matrix), leading, spread * threshold, spread * slack)
@@ -139,6 +143,9 @@ class _Wide:
     def matrix(self, targets: Array) -> Array:
         raise NotImplementedError
 
+    def remainder(self, targets: Array) -> Array:
+        return self.matrix(targets)
+
     def atoms(self, targets: Array) -> LowRank:
         return singular.decomposed(self.matrix(targets))
 
@@ -156,15 +163,17 @@ class _Gram(_Wide):
         self.sizes = self._values.copy()
         self.sizes[len(self.sizes) - len(excess) :] += excess[::-1]
         self._is_plain = not (single or excess.any())
+        self._kept, self._vectors = np.zeros(len(self.sizes), bool), self._lowered[:, :0]
 
     @cached_property
     def basis(self) -> Array:
         """All the left vectors, in single precision."""
-        return self._eigen.vectors(np.ones(len(self.sizes), bool)).astype(np.float32)
+        return np.hstack([self._eigen.vectors(~self._kept), self._vectors], dtype=np.float32)
 
     def matrix(self, targets: Array) -> Array:
         kept, cuts = targets > 0, self.sizes - targets
         vectors = self._eigen.vectors(kept)
+        self._kept, self._vectors = kept, vectors
         ratios = np.maximum(1 - cuts[kept] / self._values[kept], 0.0)
         self._owner.kept, self._owner.threshold = (vectors, self.sizes[kept]), float(cuts.max())
         if 2 * len(ratios) > len(vectors):
