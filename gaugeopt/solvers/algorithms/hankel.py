@@ -65,34 +65,24 @@ class _Judge:
         check = self._checked(sketch)
         last, self._doubt = self._doubt, self._worth(check, sketch.tail)
         is_ripe = check.error - self._worth(check, sketch.tail - sketch.likely) <= _RIPE * tol
-        if self._doubt > _PRECISION * tol and self._may_form:
-            if is_ripe and self._doubt > _FAST * last and not self._work.monitor.expired():
+        if self._doubt > _PRECISION * tol:
+            is_slow = self._doubt > _FAST * last
+            if is_slow and is_ripe and self._may_form and not self._work.monitor.expired():
                 sketch = completed(self._gauge.map, vector, sketch)
                 check = self._checked(sketch)
-            else:
+            elif self._may_form or not is_slow:
                 check = replace(check, is_done=False)
         return check, self._imbalance(check, sketch)
 
     def _imbalance(self, check: Check, sketch: Sketch) -> float:
-        steps, size = self._steps, sketch.s.sum() + sketch.likely
-        price = steps.matrix.price
-        if not (check.polar and price and len(steps.matrix.s)):
+        """Leave out what the polar owes to a lagging block, which a softer matrix would worsen."""
+        steps, H, price = self._steps, self._gauge.map, self._steps.matrix.price
+        if not (price and len(steps.matrix.s)):
             return 1.0
-        primal = abs(1 - steps.matrix.sums(steps.level) @ steps.vector / (price * size or 1.0))
-        H = self._gauge.map
-        miss = (
-            formed(check.evaluation.gradient).ravel() + steps.matrix.sums(steps.level)
-        ) / H.weights
+        sums, size = steps.matrix.sums(steps.level), sketch.s.sum() + sketch.likely
+        primal = abs(1 - sums @ steps.vector / (price * size or 1.0))
+        miss = (formed(check.evaluation.gradient).ravel() + sums) / H.weights
         dual = rough_norm(H.at(miss), self._work.rng) / price
-        import os
-
-        if os.environ.get("DBG"):
-            import time
-
-            print(
-                f"t {time.process_time():.1f} r {len(steps.matrix.s)} R {len(steps.matrix._left)} mu {price / steps.level:.3g} p {primal:.1e} d {dual:.1e} pol {check.polar.estimate / price - 1:.1e} res {check.primal.residual:.1e} err {check.error:.1e} gap {check.gap:.1e} doubt {self._doubt:.1e} likely {sketch.likely / size:.1e} unp {check.is_unproved}",
-                flush=True,
-            )
         return float(max(primal, check.primal.residual) / dual) if dual else 1.0
 
     def remeasure_best(self) -> None:
