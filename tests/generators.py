@@ -113,7 +113,7 @@ def random_constraints(rng, X, truth, scale, harsh):
     return choices[rng.integers(len(choices))]
 
 
-def random_problem(seed, gauges=tuple(NORMS), smooth=False, scale=1.0, harsh=False):
+def random_problem(seed, gauges=tuple(NORMS), smooth=False, scale=1.0, harsh=False, losses=None):
     """Return a feasible, bounded problem whose data and optimum are in units of ``scale``."""
     rng = np.random.default_rng(seed)
     gauge = gauges[rng.integers(len(gauges))]
@@ -126,7 +126,8 @@ def random_problem(seed, gauges=tuple(NORMS), smooth=False, scale=1.0, harsh=Fal
         X, truth = cp.Variable((m, n)), 5 * scale * U @ V.T
     else:
         X, truth = cp.Variable((m, n)), scale * low_rank(rng, m, n, noise=0)
-    apply, losses = random_map(rng, X.shape, harsh), SMOOTH_LOSSES + NONSMOOTH_LOSSES * (not smooth)
+    apply = random_map(rng, X.shape, harsh)
+    losses = losses or SMOOTH_LOSSES + NONSMOOTH_LOSSES * (not smooth)
     loss, degree = losses[rng.integers(len(losses))]
     z, target = apply(X), _value(apply(truth))
     target = target + 0.3 * scale * rng.normal(size=target.shape) * (rng.random() < 0.8)

@@ -83,3 +83,21 @@ def models(seed, unit=1.0, n=5):
 def model(name, seed=0, unit=1.0, n=5):
     cost, constraints = models(seed, unit, n)[name]
     return cp.Problem(cp.Minimize(cost), constraints)
+
+
+def _as_matrix(r):
+    return r if r.ndim == 2 else cp.reshape(r[: r.size // 2 * 2], (2, -1), order="C")
+
+
+def _dilation(r, level=0.0):
+    m, n = (R := _as_matrix(r)).shape
+    return cp.bmat([[level * np.eye(m), R], [R.T, level * np.eye(n)]])
+
+
+# As in `generators`, each takes the prediction, the target and their scale, and has a degree in it.
+SPECTRAL_LOSSES = [
+    (lambda z, t, s: 4 * cp.norm(_as_matrix(z - t)), 1),
+    (lambda z, t, s: 4 * cp.lambda_max(_dilation(z - t)), 1),
+    (lambda z, t, s: -4 * cp.lambda_min(_dilation(z - t)), 1),
+    (lambda z, t, s: -9 * cp.log_det(_dilation((z - t) / s / np.sqrt(z.size), 1.0)), 0),
+]

@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from gaugeopt.losses import penalty
+from gaugeopt.losses.protocols import Barrier
 from gaugeopt.program.program import Program
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Values
@@ -27,6 +28,10 @@ _STATIONARY = 1e-8
 
 _TWIN_STATIONARY = 1e-3
 """The same along the difference of two twin columns, where the bound is off by its square."""
+
+_BARRIER_STATIONARY = 1e-3
+"""The same for its product with the point, over a barrier's weight. Far along a ray with no minimum
+the gradient vanishes, but that product does not."""
 
 _ROUNDING_SHARE = 1e-3
 """Each multiplier counts as at least this share of their norm, since it may tend to zero."""
@@ -81,6 +86,10 @@ class DualFunction:
                 squares = y * y + _ROUNDING_SHARE**2 * float(y @ y)
                 sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
         gradient = evaluation.free_gradient
+        weights = [t.loss.weight for t in program.terms if t.free and isinstance(t.loss, Barrier)]
+        drift = float(np.abs(gradient) @ np.abs(evaluation.point.free)) if weights else 0.0
+        if drift > _BARRIER_STATIONARY * min(weights, default=0.0):
+            return False
         return bool((np.abs(gradient) <= _STATIONARY * sizes).all()) and all(
             twins.error(gradient, sizes) <= _TWIN_STATIONARY for twins in program.twins
         )

@@ -91,7 +91,14 @@ class Demanding(Protocol):
 
 @runtime_checkable
 class Barrier(Protocol):
-    """A loss whose conjugate's domain is open in a subspace, so its multiplier may move there."""
+    """A loss whose conjugate's domain is open in a subspace, so its multiplier may move there.
+
+    Towards infinity it falls like ``weight`` times a logarithm.
+    """
+
+    @property
+    def weight(self) -> float:
+        """What it gains where one direction grows by a factor of e."""
 
     def in_span(self, y: Array) -> Array:
         """Return the projection on that subspace."""
