@@ -26,6 +26,7 @@ from reductions.form import (
     Softmax,
     Term,
 )
+from reductions.spectral import LogDet, Peak
 
 _MAX_LINES = 12
 _CURVES = {
@@ -129,6 +130,14 @@ def _term(model: Model, term: Term) -> tuple[list[str], list[str]]:
     if isinstance(loss, Epigraphs | NuclearEpigraph):
         norm = "a sum of norms and squares" if isinstance(loss, Epigraphs) else "the nuclear norm"
         return [], [f"{rows} is in the epigraph of {norm}{count}"]
+    if isinstance(loss, LogDet):
+        call = _times(loss.weight, f"(-log_det({rows}))")
+        return [call + " + its linear term" * (term.tilt is not None) + count], []
+    if isinstance(loss, Peak):
+        call = f"{'lambda' if loss.is_signed else 'sigma'}_max({rows})"
+        if loss.is_constraint:
+            return [], [f"{call} <= {loss.radius:.6g}{count}"]
+        return [_times(loss.weight, call) + count], []
     if isinstance(loss, Balls):
         radius = "radii" if np.ndim(r := collapsed(loss.radii)) else f"{r:.6g}"
         return [], [f"norm({rows}) <= {radius}{count}"]

@@ -268,7 +268,7 @@ def _reduced(
             )
     has_cone = any(isinstance(term.loss, Semidefinite) for term in written.terms)
     if not (has_cone and written.variables) and not _has_norm(problem, model):
-        raise UnsupportedProblem("The problem has no nuclear, l1 or group norm and no PSD variable")
+        raise UnsupportedProblem("The problem has no norm, spectral function or PSD variable")
     return Reduction(model, problem, written, inverses, constraints, matrices, definitions)
 
 

@@ -21,6 +21,7 @@ CLAIMS = {
     ),
     "multiview_denoising": lambda v: v["errors"]["together"] < 0.8 * v["errors"]["alone"],
     "multiview_verification": lambda v: v["tight"] > 0 and not v["found"].tight,
+    "graphical_lasso": lambda v: v["mistakes"]["latent"] < v["mistakes"]["plain"] / 10,
     "max_cut": lambda v: 0.878 * v["result"].bound <= v["weight"] <= v["result"].bound,
     "movielens": lambda v: v["rmse"] < 0.9 * v["baseline"],
     "completion": lambda v: v["error"] < 0.05,

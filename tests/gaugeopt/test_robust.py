@@ -150,7 +150,7 @@ def test_what_cannot_apply_is_refused():
         (concave, {"algorithm": "scs"}, "concave loss"),
         (concave, {"nonnegative": True}, "PSD variable"),
         (constrained, {"algorithm": "mm"}, "no constraints"),
-        (cp.Problem(cp.Minimize(cp.sum(gaugeopt.geman(X)))), {}, "no nuclear"),
+        (cp.Problem(cp.Minimize(cp.sum(gaugeopt.geman(X)))), {}, "no norm"),
     ]:
         with pytest.raises(gaugeopt.UnsupportedProblem, match=reason):
             gaugeopt.solve(problem, **options)
