@@ -1,8 +1,11 @@
 """Raising log det(C - Y) over a box of symmetric Y, one row and column at a time.
 
-Each row is a lasso, solved by coordinate descent on its nonzeros. After Friedman, Hastie and
-Tibshirani, "Sparse Inverse Covariance Estimation with the Graphical Lasso".
+Each row is a lasso, solved by coordinate descent on its nonzeros, with Newton steps where that is
+slow. After Friedman, Hastie and Tibshirani, "Sparse Inverse Covariance Estimation with the
+Graphical Lasso".
 """
+
+import math
 
 from numba import types
 
@@ -10,8 +13,10 @@ from gaugeopt.kernels.compiling import MATRIX, OUT_MATRIX, OUT_VECTOR, VECTOR, k
 from reductions.arrays import Array
 
 _SLOTS = types.uint64[::1]
-_PASSES, _SEARCHES = 40, 6
-"""The most passes over a row's nonzeros, and searches for more. The next sweep goes on from there."""
+_LEAST_PASSES, _ENTRIES_PER_PASS = 4, 8
+"""A Newton step costs about so many passes, and one more for each so many entries."""
+_NEWTON_STEPS, _HALVINGS, _SEARCHES = 20, 12, 10
+"""The most steps on a row's nonzeros, halvings of one, and searches for further nonzeros."""
 
 
 @kernel(MATRIX, VECTOR, OUT_VECTOR)
@@ -24,29 +29,104 @@ def _combine(W: Array, beta: Array, out: Array) -> None:
                 out[k] += own * row[k]
 
 
+@kernel(VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
+def _pass(gram: Array, limits: Array, beta: Array, pull: Array) -> float:
+    """Minimise over each entry in turn, and return the largest step."""
+    count, largest = len(beta), 0.0
+    for a in range(count):
+        row = gram[a * count : (a + 1) * count]
+        aim = pull[a] + row[a] * beta[a]
+        new = (aim - min(max(aim, -limits[a]), limits[a])) / row[a]
+        step = new - beta[a]
+        if step != 0:
+            beta[a], largest = new, max(largest, abs(step))
+            for b in range(count):
+                pull[b] -= step * row[b]
+    return largest
+
+
+@kernel(VECTOR, VECTOR)
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for k in range(len(first)):
+        total += first[k] * second[k]
+    return total
+
+
+@kernel(VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
+def _solve(gram: Array, beta: Array, step: Array, factor: Array) -> bool:
+    """Divide the step by the Gram matrix of beta's nonzeros. Return False if that is singular."""
+    count = len(beta)
+    for a in range(count):
+        row = factor[a * count : a * count + a + 1]
+        if beta[a] == 0:
+            row[:], step[a] = 0.0, 0.0
+            continue
+        for b in range(a + 1):
+            row[b] = 0.0
+            if beta[b] != 0:
+                left = gram[a * count + b] - _dot(row[:b], factor[b * count : b * count + b])
+                if b == a and not left > 0:
+                    return False
+                row[b] = left / factor[b * count + b] if b < a else math.sqrt(left)
+        step[a] = (step[a] - _dot(row[:a], step[:a])) / row[a]
+    for a in range(count - 1, -1, -1):
+        if beta[a] != 0:
+            row = factor[a * count : a * count + a + 1]
+            own = step[a] / row[a]
+            step[a] = own
+            for b in range(a):
+                step[b] -= own * row[b]
+    return True
+
+
+@kernel(VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR, OUT_VECTOR)
+def _newton(gram: Array, limits: Array, beta: Array, pull: Array, room: Array) -> None:
+    """Step towards the minimum at beta's signs. An entry first tries stopping at zero."""
+    count = len(beta)
+    step, move, bend = room[:count], room[count : 2 * count], room[2 * count : 3 * count]
+    for a in range(count):
+        step[a] = pull[a] - math.copysign(limits[a], beta[a])
+    if not _solve(gram, beta, step, room[3 * count :]):
+        return
+    for trial in range(2 * _HALVINGS):
+        change = 0.0
+        for a in range(count):
+            move[a] = step[a] / (1 << (trial // 2))
+            if trial % 2 == 0 and beta[a] * (beta[a] + move[a]) < 0:
+                move[a] = -beta[a]
+        for a in range(count):
+            bend[a] = _dot(gram[a * count : (a + 1) * count], move)
+            change += move[a] * (bend[a] / 2 - pull[a])
+            change += limits[a] * (abs(beta[a] + move[a]) - abs(beta[a]))
+        if change <= 0:
+            for a in range(count):
+                beta[a] += move[a]
+                pull[a] -= bend[a]
+            return
+
+
 @kernel(MATRIX, VECTOR, _SLOTS, types.float64, OUT_VECTOR, OUT_VECTOR, OUT_VECTOR)
 def _descend(
     W: Array, limits: Array, slots: Array, tol: float, beta: Array, pull: Array, room: Array
 ) -> None:
     """Solve the lasso in the entries ``slots``, at which ``pull`` lists minus the gradient."""
     count = len(slots)
+    own, bounds, end = room[:count], room[count : 2 * count], (count + 2) * count
+    gram = room[2 * count : end]
     for a in range(count):
-        row, part = W[slots[a]], room[a * count : (a + 1) * count]
+        row, part = W[slots[a]], gram[a * count : (a + 1) * count]
+        own[a], bounds[a] = beta[slots[a]], limits[slots[a]]
         for b in range(count):
             part[b] = row[slots[b]]
-    for _ in range(_PASSES):
-        largest = 0.0
-        for a in range(count):
-            i, part = slots[a], room[a * count : (a + 1) * count]
-            aim = pull[a] + part[a] * beta[i]
-            new = (aim - min(max(aim, -limits[i]), limits[i])) / part[a]
-            step = new - beta[i]
-            if step != 0:
-                beta[i], largest = new, max(largest, abs(step))
-                for b in range(count):
-                    pull[b] -= step * part[b]
-        if largest <= tol:
-            return
+    period = _LEAST_PASSES + count // _ENTRIES_PER_PASS
+    for done in range(1, _NEWTON_STEPS * period + 2):
+        if _pass(gram, bounds, own, pull) <= tol:
+            break
+        if done % period == 0:
+            _newton(gram, bounds, own, pull, room[end:])
+    for a in range(count):
+        beta[slots[a]] = own[a]
 
 
 @kernel(MATRIX, MATRIX, types.float64, *[OUT_MATRIX] * 4, OUT_VECTOR, _SLOTS)
@@ -63,7 +143,7 @@ def sweep(
 ) -> None:
     """Update Y and W = C - Y, and each row's regression on the others, to within ``tol``.
 
-    ``vectors``, ``room`` and ``slots`` are scratch: two rows, a whole matrix and one row.
+    ``vectors``, ``room`` and ``slots`` are scratch: two rows, two matrices and five rows, and one row.
     """
     order, fit, pull = len(C), vectors[0], vectors[1]
     for j in range(order):

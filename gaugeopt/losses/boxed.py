@@ -52,7 +52,7 @@ class BoxedDual:
     def improve(self, tol: float) -> bool:
         """Take one sweep, with rows solved to this relative error. Return False if none can be."""
         order = self._loss.order
-        scratch = np.empty((2, order)), np.empty(order**2), np.empty(order, np.uint64)
+        scratch = np.empty((2, order)), np.empty(order * (2 * order + 5)), np.empty(order, np.uint64)
         while self._coarsest >= _FINEST:
             Y, betas = self.y.reshape(order, order).copy(), self._betas.copy()
             W, tol = self._C - Y, min(max(tol, _FINEST), self._coarsest)

@@ -95,8 +95,8 @@ def recession_program(scales: Scales, in_balls: bool = False) -> Program | None:
 def _may_fall(term: form.Term) -> bool:
     """Test whether a term can have a negative slope far from the origin."""
     is_signed = isinstance(term.loss, Maxima) and np.isinf(term.loss.floors).any()
-    is_signed |= isinstance(term.loss, Peak) and term.loss.is_signed
-    return bool(is_signed) or term.tilt is not None
+    is_level = isinstance(term.loss, Peak) and term.loss.is_signed
+    return bool(is_signed or is_level) or term.tilt is not None
 
 
 def _is_confined(block: Program) -> bool:

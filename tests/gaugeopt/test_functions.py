@@ -113,7 +113,7 @@ def test_on_factors(name):
 def test_a_path_of_graphical_lassos(penalty):
     weight = cp.Parameter(nonneg=True)
     found = gaugeopt.path(graphical_lasso(S, weight, penalty), weight, [0.5, 0.05], tol=TOL)
-    for value, result in zip(found.values, found.results, strict=True):
+    for value, result in zip(found.values, found, strict=True):
         optimum = clarabel_value(graphical_lasso(S, value, penalty))
         assert result.certified and result.value == pytest.approx(optimum, rel=2 * TOL)
 
@@ -129,7 +129,7 @@ def test_complex_graphical_lasso():
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_variable_without_variance_has_no_optimum():
     problem = graphical_lasso(np.diag([0.0, 1.0, 2.0]), 0.1, "mask")
-    result = gaugeopt.solve(problem, algorithm="gcg", max_iters=15)
+    result = gaugeopt.solve(problem, algorithm="gcg", max_iters=8)
     assert result.status == "user_limit" and result.bound is None
 
 

@@ -57,7 +57,10 @@ def _first_check(work: Workspace) -> Check:
     """Judge the start. One of high rank is an earlier solution, which may pass as it is."""
     evaluation, search = work.schedule.problem.evaluate(work.point), work.search()
     search = replace(search, is_dense=costs.has_high_rank(work.point.atoms))
-    return work.certifier.check(evaluation, search, work.settle, work.monitor.wants_bounds)
+    # Settling a function of the spectrum from zero would cost as much as the whole solve.
+    is_cheap = work.is_warm or not costs.has_spectral_function(work.program.model)
+    eager = work.monitor.wants_bounds and is_cheap
+    return work.certifier.check(evaluation, search, work.settle, eager)
 
 
 def _duals(work: Workspace, layout: Layout) -> list[Array]:

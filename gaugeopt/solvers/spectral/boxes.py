@@ -17,6 +17,8 @@ from gaugeopt.solvers.spectral.maps import Picks
 from gaugeopt.solvers.spectral.splitting import Splitting
 from reductions.arrays import Array
 
+_SLACK = 0.01
+"""A step is solved to this share of the gap."""
 _SLOW, _PATIENCE = 0.7, 5
 """A step is slow if it leaves this share of the least gap. So many in a row end the steps."""
 
@@ -59,7 +61,7 @@ class BoxAscent:
     def advance(self, rounds: Rounds, halt: Callable[[], bool]) -> None:
         """Take a round of steps, which ends early if the error falls to its goal."""
         for _ in range(rounds.steps):
-            has_moved = self._climb.improve(self._least)
+            has_moved = self._climb.improve(_SLACK * self._least)
             self.error = self._gap()
             self._slow = 0 if self.error < _SLOW * self._least else self._slow + 1
             self._least = min(self._least, self.error)
