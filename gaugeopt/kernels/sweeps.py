@@ -15,8 +15,10 @@ from reductions.arrays import Array
 _SLOTS = types.uint64[::1]
 _LEAST_PASSES, _ENTRIES_PER_PASS = 4, 8
 """A Newton step costs about so many passes, and one more for each so many entries."""
-_NEWTON_STEPS, _HALVINGS, _SEARCHES = 20, 12, 10
-"""The most steps on a row's nonzeros, halvings of one, and searches for further nonzeros."""
+_ROUNDS, _SEARCHES = 30, 30
+"""The most rounds of both on a row's nonzeros, and searches for further nonzeros."""
+_TRIALS, _SHORTER = 4, 0.3
+"""A Newton step is tried at so many lengths, each this share of the last."""
 
 
 @kernel(MATRIX, VECTOR, OUT_VECTOR)
@@ -81,29 +83,34 @@ def _solve(gram: Array, beta: Array, step: Array, factor: Array) -> bool:
 
 
 @kernel(VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR, OUT_VECTOR)
-def _newton(gram: Array, limits: Array, beta: Array, pull: Array, room: Array) -> None:
-    """Step towards the minimum at beta's signs. An entry first tries stopping at zero."""
-    count = len(beta)
+def _newton(gram: Array, limits: Array, beta: Array, pull: Array, room: Array) -> bool:
+    """Step towards the minimum at beta's signs. Return whether some entry stopped at zero.
+
+    If stopping all that would cross zero does not help, a shorter step does: at worst to the first.
+    """
+    count, first = len(beta), 1.0
     step, move, bend = room[:count], room[count : 2 * count], room[2 * count : 3 * count]
     for a in range(count):
         step[a] = pull[a] - math.copysign(limits[a], beta[a])
     if not _solve(gram, beta, step, room[3 * count :]):
-        return
-    for trial in range(2 * _HALVINGS):
-        change = 0.0
+        return False
+    for a in range(count):
+        if beta[a] * (beta[a] + step[a]) < 0:
+            first = min(first, -beta[a] / step[a])
+    for trial in range(_TRIALS + 1):
+        length, change = max(_SHORTER**trial if trial < _TRIALS else 0.0, first), 0.0
         for a in range(count):
-            move[a] = step[a] / (1 << (trial // 2))
-            if trial % 2 == 0 and beta[a] * (beta[a] + move[a]) < 0:
-                move[a] = -beta[a]
+            is_crossing = beta[a] * step[a] < 0 and -beta[a] / step[a] <= length
+            move[a] = -beta[a] if is_crossing else length * step[a]
         for a in range(count):
             bend[a] = _dot(gram[a * count : (a + 1) * count], move)
-            change += move[a] * (bend[a] / 2 - pull[a])
-            change += limits[a] * (abs(beta[a] + move[a]) - abs(beta[a]))
-        if change <= 0:
-            for a in range(count):
-                beta[a] += move[a]
-                pull[a] -= bend[a]
-            return
+            change += move[a] * (bend[a] / 2 - pull[a] + math.copysign(limits[a], beta[a]))
+        if change <= 0 or length == first:
+            break
+    for a in range(count):
+        beta[a] += move[a]
+        pull[a] -= bend[a]
+    return first < 1
 
 
 @kernel(MATRIX, VECTOR, _SLOTS, types.float64, OUT_VECTOR, OUT_VECTOR, OUT_VECTOR)
@@ -120,17 +127,23 @@ def _descend(
         for b in range(count):
             part[b] = row[slots[b]]
     period = _LEAST_PASSES + count // _ENTRIES_PER_PASS
-    for done in range(1, _NEWTON_STEPS * period + 2):
+    for done in range(1, _ROUNDS * period + 2):
         if _pass(gram, bounds, own, pull) <= tol:
             break
         if done % period == 0:
-            _newton(gram, bounds, own, pull, room[end:])
+            for _ in range(count):
+                if not _newton(gram, bounds, own, pull, room[end:]):
+                    break
     for a in range(count):
         beta[slots[a]] = own[a]
 
 
-@kernel(MATRIX, MATRIX, types.float64, *[OUT_MATRIX] * 4, OUT_VECTOR, _SLOTS)
+@kernel(
+    types.int64, types.int64, MATRIX, MATRIX, types.float64, *[OUT_MATRIX] * 4, OUT_VECTOR, _SLOTS
+)
 def sweep(
+    first: int,
+    last: int,
     C: Array,
     limits: Array,
     tol: float,
@@ -141,12 +154,12 @@ def sweep(
     room: Array,
     slots: Array,
 ) -> None:
-    """Update Y and W = C - Y, and each row's regression on the others, to within ``tol``.
+    """Update some rows of Y and W = C - Y, and their regressions on the others, to ``tol``.
 
     ``vectors``, ``room`` and ``slots`` are scratch: two rows, two matrices and five rows, and one row.
     """
     order, fit, pull = len(C), vectors[0], vectors[1]
-    for j in range(order):
+    for j in range(first, last):
         beta, data, limit = betas[j], C[j], limits[j]
         _combine(W, beta, fit)
         for search in range(_SEARCHES):

@@ -1,7 +1,7 @@
 """A log-determinant plus a weighted l1 norm of its rows, minimised on the dual by sweeps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ _COARSEST, _FINEST = 1e-3, 1e-15
 """The limits on how exactly a row is solved."""
 _FINER = 1e-3
 """A sweep that leaves the domain is repeated at this share of its tolerance."""
+_ROWS = 8
+"""The rows between looks at the clock."""
 
 
 class BoxedDual:
@@ -43,20 +45,33 @@ class BoxedDual:
                 return
 
     def _starts(self, given: Array | None) -> Iterator[Array]:
-        """The last is a mean of C and its diagonal, which is definite even if C is singular."""
+        """The last leaves D C D and more on the diagonal, which is definite even if C is singular."""
         for Y in (self._C,) if given is None else (given, self._C):
             yield np.clip(Y, -self._limits, self._limits)
         sizes = np.abs(self._C - np.diag(self._C.diagonal()))
-        yield self._C * (self._limits[sizes > 0] / sizes[sizes > 0]).min(initial=1.0)
+        ratios = np.divide(
+            self._limits, sizes, out=np.ones(sizes.shape), where=sizes > self._limits
+        )
+        shares = ratios.min(axis=1) / 2
+        found = self._C * (np.add.outer(shares, shares) - np.outer(shares, shares))
+        yield np.clip(found, -self._limits, self._limits)
 
-    def improve(self, tol: float) -> bool:
+    def improve(self, tol: float, expired: Callable[[], bool]) -> bool:
         """Take one sweep, with rows solved to this relative error. Return False if none can be."""
         order = self._loss.order
-        scratch = np.empty((2, order)), np.empty(order * (2 * order + 5)), np.empty(order, np.uint64)
+        scratch = (
+            np.empty((2, order)),
+            np.empty(order * (2 * order + 5)),
+            np.empty(order, np.uint64),
+        )
         while self._coarsest >= _FINEST:
             Y, betas = self.y.reshape(order, order).copy(), self._betas.copy()
             W, tol = self._C - Y, min(max(tol, _FINEST), self._coarsest)
-            sweeps.sweep(self._C, self._limits, tol, W, Y, betas, *scratch)
+            for first in range(0, order, _ROWS):
+                if expired():
+                    return False
+                last = min(first + _ROWS, order)
+                sweeps.sweep(first, last, self._C, self._limits, tol, W, Y, betas, *scratch)
             bound = -self._loss.conjugate(Y.ravel())
             variances = W.diagonal() - np.einsum("ij,ij->i", W, betas)
             if bound > -math.inf and (variances > 0).all():

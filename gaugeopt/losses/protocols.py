@@ -1,5 +1,6 @@
 """What the solvers and certificates ask of a loss f, a convex function of a vector r."""
 
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 from gaugeopt.losses.hessians import Hessian
@@ -111,7 +112,7 @@ class Climb(Protocol):
     bound: float
     rows: Array
 
-    def improve(self, tol: float) -> bool:
+    def improve(self, tol: float, expired: Callable[[], bool]) -> bool:
         """Take a step to about this relative error. Return False if none can be taken."""
 
 

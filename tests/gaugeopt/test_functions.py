@@ -104,6 +104,19 @@ def test_singular_covariance_in_mixed_units():
     assert assert_reaches(problem, optimum).value == pytest.approx(problem.objective.value)
 
 
+def test_one_weight_on_few_samples_in_mixed_units():
+    """The gap is recomputed from the point alone, with a dual point from its inverse."""
+    rng = np.random.default_rng(0)
+    C = np.cov(rng.normal(size=(20, 6)) * np.logspace(-3, 3, 20)[:, None])
+    problem = graphical_lasso(C, 0.1)
+    result = gaugeopt.solve(problem, algorithm="structured", tol=1e-7)
+    sign, log_det = np.linalg.slogdet(
+        C + np.clip(np.linalg.inv(problem.variables()[0].value) - C, -0.1, 0.1)
+    )
+    assert result.certified and sign > 0
+    assert problem.objective.value == pytest.approx(20 + log_det, rel=1e-3)
+
+
 @pytest.mark.parametrize("name", ["norm cost", "pencil", "barrier"])
 def test_on_factors(name):
     assert_solves(model(name, n=3), "gcg")

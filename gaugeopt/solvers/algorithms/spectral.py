@@ -33,7 +33,7 @@ def spectral(work: Workspace, doubts: Doubts) -> Ending:
         return ending
     layout = Layout(work.scales, work.point)
     duals = [np.zeros(p.map.rows) for p in layout.pieces] if is_cold else _duals(work, layout)
-    on_dual = DualAscent.of(layout, duals) or BoxAscent.of(layout, duals)
+    on_dual = DualAscent.of(layout, duals) or BoxAscent.of(layout, duals, monitor.expired)
     method = on_dual or Splitting(layout, duals, monitor.expired)
     while True:
         try:

@@ -20,7 +20,7 @@ from reductions.arrays import Array
 _SLACK = 0.01
 """A step is solved to this share of the gap."""
 _SLOW, _PATIENCE = 0.7, 5
-"""A step is slow if it leaves this share of the least gap. So many in a row end the steps."""
+"""A step is slow if it leaves this share of the least gap and rise. So many in a row end them."""
 
 
 class BoxAscent:
@@ -30,7 +30,7 @@ class BoxAscent:
     """
 
     @staticmethod
-    def of(layout: Layout, duals: list[Array]) -> "BoxAscent | None":
+    def of(layout: Layout, duals: list[Array], expired: Callable[[], bool]) -> "BoxAscent | None":
         """Return None unless the layout is of that kind. ``duals`` start the steps."""
         gauge, h = layout.program.gauge, layout.program.penalty
         is_l1 = isinstance(gauge, GroupGauge) and len(gauge.weights) == layout.split
@@ -46,25 +46,43 @@ class BoxAscent:
         prices[: layout.split] = h.slope * gauge.weights[gauge.labels]
         limits = np.abs(inverse.apply(prices))
         climb = piece.loss.boxed(limits, piece.rows(layout.start), duals[0])
-        return BoxAscent(layout, climb, limits, inverse) if climb.bound > -math.inf else None
+        return (
+            BoxAscent(layout, climb, limits, inverse, expired) if climb.bound > -math.inf else None
+        )
 
-    def __init__(self, layout: Layout, climb: Climb, limits: Array, inverse: Picks) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        climb: Climb,
+        limits: Array,
+        inverse: Picks,
+        expired: Callable[[], bool],
+    ) -> None:
+        self._expired = expired
         self._layout, self._climb, self._limits, self._inverse = layout, climb, limits, inverse
-        self.error, self.is_spent, self._least, self._slow = math.inf, False, math.inf, 0
+        self.error, self.is_spent, self._slow = math.inf, False, 0
+        self._least = np.full(2, math.inf)
+
+    @property
+    def _magnitude(self) -> float:
+        bound, constant = self._climb.bound, self._layout.program.cost.constant
+        return min(abs(bound), abs(bound + constant)) or math.ulp(1.0)
 
     def _gap(self) -> float:
         rows, bound = self._climb.rows, self._climb.bound
         value = self._layout.pieces[0].loss.value(rows) + float(self._limits @ np.abs(rows))
-        magnitude = min(abs(bound), abs(bound + self._layout.program.cost.constant))
-        return float(abs(value - bound) / (magnitude or math.ulp(1.0)))
+        return float(abs(value - bound) / self._magnitude)
 
     def advance(self, rounds: Rounds, halt: Callable[[], bool]) -> None:
         """Take a round of steps, which ends early if the error falls to its goal."""
         for _ in range(rounds.steps):
-            has_moved = self._climb.improve(_SLACK * self._least)
+            before = self._climb.bound
+            has_moved = self._climb.improve(_SLACK * float(self._least.min()), self._expired)
             self.error = self._gap()
-            self._slow = 0 if self.error < _SLOW * self._least else self._slow + 1
-            self._least = min(self._least, self.error)
+            # Until the point is in its domain, only the bound's rise shows progress.
+            found = np.array([self.error, abs(self._climb.bound - before) / self._magnitude])
+            self._slow = 0 if (found < _SLOW * self._least).any() else self._slow + 1
+            self._least = np.minimum(self._least, found)
             self.is_spent = not has_moved or self._slow >= _PATIENCE
             if self.error <= rounds.goal or self.is_spent or halt():
                 return
