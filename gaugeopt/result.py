@@ -13,7 +13,7 @@ from reductions import memory
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array, dense
 from reductions.errors import printable
-from reductions.lowrank import LowRank, factorise
+from reductions.lowrank import LowRank, factorise, orthogonalised
 from reductions.views import ViewAtoms
 
 _CONE_NOISE = 1e-7
@@ -83,7 +83,8 @@ class Result:
         if isinstance(value, ViewAtoms):
             return value.orthogonalised()
         if isinstance(value, LowRank):
-            return value
+            # Gram matrices leave the vectors of small singular values less orthogonal.
+            return orthogonalised(value) if self.algorithm == "spectral" else value
         shape = matrix_shape(np.shape(value))
         memory.require(
             40.0 * shape[0] * shape[1], f"Decomposing a dense {shape[0]} x {shape[1]} matrix"

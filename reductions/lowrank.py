@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from reductions import memory
 from reductions.arrays import Array, Matrix
 
+_ORTHONORMAL = 1e-11
 _CHUNK = 1 << 18
 """Numbers gathered at a time, so that the temporaries stay in cache."""
 
@@ -111,8 +113,29 @@ class LowRank:
         return f"LowRank(shape={self.shape}, rank={self.rank})"
 
 
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return U, s and V'. The quick method can fail on clustered values, and the slow one not."""
+    try:
+        return tuple(np.linalg.svd(matrix, full_matrices=False))
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+        return tuple(scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd"))
+
+
+def orthogonalised(matrix: LowRank) -> LowRank:
+    """Return the same matrix with orthonormal factors, which it may have already."""
+    grams = (F.conj().T @ F - np.eye(matrix.rank) for F in (matrix.U, matrix.V))
+    if all(np.abs(gram).max(initial=0.0) < _ORTHONORMAL for gram in grams):
+        return matrix
+    (left, a), (right, b) = np.linalg.qr(matrix.U), np.linalg.qr(matrix.V)
+    core = factorise(a * matrix.s @ b.conj().T, 0.0)
+    U = left @ core.U
+    return LowRank(U, core.s, U if matrix.V is matrix.U else right @ core.V)
+
+
 def factorise(matrix: Array, cutoff: float) -> LowRank:
     """Return the singular triples of ``matrix`` above ``cutoff`` times the largest."""
-    U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
+    U, s, Vt = thin_svd(matrix)
     keep = s > cutoff * s.max(initial=0.0)
     return LowRank(U[:, keep], s[keep], Vt[keep].T)

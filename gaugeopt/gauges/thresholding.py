@@ -17,7 +17,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.losses import singular
 from gaugeopt.operators.eigen import Eigen
 from reductions.arrays import Array
-from reductions.lowrank import LowRank
+from reductions.lowrank import LowRank, thin_svd
 
 _SINGLE_RANGE, _DOUBLE_RANGE = 25.0, 1e3
 """A Gram matrix takes singular values up to this many times the threshold. Its rounding is then
@@ -114,7 +114,7 @@ def _lower(wide: Array, left: Array, cap: float, slack: float) -> tuple[Array, A
     right = matmul(wide.T, left)
     for _ in range(_POWER_STEPS):
         last, left = left, np.linalg.qr(matmul(wide, right))[0]
-        right, values, turn = np.linalg.svd(matmul(wide.T, left), full_matrices=False)
+        right, values, turn = thin_svd(matmul(wide.T, left))
         left, ratios = left @ turn.T, np.maximum(values / cap, 1.0)
         # The lowered values keep their order, and so do their vectors.
         excess = cap * (ratios - 1 - np.log(ratios) / 4)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reductions.arrays import Array
-from reductions.lowrank import LowRank
+from reductions.lowrank import LowRank, thin_svd
 
 _RESOLVED = 1e-4
 """Values below this share of the largest are found again from a Gram matrix of their own."""
@@ -62,7 +62,7 @@ def shrunk(matrix: Array, shrink: Callable[[Array], Array], precision: float) ->
     if not (removed := (values - targets).max()):
         return matrix
     if np.finfo(float).eps * values[0] ** 2 > precision * removed**2:
-        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        left, values, right = thin_svd(matrix)
         return np.asarray((left * shrink(values)) @ right)
     kept = targets > 0
     vectors, scaled = vectors[:, kept], vectors[:, kept] * (targets[kept] / values[kept])

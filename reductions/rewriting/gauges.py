@@ -56,12 +56,14 @@ def _plain_block(term: Term) -> Block | None:
     """Return the piece, if the term's matrix is a multiple of a variable or of its transpose."""
     if not isinstance(term.loss, Nuclear) or len(term.argument.leaves) != 1:
         return None
+    if _has_offset(term.argument):
+        return None
     piece = term.argument.linear[0]
     if term.argument.size == 1 and len(term.argument.linear) == 1 and isinstance(piece, Gather):
         piece = Block(piece.source, piece.weights.sum()) if piece.source.bare.size == 1 else piece
         return piece if isinstance(piece, Block) and piece.source.is_bare else None
     block = whole_variable(term.argument, piece.source.leaf)
-    if block is None or not block.on_grid(term.loss.shape) or _has_offset(term.argument):
+    if block is None or not block.on_grid(term.loss.shape):
         return None
     is_upright = not block.transposed and block.grid == term.loss.shape
     return block if is_upright or not term.loss.views else None

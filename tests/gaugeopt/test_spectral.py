@@ -11,10 +11,13 @@ from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.losses import proximal
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.piecewise import ClippedSquares
+from gaugeopt.options import Options
 from gaugeopt.program import lowering
 from gaugeopt.solvers.control import rounds
 from gaugeopt.solvers.costs import interior, spectral
+from gaugeopt.solvers.costs.choice import choose
 from gaugeopt.solvers.spectral import dual, fitting, splitting
+from reductions.reduction import reduce
 from tests.generators import completion, low_rank, random_problem
 from tests.reference import assert_solves
 
@@ -235,3 +238,25 @@ def test_a_path_stays_dense_once_its_rank_is_high(without_interior):
     results = gaugeopt.path(problem, weight, [3.0, 0.2, 0.1])
     assert [result.algorithm for result in results] == ["gcg", "spectral", "spectral"]
     assert all(result.certified for result in results) and results[-1].iterations <= 2
+
+
+def test_the_constant_in_a_nuclear_norm_of_one_entry_counts():
+    X = cp.Variable((1, 1))
+    problem = cp.Problem(cp.Minimize(cp.sum(X)), [cp.normNuc(X[:, :] - 4) <= 0.5, X >= 1])
+    assert gaugeopt.solve(problem, algorithm="structured").value == pytest.approx(3.5, rel=1e-4)
+
+
+def test_a_wide_spectrum_comes_back_orthonormal():
+    rng, X = np.random.default_rng(0), cp.Variable((60, 40))
+    U, V = (np.linalg.qr(rng.normal(size=(side, 40)))[0] for side in X.shape)
+    cost = cp.sum_squares(X - U * np.geomspace(2e6, 0.02, 40) @ V.T) + 0.02 * cp.normNuc(X)
+    found = gaugeopt.solve(cp.Problem(cp.Minimize(cost)), algorithm="spectral").low_rank()
+    for factor in (found.U, found.V):
+        np.testing.assert_allclose(factor.T @ factor, np.eye(found.rank), atol=1e-10)
+
+
+def test_a_design_or_a_short_limit_keeps_the_factors():
+    A, X = np.random.default_rng(0).normal(size=(120, 120)), cp.Variable((120, 120), PSD=True)
+    assert "Back end: gcg" in gaugeopt.explain(cp.Problem(cp.Minimize(cp.sum_squares(A @ X - A))))
+    model = reduce(cp.Problem(cp.Minimize(cp.sum_squares(X - A)))).model
+    assert [choose(model, Options(time_limit=t)).first for t in (9, 1e-3)] == ["spectral", "gcg"]

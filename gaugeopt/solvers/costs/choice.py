@@ -1,5 +1,6 @@
 """Choosing the back end that starts a solve, and those that may take over from it."""
 
+import math
 from dataclasses import dataclass
 
 from gaugeopt.options import Options
@@ -32,6 +33,8 @@ def choose(model: Model, options: Options, is_warm: bool = False) -> Choice:
     if options.rank is not None:
         return Choice("gcg", "the rank is capped")
     others = [name for name, back_end in BACK_ENDS.items() if not back_end.obstacle(model)]
+    if "spectral" in others and not spectral.fits_in(model, options.time_limit or math.inf):
+        others.remove("spectral")
     # An interior-point method has no use for a start, and its early iterates are of little use.
     is_barred = is_warm or is_followed(options)
     for name in (name for name in others if not (is_barred and name == "interior")):

@@ -4,7 +4,10 @@ Work is counted in passes over a number, each of which takes about a nanosecond.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from reductions import form, memory
 from reductions.form import Model
@@ -20,6 +23,7 @@ _GRADIENT = 0.5
 """The work of a gradient in the factors, for each atom and each row or entry of the factors."""
 _GRADIENTS_PER_STEP = 15.0
 """At a high rank, the factors need about this many gradients to do what one dense step does."""
+_LEAST_STEPS = 6
 _BYTES_PER_ROW = 200.0
 """Peak working memory for each entry and each row."""
 _LITTLE = 2e5
@@ -61,10 +65,26 @@ def has_high_rank(atoms: Any) -> bool:
     return any(isinstance(X, LowRank) and _is_high(X.rank, min(X.shape)) for X in blocks)
 
 
+def _has_design(term: form.Term) -> bool:
+    """Test for a dense product, through which each step would have to solve a linear system."""
+    sides = (side for p in term.argument.linear for side in (p.source.left, p.source.right))
+    return any(isinstance(side, np.ndarray) and min(side.shape) > 1 for side in sides)
+
+
+def fits_in(model: Model, seconds: float) -> bool:
+    """Test whether a few steps and a check would end in time. None of them can be cut short."""
+    return _LEAST_STEPS * step_work(model) <= 1e9 * seconds
+
+
 def suits(model: Model, ranks: Sequence[float]) -> bool:
     """Test whether dense steps beat the factors, where the blocks have these ranks."""
     blocks = [(ranks[j], m, n) for j, m, n in _matrices(model)]
     if not any(_is_high(rank, m) for rank, m, _ in blocks):
+        return False
+    factored = {model.gauges[j].variable for j, _, _ in _matrices(model)}
+    if any(
+        _has_design(replace(t, argument=t.argument.on(v))) for t in model.terms for v in factored
+    ):
         return False
     gradient = _GRADIENT * sum(rank * (_rows(model) + m + n) for rank, m, n in blocks)
     return step_work(model) <= _GRADIENTS_PER_STEP * gradient
@@ -89,6 +109,7 @@ def _is_projection(model: Model) -> bool:
         and not term.is_constraint
         and term.argument.size == order**2
         and term.argument.offset.uniform() is None
+        and not _has_design(term)
         for term in model.terms
     )
 

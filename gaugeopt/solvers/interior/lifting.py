@@ -51,7 +51,7 @@ def _in_entries(operator: Operator | FreeMap, entries: Matrix) -> sp.csr_array:
     shape = squares.shape if isinstance(operator, FreeMap) else operator.shape
     summands = operator.squared.apply(squares.reshape(shape))
     is_kept = rows.power(2).sum(axis=1) > _CANCELLED**2 * summands
-    return rows if is_kept.all() else sp.csr_array(sp.diags_array(1.0 * is_kept) @ rows)
+    return rows if is_kept.all() else sp.csr_array(rows * is_kept[:, None])
 
 
 def _coefficients(operator: Operator | FreeMap) -> sp.csr_array:
