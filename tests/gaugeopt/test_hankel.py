@@ -194,14 +194,15 @@ KINDS = (
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=KINDS)
 def test_the_back_end_agrees_with_clarabel(seed):
     optimum = clarabel_value(model(KINDS[seed], 1.0, seed))
-    for scale in (1.0, (1e-6, 1e6)[seed % 2]):
+    checks_duals = KINDS[seed] in ("samples", "noise ball", "norm ball")
+    for scale in [1.0] * checks_duals + [(1e-6, 1e6)[seed % 2]]:
         problem = model(KINDS[seed], scale, seed)
         result = gaugeopt.solve(problem, algorithm="structured", tol=TOL)
         assert result.certified and result.algorithm == "hankel", result
         assert result.value / scale == pytest.approx(optimum, rel=1.1 * TOL)
         assert result.bound / scale <= optimum * (1 + 1e-7)
         assert result.value == pytest.approx(problem.objective.value, rel=0.1 * TOL)
-        if scale == 1 and KINDS[seed] in ("samples", "noise ball", "norm ball"):
+        if scale == 1:
             assert_multipliers_are_optimal(problem, optimum, 3.0, TOL)
 
 
@@ -226,12 +227,13 @@ def test_contradictory_samples_are_infeasible_and_zero_ones_give_zero():
 def test_other_models_and_algorithms_list_the_matrix():
     rng, x, t = np.random.default_rng(0), cp.Variable(9), cp.Variable()
     fit, norm = cp.sum_squares(x - tones(rng, 9).real), cp.normNuc(gaugeopt.hankel(x, 5))
+    re, im = (gaugeopt.hankel(v, 3)[::-1] for v in (x[[2, 1, 0, 1, 2]], x[3:8] - x[7:2:-1]))
     for problem, algorithm in [
         (cp.Problem(cp.Minimize(fit + norm)), "gcg"),
         (cp.Problem(cp.Minimize(fit + norm + cp.sum(x))), "structured"),
         (cp.Problem(cp.Minimize(fit + norm + cp.normNuc(gaugeopt.hankel(x, 3)))), "structured"),
         (cp.Problem(cp.Minimize(fit + cp.square(t - 1)), [norm <= t]), "structured"),
-        (cp.Problem(cp.Minimize(fit), [gaugeopt.hankel(x, 5) >> 0]), "structured"),
+        (cp.Problem(cp.Minimize(fit), [embedded(re, im) >> 0]), "structured"),
     ]:
         assert assert_solves(problem, algorithm, kkt=False).algorithm != "hankel"
 

@@ -11,12 +11,14 @@ import scipy.sparse as sp
 import gaugeopt
 from gaugeopt.operators.building import build_operator
 from gaugeopt.operators.explicit import explicit
+from gaugeopt.operators.maps import on_rows
 from gaugeopt.operators.matrices import formed
 from reductions import convolution
 from reductions.affine import algebra, structured
 from reductions.affine.evaluation import evaluate
 from reductions.affine.folding import Folder
 from reductions.affine.pieces import Gather
+from reductions.arrays import dense
 from reductions.audit import maps, values
 from reductions.audit.evaluation import Evaluator
 from reductions.lowrank import factorise
@@ -111,6 +113,12 @@ def test_each_map_agrees_with_clarabel_at_any_scale(seed, all_are_large):
         assert result.certified, result
         assert result.value / scale == pytest.approx(optimum, rel=1.1 * TOL)
         assert result.bound is None or result.bound / scale <= optimum * (1 + 1e-7)
+
+
+def test_a_few_columns_of_a_long_running_sum_are_listed_alone():
+    x, picked = cp.Variable(100_000), np.array([7, 99_998])
+    A = on_rows(build_operator(Folder().fold(cp.cumsum(x)), factored=False), picked)
+    assert np.array_equal(dense(explicit(A)), np.arange(100_000)[:, None] >= picked)
 
 
 def test_partial_maps_fold_to_one_gather():
