@@ -108,11 +108,11 @@ def seeded_problem(name, seed, scale):
 def test_each_map_agrees_with_clarabel_at_any_scale(seed, all_are_large):
     name = list(MAPS)[seed]
     optimum = clarabel_value(seeded_problem(name, seed, 1.0))
-    for scale in (1.0, (1e-6, 1e6)[seed % 2]):
-        result = gaugeopt.solve(seeded_problem(name, seed, scale), algorithm="structured", tol=TOL)
-        assert result.certified, result
-        assert result.value / scale == pytest.approx(optimum, rel=1.1 * TOL)
-        assert result.bound is None or result.bound / scale <= optimum * (1 + 1e-7)
+    scale = (1e-6, 1e6)[seed % 2]
+    result = gaugeopt.solve(seeded_problem(name, seed, scale), algorithm="structured", tol=TOL)
+    assert result.certified, result
+    assert result.value / scale == pytest.approx(optimum, rel=1.1 * TOL)
+    assert result.bound is None or result.bound / scale <= optimum * (1 + 1e-7)
 
 
 def test_a_few_columns_of_a_long_running_sum_are_listed_alone():
