@@ -116,11 +116,12 @@ class LowRank:
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return U, s and V'. The quick method can fail on clustered values, and the slow one not."""
     try:
-        return tuple(np.linalg.svd(matrix, full_matrices=False))
+        U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         if not np.isfinite(matrix).all():
             raise
-        return tuple(scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd"))
+        U, s, Vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return U, s, Vt
 
 
 def orthogonalised(matrix: LowRank) -> LowRank:

@@ -59,7 +59,7 @@ def _normalised(program: ConeProgram) -> Rewritten:
     rows = _or_one(norm(program.M, axis=1))
     q = program.q / rows
     size, price = np.abs(q).max(initial=0.0) or 1.0, np.abs(program.c).max() or 1.0
-    M = sp.csr_array(sp.diags_array(1 / rows) @ program.M)
+    M = sp.csr_array(program.M * (1 / rows[:, None]))
 
     def invert(pair: Pair) -> Pair:
         return Pair(size * pair.v, price * pair.y / rows, price * pair.z)
