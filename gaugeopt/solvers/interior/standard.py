@@ -155,7 +155,7 @@ def _eliminated(program: ConeProgram, rows: Array, cols: Array, kept: Array) -> 
     left = np.delete(np.arange(len(q)), rows)
     square, defining, reading = M[rows][:, cols], M[rows][:, kept], M[left][:, cols]
     inverse: Matrix = (
-        sp.diags_array(1 / square.diagonal())
+        sp.csr_array((1 / square.data, square.indices, square.indptr), square.shape)
         if square.nnz == np.count_nonzero(square.diagonal())
         else np.linalg.inv(square.toarray())
     )
