@@ -59,7 +59,7 @@ def _normalised(program: ConeProgram) -> Rewritten:
     rows = _or_one(norm(program.M, axis=1))
     q = program.q / rows
     size, price = np.abs(q).max(initial=0.0) or 1.0, np.abs(program.c).max() or 1.0
-    M = sp.csr_array(sp.diags_array(1 / rows) @ program.M)
+    M = sp.csr_array(program.M * (1 / rows[:, None]))
 
     def invert(pair: Pair) -> Pair:
         return Pair(size * pair.v, price * pair.y / rows, price * pair.z)
@@ -155,7 +155,7 @@ def _eliminated(program: ConeProgram, rows: Array, cols: Array, kept: Array) -> 
     left = np.delete(np.arange(len(q)), rows)
     square, defining, reading = M[rows][:, cols], M[rows][:, kept], M[left][:, cols]
     inverse: Matrix = (
-        sp.diags_array(1 / square.diagonal())
+        sp.csr_array((1 / square.data, square.indices, square.indptr), square.shape)
         if square.nnz == np.count_nonzero(square.diagonal())
         else np.linalg.inv(square.toarray())
     )
