@@ -175,7 +175,7 @@ def are_mirrored(first: Matrix | None, second: Matrix | None) -> bool:
 
 
 def doubled_symmetric_part(matrix: Matrix) -> list[Matrix]:
-    """Return summands of the matrix plus its transpose. Those of A'C A share their passes over A."""
+    """Return summands of the matrix plus its transpose. Those of A'C A share the passes."""
     if isinstance(matrix, Product) and len(matrix.factors) == 3:
         left, core, right = matrix.factors
         if are_mirrored(left, right):
