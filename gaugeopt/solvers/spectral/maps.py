@@ -9,10 +9,13 @@ import scipy.sparse as sp
 
 from gaugeopt.kernels import copies
 from gaugeopt.kernels.pattern import parameter
-from gaugeopt.operators.explicit import explicit
+from gaugeopt.operators.explicit import explicit, explicit_size
 from gaugeopt.operators.maps import FreeMap, Operator, Whole
 from gaugeopt.operators.matrices import formed
 from reductions.arrays import Array, Matrix, Values, collapsed
+
+_FEW = 8
+"""With up to so many coefficients in a row, one sparse product beats a chain of maps."""
 
 _AGREEMENT = 1e-12
 """A map is taken to pick entries if it does so to this precision at a random point."""
@@ -61,7 +64,18 @@ class Mixes:
     rows: int
     split: int
 
+    @cached_property
+    def _listed(self) -> tuple[Matrix, Matrix] | None:
+        """The matrix and its transpose, if each row reads only a few entries."""
+        A = self.operator
+        if self.free or not A or explicit_size(A) > _FEW * self.rows:
+            return None
+        matrix = sp.csr_array(explicit(A, sparse=True))
+        return matrix, sp.csr_array(matrix.T)
+
     def apply(self, x: Array) -> Array:
+        if self._listed:
+            return np.asarray(self._listed[0] @ x[: self.split])
         A, B = self.operator, self.free
         rows = A.apply(x[: self.split].reshape(A.shape)) if A else np.zeros(self.rows)
         return rows + B.apply(x[self.split :]) if B else rows
@@ -69,7 +83,9 @@ class Mixes:
     def collect(self, y: Values, total: Array, factors: Values = 1.0) -> None:
         """Add the adjoint at ``factors * y`` to a total."""
         y = np.multiply(y, factors, out=np.empty(self.rows))
-        if A := self.operator:
+        if self._listed:
+            total[: self.split] += self._listed[1] @ y
+        elif A := self.operator:
             own = total[: self.split].reshape(A.shape)
             own += formed(A.adjoint(y))
         if self.free:
