@@ -3,15 +3,11 @@
 import numbers
 from typing import Any
 
-import cvxpy.lin_ops.lin_utils as lin_utils
 import numpy as np
-import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
-from cvxpy.reductions.complex2real.canonicalizers.aff_canon import separable_canon
 from numpy.lib.stride_tricks import sliding_window_view
 
 from reductions.arrays import Array, Shape, dense
+from reductions.atoms.selection import Selection
 
 
 def windows(sequence: Array, rows: int) -> Array:
@@ -19,7 +15,7 @@ def windows(sequence: Array, rows: int) -> Array:
     return sliding_window_view(sequence, len(sequence) - rows + 1)
 
 
-class hankel(AffAtom):
+class hankel(Selection):
     """The Hankel matrix ``H[i, j] = x[i + j]``, of shape ``(rows, len(x) - rows + 1)``.
 
     Building it takes constant time and memory, and it works with every CVXPY solver. Under a
@@ -69,31 +65,8 @@ class hankel(AffAtom):
     def is_hermitian(self) -> bool:
         return self.is_symmetric() and bool(self.is_real())
 
-    def is_atom_log_log_convex(self) -> bool:
-        return True
-
-    def is_atom_log_log_concave(self) -> bool:
-        return True
-
     def numeric(self, values: list[Any]) -> Array:
         return np.array(windows(np.ravel(dense(values[0])), self.rows))
 
-    def _selector(self) -> Any:
-        """Return the sparse matrix of this map, in CVXPY's column-major order."""
-        source = windows(np.arange(self.args[0].size), self.rows).ravel(order="F")
-        layout = (np.ones(self.size), source, np.arange(self.size + 1))
-        return sp.csr_array(layout, shape=(self.size, self.args[0].size))
-
-    def _grad(self, values: list[Any]) -> list[Any]:
-        return [sp.csc_array(self._selector().T)]
-
-    def graph_implementation(
-        self, arg_objs: list[Any], shape: Shape, data: Any = None
-    ) -> tuple[Any, list[Any]]:
-        selector = sp.csc_array(self._selector())
-        column = lin_utils.reshape(arg_objs[0], (selector.shape[1], 1))
-        constant = lin_utils.create_const(selector, selector.shape, sparse=True)
-        return lin_utils.reshape(lin_utils.mul_expr(constant, column, (self.size, 1)), shape), []
-
-
-CANON_METHODS[hankel] = separable_canon
+    def _sources(self) -> Array:
+        return windows(np.arange(self.args[0].size), self.rows)

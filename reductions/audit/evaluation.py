@@ -31,7 +31,7 @@ from reductions.arrays import Array, Shape, dense
 from reductions.atoms.entries import entries
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
-from reductions.audit import algebra
+from reductions.audit import algebra, parts
 from reductions.audit.maps import SHORTCUTS
 from reductions.audit.sampling import MAX_READ, Summation
 from reductions.audit.scalars import MANY, scalar_values
@@ -210,27 +210,6 @@ def _negate(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
     return entrywise(np.negative, args, node.shape)
 
 
-def _conjugate(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
-    (arg,) = args
-    if isinstance(arg, Factored):
-        sparse = None if arg.sparse is None else arg.sparse.conj()
-        return Factored(arg.left.conj(), arg.right.conj(), sparse)
-    return entrywise(np.conj, args, node.shape) if node.is_complex() else arg
-
-
-def _part(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
-    """Return a real or an imaginary part. The second is the real part of -i times the value."""
-    (arg,) = args
-    if not isinstance(arg, Factored):
-        return entrywise(np.real if isinstance(node, cp.real) else np.imag, args, node.shape)
-    arg = arg if isinstance(node, cp.real) else arg.scaled(-1j)
-    left, right = (
-        np.hstack([arg.left.real, -arg.left.imag]),
-        np.hstack([arg.right.real, arg.right.imag]),
-    )
-    return Factored(left, right, None if arg.sparse is None else arg.sparse.real)
-
-
 def sources(node: Any) -> Index:
     """Return, for each axis of a selection's argument, the index that each output reads."""
     if isinstance(node, entries):
@@ -382,9 +361,8 @@ _RULES: dict[type, Rule] = {
     Trace: _trace,
     diag_vec: _diagonal_matrix,
     Wrap: lambda _, node, args: args[0],
-    conj: _conjugate,
-    cp.real: _part,
-    cp.imag: _part,
+    conj: lambda _, node, args: parts.conjugate(node, args),
+    **dict.fromkeys((cp.real, cp.imag), lambda _, node, args: parts.part(node, args)),
     Elementwise: _elementwise,
     cp.quad_over_lin: _quad_over_lin,
     cp.norm1: _norm1,

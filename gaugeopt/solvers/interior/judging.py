@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.certificates.duality import DualFunction
 from gaugeopt.certificates.slack import dual_residual
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeGauge
@@ -13,24 +12,15 @@ from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.gauges.product import BlockAtoms, ProductGauge
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.operators.blocks import each
-from gaugeopt.program.pairing import paired, projection
 from gaugeopt.program.program import Point
-from gaugeopt.program.smooth import Evaluation
-from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.interior.lifting import Lifted
-from gaugeopt.solvers.starts import Multipliers
-from gaugeopt.solvers.steps.settling import Settler
+from gaugeopt.solvers.steps.multipliers import Given
 from gaugeopt.solvers.workspace import Workspace
 from reductions.arrays import Array
 from reductions.lowrank import LowRank, factorise
 
-_SOFT = 1e-9
-"""At this share of its usual stiffness, an envelope only projects onto its conjugate's domain."""
-
 _CUTS = (1.0, 1e-2)
 """An atom is tried without, if its weight is below these shares of its slack, each in its units."""
-
-_SEARCHES = 4
 
 _WORSE = 10.0
 """Dropping atoms may make the error this many times larger."""
@@ -68,36 +58,18 @@ class Candidate:
     """
 
     def __init__(self, work: Workspace, lifted: Lifted, settles: bool) -> None:
-        self._settle = self._settled if settles else lambda evaluation: evaluation
-        self._work, self._held, program = work, lifted.held, work.program
-        pairs = zip(program.terms, lifted.duals, strict=True)
-        multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), lifted.balls)
-        self._soft = Lagrangian(work.scales, work.options.tol, multipliers, _SOFT).smooth_problem(
-            0.0
-        )
+        self._work, program = work, work.program
+        self._given = Given(work, lifted.duals, lifted.balls, lifted.held)
+        self._settle = self._given.settled if settles else lambda evaluation: evaluation
         own = [_atoms(b.gauge, X) for b, X in zip(program.blocks, lifted.values, strict=True)]
         gauge = program.gauge
         atoms = BlockAtoms(tuple(own), gauge.weights) if isinstance(gauge, ProductGauge) else own[0]
-        self._projection = projection(self._soft, lifted.duals, _SOFT)
-        self._duals = [term.loss.evaluate(term.offset)[1] for term in self._projection.terms]
         self.check = self._checked(Point(atoms, lifted.free))
 
     def _checked(self, point: Point) -> Check:
         work = self._work
-        work.point, evaluation = point, paired(self._soft, point, self._duals, self._held)
+        work.point, evaluation = point, self._given.beside(point)
         return work.certifier.check(evaluation, work.search(), self._settle, eager=True)
-
-    def _settled(self, evaluation: Evaluation) -> Evaluation:
-        """Move the multipliers, and not the point, until the free variables are stationary."""
-        point, work = evaluation.point, self._work
-        found = self._projection.evaluate(Point(point.atoms, 0 * point.free))
-        settle = Settler(work.scales, work.monitor.expired)
-        # A search ends after two kinks, since the value's rounding hides its progress.
-        for _ in range(_SEARCHES):
-            if DualFunction(found := settle(found), ()).is_stationary:
-                break
-        self._duals = found.duals
-        return paired(self._soft, point, self._duals, self._held)
 
     def thinned(self) -> Check:
         """Drop the atoms that only keep the point inside its cones, if it is as good without."""
