@@ -34,7 +34,7 @@ def latent(S, weight, penalty="norm1", attribute="symmetric"):
 
 
 def models(seed, unit=1.0, n=5):
-    """Return builders by name. The data are in this unit, and the optimum's is also known."""
+    """Return builders of a cost and constraints, by name. Data and optimum are in this unit."""
     rng = np.random.default_rng(seed)
     M, N, B = (unit * rng.normal(size=shape) for shape in ((n + 2, n), (n, n), (n, n)))
     C, seen, S = N + N.T, rng.random(M.shape) < 0.6, covariance(rng, n, 3 * n)
@@ -48,40 +48,46 @@ def models(seed, unit=1.0, n=5):
         return cp.sum_squares(residual) / unit
 
     return {
-        "norm cost": (fit(X - M) + 3 * cp.norm(X), []),
-        "norm completion": (cp.norm(X), [X[seen] == M[seen]]),
-        "norm and nuclear": (cp.norm(X - M) + 0.3 * cp.normNuc(X), []),
-        "norm and l1": (cp.norm(X - M) + 0.05 * cp.norm1(X), []),
-        "norm of a pencil": (cp.sigma_max(pencil + B), []),
-        "norm ball": (fit(X - M), [2 * cp.norm(X) <= 3 * unit]),
-        "norm ball and l1": (cp.norm1(X), [cp.norm(X - M) <= 2 * unit]),
-        "linear in a ball": (cp.sum(cp.multiply(M / unit, X)), [cp.norm(X) <= unit]),
-        "norm under a line": (fit(X - M), [cp.norm(X) <= unit + X[0, 0] / 2]),
-        "norm epigraph": (fit(X - M) + 2 * t, [cp.norm(X) <= t]),
-        "two peaks bounded": (fit(Z - C), [cp.norm(Z) + cp.lambda_max(Z) <= 2 * unit]),
-        "pencil": (cp.lambda_max(pencil) + 2 * cp.norm1(x), []),
-        "cut": (n * cp.lambda_max(C + cp.diag(d)), [cp.sum(d) == 0]),
-        "spread": (cp.lambda_max(pencil) - cp.lambda_min(pencil), []),
-        "eigenvalue cost": (fit(Z - C) + 4 * cp.lambda_max(Z), []),
-        "least eigenvalue cost": (fit(P - C) - 20 * cp.lambda_min(P), []),
-        "unsymmetric cost": (fit(Y - N) + 2 * cp.lambda_max(Y + B), []),
-        "floor": (fit(Z - C), [cp.lambda_min(Z) >= unit]),
-        "unsymmetric ceiling": (fit(Y - N), [cp.lambda_max(Y) <= unit / 2]),
-        "condition": (fit(Z - C), [cp.lambda_max(Z) <= 3 * cp.lambda_min(Z) + unit]),
-        "likelihood": (unit * (cp.trace(S @ P) / unit - cp.log_det(P / unit)), []),
-        "design": (-unit * cp.log_det(points.T @ cp.diag(w / unit) @ points), [cp.sum(w) == unit]),
-        "entropy": (
+        "norm cost": lambda: (fit(X - M) + 3 * cp.norm(X), []),
+        "norm completion": lambda: (cp.norm(X), [X[seen] == M[seen]]),
+        "norm and nuclear": lambda: (cp.norm(X - M) + 0.3 * cp.normNuc(X), []),
+        "norm and l1": lambda: (cp.norm(X - M) + 0.05 * cp.norm1(X), []),
+        "norm of a pencil": lambda: (cp.sigma_max(pencil + B), []),
+        "norm ball": lambda: (fit(X - M), [2 * cp.norm(X) <= 3 * unit]),
+        "norm ball and l1": lambda: (cp.norm1(X), [cp.norm(X - M) <= 2 * unit]),
+        "linear in a ball": lambda: (cp.sum(cp.multiply(M / unit, X)), [cp.norm(X) <= unit]),
+        "norm under a line": lambda: (fit(X - M), [cp.norm(X) <= unit + X[0, 0] / 2]),
+        "norm epigraph": lambda: (fit(X - M) + 2 * t, [cp.norm(X) <= t]),
+        "two peaks bounded": lambda: (fit(Z - C), [cp.norm(Z) + cp.lambda_max(Z) <= 2 * unit]),
+        "pencil": lambda: (cp.lambda_max(pencil) + 2 * cp.norm1(x), []),
+        "cut": lambda: (n * cp.lambda_max(C + cp.diag(d)), [cp.sum(d) == 0]),
+        "spread": lambda: (cp.lambda_max(pencil) - cp.lambda_min(pencil), []),
+        "eigenvalue cost": lambda: (fit(Z - C) + 4 * cp.lambda_max(Z), []),
+        "least eigenvalue cost": lambda: (fit(P - C) - 20 * cp.lambda_min(P), []),
+        "unsymmetric cost": lambda: (fit(Y - N) + 2 * cp.lambda_max(Y + B), []),
+        "floor": lambda: (fit(Z - C), [cp.lambda_min(Z) >= unit]),
+        "unsymmetric ceiling": lambda: (fit(Y - N), [cp.lambda_max(Y) <= unit / 2]),
+        "condition": lambda: (fit(Z - C), [cp.lambda_max(Z) <= 3 * cp.lambda_min(Z) + unit]),
+        "likelihood": lambda: (unit * (cp.trace(S @ P) / unit - cp.log_det(P / unit)), []),
+        "design": lambda: (
+            -unit * cp.log_det(points.T @ cp.diag(w / unit) @ points),
+            [cp.sum(w) == unit],
+        ),
+        "entropy": lambda: (
             -unit * cp.log_det(Z / unit),
             [cp.diag(Z) == unit * S.diagonal(), Z[0, 1] == unit * S[0, 1]],
         ),
-        "channel": (-unit * cp.log_det(np.eye(n) + S @ P @ S / unit), [cp.trace(P) <= unit]),
-        "barrier": (fit(Z - C) - unit * cp.log_det(Z / unit), []),
-        "unsymmetric barrier": (fit(Y - N) - unit * cp.log_det(Y / unit), []),
+        "channel": lambda: (
+            -unit * cp.log_det(np.eye(n) + S @ P @ S / unit),
+            [cp.trace(P) <= unit],
+        ),
+        "barrier": lambda: (fit(Z - C) - unit * cp.log_det(Z / unit), []),
+        "unsymmetric barrier": lambda: (fit(Y - N) - unit * cp.log_det(Y / unit), []),
     }
 
 
 def model(name, seed=0, unit=1.0, n=5):
-    cost, constraints = models(seed, unit, n)[name]
+    cost, constraints = models(seed, unit, n)[name]()
     return cp.Problem(cp.Minimize(cost), constraints)
 
 

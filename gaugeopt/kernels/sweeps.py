@@ -156,7 +156,7 @@ def sweep(
 ) -> None:
     """Update some rows of Y and W = C - Y, and their regressions on the others, to ``tol``.
 
-    ``vectors``, ``room`` and ``slots`` are scratch: two rows, two matrices and five rows, and one row.
+    The scratch is two rows in ``vectors``, one in ``slots``, and 2 n^2 + 5 n numbers in ``room``.
     """
     order, fit, pull = len(C), vectors[0], vectors[1]
     for j in range(first, last):

@@ -45,7 +45,7 @@ class BoxedDual:
                 return
 
     def _starts(self, given: Array | None) -> Iterator[Array]:
-        """The last leaves D C D and more on the diagonal, which is definite even if C is singular."""
+        """The last leaves D C D plus a diagonal, which is definite even if C is singular."""
         for Y in (self._C,) if given is None else (given, self._C):
             yield np.clip(Y, -self._limits, self._limits)
         sizes = np.abs(self._C - np.diag(self._C.diagonal()))
