@@ -63,6 +63,8 @@ class Footprint:
         The size of the expression trees.
     kinds : frozenset of type
         The types of their nodes.
+    is_complex : bool
+        Whether a variable or a datum is.
     """
 
     orders: tuple[int, ...]
@@ -70,6 +72,7 @@ class Footprint:
     coefficients: int
     nodes: int
     kinds: frozenset[type]
+    is_complex: bool = False
 
     @property
     def order(self) -> int:
@@ -90,9 +93,11 @@ def footprint(problem: Any) -> Footprint:
     """Measure a problem in one pass over its trees."""
     orders, declared, coefficients, count = [], [], 0, 0
     roles: dict[type, str] = {}
+    is_complex = False
     for count, node in enumerate(nodes(problem), 1):  # noqa: B007
         if (kind := type(node)) not in roles:
             roles[kind] = _role(kind)
+        is_complex = is_complex or (not node.args and node.is_complex())
         match roles[kind]:
             case "variable":
                 coefficients += _width(node) * node.size
@@ -109,7 +114,12 @@ def footprint(problem: Any) -> Footprint:
             case "rows":
                 coefficients += max((arg.size for arg in node.args), default=0)
     return Footprint(
-        (*orders, *declared), max(declared, default=0), coefficients, count, frozenset(roles)
+        (*orders, *declared),
+        max(declared, default=0),
+        coefficients,
+        count,
+        frozenset(roles),
+        is_complex,
     )
 
 

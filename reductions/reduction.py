@@ -235,6 +235,7 @@ def _reduced(
             reader.folder.fold(variable)
         reader.read(problem.objective.args[0], sense)
         constraints.read(matrices.read(definitions.constraints, definitions.variables))
+        reader.read_domains(list(definitions.constraints))
     written = Model(
         {
             v.id: Unknown(

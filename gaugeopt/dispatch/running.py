@@ -100,6 +100,13 @@ def _cones_first(
     except cp.SolverError:
         yield pass_on(source, options, started)
         return
+    except (TypeError, AssertionError):
+        # CVXPY's own complex reduction fails on some models that ours takes.
+        is_open = size.is_complex and options.algorithm == "auto" and plan.route != "structured"
+        if not (is_open and (found := _recognised(problem, options, started))):
+            raise
+        yield run_structured(found, options, None, started)
+        return
     if options.algorithm == "scs":
         yield route.solve(cp.CLARABEL if options.solver == cp.CLARABEL else cp.SCS)
         return

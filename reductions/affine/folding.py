@@ -63,6 +63,8 @@ def known_value(node: Any) -> Any:
 def constant_value(node: Any) -> Any:
     """Return the value of a real constant. A complex one sends the problem to its real twin."""
     if np.iscomplexobj(value := known_value(node)):
+        if not node.is_complex():  # CVXPY knows that the trace of a Hermitian matrix is real.
+            return value.real
         raise UnsupportedProblem("Complex data are not supported", node)
     return value
 

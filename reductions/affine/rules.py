@@ -224,5 +224,6 @@ RULES: dict[type, Rule] = {
     cp.cumsum: structured.cumulative_sum,
     **dict.fromkeys([cp.conv, cp.convolve], structured.convolution),
     cp.upper_tri: _rearranged,
+    cp.imag: lambda node, args: Affine(node.shape),
     **dict.fromkeys([conj, real, *Wrap.__subclasses__()], lambda node, args: args[0]),
 }

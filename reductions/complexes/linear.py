@@ -219,6 +219,9 @@ def embedding_of(split: Splitter, node: Any) -> Any:
 
 def constant(node: Any) -> Split:
     value = known_value(node)
+    if not node.is_complex():
+        real = value.real if sp.issparse(value) else np.reshape(value.real, node.shape)
+        return Split.of_parts(node.shape, cp.Constant(real), None)
     if sp.issparse(value):
         return Split.of_parts(node.shape, cp.Constant(value.real), cp.Constant(value.imag))
     stacked = cp.Constant(halves(np.reshape(value, node.shape)).reshape(doubled(node.shape)))

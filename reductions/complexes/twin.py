@@ -14,6 +14,7 @@ from cvxpy.constraints import PSD, Equality, Zero
 from reductions import deadline
 from reductions.arrays import Matrix, dense
 from reductions.complexes import linear, nonlinear
+from reductions.complexes.rounding import meant_parts
 from reductions.complexes.split import Split, embedded
 from reductions.complexes.variables import StandIn, lowered, plain_multiple, unstacked
 from reductions.errors import UnsupportedProblem
@@ -73,10 +74,11 @@ class Twin:
         return {k: y if y is None or k not in back else back[k](y) for k, y in found.items()}
 
     def _touches(self, node: Any) -> bool:
-        """Test for a complex leaf beneath a node, unless it is inside a real constant."""
+        """Test for a complex leaf beneath a node, unless a real function of constants hides it."""
         if id(node) not in self._touched:
             is_own = node.is_complex()
-            is_above = not is_own and not node.is_constant() and any(map(self._touches, node.args))
+            is_folded = isinstance(node, AffAtom) or not node.is_constant()
+            is_above = not is_own and is_folded and any(map(self._touches, node.args))
             self._touched[id(node)] = node, is_own or is_above
         return self._touched[id(node)][1]
 
@@ -161,15 +163,25 @@ class Twin:
             self._duals[key] = lambda y: lowered(y) / 2
             return Equality(*lift, key)
         if isinstance(constraint, Equality | Zero):
-            self._duals[key] = lambda y: unstacked(dense(y)).reshape(shape)
-            return Zero(self(constraint.expr).stacked, key)
+            return self._equality(constraint)
         reason = f"A {type(constraint).__name__} constraint is not recognised on complex numbers"
         raise UnsupportedProblem(reason, constraint)
+
+    def _equality(self, constraint: Any) -> Any:
+        key, arg, meant = constraint.id, self(constraint.expr), meant_parts(constraint)
+        if meant is not None and meant[0].all() and not meant[1].any():
+            return Zero(arg.filled[0], key)
+        self._duals[key] = lambda y: unstacked(dense(y)).reshape(arg.shape)
+        rows = arg.stacked
+        return Zero(
+            rows if meant is None else cp.multiply(1.0 * meant.reshape(rows.shape), rows), key
+        )
 
     def _mirrored(self, constraint: Any) -> tuple[Any, Any] | None:
         """Return the lifts of both sides of X == X.H, which may as well be equal."""
         first, second = map(plain_multiple, constraint.args)
-        if first is None or first is not second:
+        is_square = constraint.args[0].shape == constraint.args[1].shape
+        if first is None or first is not second or not is_square:
             return None
         left, right = (self(arg).lift for arg in constraint.args)
         return None if left is None or right is None else (left, right)

@@ -27,7 +27,9 @@ def has_domain(atom: Any) -> bool:
     """Test for an entrywise atom that keeps its argument nonnegative, and has a rule for that."""
     if Power in (kinds := type(atom).__mro__):
         exponent = scalar_value(atom.p)
-        return exponent > 1 and bool(np.log2(exponent) % 1) and atom.args[0].is_affine()
+        if exponent < 1:
+            return bool(exponent)
+        return bool(np.log2(exponent) % 1) and atom.args[0].is_affine()
     return not _CONFINED.isdisjoint(kinds)
 
 

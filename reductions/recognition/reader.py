@@ -67,12 +67,12 @@ class Reader:
             parts, factors = zip(*others, strict=True)
             vector = self.folder.fold_scalars(parts)
             self.add_weighted(vector, Affine.of_constant(np.array(factors)), node)
-        self._read_domains(node)
+        self.read_domains([node])
 
-    def _read_domains(self, root: Any) -> None:
+    def read_domains(self, roots: list[Any]) -> None:
         """Add the domains of the atoms that have lost all of their weight."""
         batches: dict[Hashable, list[tuple[Any, float]]] = defaultdict(list)
-        for atom in nodes(None, [root, *self.folder.atoms.values()]):
+        for atom in nodes(None, [*roots, *self.folder.atoms.values()]):
             if id(atom) not in self._seen and has_domain(atom) and not atom.is_constant():
                 batches[_batch_key(atom) if atom.size == 1 else id(atom)].append((atom, 0.0))
         for batch in batches.values():

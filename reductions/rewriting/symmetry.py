@@ -31,6 +31,8 @@ from reductions.rewriting.substitution import new_leaf, whole_variable
 
 _ROUNDING = 1e-13
 """Two numbers that differ by this share of their size are one number, computed in two ways."""
+_MOST_NOISE = 1e-7
+"""An eigenvalue above this share of the nuclear norm is never dropped as error."""
 
 Mirrors = dict[int, Array]
 """For some terms, by key, the row that each row turns into when a variable is transposed."""
@@ -218,9 +220,13 @@ def _symmetric_part(value: Any) -> Any:
     basis = np.linalg.qr(np.hstack([value.U, value.V]))[0]
     core = basis.T @ (value @ basis)
     levels, vectors = np.linalg.eigh((core + core.T) / 2)
-    # The skew part is only the error of the solve, and adds eigenvalues of about its square.
+    # The solve's error leaves a skew part, which adds eigenvalues of about its square. Between
+    # eigenvectors of opposite signs a skew part costs nothing, and so may be large.
     noise = np.linalg.norm(core - core.T) ** 2 / (value.s.sum() or 1.0)
     kept = np.argsort(-np.abs(levels))
-    kept = kept[np.abs(levels[kept]) > max(noise, _ROUNDING * value.s.sum())]
+    kept = kept[
+        np.abs(levels[kept])
+        > np.clip(noise, *(share * value.s.sum() for share in (_ROUNDING, _MOST_NOISE)))
+    ]
     U = basis @ vectors[:, kept]
     return LowRank(U, np.abs(levels[kept]), U * np.sign(levels[kept]))

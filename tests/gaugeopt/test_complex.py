@@ -177,6 +177,34 @@ def test_a_hankel_matrix_of_complex_tones(spelling):
     np.testing.assert_allclose(x.value, tones, atol=1e-2)
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "structured"])
+@pytest.mark.parametrize("spelling", ["traces", "diagonal"])
+def test_an_imaginary_part_of_rounding_is_no_constraint(spelling, algorithm):
+    def solved(part, algorithm):
+        H, data = cp.Variable((n, n), hermitian=True), F[:6] @ HERMITIAN @ F[:6].conj().T
+        traces = [cp.trace(np.outer(f.conj(), f) @ H) for f in F[:6]]
+        rows = cp.hstack(traces) if spelling == "traces" else cp.diag(F[:6] @ H @ F[:6].conj().T)
+        problem = cp.Problem(cp.Minimize(nuclear(H)), [part(rows - data.diagonal()) == 0])
+        return (
+            gaugeopt.solve(problem, algorithm=algorithm) if algorithm else clarabel_value(problem)
+        )
+
+    result, optimum = solved(lambda rows: rows, algorithm), solved(cp.real, None)
+    assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_nuclear_norm_of_an_indefinite_matrix(is_complex):
+    G = (G := gaussian(20, 20) if is_complex else gaussian(20, 20).real) + G.conj().T
+    H = cp.Variable(G.shape, hermitian=is_complex, symmetric=not is_complex)
+    result = gaugeopt.solve(
+        cp.Problem(cp.Minimize(squares(H - G) + 6 * nuclear(H))), algorithm="gcg"
+    )
+    sizes = np.abs(np.linalg.eigvalsh(G))
+    optimum = np.where(sizes > 3, 6 * sizes - 9, sizes**2).sum()
+    assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
+
+
 def completion():
     truth, X = gaussian(60, 2) @ gaussian(2, 50), cp.Variable((60, 50), complex=True, name="X")
     seen, weight = rng.random(X.shape) < 0.5, cp.Parameter(nonneg=True, value=4.0)

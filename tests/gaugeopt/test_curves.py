@@ -98,3 +98,10 @@ def test_refusals_give_their_reason():
         problem = cp.Problem(cp.Minimize(cp.sum(cost) + cp.normNuc(X)))
         with pytest.raises(gaugeopt.UnsupportedProblem, match=reason):
             gaugeopt.solve(problem, algorithm=algorithm)
+
+
+def test_a_domain_holds_under_a_zero_weight_in_a_constraint():
+    x = cp.Variable(2)
+    cost = cp.sum_squares(x - np.array([1.0, -2])) + cp.norm1(x)
+    problem = cp.Problem(cp.Minimize(cost), [0 * cp.sum(cp.entr(x)) + x[0] >= -5])
+    assert gaugeopt.solve(problem, algorithm="structured").value == pytest.approx(4.75, rel=1e-4)

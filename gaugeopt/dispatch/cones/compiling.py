@@ -18,6 +18,7 @@ from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
 from gaugeopt.options import Options
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
+from reductions.complexes.rounding import without_rounded_parts
 from reductions.inspection import Footprint, is_discrete
 from reductions.missing import without_missing_data
 from reductions.writeback import holding
@@ -34,6 +35,8 @@ class Source:
     @classmethod
     def of(cls, problem: Any, size: Footprint, options: Options) -> "Source":
         clean = without_missing_data(problem)
+        if size.is_complex and not options.mode:
+            clean = without_rounded_parts(clean)
         if QuadForm in size.kinds and not options.mode:
             takes_squares = options.solver in (None, cp.SCS, cp.CLARABEL, cp.OSQP, cp.HIGHS)
             clean = with_whole_quadratics(clean, takes_squares and options.use_quad_obj)
