@@ -21,6 +21,7 @@ from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Piecewise, Semidefinite, Solution, Term
 from reductions.recognition.collector import Collector
 from reductions.recognition.rows import require_nonnegative
+from reductions.recognition.slips import remedy_for
 from reductions.recognition.sums import separated, taken
 from reductions.spectral import LogDet, Peak
 
@@ -46,6 +47,9 @@ def peak(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> N
 
 
 def _require_one(atom: Any) -> None:
+    if type(atom) not in _PEAKS:  # CVXPY derives `lambda_sum_largest` from `lambda_max`.
+        reason = f"The atom {type(atom).__name__} is not recognised"
+        raise UnsupportedProblem(reason, atom, remedy_for(atom))
     if atom.args[0].ndim != 2:
         raise UnsupportedProblem("This atom is recognised for one matrix, not for a stack", atom)
 

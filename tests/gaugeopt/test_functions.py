@@ -154,5 +154,7 @@ def test_refusals_give_a_reason():
     with pytest.raises(gaugeopt.UnsupportedProblem, match="log-determinant"):
         gaugeopt.solve(graphical_lasso(S, 0.1), algorithm="interior")
     T = cp.Variable((5, 5), symmetric=True)
+    with pytest.raises(gaugeopt.UnsupportedProblem, match="lambda_sum_largest is not"):
+        gaugeopt.solve(cp.Problem(cp.Minimize(cp.lambda_sum_largest(T - S, 2))), algorithm="gcg")
     with pytest.raises(gaugeopt.UnsupportedProblem, match="cannot be symmetric"):
         gaugeopt.solve(cp.Problem(cp.Minimize(cp.lambda_max(T + np.triu(S)))), algorithm="spectral")
