@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from gaugeopt.losses import penalty
-from gaugeopt.losses.protocols import Barrier
+from gaugeopt.losses.protocols import Logarithmic
 from gaugeopt.program.program import Program
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Values
@@ -86,7 +86,9 @@ class DualFunction:
                 squares = y * y + _ROUNDING_SHARE**2 * float(y @ y)
                 sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
         gradient = evaluation.free_gradient
-        weights = [t.loss.weight for t in program.terms if t.free and isinstance(t.loss, Barrier)]
+        weights = [
+            t.loss.least_gain for t in program.terms if t.free and isinstance(t.loss, Logarithmic)
+        ]
         drift = float(np.abs(gradient) @ np.abs(evaluation.point.free)) if weights else 0.0
         if drift > _BARRIER_STATIONARY * min(weights, default=0.0):
             return False

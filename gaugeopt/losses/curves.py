@@ -204,6 +204,10 @@ class LogLoss(SteepLoss):
 
     margin: Margin | None = field(default_factory=Margin)
 
+    @property
+    def least_gain(self) -> float:
+        return float(np.min(self.weights, where=np.asarray(self.weights) > 0, initial=math.inf))
+
     def demands(self, offset: Array) -> tuple[float, float]:
         aims = np.maximum(offset, 0.0)
         np.divide(self.weights, self.tilt, out=aims, where=np.asarray(self.tilt) > 0)

@@ -100,6 +100,10 @@ class LogDetLoss:
     def nearest(self, r: Array, stiffness: Values) -> Array:
         return self.envelope(stiffness).nearest(r)
 
+    @property
+    def least_gain(self) -> float:
+        return self.weight
+
     def in_span(self, y: Array) -> Array:
         return symmetric_part(y).reshape(y.shape)
 

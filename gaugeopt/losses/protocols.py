@@ -91,15 +91,17 @@ class Demanding(Protocol):
 
 
 @runtime_checkable
-class Barrier(Protocol):
-    """A loss whose conjugate's domain is open in a subspace, so its multiplier may move there.
-
-    Towards infinity it falls like ``weight`` times a logarithm.
-    """
+class Logarithmic(Protocol):
+    """A loss that falls like a logarithm towards infinity, however small its gradient is there."""
 
     @property
-    def weight(self) -> float:
-        """What it gains where one direction grows by a factor of e."""
+    def least_gain(self) -> float:
+        """What it gains at least, where one direction grows by a factor of e."""
+
+
+@runtime_checkable
+class Barrier(Protocol):
+    """A loss whose conjugate's domain is open in a subspace, so its multiplier may move there."""
 
     def in_span(self, y: Array) -> Array:
         """Return the projection on that subspace."""

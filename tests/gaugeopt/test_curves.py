@@ -105,3 +105,10 @@ def test_a_domain_holds_under_a_zero_weight_in_a_constraint():
     cost = cp.sum_squares(x - np.array([1.0, -2])) + cp.norm1(x)
     problem = cp.Problem(cp.Minimize(cost), [0 * cp.sum(cp.entr(x)) + x[0] >= -5])
     assert gaugeopt.solve(problem, algorithm="structured").value == pytest.approx(4.75, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_logarithm_that_falls_for_ever_is_not_optimal():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(-cp.sum(cp.log(x)) + x[1] + cp.norm1(x[1:])))
+    assert gaugeopt.solve(problem, algorithm="gcg", max_iters=60).status == "user_limit"

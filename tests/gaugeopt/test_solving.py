@@ -189,7 +189,7 @@ def unrecognised_problems():
         cp.Problem(cp.Minimize(cp.trace(M @ M.T @ P)), [cp.log_det(P) >= 0]),
         cp.Problem(cp.Minimize(cp.maximum(cp.norm(X - M), cp.normNuc(X) / 2))),
         cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [cp.lambda_sum_smallest(X + X.T, 2) >= 0]),
-        cp.Problem(cp.Minimize(cp.sum_squares(Z - 1j) + cp.normNuc(Z))),
+        cp.Problem(cp.Minimize(cp.sum_squares(Z - 1j) + cp.pnorm(Z, 3))),
         cp.Problem(cp.Minimize(M[0] @ x), [x >= 0, cp.sum(x) == 1]),
         cp.Problem(cp.Minimize(cp.sum_squares(M @ x - 1))),
         cp.Problem(cp.Minimize(cp.sum_largest(cp.abs(M @ x - 1), 2))),

@@ -15,6 +15,7 @@ from gaugeopt.program.penalties import JointPenalty, SmoothPenalty
 from gaugeopt.program.program import Term
 from gaugeopt.program.scales import Scales, positive
 from gaugeopt.program.smooth import SmoothProblem, SmoothTerm
+from gaugeopt.solvers.control.overshoot import Overshoot, has_faint_atoms
 from gaugeopt.solvers.starts import Multipliers
 from reductions.arrays import Array, Values, collapsed
 
@@ -48,6 +49,7 @@ class Lagrangian:
         self._growth = np.full(len(terms) + len(penalties), growth)
         self._errors = np.full(len(self._growth), math.inf)
         self._residuals: list[float] = []
+        self._overshoot = Overshoot()
         self.multipliers = Multipliers(
             tuple(np.zeros(len(t.offset)) if t.nonsmooth else None for t in terms),
             (0.0,) * len(penalties),
@@ -105,7 +107,14 @@ class Lagrangian:
         evaluation, errors = check.evaluation, self.errors(check)
         pairs = zip(self._program.terms, evaluation.duals, strict=True)
         balls = tuple(np.atleast_1d(evaluation.problem.penalty.ball_price(evaluation.point.sizes)))
-        self.multipliers = Multipliers(tuple(y if t.nonsmooth else None for t, y in pairs), balls)
+        found = [y if t.nonsmooth else None for t, y in pairs]
+        if not is_newton and has_faint_atoms(evaluation.point.atoms):
+            for k, (term, old) in enumerate(
+                zip(self._program.terms, self.multipliers.terms, strict=True)
+            ):
+                if old is not None and term.written.loss.name == "equality":
+                    found[k] = self._overshoot.multiplier(k, old, evaluation.duals[k])
+        self.multipliers = Multipliers(tuple(found), balls)
         # Stiffness makes the smooth problem harder, so it grows only for the largest errors.
         matters = errors > max(0.3 * self.tol, 0.1 * errors.max(), inner_error)
         growth = _NEWTON_GROWTH if is_newton else _GROWTH
