@@ -11,6 +11,9 @@ from reductions.affine.pieces import Block, Chain, Gather, Linear, matrix_shape
 from reductions.arrays import Array, Matrix, Shape, accumulate, collapsed, dense
 from reductions.lowrank import LowRank
 
+_BAND = 2_000_000
+"""The numbers in one band of a product."""
+
 
 def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Array:
     """Return the expression's value, given a matrix for each of its leaves."""
@@ -76,6 +79,18 @@ def adjoint(expression: Affine, leaf: int, shape: Shape, weights: Array) -> Affi
             and not piece.source.is_bare
         ):
             core = core.toarray()
+        if sp.issparse(core) and all(isinstance(side, np.ndarray) for side in (left, right)):
+            parts.append(Affine.of_constant(_between(left, sp.csc_array(core), right)))
+            continue
         core = core if left is None else left.T @ core
         parts.append(Affine.of_constant(core if right is None else core @ right.T))
     return Affine.sum_of(grid, parts).reshaped(shape)
+
+
+def _between(left: Matrix, core: Matrix, right: Matrix) -> Array:
+    """Return left' core right' in bands, since left' core may be as large as the data."""
+    total, step = np.zeros((left.shape[1], len(right))), _BAND // left.shape[1] + 1
+    for start in range(0, core.shape[1], step):
+        band = slice(start, start + step)
+        total += (left.T @ core[:, band]) @ right[:, band].T
+    return total

@@ -117,7 +117,7 @@ def grouped_rows(
             argument = argument.select(kept.shape, kept)
         count = min(argument.size, 1)
         return argument.flattened(), np.zeros(argument.size, np.intp), np.arange(count)
-    if live is None and len(shape) == 2 and len(groups) == shape[1 - axes[0]]:
+    if live is None and len(shape) == 2 and axes and len(groups) == shape[1 - axes[0]]:
         labels = np.broadcast_to(np.expand_dims(np.arange(len(groups)), axes[0]), shape)
         return argument.flattened(), labels.ravel(), np.arange(len(groups))
     kept = np.arange(argument.size) if live is None else np.union1d(live, argument.nonzeros()[0])

@@ -77,7 +77,7 @@ def test_bad_files_are_named(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="truncated or damaged"):
             gaugeopt.load(path)
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     for write, message in [
         (lambda: path.write_text("a,b\n1,2\n"), "not an .npz file"),
         (lambda: np.savez(path, weights=np.ones(3)), "some other archive"),
