@@ -27,7 +27,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
-from reductions.arrays import Array, Shape, dense
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, Shape, dense
 from reductions.atoms.entries import entries
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
@@ -44,6 +44,7 @@ from reductions.audit.values import (
     Rows,
     Value,
     as_factored,
+    bands,
     entrywise,
     formed,
     pick,
@@ -281,6 +282,13 @@ def _summed(evaluator: Evaluator, node: Any, value: Value) -> Value:
     if value.size > SMALL and np.ndim(node.axis) == 0 and (thin := as_factored(value)):
         thin = thin if node.axis % 2 else thin.T
         return thin.times(np.ones(thin.shape[1]))
+    if (
+        isinstance(value, Deferred)
+        and len(value.shape) == 2
+        and SMALL < value.size <= MAX_DENSE_ENTRIES
+    ):
+        sums = [value.band(rows).sum(axis=node.axis) for rows in bands(value.shape)]
+        return np.concatenate(sums) if node.axis in (1, -1, (1,)) else np.sum(sums, axis=0)
     return np.asarray(formed(value).sum(axis=node.axis))
 
 
