@@ -118,14 +118,15 @@ def test_the_rate_extends_the_recent_progress():
 
 def departure(errors, cost, seconds_left=math.inf):
     pace = Pace(cost, 1e-4)
-    reasons = (pace.reason_to_leave(1e9 * k, e, seconds_left) for k, e in enumerate(errors))
+    reasons = (pace.reason_to_leave(1e9 * k, e, seconds_left - k) for k, e in enumerate(errors))
     return next((k for k, reason in enumerate(reasons) if reason), None)
 
 
 def test_only_slow_progress_is_handed_over_and_only_in_time():
     assert departure([0.5] * 30, 20e9) == 5
     assert departure(0.5 ** np.arange(14), 20e9) is None
-    assert departure([0.5] * 30, 20e9, seconds_left=5) is None
+    assert departure([0.5] * 30, 20e9, seconds_left=60) == 5
+    assert departure([0.5] * 12, 20e9, seconds_left=12) is None
 
 
 def test_an_unstable_system_has_no_lyapunov_function():

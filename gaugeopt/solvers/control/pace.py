@@ -58,7 +58,7 @@ class Pace:
         """Note an iterate's error after this much work, and say why to hand over now, if so."""
         if seconds_left < math.inf:  # Otherwise the clock has no say, so that a solve repeats.
             self._first_seconds = self._first_seconds or seconds_left
-            spent = max(spent, (self._first_seconds - seconds_left) * PER_SECOND)
+            spent = (self._first_seconds - seconds_left) * PER_SECOND
         self._rate.note(spent, error, self.tol)
         if spent < max(_TRIAL * self.cost, _LEAST_TRIAL) or not self.is_affordable(seconds_left):
             return None

@@ -23,6 +23,8 @@ _STEP, _KIND, _CONE = 1.5e6, 1e6, 1e5
 """The fixed work in a step, and what each order of PSD cone and each such cone adds."""
 _CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
 """A step's work over the powers of a PSD cone's order and of the rows, and for any other entry."""
+_COEFFICIENT = 30.0
+"""The same for each coefficient, which a step reads in a dozen sparse products."""
 _PRODUCT = 15.0
 """The multiply-adds of a dense product in one pass."""
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
@@ -46,6 +48,7 @@ class Size:
         rows, orders = float(self.rows), self.orders.items()
         step = _STEP + _ROW_CUBE * rows**3 + _ROW_SQUARE * rows**2 + _ENTRY * self.entries
         step += sum(_KIND + k * (_CONE + _CUBE * n**3 + _SQUARE * n**2) for n, k in orders)
+        step += _COEFFICIENT * self.coefficients
         in_full = rows * sum(k * n**2 * (2 * n + rows / 2) for n, k in orders) / _PRODUCT
         return _STEPS * (step + min(rows * self.coefficients / _PRODUCT * 4, in_full or math.inf))
 
