@@ -83,7 +83,7 @@ def test_an_implied_bound_on_the_trace_holds_and_proves_the_optimum(build):
 
 @pytest.mark.parametrize("has_face", [False, True])
 def test_a_sparse_factorisation_finds_where_a_matrix_turns_definite(has_face):
-    A = sp.random_array((80, 80), density=0.04, rng=np.random.default_rng(1))
+    A = sp.random_array((80, 80), density=0.04, random_state=np.random.default_rng(1))
     A, face = -(A + A.T), np.ones((80, 1)) / 80**0.5 if has_face else None
     basis = scipy.linalg.null_space(face.T) if has_face else np.eye(80)
     least, matrix = np.linalg.eigvalsh(basis.T @ A @ basis)[0], SparseSymmetric(A, face)

@@ -33,7 +33,7 @@ def test_random_compositions_agree_with_clarabel(seed):
 @pytest.mark.parametrize("density", [0.03, 0.3, 1.0])
 def test_the_schur_complement_equals_its_definition(density):
     rng, own = np.random.default_rng(0), triangle(9)
-    rows = sp.random_array((14, 45), density=density, rng=rng, format="csr")
+    rows = sp.random_array((14, 45), density=density, random_state=rng, format="csr")
     W, half = np.cov(rng.normal(size=(9, 30))), np.zeros((14, 14))
     Congruence(rows, 9).add_half(W, half)
     A = own.unpacked(rows.toarray())

@@ -87,9 +87,10 @@ def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
         "tol_infeas_rel": _RAY_ACCURACY,
         "max_iter": min(request.iterations, _MAX_ITERATIONS),
         "time_limit": request.seconds,
-        # The pieces' multipliers would be completed less accurately than they were solved for.
-        "chordal_decomposition_enable": False,
     }
+    # The pieces' multipliers would be completed less accurately than they were solved for.
+    if hasattr(CLARABEL.parse_solver_opts(False, {}), "chordal_decomposition_enable"):
+        ours["chordal_decomposition_enable"] = False
     settings = CLARABEL.parse_solver_opts(request.verbose, {**ours, **request.settings})
     order = cones.by_upper_triangles()
     P = sp.csc_array((n, n)) if program.P is None else sp.triu(program.P, format="csc")
