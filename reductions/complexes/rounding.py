@@ -4,7 +4,7 @@ With Hermitian E and H, the imaginary part of trace(E H) == y is 0 == 0, up to t
 Scaled like any other row, those digits would become a constraint that nobody wrote.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -16,9 +16,9 @@ from reductions.audit.values import SMALL, OutOfReach, formed
 from reductions.inspection import nodes
 from reductions.lowrank import LowRank
 
-_CANCELLED, _NO_CONSTANT = 1e-13, 1e-9
-"""A part is rounding if it is the first share of the row for each variable, and its constant is
-the second share of the constraint's largest."""
+_CANCELLED, _OF_ROW = 1e-13, 1e-9
+"""A part's coefficients are rounding at the first share of the row's. So is its constant, beside
+those and the constraint's other constants, or at the second share of the row's own."""
 _PROBES, _FAR = 2, 1e100
 """The random points for each variable, which are so far out that no constant shows."""
 _MOST_APART = 8
@@ -56,42 +56,60 @@ def _random_value(variable: Any, rng: np.random.Generator) -> Array | LowRank:
 def _parts(constraint: Any, moved: dict[int, Any]) -> Array:
     point = {v.id: np.broadcast_to(0.0, v.shape) for v in constraint.variables()} | moved
     value = formed(Evaluator(point, may_sample=False).value(constraint.expr))
-    return np.abs(np.stack([value.real, value.imag]))
+    return np.stack([value.real, value.imag])
 
 
-def meant_parts(constraint: Any) -> Array | None:
-    """Mark the real and the imaginary parts that say something. Return None if all do."""
+class Rounding(NamedTuple):
+    """The real and imaginary parts become ``kept`` times themselves, plus ``constants``."""
+
+    kept: Array
+    constants: Array
+
+    @property
+    def leaves_real_part(self) -> bool:
+        return bool(self.kept[0].all() and not self.kept[1].any() and not self.constants.any())
+
+
+def rounding_in(constraint: Any) -> Rounding | None:
+    """Find the parts whose coefficients are only rounding. Return None if there is none."""
     if not _can_cancel(constraint):
         return None
     variables, rng = constraint.variables(), np.random.default_rng(0)
+    is_noise, reach = np.ones((2, *constraint.shape), bool), np.zeros(constraint.shape)
     try:
         with np.errstate(all="ignore"):
-            constants = _parts(constraint, {})
-            is_noise = constants <= _NO_CONSTANT * np.nanmax(constants, initial=0.0)
-            is_read = np.zeros(constraint.shape, bool)
+            signed = _parts(constraint, {})
+            constants = np.abs(signed)
             for group in [variables] if len(variables) > _MOST_APART else zip(variables):
-                if not is_noise.any():
-                    return None
                 points = ({v.id: _random_value(v, rng) for v in group} for _ in range(_PROBES))
-                sizes = sum(_parts(constraint, point) for point in points)
+                sizes = np.sum([np.abs(_parts(constraint, point)) for point in points], axis=0)
                 # What is left of the constants is no part of a variable's coefficients.
                 sizes = np.where(sizes > 2 * _PROBES * constants, sizes, 0.0)
                 is_noise &= sizes <= _CANCELLED * sizes.max(axis=0)
-                is_read |= sizes.any(axis=0)
+                reach = np.maximum(reach, sizes.max(axis=0) / _FAR)
     except OutOfReach:
         return None
-    return ~(is_noise & is_read) if (is_noise & is_read).any() else None
+    if not (is_noise := is_noise & (reach > 0)).any():
+        return None
+    beside = _CANCELLED * np.maximum(reach, np.nanmax(constants))
+    is_meant = constants > np.maximum(beside, _OF_ROW * constants.max(axis=0))
+    return Rounding(1.0 * ~is_noise, np.where(is_noise & is_meant, signed, 0.0))
 
 
 def without_rounded_parts(problem: Any) -> Any:
     """Return the problem with such parts set to zero, on the same variables."""
 
     def cleaned(constraint: Any) -> Any:
-        if (meant := meant_parts(constraint)) is None:
+        if (found := rounding_in(constraint)) is None:
             return constraint
+        if found.leaves_real_part:
+            return cp.real(constraint.expr) == 0
         parts = cp.real(constraint.expr), cp.imag(constraint.expr)
-        real, imaginary = map(cp.multiply, 1.0 * meant, parts)
-        return real + 1j * imaginary == 0 if meant[1].any() else real == 0
+        real, imaginary = (
+            cp.multiply(*own[:2]) + own[2]
+            for own in zip(found.kept, parts, found.constants, strict=True)
+        )
+        return real + 1j * imaginary == 0
 
     constraints = list(map(cleaned, problem.constraints))
     is_same = all(new is old for new, old in zip(constraints, problem.constraints, strict=True))

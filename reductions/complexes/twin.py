@@ -14,7 +14,7 @@ from cvxpy.constraints import PSD, Equality, Zero
 from reductions import deadline
 from reductions.arrays import Matrix, dense
 from reductions.complexes import linear, nonlinear
-from reductions.complexes.rounding import meant_parts
+from reductions.complexes.rounding import rounding_in
 from reductions.complexes.split import Split, embedded
 from reductions.complexes.variables import StandIn, lowered, plain_multiple, unstacked
 from reductions.errors import UnsupportedProblem
@@ -168,14 +168,14 @@ class Twin:
         raise UnsupportedProblem(reason, constraint)
 
     def _equality(self, constraint: Any) -> Any:
-        key, arg, meant = constraint.id, self(constraint.expr), meant_parts(constraint)
-        if meant is not None and meant[0].all() and not meant[1].any():
+        key, arg, found = constraint.id, self(constraint.expr), rounding_in(constraint)
+        if found and found.leaves_real_part:
             return Zero(arg.filled[0], key)
         self._duals[key] = lambda y: unstacked(dense(y)).reshape(arg.shape)
-        rows = arg.stacked
-        return Zero(
-            rows if meant is None else cp.multiply(1.0 * meant.reshape(rows.shape), rows), key
-        )
+        if not found:
+            return Zero(arg.stacked, key)
+        kept, constants = (part.reshape(arg.stacked.shape) for part in found)
+        return Zero(cp.multiply(kept, arg.stacked) + constants, key)
 
     def _mirrored(self, constraint: Any) -> tuple[Any, Any] | None:
         """Return the lifts of both sides of X == X.H, which may as well be equal."""

@@ -205,6 +205,19 @@ def test_the_nuclear_norm_of_an_indefinite_matrix(is_complex):
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "structured"])
+def test_a_constant_of_rounding_is_told_from_one_that_is_meant(algorithm):
+    H, x = cp.Variable((n, n), hermitian=True), cp.Variable(2)
+    row, cost = cp.trace(np.outer(z.conj(), z) @ H), squares(H - HERMITIAN) + cp.norm1(H)
+    optimum = clarabel_value(cp.Problem(cp.Minimize(cost), [cp.real(row) == 0]))
+    result = gaugeopt.solve(
+        cp.Problem(cp.Minimize(cost), [row == 7e-15 + 4e-16j]), algorithm=algorithm
+    )
+    assert result.value == pytest.approx(optimum, rel=1e-4)
+    impossible = cp.Problem(cp.Minimize(cp.norm1(x)), [x == np.array([1e10, 1 + 5j])])
+    assert gaugeopt.solve(impossible, algorithm=algorithm).status == "infeasible"
+
+
 def completion():
     truth, X = gaussian(60, 2) @ gaussian(2, 50), cp.Variable((60, 50), complex=True, name="X")
     seen, weight = rng.random(X.shape) < 0.5, cp.Parameter(nonneg=True, value=4.0)
