@@ -31,6 +31,9 @@ _STEPS_AHEAD, _STEPS_NEEDED, _MOST_STEPS = 10, 30, 50
 """Newton's method starts once quasi-Newton steps have cost as much as the first count of its own,
 unless they are on course to finish within the second. One search takes at most the third."""
 
+_LONGEST_WAIT = 2
+"""A rate that promises an early finish delays the start by at most this factor."""
+
 _AT_ONCE = 15
 """It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
 
@@ -90,7 +93,8 @@ class StepChoice:
             if point.rank and work < self._second:
                 self._second, self.sparse = work, self._structure
         is_earned = self._spent >= _STEPS_AHEAD * self._second
-        if not (self.is_newton or self.costs_little):
+        may_wait = self._spent < _LONGEST_WAIT * _STEPS_AHEAD * self._second
+        if may_wait and not (self.is_newton or self.costs_little):
             is_earned &= self._rate.work_left > _STEPS_NEEDED * self._second
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
