@@ -33,6 +33,8 @@ _STEPS_PER_ROOT, _STEP_WORK = 12, 1e5
 """A proof's Lanczos steps over the root of its condition number, and the fixed work in each."""
 _FACTORINGS, _WITNESSES, _INVERSE_STEPS = 2, 4, 6
 """The sparse factorisations in a typical proof, and the inverse iteration after a failed one."""
+_LOW_FILL = 0.05
+"""A band with a larger share of the entries is factored far more slowly than Lanczos runs."""
 _COUPLING_VECTORS = 2
 """Directions of B that join each search, so that the estimate sees what B does to A."""
 _ROUNDING = 16 * np.finfo(float).eps
@@ -195,6 +197,8 @@ class Spectrum:
         Where the target fails, the factors of a larger bound give the top eigenvectors.
         """
         if not target > self.estimate or not (sparse := self._negated()):
+            return None
+        if sparse.fill > _LOW_FILL * self.order**2:
             return None
         room = target - self.estimate
         steps = _STEPS_PER_ROOT * math.sqrt(max(self.estimate - self._lowest, room) / room)

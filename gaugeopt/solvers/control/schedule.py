@@ -117,8 +117,7 @@ class Schedule:
         is_slow = at.error > 0.5 * self._last_error and not is_passing
         self._last_error = at.error
         self.growth.resize(at, added)
-        lacks_atoms = added > 0 and at.lacks_atoms and not is_smooth
-        if is_slow and not lacks_atoms:
+        if is_slow:
             self.effort.extend(steps_taken)
         is_long = steps_taken > _LONG_SEARCH and at.inner > at.outer
         if is_slow and (is_smooth or is_long or at.rank >= self.growth.max_rank):
@@ -131,4 +130,4 @@ class Schedule:
         elif is_smooth:
             self.effort.for_last_problem(at.error, self.lagrangian.tol, added > 0, self._is_first)
         else:
-            self.effort.between_multipliers(is_slow and at.inner > at.outer and not lacks_atoms)
+            self.effort.between_multipliers(is_slow and at.inner > at.outer)

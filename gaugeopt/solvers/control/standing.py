@@ -37,8 +37,3 @@ class Standing:
     outer: float = 0.0
     is_full: bool = False
     needs_margin: bool = False
-
-    @property
-    def lacks_atoms(self) -> bool:
-        """Whether a new atom offers over twice what turning the present ones could."""
-        return self.best - self.price > 2 * max(self.inside - self.price, 0.0)
