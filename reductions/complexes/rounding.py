@@ -75,11 +75,11 @@ def rounding_in(constraint: Any) -> Rounding | None:
     if not _can_cancel(constraint):
         return None
     variables, rng = constraint.variables(), np.random.default_rng(0)
-    is_noise, reach = np.ones((2, *constraint.shape), bool), np.zeros(constraint.shape)
     try:
         with np.errstate(all="ignore"):
             signed = _parts(constraint, {})
             constants = np.abs(signed)
+            is_noise, reach = np.ones((2, *constraint.shape), bool), np.zeros(constraint.shape)
             for group in [variables] if len(variables) > _MOST_APART else zip(variables):
                 points = ({v.id: _random_value(v, rng) for v in group} for _ in range(_PROBES))
                 sizes = np.sum([np.abs(_parts(constraint, point)) for point in points], axis=0)
