@@ -13,6 +13,9 @@ Values: TypeAlias = Any
 """One number for each row of a term, or a single float that stands for all of them."""
 Shape: TypeAlias = tuple[int, ...]
 
+DENSE_SPEEDUP = 15.0
+"""The multiply-adds of a dense product in the time of one pass over a number."""
+
 MAX_DENSE_ENTRIES = 50_000_000
 """The largest result stored densely: 400 MB. Larger ones stay factored or sparse."""
 

@@ -154,9 +154,12 @@ class Certifier:
 
     def _lower(self, dual: DualFunction, polars: Values) -> float:
         if not self._by_residuals:
-            return dual.bound(polars) - self._rounding(dual.evaluation)
+            return self._bound(dual, polars)
         sizes = np.maximum(dual.evaluation.point.sizes, self._scales.sizes)
         limits = np.where(self._unlimited, _TRACE_ALLOWANCE * sizes, math.inf)
+        return self._bound(dual, polars, limits)
+
+    def _bound(self, dual: DualFunction, polars: Values, limits: Values = math.inf) -> float:
         return dual.bound(polars, limits) - self._rounding(dual.evaluation)
 
     def _rounding(self, evaluation: Evaluation) -> float:
@@ -209,12 +212,8 @@ class Certifier:
         self, check: Check, dual: DualFunction, polars: Values, estimate: float
     ) -> tuple[float, float]:
         """Return what is proved of a bound that passes at a guessed trace, and what is believed."""
-        if (
-            self._strict_gap(
-                check.primal, proved := dual.bound(polars) - self._rounding(dual.evaluation)
-            )
-            <= self._tol
-        ):
+        proved = self._bound(dual, polars)
+        if self._strict_gap(check.primal, proved) <= self._tol:
             return proved, proved
         at, blocks = check.evaluation, self._program.blocks
         for j in np.flatnonzero(self._unlimited):

@@ -6,11 +6,9 @@ from typing import Any
 import scipy.sparse as sp
 
 from gaugeopt.operators.maps import Entries, Whole
-from reductions.arrays import Matrix
+from reductions.arrays import DENSE_SPEEDUP, Matrix
 from reductions.convolution import Convolution
 
-_DENSE_SPEEDUP = 15.0
-"""The multiply-adds of a dense product in one pass."""
 _TRANSFORM_PASSES = 30.0
 """A convolution and its adjoint, by the FFT."""
 
@@ -18,7 +16,7 @@ _TRANSFORM_PASSES = 30.0
 def product_work(operator: Any, rank: float) -> float:
     """Estimate the work of a map and its adjoint, at factors with so many columns."""
     if isinstance(operator, Whole):
-        return operator.rows * (2 + 3 * rank / _DENSE_SPEEDUP)
+        return operator.rows * (2 + 3 * rank / DENSE_SPEEDUP)
     if isinstance(operator, Entries):
         return operator.rows * (2 + rank / 2)
     sides = (getattr(operator, name, None) for name in ("left", "right"))
@@ -36,4 +34,4 @@ def _matrix_work(matrix: Matrix | None, width: float) -> float:
         return _TRANSFORM_PASSES * sum(matrix.shape)
     if sp.issparse(matrix):
         return float(2 * matrix.nnz * (1 + width / 2))
-    return float(2 * math.prod(matrix.shape) * (0.5 + width / _DENSE_SPEEDUP))
+    return float(2 * math.prod(matrix.shape) * (0.5 + width / DENSE_SPEEDUP))

@@ -21,7 +21,7 @@ from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.density import starts_dense
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate, Monitor
-from gaugeopt.solvers.costs.choice import Choice, choose
+from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
 from gaugeopt.solvers.diagnosis import Diagnosis
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.starts import WarmStart
@@ -84,7 +84,7 @@ class Engine:
         elif program.cost.ridge:
             program = lower(program.model, expand_ridges=False)
         try:
-            if start is None and not (is_mm or options.callback or options.max_iters is not None):
+            if start is None and not (is_mm or is_followed(options)):
                 start = self._start_from_parts(program, monitor)
             ending = (
                 self._majorise(program, monitor, start)

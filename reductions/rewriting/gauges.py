@@ -28,6 +28,7 @@ from reductions.form import (
     Unknown,
 )
 from reductions.recognition.norms import as_group_norms
+from reductions.recognition.semidefinite import has_constant
 from reductions.rewriting.substitution import (
     lagrangian_gradient,
     new_leaf,
@@ -43,11 +44,6 @@ side this narrow or is shaped like an unfolding. One with this few entries is a 
 so that Newton steps apply."""
 
 
-def _has_offset(argument: Affine) -> bool:
-    level = argument.offset.uniform()
-    return bool(len(argument.nonzeros()[0]) if level is None else level)
-
-
 def _views(term: Term) -> Views | None:
     return term.loss.views if isinstance(term.loss, Nuclear) else None
 
@@ -56,7 +52,7 @@ def _plain_block(term: Term) -> Block | None:
     """Return the piece, if the term's matrix is a multiple of a variable or of its transpose."""
     if not isinstance(term.loss, Nuclear) or len(term.argument.leaves) != 1:
         return None
-    if _has_offset(term.argument):
+    if has_constant(term.argument):
         return None
     piece = term.argument.linear[0]
     if term.argument.size == 1 and len(term.argument.linear) == 1 and isinstance(piece, Gather):
@@ -300,7 +296,7 @@ def _group_candidate(model: Model) -> tuple[Term, GroupNorms, Gather] | None:
     def merit(entry: tuple[Term, GroupNorms, Gather]) -> tuple[bool, int, bool, int]:
         term, norm, _ = entry
         groups = len(norm.weights)
-        return groups > 1, term.argument.size, not _has_offset(term.argument), -groups
+        return groups > 1, term.argument.size, not has_constant(term.argument), -groups
 
     return max(found, key=merit, default=None)
 
@@ -311,7 +307,7 @@ def promote_group_norms(model: Model) -> Rewritten:
         return None
     term, norm, read = candidate
     variable, cells = read.source.leaf, read.cells
-    if len(cells) < read.source.size or _has_offset(term.argument):
+    if len(cells) < read.source.size or has_constant(term.argument):
         piece = term.argument.linear[0]
         shape = piece.grid if isinstance(piece, Block) else (term.argument.size, 1)
         return _own_variable(model, term, shape)

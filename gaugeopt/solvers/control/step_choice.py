@@ -15,7 +15,7 @@ from gaugeopt.operators.work import product_work
 from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.control.pace import Rate
 from gaugeopt.solvers.steps.sparse_newton import Structure
-from reductions.arrays import Array
+from reductions.arrays import DENSE_SPEEDUP, Array
 from reductions.form import Nuclear, Semidefinite
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
@@ -24,8 +24,8 @@ _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
 CALL, _CALLS_PER_STEP = 1e5, 8
 """The fixed cost of one gradient, in passes over a number, and the gradients in a Newton step."""
 
-DENSE_SPEEDUP, SPARSE_SLOWDOWN = 15.0, 3.0
-"""A multiply-add in a dense product, and in a product of two sparse matrices, against a pass."""
+SPARSE_SLOWDOWN = 3.0
+"""A multiply-add in a product of two sparse matrices, against a pass."""
 
 _STEPS_AHEAD, _STEPS_NEEDED, _MOST_STEPS = 10, 30, 50
 """Newton's method starts once quasi-Newton steps have cost as much as the first count of its own,

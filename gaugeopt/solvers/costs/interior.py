@@ -13,7 +13,7 @@ import numpy as np
 from reductions import form, memory
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Mix
-from reductions.arrays import stored
+from reductions.arrays import DENSE_SPEEDUP, stored
 from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import Model
 from reductions.spectral import Spectral
@@ -25,8 +25,6 @@ _CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
 """A step's work over the powers of a PSD cone's order and of the rows, and for any other entry."""
 _COEFFICIENT = 30.0
 """The same for each coefficient, which a step reads in a dozen sparse products."""
-_PRODUCT = 15.0
-"""The multiply-adds of a dense product in one pass."""
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
 _TINY, _QUICK, _BRIEF, _HOPELESS = 2e8, 1e9, 1e10, 1e13
 """A solve that is hardly noticed, one of about a second, one of ten, and one of hours."""
@@ -49,8 +47,10 @@ class Size:
         step = _STEP + _ROW_CUBE * rows**3 + _ROW_SQUARE * rows**2 + _ENTRY * self.entries
         step += sum(_KIND + k * (_CONE + _CUBE * n**3 + _SQUARE * n**2) for n, k in orders)
         step += _COEFFICIENT * self.coefficients
-        in_full = rows * sum(k * n**2 * (2 * n + rows / 2) for n, k in orders) / _PRODUCT
-        return _STEPS * (step + min(rows * self.coefficients / _PRODUCT * 4, in_full or math.inf))
+        in_full = rows * sum(k * n**2 * (2 * n + rows / 2) for n, k in orders) / DENSE_SPEEDUP
+        return _STEPS * (
+            step + min(rows * self.coefficients / DENSE_SPEEDUP * 4, in_full or math.inf)
+        )
 
     @property
     def bytes(self) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gaugeopt.solvers.control.pace import PER_SECOND
 from gaugeopt.solvers.costs import interior
 from reductions import form, memory
 from reductions.form import Model
@@ -77,7 +78,7 @@ def _has_design(term: form.Term) -> bool:
 
 def fits_in(model: Model, seconds: float) -> bool:
     """Test whether a few steps and a check would end in time. None of them can be cut short."""
-    return _LEAST_STEPS * step_work(model) <= 1e9 * seconds
+    return _LEAST_STEPS * step_work(model) <= PER_SECOND * seconds
 
 
 def suits(model: Model, ranks: Sequence[float]) -> bool:

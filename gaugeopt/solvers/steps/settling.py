@@ -17,10 +17,10 @@ from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
-from gaugeopt.solvers.control.step_choice import CALL, DENSE_SPEEDUP, MAX_NONZEROS, SPARSE_SLOWDOWN
+from gaugeopt.solvers.control.step_choice import CALL, MAX_NONZEROS, SPARSE_SLOWDOWN
 from gaugeopt.solvers.numerics import lbfgs, newton
 from gaugeopt.solvers.steps.local import free_diagonal
-from reductions.arrays import Array, Matrix
+from reductions.arrays import DENSE_SPEEDUP, Array, Matrix
 
 _REDUCTION, _ITERATIONS, _NEWTON_STEPS = 1e-12, 500, 50
 
