@@ -68,6 +68,11 @@ class SmoothTerm:
         fusable = isinstance(self.loss, ClippedSquares) and not self.free
         return inner if fusable and isinstance(inner, Entries) else None
 
+    @cached_property
+    def _between_sides(self) -> SmoothTerm:
+        assert isinstance(self.operator, Sandwich)
+        return replace(self, operator=self.operator.inner)
+
     def gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, Array | None]:
         """Return the value, and the gradients in the operand's fields and in z."""
         if self._alone and isinstance(operand, Operands):
@@ -94,8 +99,7 @@ class SmoothTerm:
         self, sides: Sandwich, operand: Factors, z: Array
     ) -> tuple[float, Parts, Array | None]:
         """Carry the factors through the sides once, for the value and for the gradients."""
-        inner = replace(self, operator=sides.inner)
-        value, parts, in_z = inner.gradients(Factors(*sides.carried(*operand)), z)
+        value, parts, in_z = self._between_sides.gradients(Factors(*sides.carried(*operand)), z)
         if operand.U is operand.V and sides.is_mirrored:
             # The chart of U U' only adds the two gradients.
             return value, (matmul(sides.left.T, (parts[0] + parts[1]) / 2),) * 2, in_z  # type: ignore[union-attr]

@@ -34,9 +34,14 @@ def _in_any_order(node: Any) -> Any:
     return arg
 
 
-def _of_moduli(split: Splitter, node: Any) -> Any:
-    found = node.copy([moduli(split(_in_any_order(node)))])
+def _applied(node: Any, args: list[Any]) -> Any:
+    """Return the atom of other arguments, in its own shape."""
+    found = node.copy(args)
     return cp.reshape(found, node.shape, order="C") if found.shape != node.shape else found
+
+
+def _of_moduli(split: Splitter, node: Any) -> Any:
+    return _applied(node, [moduli(split(_in_any_order(node)))])
 
 
 def _of_squares(split: Splitter, node: Any) -> Any:
@@ -46,8 +51,7 @@ def _of_squares(split: Splitter, node: Any) -> Any:
     arg, axes = split(_in_any_order(node)), reduced_axes(node)
     is_first = axes is None or 0 in axes
     both = arg.stacked if is_first else cp.concatenate(list(arg.filled), axis=axes[0])  # type: ignore[index]
-    found = node.copy([both, *(split(other).parts[0] for other in node.args[1:])])
-    return cp.reshape(found, node.shape, order="C") if found.shape != node.shape else found
+    return _applied(node, [both, *(split(other).parts[0] for other in node.args[1:])])
 
 
 def _quad_form(split: Splitter, node: Any) -> Any:

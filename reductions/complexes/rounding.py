@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints import Equality, Zero
 
-from reductions.arrays import Array
+from reductions.arrays import Array, Matrix
 from reductions.audit.evaluation import Evaluator
-from reductions.audit.values import SMALL, OutOfReach, formed
+from reductions.audit.values import SMALL, Index, OutOfReach, Value, formed, pick, sparsity
 from reductions.inspection import nodes
 from reductions.lowrank import LowRank
 
@@ -53,21 +54,50 @@ def _random_value(variable: Any, rng: np.random.Generator) -> Array | LowRank:
     return value if variable.size > SMALL or variable.is_hermitian() else value.to_dense()
 
 
-def _parts(constraint: Any, moved: dict[int, Any]) -> Array:
+def _value(constraint: Any, moved: dict[int, Any]) -> Value:
     point = {v.id: np.broadcast_to(0.0, v.shape) for v in constraint.variables()} | moved
-    value = formed(Evaluator(point, may_sample=False).value(constraint.expr))
-    return np.stack([value.real, value.imag])
+    return Evaluator(point, may_sample=False).value(constraint.expr)
+
+
+def _support(values: list[Value]) -> Index | None:
+    """Return the entries outside which all these matrices are zero, if they are sparse."""
+    patterns, levels = zip(*map(sparsity, values), strict=True)
+    marks = [pattern != 0 for pattern in patterns if pattern is not None]
+    if not marks or any(level is None or level for level in levels):
+        return None
+    return tuple(sum(marks[1:], marks[0]).tocoo().coords)
+
+
+def _parts(value: Value, support: Index | None) -> Array:
+    entries = formed(value) if support is None else pick(value, support)
+    return np.stack([entries.real, entries.imag])
 
 
 class Rounding(NamedTuple):
-    """The real and imaginary parts become ``kept`` times themselves, plus ``constants``."""
+    """The real and imaginary parts become ``kept`` times themselves, plus ``constants``.
+
+    With a ``support``, these cover its rows alone, and every other row is 0 == 0.
+    """
 
     kept: Array
     constants: Array
+    support: Index | None
 
     @property
     def leaves_real_part(self) -> bool:
         return bool(self.kept[0].all() and not self.kept[1].any() and not self.constants.any())
+
+    def of_part(self, part: int, shape: tuple[int, ...]) -> list[Matrix]:
+        """Return both for the real (0) or the imaginary (1) part, in the constraint's shape."""
+        own = [self.kept[part], self.constants[part]]
+        return [sp.csr_array((a, self.support), shape) for a in own] if self.support else own
+
+    def stacked(self, shape: tuple[int, ...], stacked_shape: tuple[int, ...]) -> list[Matrix]:
+        """Return both for the real part above the imaginary part."""
+        if not self.support:
+            return [a.reshape(stacked_shape) for a in (self.kept, self.constants)]
+        pairs = zip(self.of_part(0, shape), self.of_part(1, shape), strict=True)
+        return [sp.vstack(pair, "csr") for pair in pairs]
 
 
 def rounding_in(constraint: Any) -> Rounding | None:
@@ -75,14 +105,18 @@ def rounding_in(constraint: Any) -> Rounding | None:
     if not _can_cancel(constraint):
         return None
     variables, rng = constraint.variables(), np.random.default_rng(0)
+
+    def probe(group: Any) -> Value:
+        return _value(constraint, {v.id: _random_value(v, rng) for v in group})
+
     try:
         with np.errstate(all="ignore"):
-            signed = _parts(constraint, {})
-            constants = np.abs(signed)
-            is_noise, reach = np.ones((2, *constraint.shape), bool), np.zeros(constraint.shape)
+            at_zero, is_large = _value(constraint, {}), constraint.size > SMALL
+            support = _support([at_zero, probe(variables)]) if is_large else None
+            constants = np.abs(signed := _parts(at_zero, support))
+            is_noise, reach = np.ones(signed.shape, bool), np.zeros(signed.shape[1:])
             for group in [variables] if len(variables) > _MOST_APART else zip(variables):
-                points = ({v.id: _random_value(v, rng) for v in group} for _ in range(_PROBES))
-                sizes = np.sum([np.abs(_parts(constraint, point)) for point in points], axis=0)
+                sizes = sum(np.abs(_parts(probe(group), support)) for _ in range(_PROBES))
                 # What is left of the constants is no part of a variable's coefficients.
                 sizes = np.where(sizes > 2 * _PROBES * constants, sizes, 0.0)
                 is_noise &= sizes <= _CANCELLED * sizes.max(axis=0)
@@ -93,7 +127,7 @@ def rounding_in(constraint: Any) -> Rounding | None:
         return None
     beside = _CANCELLED * np.maximum(reach, np.nanmax(constants))
     is_meant = constants > np.maximum(beside, _OF_ROW * constants.max(axis=0))
-    return Rounding(1.0 * ~is_noise, np.where(is_noise & is_meant, signed, 0.0))
+    return Rounding(1.0 * ~is_noise, np.where(is_noise & is_meant, signed, 0.0), support)
 
 
 def without_rounded_parts(problem: Any) -> Any:
@@ -104,12 +138,11 @@ def without_rounded_parts(problem: Any) -> Any:
             return constraint
         if found.leaves_real_part:
             return cp.real(constraint.expr) == 0
-        parts = cp.real(constraint.expr), cp.imag(constraint.expr)
-        real, imaginary = (
-            cp.multiply(*own[:2]) + own[2]
-            for own in zip(found.kept, parts, found.constants, strict=True)
-        )
-        return real + 1j * imaginary == 0
+        parts = []
+        for k, part in enumerate((cp.real, cp.imag)):
+            kept, constants = found.of_part(k, constraint.shape)
+            parts.append(cp.multiply(kept, part(constraint.expr)) + constants)
+        return parts[0] + 1j * parts[1] == 0
 
     constraints = list(map(cleaned, problem.constraints))
     is_same = all(new is old for new, old in zip(constraints, problem.constraints, strict=True))

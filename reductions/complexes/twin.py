@@ -125,7 +125,8 @@ class Twin:
             if variable is None or variable.id in self._tied or summand.shape != matrix.shape:
                 continue
             is_whole = matrix.ndim == 2 and self(summand).is_stacked and self(summand).lift is None
-            if is_whole and sum(variable.id in map(_id, a.variables()) for a in matrix.args) == 1:
+            uses = sum(any(v is variable for v in a.variables()) for a in matrix.args)
+            if is_whole and uses == 1:
                 lift = cp.Variable(
                     (2 * matrix.shape[0], 2 * matrix.shape[1]), f"{variable.name()}'"
                 )
@@ -171,10 +172,10 @@ class Twin:
         key, arg, found = constraint.id, self(constraint.expr), rounding_in(constraint)
         if found and found.leaves_real_part:
             return Zero(arg.filled[0], key)
-        self._duals[key] = lambda y: unstacked(dense(y)).reshape(arg.shape)
+        self._duals[key] = lambda y: _complex_dual(y, arg.shape)
         if not found:
             return Zero(arg.stacked, key)
-        kept, constants = (part.reshape(arg.stacked.shape) for part in found)
+        kept, constants = found.stacked(arg.shape, arg.stacked.shape)
         return Zero(cp.multiply(kept, arg.stacked) + constants, key)
 
     def _mirrored(self, constraint: Any) -> tuple[Any, Any] | None:
@@ -187,8 +188,12 @@ class Twin:
         return None if left is None or right is None else (left, right)
 
 
-def _id(variable: Any) -> int:
-    return int(variable.id)
+def _complex_dual(stacked: Matrix, shape: tuple[int, ...]) -> Matrix:
+    """Join the duals of the real and the imaginary rows. Those of a sparse mask stay sparse."""
+    if sp.issparse(stacked) and len(shape) == 2 and stacked.shape == (2 * shape[0], shape[1]):
+        rows = sp.csr_array(stacked)
+        return rows[: shape[0]] + 1j * rows[shape[0] :]
+    return unstacked(dense(stacked)).reshape(shape)
 
 
 def _same(a: Matrix, b: Matrix, change: Callable[[Any], Any]) -> bool:

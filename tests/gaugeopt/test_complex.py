@@ -2,6 +2,7 @@
 
 import functools
 import json
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -216,6 +217,42 @@ def test_a_constant_of_rounding_is_told_from_one_that_is_meant(algorithm):
     assert result.value == pytest.approx(optimum, rel=1e-4)
     impossible = cp.Problem(cp.Minimize(cp.norm1(x)), [x == np.array([1e10, 1 + 5j])])
     assert gaugeopt.solve(impossible, algorithm=algorithm).status == "infeasible"
+
+
+def masked_phases(order, per_row):
+    """Return a sparse Hermitian mask with its diagonal, and z z^H on it, for unit phases z."""
+    rows, cols = rng.integers(0, order, (2, per_row * order))
+    mask = sp.csr_array((np.ones(len(rows)), (rows, cols)), (order, order))
+    mask = 1.0 * (mask + mask.T + sp.eye_array(order) != 0)
+    phases, (i, j) = np.exp(2j * np.pi * rng.random(order)), mask.tocoo().coords
+    return mask, sp.csr_array((phases[i] * phases[j].conj(), (i, j)), mask.shape)
+
+
+def test_an_equality_under_a_sparse_mask_forms_nothing_of_full_size():
+    mask, data = masked_phases(8000, 3)
+    data = data + 1e-17j * sp.eye_array(8000)
+    H = cp.Variable(mask.shape, hermitian=True)
+    equality = cp.multiply(mask, H) == data
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(H))), [H >> 0, equality])
+    tracemalloc.start()
+    with pytest.warns(UserWarning, match="iteration limit"):
+        result = gaugeopt.solve(problem, max_iters=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.status == "user_limit"
+    assert peak < 4 * H.size
+    assert sp.issparse(equality.dual_value)
+
+
+def test_the_dual_value_under_a_sparse_mask_proves_the_bound():
+    mask, data = masked_phases(1100, 10)
+    H = cp.Variable(mask.shape, hermitian=True)
+    equality = cp.multiply(mask, H) == data + 1e-17j * sp.eye_array(1100)
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(cp.real(cp.trace(H))), [H >> 0, equality]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(1100, rel=1e-4))
+    dual = sp.csr_array(equality.dual_value).toarray()
+    assert -np.vdot(dual, data.toarray()).real == pytest.approx(1100, rel=1e-3)
+    assert np.linalg.eigvalsh(np.eye(1100) + (dual + dual.conj().T) / 2)[0] > -1e-3
 
 
 def completion():

@@ -86,11 +86,13 @@ def _rescued(work: Workspace, check: Check, ending: Ending) -> Ending:
 
 def _handed_over(work: Workspace, check: Check) -> Ending | None:
     """Pass the point on, if another back end should do better from here."""
-    if "interior" in work.successors and not check.is_done:
+    if check.is_done:
+        return None
+    if "interior" in work.successors:
         standing = work.choice.work, check.error, work.monitor.seconds_left
         if reason := work.pace.reason_to_leave(*standing):
             return work.hand_over("interior", reason, check)
-    if check.is_done or "spectral" not in work.successors:
+    if "spectral" not in work.successors:
         return None
     reason = work.density.reason_to_leave_factors(check, work.schedule.is_growing)
     return work.hand_over("spectral", reason, check) if reason else None
