@@ -195,14 +195,20 @@ def sparsity(value: Value) -> tuple[Matrix | None, Any]:
     return None if value.sparse is None else value.sparse.tocsr(), 0.0
 
 
-def _union(patterns: Sequence[Matrix]) -> Matrix:
+def _marks(pattern: Matrix) -> Matrix:
+    marks = np.ones(len(pattern.indices), bool)
+    return sp.csr_array((marks, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def union(patterns: Sequence[Matrix]) -> Matrix:
+    """Return a pattern with every entry that any of these stores, even as a zero."""
     first, *others = patterns
     for other in others:
         if not all(
             np.array_equal(getattr(first, part), getattr(other, part))
             for part in ("indptr", "indices")
         ):
-            first = (first != 0) + (other != 0)
+            first = _marks(first) + _marks(other)
     return first
 
 
@@ -217,7 +223,7 @@ def entrywise(function: Callable[..., Array], values: Sequence[Value], shape: Sh
         background = np.ravel(function(*map(np.atleast_1d, levels)))[0]
         if all(pattern is None for pattern in patterns):
             return np.broadcast_to(background, shape)
-        support = _union([pattern for pattern in patterns if pattern is not None])
+        support = union([pattern for pattern in patterns if pattern is not None])
     found = Deferred(
         shape,
         lambda index: function(*(pick(value, index) for value in values)),

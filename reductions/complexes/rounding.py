@@ -13,7 +13,7 @@ from cvxpy.constraints import Equality, Zero
 
 from reductions.arrays import Array, Matrix
 from reductions.audit.evaluation import Evaluator
-from reductions.audit.values import SMALL, Index, OutOfReach, Value, formed, pick, sparsity
+from reductions.audit.values import SMALL, Index, OutOfReach, Value, formed, pick, sparsity, union
 from reductions.inspection import nodes
 from reductions.lowrank import LowRank
 
@@ -62,10 +62,12 @@ def _value(constraint: Any, moved: dict[int, Any]) -> Value:
 def _support(values: list[Value]) -> Index | None:
     """Return the entries outside which all these matrices are zero, if they are sparse."""
     patterns, levels = zip(*map(sparsity, values), strict=True)
-    marks = [pattern != 0 for pattern in patterns if pattern is not None]
-    if not marks or any(level is None or level for level in levels):
+    stored = [pattern for pattern in patterns if pattern is not None]
+    if not stored or any(level is None or level for level in levels):
         return None
-    return tuple(sum(marks[1:], marks[0]).tocoo().coords)
+    entries = union(stored).tocoo(copy=True)
+    entries.sum_duplicates()
+    return tuple(entries.coords)
 
 
 def _parts(value: Value, support: Index | None) -> Array:

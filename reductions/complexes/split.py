@@ -14,6 +14,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.promote import Promote
 
 from reductions.arrays import Matrix, Shape
 
@@ -116,6 +117,9 @@ class Split:
         if (W := self.lift) is not None:
             m, n = self.shape
             return W @ _half(n, 0) - times_i(m) @ (W @ _half(n, 1))
+        if len(self.shape) == 2 and all(isinstance(part, Promote) for part in self.filled):
+            columns = [cp.promote(part.args[0], (self.shape[0], 1)) for part in self.filled]
+            return cp.broadcast_to(cp.vstack(columns), doubled(self.shape))
         if len(self.shape) != 2 or all(part.is_constant() for part in self.filled):
             return (cp.concatenate if self.shape else cp.hstack)(list(self.filled))
         placed = [_half(self.shape[0], k) @ p for k, p in enumerate(self.parts) if p is not None]

@@ -228,11 +228,12 @@ def masked_phases(order, per_row):
     return mask, sp.csr_array((phases[i] * phases[j].conj(), (i, j)), mask.shape)
 
 
-def test_an_equality_under_a_sparse_mask_forms_nothing_of_full_size():
+@pytest.mark.parametrize("shift", [None, 1 + 2j])
+def test_an_equality_under_a_sparse_mask_forms_nothing_of_full_size(shift):
     mask, data = masked_phases(8000, 3)
     data = data + 1e-17j * sp.eye_array(8000)
     H = cp.Variable(mask.shape, hermitian=True)
-    equality = cp.multiply(mask, H) == data
+    equality = cp.multiply(mask, H + shift if shift else H) == data + (shift or 0) * mask
     problem = cp.Problem(cp.Minimize(cp.real(cp.trace(H))), [H >> 0, equality])
     tracemalloc.start()
     with pytest.warns(UserWarning, match="iteration limit"):
@@ -253,6 +254,16 @@ def test_the_dual_value_under_a_sparse_mask_proves_the_bound():
     dual = sp.csr_array(equality.dual_value).toarray()
     assert -np.vdot(dual, data.toarray()).real == pytest.approx(1100, rel=1e-3)
     assert np.linalg.eigvalsh(np.eye(1100) + (dual + dual.conj().T) / 2)[0] > -1e-3
+
+
+def test_a_zero_that_sparse_data_stores_is_observed():
+    order, H = 1100, cp.Variable((1100, 1100), hermitian=True)
+    cells = np.r_[:order, 2, 3], np.r_[:order, 3, 2]
+    values = np.r_[0, np.ones(order - 1), 0.5j, -0.5j]
+    mask, data = (sp.csr_array((own, cells)) for own in (np.ones(order + 2), values))
+    constraints = [H >> 0, data - cp.multiply(mask, H) == 0]
+    result = gaugeopt.solve(cp.Problem(cp.Maximize(cp.real(cp.trace(H))), constraints))
+    assert (result.status, result.value) == ("optimal", pytest.approx(order - 1, rel=1e-4))
 
 
 def completion():
