@@ -196,13 +196,12 @@ class Certifier:
                 if self._by_residuals and self._strict_gap(check.primal, found) <= self._tol:
                     proved, found = self._without_trace_bound(check, dual, polars, found)
                 lower = max(lower, found)
-        if not self._by_residuals:
-            self.bound = lower
+        self.bound = max(self.bound, proved) if self._by_residuals else lower
         is_done = max(self._strict_gap(check.primal, lower), check.primal.residual) <= self._tol
         is_unsettled = self._unsettled(check.primal)
         return replace(
             check,
-            bound=max(self.bound, proved),
+            bound=self.bound,
             gap=self.gap(check.primal, lower),
             is_done=is_done and not is_unsettled.any(),
             is_unsettled=is_unsettled,

@@ -141,10 +141,11 @@ def _is_semidefinite(matrix: Matrix, pairs: list[tuple[Term, Array]]) -> bool:
     if not any(term.operator for term, _ in pairs):
         return True
     matrix = formed(matrix)
-    summands = slack.summands(len(matrix), ((term, y * y) for term, y in pairs)).diagonal()
-    summands = np.maximum(summands, np.abs(matrix.diagonal()))  # That holds any fixed sum's share.
+    parts = slack.summands(len(matrix), ((term, y * y) for term, y in pairs))
+    # The matrix also holds any fixed sum's share.
+    summands = np.maximum(parts.diagonal(), np.abs(matrix.diagonal()))
     used = summands > 0
-    if matrix[~used].any():
+    if (np.abs(matrix) > CANCELLED * (parts + parts.T) / 2)[~used].any():
         return False
     least = slack.least_eigenvalue(matrix[np.ix_(used, used)], summands[used])
     return bool(least >= -CANCELLED * used.sum())

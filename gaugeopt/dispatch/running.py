@@ -1,7 +1,6 @@
 """Running a plan, and handing over to the next solver when one falls short."""
 
 import math
-import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -169,8 +168,6 @@ def run_structured(reduction: Reduction, options: Options, state: Any, started: 
     if options.verbose:
         log.say(describe(reduction.model))
         log.say(account(reduction.model, options))
-    if "gaugeopt.kernels.loops" not in sys.modules:
-        log.say("Loading the kernels. The first time, compiling them takes a few seconds.")
     from gaugeopt.dispatch.structured import solve_structured
 
     return solve_structured(reduction, options, state, started)

@@ -11,9 +11,9 @@ from gaugeopt.gauges.factored import (
     RankOneAtoms,
     dense_polar,
     for_each_column,
+    lazy_qr,
     product_jacobian,
     spectral_polar,
-    thin_qr,
 )
 from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.gauges.retraction import Retraction, row_dots
@@ -42,10 +42,10 @@ _NUDGES = 10.0 ** np.arange(-8, 3)
 
 def eigen_form(factor: Array) -> LowRank:
     """Return the eigendecomposition of ``factor @ factor.T``."""
-    basis, mix = thin_qr(factor)
+    basis, mix = lazy_qr(factor)
     vectors, roots, _ = np.linalg.svd(mix, full_matrices=False)
     keep = roots**2 > NEGLIGIBLE * roots.max(initial=0.0) ** 2
-    U = matmul(basis, vectors[:, keep])
+    U = basis(vectors[:, keep])
     return LowRank(U, roots[keep] ** 2, U)
 
 

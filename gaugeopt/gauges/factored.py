@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gaugeopt.gauges.protocols import Curvature, Polar, Search
 from gaugeopt.kernels.products import matmul
@@ -22,16 +24,22 @@ _WELL_CONDITIONED = 1e-6
 """The least eigenvalue of a correlation matrix at which it still orthogonalises to 1e-10."""
 
 
-def thin_qr(factor: Array) -> tuple[Array, Array]:
-    """Return Q with orthonormal columns and R with Q R = ``factor``, by products where safe."""
+def lazy_qr(factor: Array) -> tuple[Callable[[Array], Array], Array]:
+    """Return a product with Q, and R, where Q R = ``factor`` and Q has orthonormal columns.
+
+    Where that is safe, it comes from the Gram matrix, and Q is never formed.
+    """
     gram = matmul(factor.T, factor)
     lengths = np.sqrt(np.diag(gram))
     if lengths.size and lengths.min() > 0:
-        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-        if values[0] > _WELL_CONDITIONED:
-            roots = np.sqrt(values)
-            return matmul(factor, vectors / roots / lengths[:, None]), (vectors * roots).T * lengths
-    return np.linalg.qr(factor)
+        upper, failed = lapack.dpotrf(gram / lengths / lengths[:, None])
+        inverse = upper if failed else lapack.dtrtri(upper)[0]
+        # The inverse's squared Frobenius norm is above one over the least eigenvalue.
+        if not failed and np.vdot(inverse, inverse) * _WELL_CONDITIONED < 1:
+            inverse /= lengths[:, None]
+            return lambda block: matmul(factor, matmul(inverse, block)), upper * lengths
+    basis, mix = np.linalg.qr(factor)
+    return partial(matmul, basis), mix
 
 
 def product_jacobian(U: Array, V: Array, start_of_V: int) -> Matrix:

@@ -10,12 +10,13 @@ from gaugeopt.gauges.factored import (
     RankOneAtoms,
     dense_polar,
     for_each_column,
+    lazy_qr,
     product_jacobian,
     spectral_polar,
-    thin_qr,
 )
 from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.gauges.thresholding import SingularShrinker
+from gaugeopt.kernels import linear
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Factors
@@ -28,9 +29,9 @@ _ORTHONORMAL = 1e-12
 
 def balanced(U: Array, V: Array) -> LowRank:
     """Return the singular value decomposition of U V'."""
-    (left, left_mix), (right, right_mix) = thin_qr(U), thin_qr(V)
+    (left, left_mix), (right, right_mix) = lazy_qr(U), lazy_qr(V)
     core = factorise(left_mix @ right_mix.T, NEGLIGIBLE)
-    return LowRank(matmul(left, core.U), core.s, matmul(right, core.V))
+    return LowRank(left(core.U), core.s, right(core.V))
 
 
 def _is_svd(matrix: LowRank) -> bool:
@@ -56,12 +57,12 @@ class FactorChart:
         return Factors(x[: U.size].reshape(U.shape), x[U.size :].reshape(V.shape))
 
     def size(self, x: Array) -> float:
-        return float(x @ x) / 2
+        return linear.squared_length(x) / 2
 
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
-        gradient = price * x
-        for view, part in zip(self.operand(gradient), parts, strict=True):
-            view += part
+        gradient = np.empty_like(x)
+        for own, part, out in zip(self.operand(x), parts, self.operand(gradient), strict=True):
+            linear.add_multiple(part, price, own, out)
         return gradient
 
     def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:

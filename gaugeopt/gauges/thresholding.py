@@ -12,7 +12,7 @@ import numpy as np
 
 from gaugeopt.gauges.protocols import Decomposition
 from gaugeopt.gauges.shrinking import LEAST_SINGLE, SINGLE_NOISE, lowered, outer
-from gaugeopt.kernels import perturbation
+from gaugeopt.kernels.deferred import perturbation
 from gaugeopt.kernels.products import matmul
 from gaugeopt.losses import singular
 from gaugeopt.operators.eigen import Eigen

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from gaugeopt.kernels import loops, threads
+from gaugeopt.kernels import entries, linear, threads
+from gaugeopt.kernels.emitting import Cut
+from gaugeopt.kernels.native import Kernel
 from reductions.arrays import Array, Values
 
 _COST_OF_AN_ENTRY = 4
 """The fixed cost of visiting an entry, in multiply-adds."""
+_COST_OF_A_ROW = 4
+"""That of visiting a row, in entries."""
 _BAND = 8_000
 """Columns whose rows of a thin factor and of its gradient stay in cache together."""
 _SHORTEST_RUN = 10
@@ -20,8 +24,29 @@ _SHORTEST_RUN = 10
 
 
 def parameter(values: Values) -> Array:
-    """Return per-entry values, or one value for all entries, as the loops take them."""
+    """Return per-entry values, or one value for all entries, as the Numba loops take them."""
     return np.ascontiguousarray(values, dtype=float).reshape(-1)
+
+
+def shared(values: Values) -> Values:
+    """Return the same for the passes over entries, which take one value for all as a float."""
+    if (
+        isinstance(values, np.ndarray)
+        and values.size != 1
+        and (not values.size or any(values.strides))
+    ):
+        return parameter(values)
+    return float(np.asarray(values).flat[0])
+
+
+def _alike(*factors: Array) -> list[Array]:
+    """Return factors as the passes take them, in single precision if they all are."""
+    kind = np.float32 if all(factor.dtype == np.float32 for factor in factors) else np.float64
+    return [np.ascontiguousarray(factor, kind) for factor in factors]
+
+
+def _cut(factor: Array) -> Cut:
+    return Cut.of(factor.shape[1], factor.itemsize)
 
 
 def _unsigned(index: Array) -> Array:
@@ -31,7 +56,7 @@ def _unsigned(index: Array) -> Array:
 
 def _pointers(count: int, rows: Array) -> Array:
     pointers = np.zeros(count + 1, np.uint64)
-    loops.count_by_row(_unsigned(rows), pointers[1:])
+    entries.tally(_unsigned(rows), pointers[1:], None)
     return np.cumsum(pointers)
 
 
@@ -58,7 +83,7 @@ def sorting_order(shape: tuple[int, int], rows: Array, cols: Array) -> Array | N
     if _is_sorted(keys):
         return None
     order = np.empty(len(keys), np.uint32)
-    loops.order_by_row(_unsigned(keys), _pointers(bands * shape[0], keys), order)
+    entries.tally(_unsigned(keys), _pointers(bands * shape[0], keys), order)
     return order
 
 
@@ -73,8 +98,9 @@ class Pattern:
     def __init__(self, shape: tuple[int, int], pointers: Array, cols: Array) -> None:
         self.shape, self.size, self.bands = shape, len(cols), (len(pointers) - 1) // shape[0]
         self.pointers, self.cols = pointers.astype(np.uint64), _unsigned(cols)
-        self._splits: dict[int, list[int]] = {}
-        self._short_work: dict[int, Array] = {}
+        starts = np.arange(self.bands)[:, None] * shape[0]
+        self._by_band = self.pointers[starts + np.arange(shape[0] + 1)]
+        self._splits: dict[int, list[tuple[int, int]]] = {}
 
     @staticmethod
     def if_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern | None:
@@ -101,97 +127,73 @@ class Pattern:
         starts = np.tile(np.arange(self.shape[0]) * self.shape[1], self.bands)
         return np.repeat(starts, np.diff(self.pointers).astype(np.int64)) + self.cols
 
-    def _run(self, loop: Any, work: int, arguments: Callable[[], tuple[Any, ...]]) -> list[Any]:
-        """Run a loop on ranges of rows with equal numbers of entries, since real data is skewed.
-
-        Each thread calls ``arguments`` for itself. Returns each thread's result and arguments.
-        """
-        parts = threads.parts_for(self.size * (work + _COST_OF_AN_ENTRY))
+    def _ranges(self, factor: Array, passes: int) -> list[tuple[int, int]]:
+        """Return each thread's rows. They have equal work, since real data is skewed."""
+        width = passes * factor.shape[1] * factor.itemsize / 8
+        parts = threads.parts_for(self.size * (width + _COST_OF_AN_ENTRY))
         if parts not in self._splits:
-            shares = np.arange(1, parts) * (self.size / parts)
-            inner = np.searchsorted(np.cumsum(self.counts), shares) + 1
-            self._splits[parts] = [0, *inner.tolist(), self.shape[0]]
-        split, m = self._splits[parts], self.shape[0]
+            work = np.cumsum(self.counts + _COST_OF_A_ROW * self.bands)
+            inner = np.searchsorted(work, np.arange(1, parts) * (work[-1] / parts)) + 1
+            self._splits[parts] = list(pairwise([0, *inner.tolist(), self.shape[0]]))
+        return self._splits[parts]
 
-        def task(part: int) -> tuple[Any, tuple[Any, ...]]:
-            own, total = arguments(), 0.0
-            for band in range(self.bands):
-                pointers = self.pointers[band * m :]
-                total += loop(split[part], split[part + 1], pointers, self.cols, *own) or 0.0
-            return total, own
-
-        return threads.run(task, parts)
+    def _spread(
+        self, kernel: Kernel, U: Array | None, V: Array | None, *rest: Any, may_be_thin: bool = True
+    ) -> tuple[float, Any, Any]:
+        """Run a kernel that forms Y V if there is a V, and Y' U if there is a U."""
+        given = _alike(*(F for F in (U, V) if F is not None))
+        U, V = None if U is None else given[0], None if V is None else given[-1]
+        like, (m, n) = given[0], self.shape
+        ranges, width = self._ranges(like, 2 * len(given) - 1), like.shape[1]
+        in_U = None if V is None else np.empty((m, width), like.dtype)
+        shares = [None if U is None else np.empty((n, width), like.dtype) for _ in ranges]
+        if not width:
+            return 0.0, in_U, shares[0]
+        fixed = (
+            self._by_band,
+            self.cols,
+            None if may_be_thin and width == 1 else _cut(like),
+            U,
+            V,
+            in_U,
+        )
+        jobs = [
+            kernel.job(*own, *fixed, in_V, *rest) for own, in_V in zip(ranges, shares, strict=True)
+        ]
+        value = sum(threads.together(jobs))
+        for share in shares[1:]:
+            if share is not None and (total := shares[0]) is not None:
+                linear.add_multiple(total, 1.0, share, total)
+        return value, in_U, shares[0]
 
     def sample(self, U: Array, V: Array) -> Array:
         """Return the entries of U V'."""
         if not U.shape[1]:
             return np.zeros(self.size)
-        operands = np.ascontiguousarray(U), np.ascontiguousarray(V), np.empty(self.size)
-        self._run(loops.sample, U.shape[1], lambda: operands)
-        return operands[2]
+        (U, V), out = _alike(U, V), np.empty(self.size)
+        given = self._by_band, self.cols, _cut(U), U, V, out
+        threads.together([entries.sample.job(*own, *given) for own in self._ranges(U, 1)])
+        return out
 
-    def multiply(self, values: Array, V: Array) -> Array:
+    def multiply(self, values: Values, V: Array) -> Array:
         """Return Y V, where Y holds ``values`` at the entries."""
-        operands = values, np.ascontiguousarray(V), np.zeros((self.shape[0], V.shape[1]))
-        if V.shape[1]:
-            self._run(loops.multiply, V.shape[1], lambda: operands)
-        return operands[2]
+        return np.asarray(self._spread(entries.multiply, None, V, shared(values))[1])
 
-    def multiply_transposed(self, values: Array, U: Array) -> Array:
-        """Return Y' U, where Y holds ``values`` at the entries."""
-        U, shape = np.ascontiguousarray(U), (self.shape[1], U.shape[1])
-        if not U.shape[1]:
-            return np.zeros(shape)
-        shares = self._run(
-            loops.multiply_transposed, shape[1], lambda: (values, U, np.zeros(shape))
-        )
-        return _sum_of_last(shares)
+    def multiply_transposed(self, values: Values, U: Array) -> Array:
+        """Return Y' U."""
+        return np.asarray(self._spread(entries.multiply, U, None, shared(values))[2])
+
+    def multiply_both(self, values: Values, U: Array, V: Array) -> tuple[Array, Array]:
+        """Return Y V and Y' U, in one pass."""
+        return self._spread(entries.multiply, U, V, shared(values))[1:]
 
     def fused_piecewise(
-        self, parameters: tuple[Array, ...], U: Array, V: Array
+        self, parameters: tuple[Values, ...], U: Array, V: Array, slopes: Array | None = None
     ) -> tuple[float, Array, Array]:
         """Return a piecewise loss of the entries of U V', with its gradients, in one pass.
 
-        ``parameters`` are the weights, offset, curvature, lower and upper bounds. The rank is
-        from 1 to `vectors.MAX_FUSED_WIDTH`.
+        ``parameters`` are the weights, offset, curvature, lower and upper bounds. The rank is at
+        least one. The loss's own gradient is written to any ``slopes``, which may be the offset.
         """
-        U, V, gradient_U = np.ascontiguousarray(U), np.ascontiguousarray(V), np.zeros(U.shape)
-        shares = self._run(
-            loops.fused_piecewise,
-            3 * U.shape[1],
-            lambda: (*parameters, U, V, gradient_U, np.zeros(V.shape)),
-        )
-        return sum(value for value, _ in shares), gradient_U, _sum_of_last(shares)
-
-    def solve_short_rows(
-        self, parameters: tuple[Array, ...], price: float, V: Array, longest: int, U: Array
-    ) -> None:
-        """Overwrite each row of U that has at most ``longest`` entries with its ridge solution.
-
-        ``parameters`` are the weights, offset and curvature of a sum of squares. There is one band.
-        """
-        if longest not in self._short_work:
-            counts = self.counts.astype(float)
-            self._short_work[longest] = np.cumsum(np.where(counts <= longest, (counts + 3) ** 2, 0))
-        work = self._short_work[longest]
-        parts = threads.parts_for(work[-1] * V.shape[1])
-        split = [0, *np.searchsorted(work, np.arange(1, parts) * work[-1] / parts), len(work)]
-
-        def task(part: int) -> None:
-            span, scratch = (
-                split[part : part + 2],
-                (np.empty((longest, longest)), np.empty(longest)),
-            )
-            loops.solve_short_rows(
-                *span, self.pointers, self.cols, *parameters, price, V, *scratch, U
-            )
-
-        threads.run(task, parts)
-
-
-def _sum_of_last(shares: list[Any]) -> Array:
-    """Add up the private buffer that each thread had as its last argument."""
-    total: Array = shares[0][1][-1]
-    for _, arguments in shares[1:]:
-        total += arguments[-1]
-    return total
+        loss = map(shared, parameters)
+        return self._spread(entries.fused_piecewise, U, V, slopes, *loss, may_be_thin=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaugeopt.kernels import threads
+from gaugeopt.kernels import blas, threads
 from reductions.arrays import Array, Matrix
 
 _BLAS_SPEEDUP = 12
@@ -22,19 +22,40 @@ def matmul(a: Matrix, b: Matrix) -> Array:
         return a @ b
     if b.ndim == 1:
         return matmul(a, b[:, None])[:, 0]
+    if a.shape[1] != len(b):
+        return a @ b  # This raises NumPy's own error.
     (m, k), n = a.shape, b.shape[1]
-    parts = threads.parts_for(max(m, _MIN_WIDTH) * k * max(n, _MIN_WIDTH) / _BLAS_SPEEDUP)
-    if parts == 1:
+    work = max(m, _MIN_WIDTH) * k * max(n, _MIN_WIDTH) * a.itemsize / 8 / _BLAS_SPEEDUP
+    if threads.parts_for(work) == 1 or min(m, k, n) < 1:
         return a @ b
-
-    def share(length: int, part: int) -> slice:
-        return slice(length * part // parts, length * (part + 1) // parts)
-
-    if k > max(m, n) * 2 or (a.flags.f_contiguous and k >= max(m, n)):
-        return np.asarray(sum(threads.run(lambda p: a[:, share(k, p)] @ b[share(k, p)], parts)))
-    out = np.empty((m, n), np.result_type(a, b))
+    if a.dtype != b.dtype:
+        a, b = (own.astype(np.result_type(a, b), copy=False) for own in (a, b))
+    if not blas.takes(a, b):
+        return a @ b
+    is_gram = m == n > 1 and a.ctypes.data == b.ctypes.data and a.strides == b.strides[::-1]
+    if k > max(m, n) * 2 or ((is_gram or a.flags.f_contiguous) and k >= max(m, n)):
+        return _by_inner_ranges(a, b, _slices(k, work), is_gram)
+    out = np.empty((m, n), a.dtype)
     if m >= n:
-        threads.run(lambda p: np.matmul(a[share(m, p)], b, out=out[share(m, p)]), parts)
+        threads.together([blas.product(a[own], b, out[own]) for own in _slices(m, work)])
     else:
-        threads.run(lambda p: np.matmul(a, b[:, share(n, p)], out=out[:, share(n, p)]), parts)
+        threads.together([blas.product(a, b[:, own], out[:, own]) for own in _slices(n, work)])
     return out
+
+
+def _slices(length: int, work: float) -> list[slice]:
+    return [slice(first, last) for first, last in threads.ranges(length, work) if first < last]
+
+
+def _by_inner_ranges(a: Array, b: Array, ranges: list[slice], is_gram: bool) -> Array:
+    shares = (np.zeros if is_gram else np.empty)((len(ranges), len(a), b.shape[1]), a.dtype)
+    jobs = [
+        blas.gram(a[:, own], out) if is_gram else blas.product(a[:, own], b[own], out)
+        for own, out in zip(ranges, shares, strict=True)
+    ]
+    threads.together(jobs)
+    total: Array = shares.sum(axis=0)
+    if is_gram:
+        total = total + total.T
+        total.flat[:: len(total) + 1] /= 2
+    return total

@@ -14,10 +14,12 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from gaugeopt.kernels.mailboxes import Mailboxes
+from gaugeopt.kernels.native import Job
 from gaugeopt.kernels.workers import Workers
 
 _MIN_WORK_PER_THREAD = 400_000
-"""Multiply-adds that outweigh the cost of waking a thread, about 0.1 ms."""
+"""Multiply-adds that outweigh the cost of handing a job over, about 0.1 ms."""
 _MAX_THREADS = 16
 """Past this, the threads' private gradient buffers cost more than they save."""
 
@@ -40,12 +42,34 @@ def parts_for(work: float) -> int:
 _pool = Workers("gaugeopt")
 
 
+@functools.cache
+def _mailboxes() -> Mailboxes:
+    return Mailboxes(max(thread_count(), 2) - 1)
+
+
+def together(jobs: list[Job]) -> list[float]:
+    """Return the results of compiled jobs, which run at the same time if threads can."""
+    boxes, helpers = _mailboxes(), len(jobs) - 1
+    if not 0 < helpers <= boxes.count or not _pool.start(helpers):
+        return [job.run() for job in jobs]
+    for post in boxes.unattended(helpers):
+        _pool.submit(boxes.listen, *post)
+    return boxes.share(jobs)
+
+
+def ranges(length: int, work: float) -> list[tuple[int, int]]:
+    """Cut a length into equal ranges, one for each thread that this work can keep busy."""
+    parts = parts_for(work)
+    return [(length * k // parts, length * (k + 1) // parts) for k in range(parts)]
+
+
 def run(task: Callable[[int], Any], parts: int) -> list[Any]:
     """Return ``[task(0), ..., task(parts - 1)]``, computed at the same time if threads can run."""
     if parts == 1:
         return [task(0)]
     if not _pool.start(min(parts, max(thread_count(), 2)) - 1):
         return [task(part) for part in range(parts)]
+    _mailboxes().dismiss()
     futures = [_pool.submit(task, part) for part in range(1, parts)]
     try:
         first = task(0)
@@ -110,11 +134,13 @@ def serial_blas() -> Iterator[None]:
             yield
         finally:
             _inside.limit = None
+            _mailboxes().dismiss()
 
 
 def _reset_after_fork() -> None:
     global _pool, _serial
     _pool, _serial = Workers("gaugeopt"), _SerialBlas()
+    _mailboxes.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):

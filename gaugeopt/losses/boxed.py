@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gaugeopt.kernels import sweeps
+from gaugeopt.kernels.deferred import sweeps
 from reductions.arrays import Array
 
 _COARSEST, _FINEST = 1e-3, 1e-15

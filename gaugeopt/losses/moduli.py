@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaugeopt.kernels import pairs, threads
+from gaugeopt.kernels import threads
+from gaugeopt.kernels.deferred import pairs
 from gaugeopt.losses.norms import Envelope, GroupNormLoss
 from reductions.arrays import Array, Values, collapsed, is_range
 from reductions.form import Penalty

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gaugeopt.kernels import loops, threads
-from gaugeopt.kernels.pattern import parameter
+from gaugeopt.kernels import entries, threads
+from gaugeopt.kernels.pattern import shared
 from gaugeopt.losses.hessians import Hessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK
 from reductions.arrays import Array, Values
@@ -32,23 +32,19 @@ class ClippedSquares:
     upper: Values
 
     @cached_property
-    def parameters(self) -> tuple[Array, Array, Array]:
-        return parameter(self.stiffness), parameter(self.lower), parameter(self.upper)
+    def parameters(self) -> tuple[Values, Values, Values]:
+        return shared(self.stiffness), shared(self.lower), shared(self.upper)
 
     @cached_property
     def is_quadratic(self) -> bool:
         return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
     def evaluate(self, r: Array, overwrite: bool = False) -> tuple[float, Array]:
-        r = np.ascontiguousarray(r)
+        r = np.ascontiguousarray(r, float)
         y = r if overwrite else np.empty(len(r))
-        parts = threads.parts_for(_WORK_PER_ROW * len(r))
-
-        def task(part: int) -> float:
-            first, last = len(r) * part // parts, len(r) * (part + 1) // parts
-            return float(loops.piecewise(first, last, r, *self.parameters, y))
-
-        return sum(threads.run(task, parts)), y
+        ranges = threads.ranges(len(r), _WORK_PER_ROW * len(r))
+        jobs = [entries.piecewise.job(*own, r, y, *self.parameters) for own in ranges]
+        return sum(threads.together(jobs)), y
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         if self.is_quadratic:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.kernels.pattern import Pattern, parameter
+from gaugeopt.kernels.pattern import Pattern
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.designs import Design
 from gaugeopt.operators.matrices import Sparse, Sum, are_mirrored, between, formed
@@ -20,6 +20,8 @@ from reductions.arrays import Array, Matrix, Values
 
 SAMPLED_FACTOR = 20
 """Sampling a product of wide factors beats BLAS, below one entry in this many."""
+_LEAST_SINGLE, _RANGE = 20_000, 1e12
+"""A factor's entries from which single precision pays, and the sizes whose products it holds."""
 
 
 class Curvature(NamedTuple):
@@ -61,6 +63,17 @@ class Operator(Protocol):
 def _squares(matrix: Matrix) -> Matrix:
     matrix = matrix.matrix if isinstance(matrix, Design) else matrix
     return matrix * matrix if isinstance(matrix, np.ndarray) else matrix.power(2)
+
+
+def _single_squares(h: Values, *factors: Array) -> list[Array]:
+    """Square large factors in single precision, which does for a curvature, if its range allows."""
+    if factors[0].size >= _LEAST_SINGLE and np.max(h) < _RANGE and np.min(h) > 1 / _RANGE:
+        with np.errstate(over="ignore", under="ignore"):
+            squares = [np.multiply(F, F, dtype=np.float32) for F in factors]
+        sizes = np.concatenate([own.max(axis=0) for own in squares[1:]] + [[squares[0].max()]])
+        if sizes.max() < _RANGE and sizes.min() > 1 / _RANGE:
+            return squares
+    return [F * F for F in factors]
 
 
 def _from_weights(H: Matrix, U: Array, V: Array) -> Curvature:
@@ -135,19 +148,25 @@ class Entries:
     def adjoint(self, y: Array) -> Matrix:
         return Sparse(self.pattern, np.ascontiguousarray(weighted(y, self.weights)), self.flipped)
 
-    def fused(self, loss: tuple[Array, ...], U: Array, V: Array) -> tuple[float, Array, Array]:
+    def fused(
+        self, loss: tuple[Values, ...], U: Array, V: Array, slopes: Array | None = None
+    ) -> tuple[float, Array, Array]:
         """Return a piecewise loss of the rows at U V', with its gradients in U and V.
 
         ``loss`` holds its offset, curvature, lower and upper bounds.
         """
-        parameters = (parameter(self.weights), *loss)
+        parameters = (self.weights, *loss)
         if not self.flipped:
-            return self.pattern.fused_piecewise(parameters, U, V)
-        value, in_V, in_U = self.pattern.fused_piecewise(parameters, V, U)
+            return self.pattern.fused_piecewise(parameters, U, V, slopes)
+        value, in_V, in_U = self.pattern.fused_piecewise(parameters, V, U, slopes)
         return value, in_U, in_V
 
     def curvature(self, h: Values, U: Array, V: Array) -> Curvature:
-        return _from_weights(self.squared.adjoint(np.broadcast_to(h, self.pattern.size)), U, V)
+        h = h * self.squared.weights
+        first, second = _single_squares(h, *((V, U) if self.flipped else (U, V)))
+        in_first, in_second = self.pattern.multiply_both(h, first, second)
+        atoms = np.einsum("ik,ik->k", second, in_second, dtype=float)
+        return Curvature(*((in_second, in_first) if self.flipped else (in_first, in_second)), atoms)
 
     @cached_property
     def squared(self) -> Entries:

@@ -10,7 +10,6 @@ import numpy as np
 
 from gaugeopt.gauges import extras
 from gaugeopt.kernels.products import matmul
-from gaugeopt.kernels.vectors import MAX_FUSED_WIDTH
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Differentiable
 from gaugeopt.operators.blocks import Blockwise, Matrices
@@ -62,11 +61,9 @@ class SmoothTerm:
         return j, replace(self, operator=operator)
 
     @cached_property
-    def _sampled(self) -> Entries | None:
-        """The entries, if the whole term can go through the fused kernel."""
-        inner = self.operator.inner if isinstance(self.operator, Sandwich) else self.operator
-        fusable = isinstance(self.loss, ClippedSquares) and not self.free
-        return inner if fusable and isinstance(inner, Entries) else None
+    def is_fused(self) -> bool:
+        """Whether one pass over the entries gives the loss and its gradients, in any precision."""
+        return isinstance(self.operator, Entries) and isinstance(self.loss, ClippedSquares)
 
     @cached_property
     def _between_sides(self) -> SmoothTerm:
@@ -79,21 +76,22 @@ class SmoothTerm:
             j, term = self._alone
             value, own, in_z = term.gradients(operand.blocks[j], z)
             return value, tuple(own if k == j else () for k in range(len(operand.blocks))), in_z
-        if (
-            self._sampled
-            and isinstance(operand, Factors)
-            and 0 < operand.U.shape[1] <= MAX_FUSED_WIDTH
-        ):
-            assert isinstance(self.loss, ClippedSquares)
-            sides = self.operator if isinstance(self.operator, Sandwich) else None
-            factors = sides.carried(*operand) if sides else operand
-            value, *parts = self._sampled.fused((self.offset, *self.loss.parameters), *factors)
-            return value, tuple(sides.returned(*parts) if sides else parts), None
+        if self.is_fused and isinstance(operand, Factors) and operand.U.shape[1]:
+            return self._fused(operand, z)
         if isinstance(self.operator, Sandwich) and isinstance(operand, Factors):
             return self._through_sides(self.operator, operand, z)
         value, y = self.consume(self.rows(operand, z))
         in_z = self.free.adjoint(y) if self.free else None
         return value, operand.pulled_back(self.operator.adjoint(y)) if self.operator else (), in_z
+
+    def _fused(self, operand: Factors, z: Array) -> tuple[float, Parts, Array | None]:
+        assert isinstance(self.loss, ClippedSquares) and isinstance(self.operator, Entries)
+        if not self.free:
+            value, *parts = self.operator.fused((self.offset, *self.loss.parameters), *operand)
+            return value, tuple(parts), None
+        y = self.offset + self.free.apply(z)
+        value, *parts = self.operator.fused((y, *self.loss.parameters), *operand, y)
+        return value, tuple(parts), self.free.adjoint(y)
 
     def _through_sides(
         self, sides: Sandwich, operand: Factors, z: Array
@@ -184,6 +182,12 @@ class SmoothProblem:
         is_fixed = [block.fixed_size is not None for block in self.program.blocks]
         extra = self.penalty.extra * self.program.weights
         return np.where(is_fixed, extra, self.penalty.price(point.sizes))
+
+    @cached_property
+    def takes_single(self) -> bool:
+        """Whether factors in single precision give gradients that are as good, and sooner."""
+        is_plain = self.cost.matrix is None and not (self.cost.ridge or self.program.remote)
+        return is_plain and all(term.is_fused or not term.operator for term in self.terms)
 
     def with_extra(self, extra: float) -> SmoothProblem:
         """Return the problem with this added to the gauge's own weight."""

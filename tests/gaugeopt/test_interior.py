@@ -59,7 +59,9 @@ def test_either_side_gives_the_multipliers(count):
     assert_solves(cp.Problem(cp.Minimize(cost), rows), "interior")
 
 
-@pytest.mark.parametrize(("total", "status"), [(3.0, "optimal"), (3.1, "infeasible")])
+@pytest.mark.parametrize(
+    ("total", "status"), [(3.0, "optimal"), *((t, "infeasible") for t in (3.01, 3.1, 3.2))]
+)
 def test_dependent_rows(total, status):
     Z = cp.Variable((4, 4), PSD=True)
     rows = [Z[0, 1] == 1, Z[2, 3] == 2, Z[0, 1] + Z[2, 3] == total]

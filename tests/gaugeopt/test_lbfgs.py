@@ -18,22 +18,21 @@ def minimum(function=bowl):
     return lbfgs.minimise(function, np.zeros(5), np.ones(5), STOP)[0]
 
 
-def test_a_stray_flag_from_blas_reaches_nobody(monkeypatch):
-    def flagging(a, b):
+def test_a_flag_from_the_function_reaches_nobody():
+    def flagging(x):
         flagged.append(np.float32([[np.inf]]) @ np.float32([0]))
-        return a @ b
+        return bowl(x)
 
     expected, flagged = minimum(), []
-    monkeypatch.setattr(lbfgs, "matmul", flagging)
     with np.errstate(all="raise"):
-        assert (minimum() == expected).all() and flagged
+        assert (minimum(flagging) == expected).all() and flagged
         assert np.geterr()["invalid"] == "raise"
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf])
 def test_a_product_that_is_not_finite_is_never_followed(poison, monkeypatch):
-    def poisoned(a, b):
-        products.append(a @ b)
+    def poisoned(*arguments, absorb=lbfgs.linear.absorb):
+        products.append(absorb(*arguments))
         if len(products) == 4:
             products[-1][0] = poison
         return products[-1]
@@ -43,9 +42,28 @@ def test_a_product_that_is_not_finite_is_never_followed(poison, monkeypatch):
         return bowl(x)
 
     products = []
-    monkeypatch.setattr(lbfgs, "matmul", poisoned)
+    monkeypatch.setattr(lbfgs.linear, "absorb", poisoned)
     np.testing.assert_allclose(minimum(checked), 1, atol=1e-8)
     assert len(products) > 4
+
+
+@pytest.mark.parametrize("memory", [1, 8])
+@pytest.mark.parametrize(
+    ("unit", "reduction", "precisions"), [(1, 1e-3, "f"), (1, 1e-11, "fd"), (1e25, 1e-3, "d")]
+)
+def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, memory):
+    curvatures, centre = np.geomspace(1, 100, 40_001), unit * np.linspace(1, 2, 40_001)
+
+    def large(x):
+        seen.append(x.dtype.char)
+        gradient = curvatures * (x - centre)
+        return gradient @ (x - centre) / 2, gradient
+
+    seen, stop = [], lbfgs.Stop(reduction, 500, lambda x: False)
+    x, steps = lbfgs.minimise(large, centre / 2, np.full(40_001, 50.0), stop, True, memory)
+    assert "".join(dict.fromkeys(seen)) == precisions and steps < 250
+    first, last = (np.linalg.norm(large(own)[1]) for own in (centre / 2, x))
+    assert last <= 1.01 * reduction * first
 
 
 def test_a_function_that_is_nan_far_away_is_minimised():

@@ -105,13 +105,13 @@ def test_solves_in_worker_processes_after_the_parent(method, monkeypatch):
 )
 def test_the_time_limit_reaches_inner_loops(options, monkeypatch):
     """The clock here counts kernel calls, so the test does not depend on the machine's speed."""
-    calls, honest = [0], Pattern._run
+    calls, honest = [0], Pattern._ranges
 
     def counted(*args):
         calls[0] += 1
         return honest(*args)
 
-    monkeypatch.setattr(Pattern, "_run", counted)
+    monkeypatch.setattr(Pattern, "_ranges", counted)
     monkeypatch.setattr(monitor.Monitor, "expired", lambda self: calls[0] > limit)
     for limit in range(10, 400, 23):
         calls[0] = 0

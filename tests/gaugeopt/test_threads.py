@@ -22,10 +22,10 @@ def job():
     from benchmarks import problems
     from gaugeopt.kernels import threads
     rows, cols, values, _ = problems.noisy_entries(900, 700, 4, 120_000, 0.1)
-    before, splits, run = threadpoolctl.threadpool_info(), set(), threads.run
-    threads.run = lambda task, parts: splits.add(parts) or run(task, parts)
+    before, splits, run = threadpoolctl.threadpool_info(), set(), threads.together
+    threads.together = lambda jobs: splits.add(len(jobs)) or run(jobs)
     result = gaugeopt.solve(problems.completion((900, 700), rows, cols, values, 4.0))
-    threads.run = run
+    threads.together = run
     print(result.status, max(splits), threadpoolctl.threadpool_info() == before)
 
 atexit.register(job)

@@ -13,6 +13,8 @@ _STEPS, _EDGE_STEPS, _MAX_STEPS = 3, 7, 12
 """Block Krylov steps in a search: at first, when the best atoms crowd about the price, and at
 most, once the gap has stopped falling."""
 
+_WIDE_STEPS, _STRAGGLERS = 3, 0.5
+
 _CLEARANCE, _EDGE = 0.9, 1.3
 """The best atom is near the price between these multiples of it, and out of sight below."""
 
@@ -42,9 +44,17 @@ class Growth:
         return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
 
     def resize(self, at: Standing, added: int) -> None:
-        """Triple the block while it fills, up to one and a half times the rank."""
-        count = 3 * self.count if at.is_full else max(_FIRST_BLOCK, self.count // 2)
-        self.count = min(count, max(_FIRST_BLOCK, (at.rank + added) * 3 // 2))
+        """Triple the block while it fills, up to one and a half times the rank.
+
+        Once it does not, only the stragglers are left, which are a small share of those that came.
+        """
+        count = 3 * self.count if at.is_full else int(_STRAGGLERS * added)
+        self.count = max(_FIRST_BLOCK, min(count, (at.rank + added) * 3 // 2))
+
+    @property
+    def depth(self) -> int:
+        """The Krylov steps for the block. A wide one gets few, as the local search sharpens it."""
+        return min(self.steps, max(_WIDE_STEPS, _MAX_STEPS * _FIRST_BLOCK // self.count))
 
     def deepen(self) -> None:
         self.steps = min(self.steps + 1, _MAX_STEPS)

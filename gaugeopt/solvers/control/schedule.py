@@ -56,7 +56,9 @@ class Schedule:
             if not program.is_smooth and self._timing.is_due(at, self.lagrangian.tol):
                 self.lagrangian.update(check, at.inner, is_newton)
             continuation.advance(at, self.lagrangian.tol)
-        self._set_effort(at, int(keep.sum()), steps_taken)
+        is_falling = continuation.extra < at.extra
+        left_out = polar.candidates.s[~keep] > at.price + continuation.extra - at.extra
+        self._set_effort(at, int(keep.sum()), steps_taken, is_falling and left_out.any())
         if self.lagrangian.multipliers is not multipliers:
             self.problem = self.lagrangian.smooth_problem(continuation.extra)
         elif continuation.extra != at.extra:
@@ -76,7 +78,7 @@ class Schedule:
         # The first start is random, and holds less of the best atoms the longer they are.
         side = max(min(block.gauge.shape) for block in self._program.blocks)
         digits = round(math.log10(side or 1)) * self._is_first
-        return self.growth.count, max(self.growth.steps, digits)
+        return self.growth.count, max(self.growth.depth, digits)
 
     def is_capped(self, check: Check) -> bool:
         return check.evaluation.point.rank >= self.growth.max_rank
@@ -112,7 +114,7 @@ class Schedule:
             needs_margin=check.needs_margin,
         )
 
-    def _set_effort(self, at: Standing, added: int, steps_taken: int) -> None:
+    def _set_effort(self, at: Standing, added: int, steps_taken: int, lacks_atoms: bool) -> None:
         is_smooth, is_passing = self._program.is_smooth, self.continuation.is_on or at.is_full
         is_slow = at.error > 0.5 * self._last_error and not is_passing
         self._last_error = at.error
@@ -125,7 +127,11 @@ class Schedule:
         if is_smooth and not self.continuation.is_on:
             self.growth.watch(at, is_slow)
         # A distant warm start has had only one Krylov step, so atoms may be missing.
-        if is_passing or (self._is_first and at.error > NEAR and at.rank):
+        if (
+            is_passing
+            or (is_smooth and lacks_atoms)
+            or (self._is_first and at.error > NEAR and at.rank)
+        ):
             self.effort.for_passing_problem()
         elif is_smooth:
             self.effort.for_last_problem(at.error, self.lagrangian.tol, added > 0, self._is_first)

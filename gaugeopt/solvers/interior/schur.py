@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.kernels import stars
+from gaugeopt.kernels.deferred import stars
 from gaugeopt.kernels.products import matmul
 from gaugeopt.solvers.interior.conic import triangle
 from reductions.arrays import Array, Matrix

@@ -7,23 +7,27 @@ well before a duality gap closes. This one then carries on from slopes alone.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from gaugeopt.kernels.products import matmul
+from gaugeopt.kernels import linear
 from reductions.arrays import Array
 
 Function = Callable[[Array], tuple[float, Array]]
 
-_MEMORY = 8
+MEMORY = 8
 _DECREASE, _FLATTENING = 1e-4, 0.9
 """The constants of the Wolfe conditions."""
-_ROUNDING = 1e-13
-"""Values that differ by less than this share are not told apart."""
+_ROUNDING, _SINGLE_ROUNDING = 1e-13, 1e-6
+"""Values that differ by less than this share are not told apart. In single precision, neither is
+a gradient from zero below that share of the point, with both in the preconditioner's metric."""
+_SINGLE_RANGE = 1e10
+"""Numbers within this factor of one leave single precision room for their products."""
 _MIN_COSINE = 1e-10
 """A step and a gradient change that are closer to orthogonal say nothing of the curvature."""
-_MAX_TRIALS = 25
+_MAX_TRIALS, _SINGLE_TRIALS = 25, 6
 _PATIENCE = 30
 """Iterations without a lower value or a shorter gradient, after which only rounding is left."""
 
@@ -40,125 +44,186 @@ class Stop:
 class _History:
     """The last steps and gradient changes, in the compact form of Byrd, Nocedal and Schnabel.
 
-    They are kept in single precision, since memory traffic is most of their cost.
+    They are kept in single precision, since memory traffic is most of their cost. Slot k has the
+    ``vectors`` 2k and 2k + 1. Times their ``units``, these are a pair whose change has length one.
+    The ``spare`` slot takes the step that is being tried.
     """
 
-    def __init__(self, length: int) -> None:
-        self._vectors = np.zeros((2 * _MEMORY, length), np.float32)
-        self._steps_changes, self._changes_changes = np.zeros((2, _MEMORY, _MEMORY))
-        self._slots: list[int] = []
-        self._products = np.zeros(2 * _MEMORY)
-        self._pending = False
+    def __init__(self, length: int, memory: int) -> None:
+        self._memory, slots = memory, memory + 1
+        self._vectors = np.empty((2 * slots, length), np.float32)
+        self._steps_changes, self._changes_changes = np.zeros((2, slots, slots))
+        self._units, self._products = np.zeros((2, 2 * slots))
+        self.clear()
 
     def clear(self) -> None:
-        self._slots, self._pending = [], False
+        self._slots: list[int] = []
+        self.spare = 0
 
     def __len__(self) -> int:
         return len(self._slots)
 
-    def add(self, step: Array, change: Array) -> None:
-        curvature, squares = float(step @ change), float(change @ change)
-        if not (squares and curvature > _MIN_COSINE * math.sqrt(squares * float(step @ step))):
-            return
-        slot = self._slots.pop(0) if len(self._slots) == _MEMORY else len(self._slots)
-        self._slots.append(slot)
-        self._unit = 1 / math.sqrt(squares)
-        np.multiply(step, self._unit, out=self._vectors[2 * slot], casting="same_kind")
-        np.multiply(change, self._unit, out=self._vectors[2 * slot + 1], casting="same_kind")
-        self._steps_changes[slot, slot], self._changes_changes[slot, slot] = (
-            curvature / squares,
-            1.0,
-        )
-        self._pending = True
+    @property
+    def vectors(self) -> Array:
+        return self._vectors[: 2 * max([self.spare, *self._slots]) + 2]
 
-    def direction(self, gradient: Array, norm: float) -> Array:
-        """Return the quasi-Newton direction for ``gradient``, whose length is ``norm``."""
+    def add(self, sums: Array, step_unit: float, change_unit: float) -> None:
+        """Take in what `linear.absorb` found, and keep the spare slot if it shows curvature."""
+        products, (_, curvature, squares, step_squares) = sums[:-4], sums[-4:].tolist()
+        new, old, used = self.spare, np.array(self._slots, int), len(products)
+        before, self._products[:used] = self._products[:used].copy(), products
+        if not math.inf > curvature > _MIN_COSINE * math.sqrt(squares * step_squares) > 0:
+            return
+        root = math.sqrt(squares)
+        self._units[2 * new : 2 * new + 2] = step_unit / change_unit / root, 1 / root
+        # The newest change is this gradient less the last, whose products are at hand.
+        difference = (products - before) * self._units[:used] / (change_unit * root)
+        self._steps_changes[old, new] = difference[2 * old]
+        self._changes_changes[old, new] = self._changes_changes[new, old] = difference[2 * old + 1]
+        self._steps_changes[new, new] = curvature / squares * step_unit / change_unit
+        self._changes_changes[new, new] = 1.0
+        self._slots.append(new)
+        self.spare = self._slots.pop(0) if len(self._slots) > self._memory else len(self._slots)
+
+    def direction(self) -> tuple[Array, float]:
+        """Return the quasi-Newton direction, as weights of the vectors and of the gradient."""
+        weights = np.zeros(len(self.vectors))
         if not self._slots:
-            return -gradient
-        slots, used = np.array(self._slots), 2 * len(self._slots)
-        single = np.multiply(
-            gradient, 1 / norm, out=np.empty(len(gradient), np.float32), casting="same_kind"
-        )
-        products = norm * matmul(self._vectors[:used], single).astype(float)
-        if self._pending:
-            # The newest change is this gradient less the last, whose products are at hand.
-            new, old = slots[-1], slots[:-1]
-            difference = self._unit * (products - self._products[:used])
-            self._steps_changes[old, new] = difference[2 * old]
-            self._changes_changes[old, new] = self._changes_changes[new, old] = difference[
-                2 * old + 1
-            ]
-        self._products[:used], self._pending = products, False
+            return weights, -1.0
+        slots, products = np.array(self._slots), self._products * self._units
         R, YY = self._steps_changes[slots][:, slots], self._changes_changes[slots][:, slots]
         gamma = R[-1, -1]
         p = dtrsv(R, products[2 * slots])
         q = dtrsv(R, R.diagonal() * p + gamma * (YY @ p - products[2 * slots + 1]), trans=1)
-        weights = np.empty(used, np.float32)
-        weights[2 * slots], weights[2 * slots + 1] = -q / norm, gamma * p / norm
-        direction = np.multiply(matmul(self._vectors[:used].T, weights), norm, dtype=float)
-        direction -= gamma * gradient
-        return direction
+        weights[2 * slots], weights[2 * slots + 1] = -q, gamma * p
+        return weights * self._units[: len(weights)], -float(gamma)
 
 
-def _line_search(
-    function: Function, x: Array, direction: Array, value: float, slope: float, stop: Stop
-) -> tuple[float, Array, float, Array] | None:
-    """Return a step length that meets the Wolfe conditions, with its point, value and gradient."""
-    low, low_slope, high, length, best = 0.0, slope, math.inf, 1.0, None
-    for _ in range(_MAX_TRIALS):
-        trial = x + direction if length == 1 else x + length * direction
-        trial_value, gradient = function(trial)
-        trial_slope, rise = float(gradient @ direction), trial_value - value
-        by_slope = rise <= _ROUNDING * abs(value) and trial_slope <= -0.8 * slope
-        if math.isfinite(trial_slope + rise) and (rise <= _DECREASE * length * slope or by_slope):
-            best = length, trial, trial_value, gradient
-            if trial_slope >= _FLATTENING * slope or stop.halt(trial):
+class _Trial(NamedTuple):
+    length: float
+    x: Array
+    value: float
+    raw: Array
+
+
+class _Descent:
+    """The iterates in the precision of the first. ``norm`` is that of the scaled gradient."""
+
+    def __init__(self, function: Function, x: Array, scale: Array, history: _History) -> None:
+        self._function, self._history = function, history
+        self._is_single, self._scale = x.dtype == np.float32, scale.astype(x.dtype, copy=False)
+        self.rounding = _SINGLE_ROUNDING if self._is_single else _ROUNDING
+        self.x, (self.value, raw) = x, function(x)
+        self._gradient, self._next = np.multiply(raw, self._scale, dtype=x.dtype), np.empty_like(x)
+        self.norm = math.sqrt(linear.squared_length(self._gradient))
+        history.clear()
+
+    def advance(self, halt: Callable[[Array], bool]) -> bool:
+        """Take a step that meets the Wolfe conditions, or return False."""
+        history, (weights, share) = self._history, self._history.direction()
+        unit = max(float(np.abs(weights).max()), -share * self.norm)
+        if not 0 < unit < math.inf:
+            return False
+        move, row = (self.x, unit, self._scale), 2 * history.spare
+        given = history.vectors, weights / unit, share / unit, self._gradient, history.vectors[row]
+        slope, first = linear.step(*given, move)
+        if not -math.inf < slope < 0 or not (
+            found := self._line_search(first, unit, unit * slope, halt)
+        ):
+            return False
+        trial, sums = found
+        history.add(sums, trial.length * unit, self.norm)
+        self.x, self.value, self.norm = trial.x, trial.value, math.sqrt(sums[-4])
+        self._gradient, self._next = self._next, self._gradient
+        return True
+
+    def _absorbed(self, trial: _Trial) -> Array:
+        history, gradients = self._history, (self._gradient, self._next)
+        return linear.absorb(
+            trial.raw, self._scale, *gradients, 1 / self.norm, history.vectors, 2 * history.spare
+        )
+
+    def _line_search(
+        self, x: Array, unit: float, slope: float, halt: Callable[[Array], bool]
+    ) -> tuple[_Trial, Array] | None:
+        """Search from a first point, which is ``unit`` times the spare direction away."""
+        low, low_slope, high, length, best = 0.0, slope, math.inf, 1.0, None
+        row = 2 * self._history.spare
+        for count in range(_SINGLE_TRIALS if self._is_single else _MAX_TRIALS):
+            if count:
+                x = self.x + length * unit * self._scale * self._history.vectors[row]
+            sums = self._absorbed(trial := _Trial(length, x, *self._function(x)))
+            trial_slope, rise = unit * float(sums[row]), trial.value - self.value
+            by_slope = rise <= self.rounding * abs(self.value) and trial_slope <= -0.8 * slope
+            is_finite = math.isfinite(trial_slope + rise)
+            if is_finite and (rise <= _DECREASE * length * slope or by_slope):
+                best = trial
+                if trial_slope >= _FLATTENING * slope or halt(x):
+                    return best, sums
+                low, low_slope = length, trial_slope
+                length = min(4 * length, (length + high) / 2)
+            elif halt(self.x):
                 break
-            low, low_slope = length, trial_slope
-            length = min(4 * length, (length + high) / 2)
-        elif stop.halt(x):
-            break
-        else:
-            high = length
-            share = low_slope / (low_slope - trial_slope) if trial_slope > 0 else 0.3
-            length = low + (high - low) * min(max(share, 0.1), 0.7)
-    return best
+            else:
+                high = length
+                share = low_slope / (low_slope - trial_slope) if trial_slope > 0 else 0.3
+                length = low + (high - low) * min(max(share, 0.1), 0.7)
+        return best and (best, self._absorbed(best))
+
+
+def _single_floor(start: Array, scale: Array) -> float:
+    """Return the least gradient that single precision can reach, or infinity if it cannot start."""
+    sizes = float(np.abs(start).max()), float(scale.min()), float(scale.max())
+    if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
+        return math.inf
+    return _SINGLE_ROUNDING * math.sqrt(linear.squared_length(start / scale))
 
 
 # Floating-point flags mean nothing here, so values are tested instead. A trial step may overflow,
-# and so may single precision. OpenBLAS's AVX-512 sgemv also raises "invalid" on finite rows of
-# length five, by adding up stale stack memory in lanes that it then discards.
+# and so may single precision.
 @np.errstate(over="ignore", under="ignore", invalid="ignore")
-def minimise(function: Function, start: Array, diagonal: Array, stop: Stop) -> tuple[Array, int]:
+def minimise(
+    function: Function,
+    start: Array,
+    diagonal: Array,
+    stop: Stop,
+    takes_single: bool = False,
+    memory: int = MEMORY,
+) -> tuple[Array, int]:
     """Return a point with a smaller gradient, and the number of iterations taken.
 
     It steps only to points with a finite value and slope, and drops a history that overflows.
+    If the function ``takes_single`` precision, it gets that for as long as it makes progress, and
+    the result may be in it too.
     """
-    scale = 1 / np.sqrt(diagonal)
-    x, history = start, _History(len(start))
-    value, raw = function(x)
-    gradient = raw * scale
-    norm = math.sqrt(gradient @ gradient)
-    goal, records, idle = stop.reduction * norm, (value, norm), 0
+    scale, history = np.ascontiguousarray(1 / np.sqrt(diagonal)), _History(len(start), memory)
+    floor = _single_floor(start, scale) if takes_single else math.inf
+    x = np.ascontiguousarray(start, np.float32 if floor < math.inf else float)
+    now, goal, records, idle = _Descent(function, x, scale, history), 0.0, (math.inf, math.inf), 0
     for iteration in range(stop.iterations):
-        if not goal < norm < math.inf or idle > _PATIENCE or stop.halt(x):
-            return x, iteration
-        direction = history.direction(gradient, norm)
-        slope = float(direction @ gradient)
-        found = None
-        if -math.inf < slope < 0:
-            found = _line_search(function, x, direction * scale, value, slope, stop)
-        if found is None:
-            if not history:
-                return x, iteration
-            history.clear()
-            continue
-        length, x, value, raw = found
-        previous, gradient = gradient, raw * scale
-        history.add(direction if length == 1 else length * direction, gradient - previous)
-        norm = math.sqrt(gradient @ gradient)
+        is_stuck = idle > _PATIENCE
+        if (
+            floor < math.inf
+            and (is_stuck or not floor < now.norm < math.inf)
+            and not now.norm <= goal
+        ):
+            x, floor, idle = now.x if iteration else start, math.inf, 0
+            now, is_stuck = (
+                _Descent(function, np.ascontiguousarray(x, float), scale, history),
+                False,
+            )
         # Leaving a saddle, the gradient grows before it shrinks.
-        goal = max(goal, stop.reduction * norm)
-        improved = value < records[0] - _ROUNDING * abs(value) or norm < records[1]
-        records, idle = (min(value, records[0]), min(norm, records[1])), 0 if improved else idle + 1
-    return x, stop.iterations
+        goal = max(goal, stop.reduction * now.norm)
+        if not goal < now.norm < math.inf or is_stuck or stop.halt(now.x):
+            return now.x, iteration
+        improved = now.value < records[0] - now.rounding * abs(now.value) or now.norm < records[1]
+        records = min(now.value, records[0]), min(now.norm, records[1])
+        idle = 0 if improved else idle + 1
+        if now.advance(stop.halt):
+            continue
+        if floor < math.inf:
+            idle = _PATIENCE + 1
+        elif not history:
+            return now.x, iteration
+        history.clear()
+    return now.x, stop.iterations

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.kernels import copies
+from gaugeopt.kernels.deferred import copies
 from gaugeopt.kernels.pattern import parameter
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
 from gaugeopt.operators.explicit import compact

@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from gaugeopt.kernels import copies, threads
+from gaugeopt.kernels import threads
+from gaugeopt.kernels.deferred import copies
 from gaugeopt.kernels.pattern import parameter
 from gaugeopt.losses import proximal
 from gaugeopt.losses.piecewise import ClippedSquares

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeChart
+from gaugeopt.gauges.nuclear import FactorChart
 from gaugeopt.gauges.protocols import Chart, CurvedChart
 from gaugeopt.operators.operands import completed, kept_rows
 from gaugeopt.program.program import Point
@@ -16,7 +18,7 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers.control.step_choice import StepChoice
 from gaugeopt.solvers.numerics import lbfgs, newton
-from gaugeopt.solvers.steps.elimination import EliminatingChart, RegressionChart
+from gaugeopt.solvers.steps.elimination import RegressionChart
 from gaugeopt.solvers.steps.second_order import Hessians
 from gaugeopt.solvers.steps.sparse_newton import SparseModel
 from reductions.arrays import Array
@@ -25,6 +27,9 @@ _LEAST_DIAGONAL = 1e-14
 """The share of the largest curvature that a coordinate without any is given."""
 _CORRECTIONS, _CORRECTION_DAMPING = 3, 1e-14
 """Steps in the rows alone, and their damping, which is just above the Hessian's rounding."""
+
+_LEAST_SINGLE = 2_000
+"""With fewer unknowns, single precision saves nothing."""
 
 _NEWTON_SHARE = 0.03
 """Newton's method is asked for this share of the gradient, since its last digits are cheap."""
@@ -57,33 +62,27 @@ def local_search(
     gauge = evaluation.problem.program.gauge
     chart = chart or RegressionChart.of(evaluation.problem, point)
     curved = choice.newton_chart(point) if choice and not chart else None
-    chart = (
-        curved
-        or chart
-        or EliminatingChart.of(evaluation.problem, point)
-        or gauge.chart(point.atoms)
-    )
-    hold = chart.hold if isinstance(chart, EliminatingChart) else lambda free: None
-    hold(point.free)
+    chart = curved or chart or gauge.chart(point.atoms)
     problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
     if (not split and not point.free.size) or stop.halt(chart.start):
         return point, 0
 
+    last: list[Any] = [None, None]
+
     def function(x: Array) -> tuple[float, Array]:
-        hold(x[split:])
         operand, size = chart.operand(x[:split]), chart.size(x[:split])
-        value, parts, in_z = problem.gradients(operand, x[split:])
+        last[:] = x, size
+        value, parts, in_z = problem.gradients(operand, x[split:].astype(float, copy=False))
         gradient = chart.gradient(x[:split], parts, problem.penalty.price(size))
         value += problem.penalty.value(size)
-        return value, np.concatenate([gradient, in_z]) if in_z.size else gradient
+        return value, np.concatenate([gradient, in_z], dtype=x.dtype) if in_z.size else gradient
 
     size_limit = 1e3 * np.maximum(REMOTE * scales.sizes, point.sizes)
     free_limit = 1e3 * np.maximum(REMOTE * scales.free_units, np.abs(point.free))
 
     def halt(x: Array) -> bool:
-        runs_away = (chart.size(x[:split]) > size_limit).any() or (
-            np.abs(x[split:]) > free_limit
-        ).any()
+        size = last[1] if x is last[0] else chart.size(x[:split])
+        runs_away = (size > size_limit).any() or (np.abs(x[split:]) > free_limit).any()
         return stop.halt(x) or bool(runs_away)
 
     curvature = evaluation.curvature(chart.operand(chart.start), problem)
@@ -103,10 +102,16 @@ def local_search(
             models = Hessians(problem, curved, estimate)
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
     else:
-        x, steps = lbfgs.minimise(function, start, estimate, replace(stop, halt=halt))
+        is_single = (
+            problem.takes_single and isinstance(chart, FactorChart) and split >= _LEAST_SINGLE
+        )
+        memory = 1 if is_single and problem.program.is_smooth else lbfgs.MEMORY
+        x, steps = lbfgs.minimise(
+            function, start, estimate, replace(stop, halt=halt), is_single, memory
+        )
+        x = x.astype(float, copy=False)
     if choice:
         choice.record(steps, point)
-    hold(x[split:])
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
 
 

@@ -1,0 +1,198 @@
+"""The compiled passes over observed entries, in single or double precision, at any rank.
+
+A call covers the rows ``first:last``. The entries of row i in band b lie from ``pointers[b, i]`` to
+``pointers[b, i + 1]``, with columns ``cols``. They are taken in tiles of four, whose rows of V stay
+in the first-level cache between the products and the updates. The factors and their gradients have
+one width, of at least one, and ``cut`` suits it. A call writes those rows of ``in_U``, and its
+share of all of ``in_V``. Losses are computed in double precision.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gaugeopt.kernels.emitting import (
+    DOUBLE,
+    Cut,
+    Lanes,
+    Memory,
+    Value,
+    Variable,
+    at,
+    chunks,
+    least,
+    most,
+    span,
+    sums,
+)
+from gaugeopt.kernels.native import Kernel
+
+_TILE = 4
+Parameter = Memory | Value
+
+
+class _Tile(NamedTuple):
+    """Some ``entries``, and where their row of U and their rows of V start."""
+
+    entries: Lanes
+    own: Value
+    others: list[Value]
+    cut: Cut
+    width: Value
+
+    def products(self, U: Memory, V: Memory) -> Value:
+        """Return the entries of U V'."""
+        totals = [U.zeros(self.cut.lanes) for _ in self.others]
+        for k in self.cut.chunks(self.width):
+            u = U.after(self.own)[k]
+            for total, start in zip(totals, self.others, strict=True):
+                total += u * V.after(start)[k]
+        return sums(totals)
+
+    def spread(
+        self, y: Value, U: Memory | None, V: Memory | None, in_U: Memory | None, in_V: Memory | None
+    ) -> None:
+        """Add Y V to ``in_U`` and Y' U to ``in_V``, where they are given."""
+        like = in_U or in_V
+        assert like
+        y = y.to(like.element)
+        pairs = [(y[a], start) for a, start in enumerate(self.others)]
+        for k in self.cut.chunks(self.width):
+            if in_U and V:
+                products = [scale * V.after(start)[k] for scale, start in pairs]
+                in_U.after(self.own)[k] += sum(products[1:], products[0])
+            if in_V and U:
+                u = U.after(self.own)[k]
+                for scale, start in pairs:
+                    in_V.after(start)[k] += scale * u
+
+
+def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, Value, Value]]:
+    """Loop over the bands and their rows, with the range of each one's entries."""
+    for band in span(0, pointers.shape[0]):
+        own = pointers.row(band)
+        for i in span(first, last):
+            yield i, own[i], own[i + 1]
+
+
+def _tiles(
+    first: Value, last: Value, pointers: Memory, cols: Memory, cut: Cut, like: Memory
+) -> Iterator[_Tile]:
+    """Loop over the tiles. A short one repeats its last column."""
+    width = like.shape[1]
+    for i, start, stop in _runs(first, last, pointers):
+        for e in span(start, stop, _TILE):
+            others = [cols[least(e + a, stop - 1) if a else e] * width for a in range(_TILE)]
+            yield _Tile(Lanes.before(e, stop, _TILE), i * width, others, cut, width)
+
+
+def _clear(first: Value, last: Value, in_U: Memory | None, in_V: Memory | None) -> None:
+    if in_U:
+        in_U.clear(first, last)
+    if in_V:
+        in_V.clear(0, in_V.shape[0])
+
+
+def _clipped(r: Value, where: Lanes, *loss: Parameter) -> tuple[Value, Value]:
+    """Return a piecewise loss and its slope, from its curvature, lower and upper bounds."""
+    curvature, lower, upper = (at(parameter, where) for parameter in loss)
+    y = least(most(curvature * r, lower), upper)
+    return where.only(y * (r - y * (0.5 / curvature))), where.only(y)
+
+
+@Kernel
+def piecewise(first: Value, last: Value, r: Memory, slopes: Memory, *loss: Parameter) -> Value:
+    """Return a piecewise loss of ``r[first:last]``, and write its gradient to ``slopes``."""
+    total = r.zeros()
+    for k in chunks(first, last, r.lanes):
+        value, slopes[k] = _clipped(r[k], k, *loss)
+        total += value
+    return total.sum()
+
+
+@Kernel
+def fused_piecewise(
+    first: Value,
+    last: Value,
+    pointers: Memory,
+    cols: Memory,
+    cut: Cut,
+    U: Memory,
+    V: Memory,
+    in_U: Memory,
+    in_V: Memory,
+    slopes: Memory | None,
+    weights: Parameter,
+    offset: Parameter,
+    *loss: Parameter,
+) -> Value:
+    """Return a piecewise loss of the entries of U V', and write its gradients in U and V."""
+    _clear(first, last, in_U, in_V)
+    total = Variable(0, DOUBLE, _TILE)
+    for tile in _tiles(first, last, pointers, cols, cut, U):
+        e = tile.entries
+        weight = at(weights, e)
+        value, y = _clipped(weight * tile.products(U, V) + at(offset, e), e, *loss)
+        total += value
+        tile.spread(weight * y, U, V, in_U, in_V)
+        if slopes:
+            slopes[e] = y
+    return total.sum()
+
+
+@Kernel
+def sample(
+    first: Value,
+    last: Value,
+    pointers: Memory,
+    cols: Memory,
+    cut: Cut,
+    U: Memory,
+    V: Memory,
+    out: Memory,
+) -> None:
+    """Write the entries of U V' to ``out``."""
+    for tile in _tiles(first, last, pointers, cols, cut, U):
+        out[tile.entries] = tile.products(U, V)
+
+
+@Kernel
+def multiply(
+    first: Value,
+    last: Value,
+    pointers: Memory,
+    cols: Memory,
+    cut: Cut | None,
+    U: Memory | None,
+    V: Memory | None,
+    in_U: Memory | None,
+    in_V: Memory | None,
+    values: Parameter,
+) -> None:
+    """Write Y V to ``in_U`` and Y' U to ``in_V``, where given. Y holds ``values`` at the entries.
+
+    Without a ``cut``, the factors are single columns.
+    """
+    _clear(first, last, in_U, in_V)
+    if cut and (like := U or V):
+        for tile in _tiles(first, last, pointers, cols, cut, like):
+            tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
+        return
+    for i, start, stop in _runs(first, last, pointers):
+        total, own = Variable(), U and U[i]
+        for e in span(start, stop):
+            if V:
+                total += at(values, e) * V[cols[e]]
+            if in_V:
+                in_V[cols[e]] += at(values, e) * own
+        if in_U:
+            in_U[i] += total
+
+
+@Kernel
+def tally(keys: Memory, cursors: Memory, order: Memory | None) -> None:
+    """Count each key at its cursor. With an ``order``, that is the last pass of a counting sort."""
+    for e in span(0, keys.shape[0]):
+        place = cursors[key := keys[e]]
+        cursors[key] = place + 1
+        if order:
+            order[place] = e

@@ -1,0 +1,186 @@
+"""Threaded passes over long vectors, in single or double precision. Their sums are in double."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.kernels import threads
+from gaugeopt.kernels.emitting import (
+    SINGLE,
+    Lanes,
+    Memory,
+    Value,
+    Variable,
+    chunks,
+    least,
+    span,
+    when,
+)
+from gaugeopt.kernels.native import Kernel
+from reductions.arrays import Array
+
+_BLOCK = 16_384
+"""So many numbers stay in the second-level cache, and are a stream long enough to prefetch."""
+_LANES = 16
+_SHORT = 20_000
+"""NumPy is as quick on fewer numbers than this."""
+
+
+def _blocks(first: Value, last: Value) -> Iterator[Callable[[], Iterator[Lanes]]]:
+    """Loop over blocks, and yield what loops over one."""
+    for start in span(first, last, _BLOCK):
+        stop = least(start + _BLOCK, last)
+        yield lambda start=start, stop=stop: chunks(start, stop, _LANES)  # type: ignore[misc]
+
+
+def _ranges(vector: Array, passes: int) -> list[tuple[int, int]]:
+    return threads.ranges(vector.size, vector.size * passes / 2)
+
+
+def _summed(kernel: Kernel, vector: Array, passes: int, *arguments: Any) -> float:
+    """Run a kernel on ranges of a vector, given how many such it reads or writes."""
+    return sum(threads.together([kernel.job(*own, *arguments) for own in _ranges(vector, passes)]))
+
+
+@Kernel
+def _squares(first: Value, last: Value, x: Memory) -> Value:
+    total = Variable()
+    for block in _blocks(first, last):
+        own = x.zeros(_LANES)
+        for k in block():
+            own += x[k] * x[k]
+        total += own.sum()
+    return total
+
+
+def squared_length(x: Array) -> float:
+    if x.dtype != np.float32:
+        return float(x @ x)
+    return _summed(_squares, x, 1, x)
+
+
+@Kernel
+def _add_multiple(
+    first: Value, last: Value, y: Memory, factor: Value, x: Memory, out: Memory
+) -> None:
+    for k in chunks(first, last, _LANES):
+        out[k] = y[k] + factor.to(x.element) * x[k]
+
+
+def add_multiple(y: Array, factor: float, x: Array, out: Array) -> None:
+    """Write y + factor x to a contiguous array of their shape."""
+    if out.size < _SHORT:
+        np.add(y, factor * x, out=out)
+        return
+    flat = y.ravel(), float(factor), x.ravel(), out.reshape(-1)
+    _summed(_add_multiple, out, 3, *flat)
+
+
+@Kernel
+def _step(
+    first: Value,
+    last: Value,
+    vectors: Memory,
+    weights: Memory,
+    share: Value,
+    gradient: Memory,
+    direction: Memory,
+    x: Memory,
+    length: Value,
+    scale: Memory,
+    trial: Memory,
+) -> Value:
+    slope = Variable()
+    for block in _blocks(first, last):
+        for k in block():
+            direction[k] = share.to(gradient.element) * gradient[k]
+        for j in span(0, weights.shape[0]):
+            weight, vector = weights[j].to(SINGLE), vectors.row(j)
+            with when(abs(weight) > 0):
+                for k in block():
+                    direction[k] += weight * vector[k]
+        own = gradient.zeros(_LANES)
+        for k in block():
+            own += gradient[k] * direction[k]
+            trial[k] = x[k] + length.to(x.element) * scale[k] * direction[k]
+        slope += own.sum()
+    return slope
+
+
+def step(
+    vectors: Array,
+    weights: Array,
+    share: float,
+    gradient: Array,
+    direction: Array,
+    move: tuple[Array, float, Array],
+) -> tuple[float, Array]:
+    """Write ``weights @ vectors + share * gradient`` to a direction d, in single precision.
+
+    With ``move`` as (x, length, scale), return d'gradient and x + length scale d. A vector with no
+    weight is not read.
+    """
+    trial = np.empty_like(move[0])
+    given = vectors, weights, share, gradient, direction, *move, trial
+    return _summed(_step, trial, len(weights) + 5, *given), trial
+
+
+@Kernel
+def _absorb(
+    first: Value,
+    last: Value,
+    raw: Memory,
+    scale: Memory,
+    previous: Memory,
+    gradient: Memory,
+    unit: Value,
+    direction: Memory,
+    change: Memory,
+    vectors: Memory,
+    sums: Memory,
+) -> None:
+    count = vectors.shape[0]
+    for block in _blocks(first, last):
+        totals = [gradient.zeros(_LANES) for _ in range(4)]
+        for k in block():
+            gradient[k] = g = raw[k] * scale[k]
+            change[k] = y = (g - previous[k]) * unit.to(gradient.element)
+            s = direction[k].to(gradient.element)
+            for total, product in zip(totals, (g * g, s * y, y * y, s * s), strict=True):
+                total += product
+        for place, total in enumerate(totals):
+            sums[count + place] += total.sum()
+        for j in span(0, count):
+            total, vector = gradient.zeros(_LANES), vectors.row(j)
+            for k in block():
+                total += vector[k] * gradient[k]
+            sums[j] += total.sum()
+
+
+def absorb(
+    raw: Array,
+    scale: Array,
+    previous: Array,
+    gradient: Array,
+    unit: float,
+    vectors: Array,
+    row: int,
+) -> Array:
+    """Write g = raw scale to ``gradient``, and y = unit (g - previous) to the vector after a row s.
+
+    Returns each vector's product with g, followed by g'g, s'y, y'y and s's.
+    """
+    given = (
+        np.ascontiguousarray(raw),
+        scale,
+        previous,
+        gradient,
+        unit,
+        vectors[row],
+        vectors[row + 1],
+    )
+    ranges = _ranges(raw, len(vectors) + 5)
+    sums = np.zeros((len(ranges), len(vectors) + 4))
+    threads.together([_absorb.job(*own, *given, vectors, sums[k]) for k, own in enumerate(ranges)])
+    return np.asarray(sums.sum(axis=0))
