@@ -59,8 +59,10 @@ class FactorChart:
     def size(self, x: Array) -> float:
         return linear.squared_length(x) / 2
 
-    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
-        gradient = np.empty_like(x)
+    def gradient(
+        self, x: Array, parts: tuple[Array, ...], price: float, gradient: Array | None = None
+    ) -> Array:
+        gradient = np.empty_like(x) if gradient is None else gradient
         for own, part, out in zip(self.operand(x), parts, self.operand(gradient), strict=True):
             linear.add_multiple(part, price, own, out)
         return gradient

@@ -178,12 +178,15 @@ def multiply(
             tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
         return
     for i, start, stop in _runs(first, last, pointers):
-        total, own = Variable(), U and U[i]
-        for e in span(start, stop):
-            if V:
-                total += at(values, e) * V[cols[e]]
-            if in_V:
-                in_V[cols[e]] += at(values, e) * own
+        total, own, tail = Variable(), U and U[i], stop - ((stop - start) & (_TILE - 1))
+        for begin, end, count in (start, tail, _TILE), (tail, stop, 1):
+            for e in span(begin, end, count):
+                pairs = [(at(values, e + a), cols[e + a]) for a in range(count)]
+                if V:
+                    total += sum(value * V[j] for value, j in pairs)
+                for value, j in pairs:
+                    if in_V:
+                        in_V[j] += value * own
         if in_U:
             in_U[i] += total
 

@@ -171,7 +171,7 @@ class Spectrum:
             unsplit = Spectrum(self._apply, self._basis[:, :0])
             unsplit._lowest, unsplit._outside_estimate = self._lowest, self.estimate
             return unsplit.upper_bound(target, rng, expired, max_steps)
-        dense_steps = self.order // 5 if self.order <= _MAX_DENSE else math.inf
+        dense_steps = self.order // 3 if self.order <= _MAX_DENSE else math.inf
         width = max(estimate - self._lowest, np.finfo(float).tiny)
         needed = (
             _STEPS_PER_ROOT * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0

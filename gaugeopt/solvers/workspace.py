@@ -44,7 +44,7 @@ class Workspace:
         self.settle = Settler(self.scales, monitor.expired)
         self.point, self.is_warm = self._first_point(start), start is not None
         self.search_size: tuple[int, int] | None = None
-        self._candidates: Atoms | None = None
+        self.candidates: Atoms | None = None
         self.successors: set[str] = set()
         self.density = Density(options.tol)
 
@@ -73,14 +73,14 @@ class Workspace:
     def search(self) -> Search:
         """Return how to look for atoms at the current point."""
         count, steps = self.search_size or self.schedule.search_size(self.point)
-        return Search(count, steps, self._candidates, self.rng, self.monitor.expired)
+        return Search(count, steps, self.candidates, self.rng, self.monitor.expired)
 
     def check(self, evaluation: Evaluation, eager: bool = False) -> Check:
         """Judge a point. If ``eager``, or if it may be shown, it gets a bound however poor."""
         eager = eager or self.monitor.wants_bounds
         check = self.certifier.check(evaluation, self.search(), self.settle, eager)
         self.margins.adapt(check)
-        self._candidates = check.polar.candidates if check.polar else None
+        self.candidates = check.polar.candidates if check.polar else None
         return check
 
     def evaluate_normalised(self) -> Evaluation:

@@ -18,6 +18,7 @@ from gaugeopt.solvers.control.endings import Doubts, Endings
 from gaugeopt.solvers.control.monitor import Ending, Iterate
 from gaugeopt.solvers.numerics.lbfgs import Stop
 from gaugeopt.solvers.steps.atoms import add_atoms, drop_dead_atoms, without_faint_atoms
+from gaugeopt.solvers.steps.edge import EdgeChart
 from gaugeopt.solvers.steps.local import local_search, past_rounding
 from gaugeopt.solvers.steps.spectral import spectral_step
 from gaugeopt.solvers.workspace import Workspace
@@ -29,7 +30,8 @@ _FEW_STEPS = 5
 def _improve(work: Workspace, evaluation: Evaluation, point: Point) -> tuple[Point, int]:
     effort = work.schedule.effort
     stop = Stop(effort.reduction, effort.iterations, lambda x: work.monitor.expired())
-    return local_search(evaluation, point, work.scales, stop, work.rng, choice=work.choice)
+    chart = None if effort.is_rough else EdgeChart.of(evaluation, point, work.candidates)
+    return local_search(evaluation, point, work.scales, stop, work.rng, chart, work.choice)
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def _grow(
         chosen = work.program.gauge.reweighted(chosen, 1.0 * (np.arange(len(chosen.s)) < most))
     is_unlimited = schedule.is_growing and min(schedule.growth.max_rank, most) == math.inf
     dense = spectral_step(evaluation) if is_unlimited else None
-    return dense or (add_atoms(evaluation, chosen, work.scales), False)
+    return dense or (add_atoms(evaluation, chosen, work.scales, schedule.is_crowded), False)
 
 
 def _goes_on_polishing(work: Workspace, check: Check) -> bool:

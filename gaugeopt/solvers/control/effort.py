@@ -23,6 +23,10 @@ class Effort:
     iterations: int = 0
     _budget: int = _FIRST_BUDGET
 
+    @property
+    def is_rough(self) -> bool:
+        return self.iterations <= _ROUGH_ITERATIONS
+
     def extend(self, steps_taken: int) -> None:
         """Allow more steps, if the last search was slow and used all that it had."""
         if steps_taken >= self._budget:

@@ -9,11 +9,16 @@ from reductions.arrays import Array
 
 _FIRST_BLOCK = 8
 
+CROWD, _UNDERRATED = 16, 0.05
+"""From this rank, atoms may crowd about the price. A search may underrate them by this share."""
+
 _STEPS, _EDGE_STEPS, _MAX_STEPS = 3, 7, 12
 """Block Krylov steps in a search: at first, when the best atoms crowd about the price, and at
 most, once the gap has stopped falling."""
 
-_WIDE_STEPS, _STRAGGLERS = 3, 0.5
+_WIDE_STEPS = 3
+_STRAGGLERS = 0.5
+"""Once a block is not filled, the next one is this share of the atoms that came."""
 
 _CLEARANCE, _EDGE = 0.9, 1.3
 """The best atom is near the price between these multiples of it, and out of sight below."""
@@ -43,11 +48,24 @@ class Growth:
         keep = values > price + noise
         return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
 
-    def resize(self, at: Standing, added: int) -> None:
-        """Triple the block while it fills, up to one and a half times the rank.
+    def near_misses(self, values: Array, at: Standing) -> Array:
+        """Mark the candidates to add beside those, where atoms crowd about the last price.
 
-        Once it does not, only the stragglers are left, which are a small share of those that came.
+        A short search underrates them all. One that is not needed fades during the local search,
+        while one that comes late needs a search of its own.
         """
+        is_crowded = (
+            at.rank >= CROWD
+            and not at.extra
+            and at.price < at.best
+            and at.inside < _EDGE * at.price
+        )
+        margin = min(at.best - at.price, _UNDERRATED * at.price) if is_crowded else -np.inf
+        keep = values > at.price - margin
+        return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
+
+    def resize(self, at: Standing, added: int) -> None:
+        """Triple the block while it fills, up to one and a half times the rank."""
         count = 3 * self.count if at.is_full else int(_STRAGGLERS * added)
         self.count = max(_FIRST_BLOCK, min(count, (at.rank + added) * 3 // 2))
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges.factored import RankOneAtoms
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
@@ -28,6 +29,8 @@ class Schedule:
         The problem to work on now.
     is_growing : bool
         Whether every candidate was worth adding at the last check.
+    is_crowded : bool
+        Whether the atoms to add may include some that just miss the price.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Schedule:
         self.effort, self._timing = Effort(), Timing()
         self.problem = self.lagrangian.smooth_problem(0.0)
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
+        self.is_crowded = False
 
     def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
         """Move on from a checked point, and return the atoms worth adding to it."""
@@ -48,6 +52,11 @@ class Schedule:
             continuation.begin(at)
         keep = self.growth.chosen(polar.candidates.s, at, at.price + continuation.extra - at.extra)
         at = replace(at, is_full=polar.is_filled_by(keep))
+        may_crowd = (
+            program.is_smooth and isinstance(program.gauge, RankOneAtoms) and not self._is_first
+        )
+        near = self.growth.near_misses(polar.candidates.s, at) & may_crowd
+        keep, self.is_crowded = keep | near, bool(near.any())
         if not self._is_first and program.is_smooth and continuation.repeats(at):
             self.effort.for_repeated_stage()
             self.is_growing = False

@@ -12,6 +12,8 @@ from reductions.arrays import Array
 _BACKTRACKS = 12
 _FAINT = 0.01
 _ROUNDING = 1e-13
+_NEAR_MISS = 0.1
+"""An atom that just misses the price enters as if it had this share of the best one's gain."""
 
 
 def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
@@ -19,12 +21,17 @@ def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
     return evaluation.problem.program.gauge.atom_curvature(atoms, evaluation.curvature)
 
 
-def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
-    """Add the candidates that beat the price, each at its own Newton step, and backtrack."""
+def add_atoms(
+    evaluation: Evaluation, candidates: Atoms, scales: Scales, takes_all: bool = False
+) -> Point:
+    """Add the candidates that beat the price, each at its own Newton step, and backtrack.
+
+    If it ``takes_all``, the others come too, with a small weight.
+    """
     problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
-    gains = gauge.reweighted(
-        candidates, gauge.alignment(evaluation.gradient, candidates) - evaluation.price
-    )
+    worth = gauge.alignment(evaluation.gradient, candidates) - evaluation.price
+    pulls = np.maximum(worth, _NEAR_MISS * worth.max(initial=0.0)) if takes_all else worth
+    gains, worth = gauge.reweighted(candidates, pulls), worth[pulls > 0]
     if not len(gains.s):
         return point
     longest = (
@@ -36,7 +43,7 @@ def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Poin
     for _ in range(_BACKTRACKS):
         atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
         trial = Point(extras.in_form(gauge, atoms), point.free)
-        promised, rise = float(gains.s @ weights), problem.value(trial) - evaluation.value
+        promised, rise = float(worth @ weights), problem.value(trial) - evaluation.value
         if rise <= _ROUNDING * abs(evaluation.value) - 0.1 * promised:
             return trial
         if promised <= _ROUNDING * abs(evaluation.value):

@@ -18,6 +18,7 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers.control.step_choice import StepChoice
 from gaugeopt.solvers.numerics import lbfgs, newton
+from gaugeopt.solvers.steps.edge import EdgeChart
 from gaugeopt.solvers.steps.elimination import RegressionChart
 from gaugeopt.solvers.steps.second_order import Hessians
 from gaugeopt.solvers.steps.sparse_newton import SparseModel
@@ -103,7 +104,9 @@ def local_search(
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
     else:
         is_single = (
-            problem.takes_single and isinstance(chart, FactorChart) and split >= _LEAST_SINGLE
+            problem.takes_single
+            and isinstance(chart, FactorChart | EdgeChart)
+            and split >= _LEAST_SINGLE
         )
         memory = 1 if is_single and problem.program.is_smooth else lbfgs.MEMORY
         x, steps = lbfgs.minimise(
