@@ -19,6 +19,7 @@ from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
 from reductions.lowrank import LowRank
 
 _CACHE_KEY = "gaugeopt"
+_BAND = 128
 
 
 def stored_value(variable: Any, value: Any) -> Any:
@@ -28,10 +29,23 @@ def stored_value(variable: Any, value: Any) -> Any:
     is_too_large = variable.size > MAX_DENSE_ENTRIES or not memory.fits(16.0 * variable.size)
     if is_too_large and (isinstance(value, LowRank) or sp.issparse(value)):
         return value
-    matrix = np.array(dense(value)) if isinstance(value, np.ndarray) else dense(value)
     if isinstance(value, LowRank) and value.U is value.V:
-        matrix = (matrix + matrix.conj().T) / 2
+        return _hermitian(value).reshape(variable.shape)
+    matrix = np.array(dense(value)) if isinstance(value, np.ndarray) else dense(value)
     return matrix.reshape(variable.shape)
+
+
+def _hermitian(factors: LowRank) -> Array:
+    """Return the product with each entry written once, and exactly equal to its mirror image."""
+    left, right = factors.U * factors.s, factors.U.conj().T
+    matrix = np.empty(factors.shape, np.result_type(left, float))
+    for start in range(0, len(matrix), _BAND):
+        band = slice(start, start + _BAND)
+        np.matmul(left[band], right[:, start:], out=matrix[band, start:])
+        matrix[band, :start] = matrix[:start, band].conj().T
+        corner = matrix[band, band]
+        corner[:] = (corner + corner.conj().T) / 2
+    return matrix
 
 
 def write(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from gaugeopt.gauges.factored import (
     NEGLIGIBLE,
@@ -21,7 +20,7 @@ from gaugeopt.gauges.shrinking import EigenShrinker
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.explicit import compact
 from gaugeopt.operators.inertia import SparseSymmetric
-from gaugeopt.operators.matrices import Projected, Sum, for_products, formed
+from gaugeopt.operators.matrices import Projected, Shifted, Sum, formed
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
@@ -171,12 +170,20 @@ class ConeGauge(RankOneAtoms):
         pull = pull if self.face is None else pull - self.retraction(U).across(pull)
         return -self.sums.added(row_dots(U, pull)) / self.sums.totals
 
+    def _multipliers_at(self, gradient: Matrix, atoms: LowRank) -> Array:
+        """Return the same without a copy of the factor, where there is no face."""
+        assert self.sums
+        if self.face is not None:
+            return self.multipliers(gradient, self.operand(atoms).U)
+        pulls = np.einsum("ik,ik,k->i", atoms.U, matmul(gradient, atoms.U), atoms.s)
+        return -self.sums.added(pulls) / self.sums.totals
+
     def with_multipliers(
         self, gradient: Matrix, atoms: LowRank, price: float
     ) -> tuple[Matrix, list[Array], float]:
         multipliers = np.zeros(0)
         if self.sums:
-            multipliers = self.multipliers(gradient, self.operand(atoms).U)
+            multipliers = self._multipliers_at(gradient, atoms)
             multipliers -= price if self.fixed_size is None else 0.0
         shifted, value = self.shifted(gradient, multipliers)
         return shifted, [multipliers], value
@@ -185,8 +192,7 @@ class ConeGauge(RankOneAtoms):
         """Return a gradient on the face, with these multipliers. Also return their dual value."""
         value = 0.0
         if self.sums:
-            shift = for_products(sp.diags_array(self.sums.spread(multipliers)))
-            gradient = Sum(self.shape, [gradient, shift])
+            gradient = Shifted(gradient, self.sums.spread(multipliers))
             value = -float(multipliers @ self.sums.totals)
         return gradient if self.face is None else Projected(gradient, self.face), value
 
@@ -204,7 +210,7 @@ class ConeGauge(RankOneAtoms):
         if search.is_dense:
             return dense_polar(-formed(gradient), self.reweighted(atoms, 0 * atoms.s), False)
         spectrum = Spectrum(
-            lambda block: -matmul(gradient, block),
+            Sum(self.shape, [gradient], -1.0).__matmul__,
             atoms.U,
             lambda: SparseSymmetric.of(bare, self.face),
         )

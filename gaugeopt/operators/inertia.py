@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from gaugeopt.kernels import symmetric
 from gaugeopt.operators.matrices import as_sparse
 from reductions.arrays import Array, Matrix
 
@@ -89,7 +91,7 @@ class SparseSymmetric:
     """
 
     def __init__(self, matrix: Matrix, face: Array | None = None) -> None:
-        self._face, size = face, matrix.shape[0]
+        self.face, size = face, matrix.shape[0]
         self.matrix = sp.csr_array(matrix)
         pattern = sp.csr_array(abs(self.matrix) + sp.eye_array(size))
         self._order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
@@ -124,7 +126,7 @@ class SparseSymmetric:
     def factored(self, shift: Array | float) -> Factorisation | None:
         """Factor with ``shift`` added to the diagonal. Return None at a pivot of zero."""
         added = sp.diags_array(np.broadcast_to(shift, len(self._order)))
-        return self.factored_alike(self.matrix + added, self._face)
+        return self.factored_alike(self.matrix + added, self.face)
 
     def factored_alike(self, matrix: Matrix, face: Array | None) -> Factorisation | None:
         """Factor a matrix that has a square block for each entry of this one, in the same order."""
@@ -138,8 +140,24 @@ class SparseSymmetric:
     def like(self, matrix: Matrix, face: Array | None) -> SparseSymmetric:
         """Return a matrix with no other entries than this one's, which shares its order."""
         other = copy.copy(self)
-        other.matrix, other._face, other._best_order = sp.csr_array(matrix), face, self._best_order
+        other.matrix, other.face, other._best_order = sp.csr_array(matrix), face, self._best_order
         return other
+
+    def negated_lanczos(self, start: Array) -> Iterator[tuple[Array, float, float]]:
+        """Yield the Lanczos vectors of minus the matrix, whatever the face, with (alpha, beta).
+
+        Each vector is overwritten two steps later.
+        """
+        rows = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.uint32)
+        values, coefficients = np.negative(self.matrix.data, dtype=float), np.zeros(2)
+        vector, other = start / np.linalg.norm(start), np.zeros(start.shape)
+        while True:
+            symmetric.lanczos_step(*rows, values, vector, other, coefficients)
+            alpha, beta = coefficients.tolist()
+            yield vector, alpha, beta
+            if beta == 0:
+                return
+            vector, other = other, vector
 
     def least_shift(self, lowest: float, step: float) -> tuple[float, Factorisation] | None:
         """Return the first of lowest + step (0, 1, 4, 16, ...) that makes the matrix definite."""

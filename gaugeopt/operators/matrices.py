@@ -89,16 +89,46 @@ class Sum:
         return Sum(self.shape[::-1], [part.T for part in self.parts], self.scale)
 
     def __matmul__(self, block: Array) -> Array:
-        return self._total([matmul(part, block) for part in self.parts], block.shape[1])
+        if not self.parts:
+            return np.zeros((self.shape[0], block.shape[1]))
+        total = matmul(self.parts[0], block).astype(float, copy=False)  # A product is a new array.
+        for part in self.parts[1:]:
+            total += matmul(part, block)
+        if self.scale != 1:
+            total *= self.scale
+        return total
 
     def toarray(self) -> Array:
-        return self._total([formed(part) for part in self.parts], self.shape[1])
-
-    def _total(self, summands: list[Array], width: int) -> Array:
-        if not summands:
-            return np.zeros((self.shape[0], width))
-        total = sum(summands[1:], summands[0])
+        first, *others = list(map(formed, self.parts)) or [np.zeros(self.shape)]
+        total = sum(others, first)
         return total if self.scale == 1 else self.scale * total
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """A square ``matrix`` plus a ``diagonal``."""
+
+    matrix: Matrix
+    diagonal: Array
+
+    @property
+    def T(self) -> Shifted:
+        return Shifted(self.matrix.T, self.diagonal)
+
+    def __matmul__(self, block: Array) -> Array:
+        image = matmul(self.matrix, block).astype(float, copy=False)
+        for band in row_bands(block):
+            image[band] += self.diagonal[band, None] * block[band]
+        return image
+
+    def toarray(self) -> Array:
+        return np.asarray(formed(self.matrix) + np.diag(self.diagonal))
+
+
+def row_bands(block: Array) -> list[slice]:
+    """Cut a tall block into ranges of rows, so that work on it needs no copy of its size."""
+    step = _BAND // 8 // max(block.shape[1], 1) + 1
+    return [slice(start, start + step) for start in range(0, len(block), step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +158,18 @@ def as_sparse(matrix: Matrix) -> Matrix | None:
     """Return one of these matrices in compressed form, or None if a part of it is dense."""
     if isinstance(matrix, Sparse):
         pattern = matrix.pattern
-        own = sp.csr_array(
-            (matrix.values, np.divmod(pattern.cells, pattern.shape[1])), pattern.shape
-        )
+        if pattern.bands == 1:
+            layout = matrix.values, pattern.cols.astype(np.int32), pattern.pointers.astype(np.int64)
+            own = sp.csr_array(layout, pattern.shape, copy=True)
+            own.sum_duplicates()
+        else:
+            own = sp.csr_array(
+                (matrix.values, np.divmod(pattern.cells, pattern.shape[1])), pattern.shape
+            )
         return own.T if matrix.transposed else own
+    if isinstance(matrix, Shifted):
+        own = as_sparse(matrix.matrix)
+        return None if own is None else own + sp.diags_array(matrix.diagonal)
     if not isinstance(matrix, Sum | Product):
         return matrix if sp.issparse(matrix) else None
     parts: list[Matrix] = list(

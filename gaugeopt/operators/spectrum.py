@@ -10,27 +10,28 @@ eigenvalue is that of a 2r x 2r matrix. Only d is left to iteration, and D has n
 D's spectrum reaches up to A's, that bound is pessimistic, and the whole is bounded unsplit.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators import lanczos
 from gaugeopt.operators.inertia import SparseSymmetric
-from reductions.arrays import Array
+from gaugeopt.operators.matrices import row_bands
+from reductions.arrays import DENSE_SPEEDUP, Array
 
-FAILURE_PROBABILITY = 1e-8
-"""The chance, over the random start, that one Lanczos bound is below the truth."""
 _ALWAYS_DENSE = 64
 """The order up to which a full eigendecomposition is faster than any iteration."""
 _MAX_DENSE = 4000
 """The order up to which a full eigendecomposition is affordable as a last resort."""
-_HALVINGS = 44
 _MAX_LANCZOS_STEPS = 20_000
 _STEPS_PER_ROOT, _STEP_WORK = 12, 1e5
 """A proof's Lanczos steps over the root of its condition number, and the fixed work in each."""
+_COMPILED_WORK, _COLUMNS_PER_STEP = 2e4, 3
+"""The same for a compiled step, and the columns of a dense proof that cost as much as a step."""
 _FACTORINGS, _WITNESSES, _INVERSE_STEPS = 2, 4, 6
 """The sparse factorisations in a typical proof, and the inverse iteration after a failed one."""
 _LOW_FILL = 0.05
@@ -54,6 +55,11 @@ def orthonormal(block: Array) -> Array:
     return matmul(block, vectors[:, keep] / np.sqrt(values[keep]) / lengths[:, None])
 
 
+def _step_work(sparse: SparseSymmetric) -> float:
+    """Return the work of a Lanczos step, which is compiled unless there is a face."""
+    return float((_COMPILED_WORK if sparse.face is None else _STEP_WORK) + 2 * sparse.matrix.nnz)
+
+
 class Spectrum:
     """A symmetric operator of order n, split along an orthonormal n x r ``basis``.
 
@@ -71,17 +77,19 @@ class Spectrum:
         basis: Array,
         negated: Callable[[], SparseSymmetric | None] = lambda: None,
     ) -> None:
-        """``negated`` returns minus the operator as a sparse matrix, if it is one."""
+        """``apply`` returns a new array, and ``negated`` minus the operator, if that is sparse."""
         self._apply, self._basis, self._negated = apply, basis, negated
         self.order, self.spare = len(basis), len(basis) - basis.shape[1]
         image = apply(basis)
         self._inside = matmul(basis.T, image)
         self._inside = (self._inside + self._inside.T) / 2
-        outside = image - matmul(basis, self._inside)
+        outside = image
+        for band in row_bands(basis):
+            outside[band] -= matmul(basis[band], self._inside)
         values, vectors = np.linalg.eigh(matmul(outside.T, outside))
         self._coupling = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
         self._norm = float(np.abs(self._inside).max(initial=0.0))
-        self._outside, self._strongest = outside, vectors[:, -_COUPLING_VECTORS:]
+        self._strongest = matmul(outside, vectors[:, -_COUPLING_VECTORS:].copy())
         self._lowest, self._outside_estimate = 0.0, -math.inf
         self.estimate = self._whole_given(-math.inf)
         self.inside = self.estimate + math.sqrt(max(values.max(initial=0.0), 0.0))
@@ -122,7 +130,7 @@ class Spectrum:
         space, images, block = (
             start[:, :0],
             [],
-            np.hstack([start, matmul(self._outside, self._strongest)]),
+            np.hstack([start, self._strongest]),
         )
         for _ in range(steps):
             for _ in range(2):
@@ -140,7 +148,7 @@ class Spectrum:
         values, vectors = np.linalg.eigh(matmul(space.T, image))
         self._lowest = min(self._lowest, values[0])
         self._norm = max(self._norm, np.abs(values).max())
-        coupling = vectors.T @ matmul(space.T, self._outside)
+        coupling = vectors.T @ matmul(image.T, self._basis)
         self._outside_estimate = values[-1]
         self.estimate = np.linalg.eigvalsh(
             np.block([[self._inside, coupling.T], [coupling, np.diag(values)]])
@@ -160,49 +168,62 @@ class Spectrum:
         """
         if not self.spare:
             return self._padded(self._whole_given(-math.inf)), None
-        if self.order > _ALWAYS_DENSE and (found := self._sparse_bound(target, rng)):
+        if self.order <= _ALWAYS_DENSE:
+            return self._dense_bound(target)
+        room = target - self.estimate
+        sparse = self._negated() if room > 0 else None
+        if sparse and (found := self._sparse_bound(sparse, target, rng)):
             return found
-        allowed, estimate = self._outside_allowed(target), self._outside_estimate
-        if (
-            self._basis.size
-            and target > self.estimate
-            and allowed - estimate < (target - self.estimate) / 2
+        compiled = sparse if sparse and sparse.face is None else None
+        allowed = self._outside_allowed(target)
+        if room > 0 and (
+            compiled or (self._basis.size and allowed - self._outside_estimate < room / 2)
         ):
             unsplit = Spectrum(self._apply, self._basis[:, :0])
             unsplit._lowest, unsplit._outside_estimate = self._lowest, self.estimate
-            return unsplit.upper_bound(target, rng, expired, max_steps)
-        dense_steps = self.order // 3 if self.order <= _MAX_DENSE else math.inf
+            return unsplit._iterated_bound(target, target, rng, expired, max_steps, compiled)
+        return self._iterated_bound(target, allowed, rng, expired, max_steps, None)
+
+    def _iterated_bound(
+        self,
+        target: float,
+        allowed: float,
+        rng: np.random.Generator,
+        expired: Expired,
+        max_steps: int,
+        compiled: SparseSymmetric | None,
+    ) -> tuple[float, Array | None]:
+        """Try to show D <= ``allowed`` by Lanczos steps, while those cost less than a factor."""
+        estimate, dense_steps = self._outside_estimate, self.order / _COLUMNS_PER_STEP
+        if compiled:
+            dense_steps = max(dense_steps, self.order**3 / 3 / DENSE_SPEEDUP / _step_work(compiled))
+        dense_steps = dense_steps if self.order <= _MAX_DENSE else math.inf
         width = max(estimate - self._lowest, np.finfo(float).tiny)
         needed = (
             _STEPS_PER_ROOT * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0
         )
-        if self.order <= _ALWAYS_DENSE:
-            return self._dense_bound(target)
         start = self._project(rng.standard_normal((self.order, 1)))
         # Where a proof would take too many steps, a few may still refute the target.
         limit = int(min(max_steps, dense_steps if needed <= dense_steps else dense_steps / 8))
-        alphas, betas, verdict = self._lanczos_run(start, allowed, limit, expired)
-        if verdict is None and limit < max_steps and not expired():
+        steps = partial(compiled.negated_lanczos if compiled else self._lanczos, start)
+        run = lanczos.Run(steps, self.spare, allowed, limit, expired)
+        if run.verdict is None and limit < max_steps and not expired():
             return self._dense_bound(target)
-        outside = _christoffel_bound(alphas, betas, self._threshold)
-        outside = min(outside, allowed) if verdict else outside
-        witness = self._ritz_vector(start, alphas, betas) if verdict is False else None
-        return self._padded(self._whole_given(outside)), witness
+        witness = run.top_vector() if run.verdict is False else None
+        return self._padded(self._whole_given(run.bound(estimate))), witness
 
     def _sparse_bound(
-        self, target: float, rng: np.random.Generator
+        self, sparse: SparseSymmetric, target: float, rng: np.random.Generator
     ) -> tuple[float, Array | None] | None:
         """Prove a bound by a factorisation, if that is less work than Lanczos steps would be.
 
         Where the target fails, the factors of a larger bound give the top eigenvectors.
         """
-        if not target > self.estimate or not (sparse := self._negated()):
-            return None
         if sparse.fill > _LOW_FILL * self.order**2:
             return None
         room = target - self.estimate
         steps = _STEPS_PER_ROOT * math.sqrt(max(self.estimate - self._lowest, room) / room)
-        step_work = _STEP_WORK + 2 * sparse.matrix.nnz + 4 * self._basis.size
+        step_work = _step_work(sparse) + (0 if sparse.face is None else 4 * self._basis.size)
         if _FACTORINGS * sparse.work > min(steps, _MAX_LANCZOS_STEPS) * step_work:
             return None
         if not (found := sparse.least_shift(target - 0.75 * room, 0.7 * room)):
@@ -247,11 +268,6 @@ class Spectrum:
             values, top = np.linalg.eigh(deflated)
         return self._padded(self._whole_given(values[-1])), top[:, -1:]
 
-    @property
-    def _threshold(self) -> float:
-        """A random unit vector's squared part along an eigenvector is almost never below 1/this."""
-        return 2 * self.spare / math.pi / FAILURE_PROBABILITY**2
-
     def _lanczos(self, start: Array) -> Iterator[tuple[Array, float, float]]:
         """Yield each Lanczos vector of D with its diagonal and off-diagonal coefficient."""
         vector, previous, beta = start / np.linalg.norm(start), np.zeros_like(start), 0.0
@@ -264,70 +280,3 @@ class Spectrum:
             if beta == 0:
                 return
             vector, previous = following / beta, vector
-
-    def _lanczos_run(
-        self, start: Array, allowed: float, limit: int, expired: Expired
-    ) -> tuple[list[float], list[float], bool | None]:
-        """Iterate until D <= ``allowed`` is proved (True) or refuted (False), or to the limit."""
-        alphas, betas = [], [0.0]
-        before, value, total, verdict = 0.0, 1.0, 1.0, None
-        for step, (_, alpha, beta) in enumerate(self._lanczos(start), 1):
-            alphas.append(alpha)
-            betas.append(beta)
-            if verdict is None and allowed > -math.inf:
-                ahead = (allowed - alpha) * value - betas[-2] * before
-                if ahead <= 0:
-                    # A Ritz value has passed. Some more steps sharpen its vector.
-                    verdict, limit = False, min(limit, step + step // 2 + 5)
-                elif ahead**2 >= (self._threshold - total) * beta**2:
-                    return alphas, betas[1:], True
-                else:
-                    before, value = value, ahead / beta
-                    total += value**2
-            if step >= limit or expired():
-                break
-        return alphas, betas[1:], verdict
-
-    def _ritz_vector(self, start: Array, alphas: list[float], betas: list[float]) -> Array:
-        """Run the recurrence again to form the top Ritz vector, since its basis is not stored."""
-        weights = _top_ritz_weights(alphas, betas)
-        steps = itertools.islice(self._lanczos(start), len(alphas))
-        vector = sum(w * step[0] for w, step in zip(weights, steps, strict=False))
-        return np.asarray(vector / np.linalg.norm(vector))
-
-
-def _top_ritz_weights(alphas: list[float], betas: list[float]) -> Array:
-    top = (len(alphas) - 1,) * 2
-    try:
-        vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], False, "i", top)[1]
-    except np.linalg.LinAlgError:  # Bisection cannot pick one out of a cluster of equal values.
-        vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")[1]
-    return np.asarray(vectors[:, -1])
-
-
-def _christoffel_bound(alphas: list[float], betas: list[float], threshold: float) -> float:
-    """Return a t beyond which the start vector has squared mass below 1 / threshold.
-
-    With the orthonormal Lanczos polynomials p_j, the mass at or beyond any t above the Ritz
-    values is at most 1 / sum_j p_j(t)^2. Above them, every p_j(t) is positive.
-    """
-
-    def passes(t: float) -> bool:
-        before, value, total, earlier = 0.0, 1.0, 1.0, 0.0
-        for alpha, beta in zip(alphas, betas, strict=True):
-            ahead = (t - alpha) * value - earlier * before
-            if not ahead > 0 or ahead >= math.sqrt(threshold - total) * beta:
-                return ahead > 0
-            before, value, earlier = value, ahead / beta, beta
-            total = min(total + value * value, threshold)
-        return False
-
-    low, size = max(alphas), max(*map(abs, alphas), *betas)
-    width = size or np.finfo(float).tiny
-    while not passes(low + width):
-        if not (width := 4 * width) < math.inf:
-            return math.inf
-    for _ in range(_HALVINGS):
-        width /= 2
-        low = low if passes(low + width) else low + width
-    return float(low + width)

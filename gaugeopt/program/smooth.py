@@ -247,7 +247,7 @@ class SmoothProblem:
         """Evaluate at a point. Given ``rows`` stand in for the terms' own, and are overwritten."""
         gauge, z = self.program.gauge, point.free
         operand = gauge.operand(point.atoms)
-        cost, _, squared_norm = self._cost_gradients(operand, z)
+        cost, squared_norm = self._cost_gradients(operand, z)[::2]
         rows = rows or [term.rows(operand, z) for term in self.terms]
         pairs = [
             term.loss.evaluate(r) if term.free or own.nonsmooth else term.consume(r)
@@ -263,6 +263,7 @@ class SmoothProblem:
             parts.append(self.cost.matrix)
         if self.cost.ridge:
             parts.append(Sum(gauge.shape, [operand.as_matrix()], 2 * self.cost.ridge))
+        del operand  # It is as large as the factors, and so is each product that follows.
         total, price = self.program.total(parts), self.penalty.price(point.sizes)
         total, fixed_duals, fixed_value = extras.with_multipliers(gauge, total, point.atoms, price)
         if isinstance(total, Matrices):

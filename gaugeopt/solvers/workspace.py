@@ -21,6 +21,7 @@ from gaugeopt.solvers.control.schedule import Schedule
 from gaugeopt.solvers.control.step_choice import StepChoice
 from gaugeopt.solvers.costs.interior import size_of
 from gaugeopt.solvers.starts import WarmStart
+from gaugeopt.solvers.steps.mixing import Mixing
 from gaugeopt.solvers.steps.settling import Settler
 
 
@@ -52,6 +53,10 @@ class Workspace:
     def pace(self) -> Pace:
         return Pace(size_of(self.program.model).work, self.options.tol)
 
+    @cached_property
+    def mixing(self) -> Mixing | None:
+        return Mixing.of(self.program, self.schedule.growth.max_rank, self.options.tol)
+
     def hand_over(self, successor: str, reason: str, check: Check) -> Ending:
         """Leave a checked point and its multipliers for another back end to start from."""
         multipliers = Iterate.of(check).warm_start(self.program).multipliers
@@ -73,6 +78,8 @@ class Workspace:
     def search(self) -> Search:
         """Return how to look for atoms at the current point."""
         count, steps = self.search_size or self.schedule.search_size(self.point)
+        if self.mixing and not self.search_size and not self.choice.is_newton:
+            count, steps = 1, 1  # The sweeps' spare columns do the searching.
         return Search(count, steps, self.candidates, self.rng, self.monitor.expired)
 
     def check(self, evaluation: Evaluation, eager: bool = False) -> Check:

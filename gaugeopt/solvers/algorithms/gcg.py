@@ -23,6 +23,8 @@ from gaugeopt.solvers.steps.local import local_search, past_rounding
 from gaugeopt.solvers.steps.spectral import spectral_step
 from gaugeopt.solvers.workspace import Workspace
 
+_SWEEPS_PER_STEP = 10
+"""So many sweeps cost as much as one quasi-Newton step."""
 _FEW_STEPS = 5
 """Newton's method gives up within this many steps when only rounding is left."""
 
@@ -71,11 +73,23 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
             _bound_past_rounding(work, check)
         work.choice.watch(check.error, work.options.tol)
         chosen = schedule.advance(check, steps, work.choice.is_newton)
+        if work.mixing and not work.choice.newton_chart(check.evaluation.point):
+            work.point, steps = _swept(work, check)
+            continue
         evaluation = schedule.problem.updated(check.evaluation)
         point, is_exact = _grow(work, check.evaluation, evaluation, chosen, variation)
         work.point, steps = (
             (point, steps) if is_exact else variation.improve(work, evaluation, point)
         )
+
+
+def _swept(work: Workspace, check: Check) -> tuple[Point, int]:
+    """Improve a point under a fixed diagonal, where spare columns stand in for new atoms."""
+    assert work.mixing
+    is_near, expired = work.is_warm, work.monitor.expired
+    point, sweeps = work.mixing.improved(check.evaluation.point, is_near, work.rng, expired)
+    work.choice.record(steps := sweeps // _SWEEPS_PER_STEP, point)
+    return point, steps
 
 
 def _rescued(work: Workspace, check: Check, ending: Ending) -> Ending:

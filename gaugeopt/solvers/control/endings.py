@@ -76,8 +76,9 @@ class Endings:
         work, point, gauge = self._work, check.evaluation.point, self._work.program.gauge
         count = work.schedule.search_size(point)[0]
         factored = [own for own in each(point.atoms) if isinstance(own, LowRank)]
+        unknowns = sum((3 * X.rank + count) * sum(X.shape) for X in factored)
         if not memory.fits(
-            _BYTES_PER_UNKNOWN * sum((3 * X.rank + count) * sum(X.shape) for X in factored)
+            work.mixing.memory(point) if work.mixing else _BYTES_PER_UNKNOWN * unknowns
         ):
             return _TOO_LARGE
         self._unproved += check.is_unproved

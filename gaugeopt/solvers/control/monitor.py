@@ -10,6 +10,7 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.program import Point, Program
+from gaugeopt.solvers.control.showing import Showing
 from gaugeopt.solvers.starts import Multipliers, WarmStart
 from reductions.arrays import Array
 
@@ -18,6 +19,8 @@ _PATIENCE = 60
 A long solve is allowed as many again as it has taken."""
 _DEFAULT_MAX_ITERS = 2000
 _WINDOW = 8
+_EARLY = 0.02
+"""Within this share of a time limit, no iteration is likely to be the last."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +111,7 @@ class Monitor:
     ) -> None:
         self._options, self._sense, self._started, self._report = options, sense, started, report
         self._deadline = math.inf if options.time_limit is None else started + options.time_limit
-        self.is_interrupted = False
+        self.is_interrupted, self._showing = False, Showing()
         self.history: list[Progress] = []
         self.best: Iterate | None = None
         self.finder = self._algorithm = "gcg"
@@ -149,7 +152,15 @@ class Monitor:
             or self.is_interrupted
             or self._patience_left <= 0
         )
-        return bool(options.verbose or options.callback or options.time_limit or is_last)
+        return bool(options.callback or is_last or self._is_showing)
+
+    @property
+    def _is_showing(self) -> bool:
+        limit = self._options.time_limit
+        may_run_out = limit and self.seconds_left < (1 - _EARLY) * limit
+        return bool(self._options.verbose or may_run_out) and self._showing.is_due(
+            len(self.history)
+        )
 
     def record(self, iterate: Iterate, is_provisional: bool = False) -> Ending | None:
         """Note an iterate, and return the ending if there is a reason to stop.
@@ -159,6 +170,8 @@ class Monitor:
         if iterate.residual <= self._options.tol < iterate.gap and iterate.bound > iterate.value:
             # Equalities that disagree by rounding let their multipliers, and so the bound, grow.
             iterate = replace(iterate, bound=-math.inf)
+        if self._is_showing:
+            self._showing.note(len(self.history), iterate.value, iterate.bound)
         self._keep_if_best(iterate)
         progress = Progress(
             len(self.history),
