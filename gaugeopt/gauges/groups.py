@@ -7,7 +7,6 @@ import numpy as np
 
 from gaugeopt.gauges.protocols import Curvature, Expansion, Kinks, Polar, Search
 from gaugeopt.gauges.shrinking import GroupShrinker
-from gaugeopt.operators.designs import NARROW
 from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import formed, rows_of
 from gaugeopt.operators.operands import Dense
@@ -15,6 +14,9 @@ from reductions.arrays import Array, Matrix, Values, accumulate
 
 _ROUNDING = 1 + 8 * np.finfo(float).eps
 _TINY = np.finfo(float).tiny
+
+_COMPACT = 0.75
+"""A search makes many passes, so it pays to copy the columns in use up to this share of them."""
 
 _ENTERING = 1e-3
 """A group that leaves zero turns as if it had this share of its first length."""
@@ -131,7 +133,7 @@ class GroupChart:
         self._weights = gauge.weights[atoms.groups][self._labels]
         row, col = np.divmod(self._entries, gauge.shape[1])
         used, position = np.unique(row, return_inverse=True)
-        self.rows = used if len(used) < NARROW * gauge.shape[0] else None
+        self.rows = used if len(used) < _COMPACT * gauge.shape[0] else None
         self._shape = gauge.shape if self.rows is None else (len(used), gauge.shape[1])
         self._cells = self._entries if self.rows is None else position * gauge.shape[1] + col
 

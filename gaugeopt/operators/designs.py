@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,11 +23,20 @@ class Design:
         # Pages are committed only as columns are written.
         self._store, self._count = np.empty(matrix.shape[::-1]), 0
 
+    @cached_property
+    def squared_lengths(self) -> Array:
+        """Those of the columns."""
+        return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
+
     def _locate(self, columns: Array) -> Array:
         new = columns[self._slots[columns] < 0]
         if len(new):
             end = self._count + len(new)
-            self._store[self._count : end] = self.matrix.take(new, axis=1).T
+            self._store[self._count : end] = (
+                self.matrix.T[new]
+                if self.matrix.flags.f_contiguous
+                else self.matrix.take(new, axis=1).T
+            )
             self._slots[new], self._count = np.arange(self._count, end), end
         return self._slots[columns]
 

@@ -350,6 +350,19 @@ def on_rows(operator: Operator, rows: Array) -> Operator:
     return Sandwich(sp.csc_array(layout, shape=(operator.shape[0], len(rows))), operator, None)
 
 
+def squared_column_lengths(operator: Operator) -> Array | None:
+    """Return those of A, without a squared copy, if the map is a multiple of A X for a dense A."""
+    if not isinstance(operator, Sandwich) or operator.right is not None:
+        return None
+    left, whole = operator.left, operator.inner
+    if not (isinstance(whole, Whole) and isinstance(left, Design | np.ndarray)):
+        return None
+    lengths = (
+        left.squared_lengths if isinstance(left, Design) else np.einsum("ij,ij->j", left, left)
+    )
+    return np.asarray(whole.scale**2 * lengths)
+
+
 def squared_row_norms(operator: Operator) -> Array:
     """Return the squared norm of each row, up to cross terms between a map's summands."""
     m, n = operator.shape

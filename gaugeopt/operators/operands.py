@@ -10,7 +10,7 @@ import numpy as np
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.blocks import Blockwise, Matrices, Shapes, Stacked, each
 from gaugeopt.operators.designs import NARROW
-from gaugeopt.operators.maps import Operator, on_rows
+from gaugeopt.operators.maps import Operator, on_rows, squared_column_lengths
 from gaugeopt.operators.matrices import Product, Sum, formed
 from reductions.arrays import Array, Matrix, Values
 
@@ -68,6 +68,8 @@ class Dense(NamedTuple):
 
     def curvature(self, operator: Operator, h: Values) -> tuple[Array, ...]:
         """Return the Gauss-Newton diagonal, which may be left at zero where a row of X is."""
+        if not np.ndim(h) and (lengths := squared_column_lengths(operator)) is not None:
+            return (np.broadcast_to(h * lengths[:, None], self.X.shape).copy(),)
         h, used = np.full(operator.rows, h), np.flatnonzero(self.X.any(axis=1))
         if len(used) >= NARROW * len(self.X):
             return (formed(operator.squared.adjoint(h)),)

@@ -27,6 +27,7 @@ from gaugeopt.operators.operands import (
     linear_value,
     restricted,
 )
+from gaugeopt.operators.rounded import in_single
 from gaugeopt.program.penalties import JointPenalty, SmoothPenalty
 from gaugeopt.program.program import Cost, Point, Program, affine_rows
 from gaugeopt.program.remote import RemoteGradient
@@ -184,10 +185,18 @@ class SmoothProblem:
         return np.where(is_fixed, extra, self.penalty.price(point.sizes))
 
     @cached_property
-    def takes_single(self) -> bool:
-        """Whether factors in single precision give gradients that are as good, and sooner."""
+    def is_fused(self) -> bool:
+        """Whether all that reads the gauge's variable is fused, and so takes either precision."""
         is_plain = self.cost.matrix is None and not (self.cost.ridge or self.program.remote)
         return is_plain and all(term.is_fused or not term.operator for term in self.terms)
+
+    @cached_property
+    def rounded(self) -> SmoothProblem | None:
+        """The problem with its large dense sides in single precision, if it has any."""
+        maps = [in_single(term.operator) for term in self.terms]
+        pairs = zip(self.terms, maps, strict=True)
+        terms = tuple(replace(term, operator=own) if own else term for term, own in pairs)
+        return replace(self, terms=terms) if any(maps) else None
 
     def with_extra(self, extra: float) -> SmoothProblem:
         """Return the problem with this added to the gauge's own weight."""

@@ -65,9 +65,7 @@ class EdgeChart:
     def of(evaluation: Evaluation, point: Point, candidates: Atoms | None) -> EdgeChart | None:
         """Return the chart, for a smooth loss of entries at a rank where atoms crowd."""
         problem, gauge, atoms = evaluation.problem, evaluation.problem.program.gauge, point.atoms
-        if type(gauge) is not NuclearGauge or not (
-            problem.program.is_smooth and problem.takes_single
-        ):
+        if type(gauge) is not NuclearGauge or not (problem.program.is_smooth and problem.is_fused):
             return None
         if point.rank < CROWD or point.rank * sum(gauge.shape) < _LEAST_UNKNOWNS:
             return None

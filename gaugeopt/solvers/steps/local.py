@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +14,14 @@ from gaugeopt.gauges.protocols import Chart, CurvedChart
 from gaugeopt.operators.operands import completed, kept_rows
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
-from gaugeopt.program.smooth import Evaluation
+from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers.control.step_choice import StepChoice
 from gaugeopt.solvers.numerics import lbfgs, newton
 from gaugeopt.solvers.steps.edge import EdgeChart
 from gaugeopt.solvers.steps.elimination import RegressionChart
 from gaugeopt.solvers.steps.second_order import Hessians
 from gaugeopt.solvers.steps.sparse_newton import SparseModel
-from reductions.arrays import Array
+from reductions.arrays import Array, Values
 
 _LEAST_DIAGONAL = 1e-14
 """The share of the largest curvature that a coordinate without any is given."""
@@ -47,6 +46,39 @@ def free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
     return np.where(diagonal > 0, diagonal, scales.objective / scales.free_units**2)
 
 
+class _Objective:
+    """The value and the gradient in a chart, followed by the free variables, in either precision.
+
+    If it ``is_fused``, the factors stay in single precision. Such a smooth problem is so nearly
+    quadratic that one remembered step does as well as eight, at far less memory traffic.
+    """
+
+    def __init__(self, problem: SmoothProblem, chart: Chart) -> None:
+        self._problem, self._chart, self._split = problem, chart, len(chart.start)
+        is_large = isinstance(chart, FactorChart | EdgeChart) and self._split >= _LEAST_SINGLE
+        self.is_fused = is_large and problem.is_fused
+        self._last: tuple[Array | None, Values] = None, 0.0
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        chart, problem = self._chart, self._problem
+        own, z = x[: self._split], x[self._split :].astype(float, copy=False)
+        if x.dtype == np.float32 and not self.is_fused:
+            own, problem = own.astype(float), problem.rounded or problem
+        operand, size = chart.operand(own), chart.size(own)
+        self._last = x, size
+        value, parts, in_z = problem.gradients(operand, z)
+        gradient = chart.gradient(own, parts, problem.penalty.price(size))
+        value += problem.penalty.value(size)
+        return value, np.concatenate([gradient, in_z], dtype=x.dtype) if in_z.size else gradient
+
+    def size(self, x: Array) -> Values:
+        return (
+            self._last[1]
+            if x is self._last[0]
+            else self._chart.size(x[: self._split].astype(float))
+        )
+
+
 def local_search(
     evaluation: Evaluation,
     point: Point,
@@ -68,22 +100,13 @@ def local_search(
     if (not split and not point.free.size) or stop.halt(chart.start):
         return point, 0
 
-    last: list[Any] = [None, None]
-
-    def function(x: Array) -> tuple[float, Array]:
-        operand, size = chart.operand(x[:split]), chart.size(x[:split])
-        last[:] = x, size
-        value, parts, in_z = problem.gradients(operand, x[split:].astype(float, copy=False))
-        gradient = chart.gradient(x[:split], parts, problem.penalty.price(size))
-        value += problem.penalty.value(size)
-        return value, np.concatenate([gradient, in_z], dtype=x.dtype) if in_z.size else gradient
-
+    function = _Objective(problem, chart)
     size_limit = 1e3 * np.maximum(REMOTE * scales.sizes, point.sizes)
     free_limit = 1e3 * np.maximum(REMOTE * scales.free_units, np.abs(point.free))
 
     def halt(x: Array) -> bool:
-        size = last[1] if x is last[0] else chart.size(x[:split])
-        runs_away = (size > size_limit).any() or (np.abs(x[split:]) > free_limit).any()
+        size = function.size(x)
+        runs_away = np.any(size > size_limit) or (np.abs(x[split:]) > free_limit).any()
         return stop.halt(x) or bool(runs_away)
 
     curvature = evaluation.curvature(chart.operand(chart.start), problem)
@@ -103,14 +126,10 @@ def local_search(
             models = Hessians(problem, curved, estimate)
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
     else:
-        is_single = (
-            problem.takes_single
-            and isinstance(chart, FactorChart | EdgeChart)
-            and split >= _LEAST_SINGLE
-        )
-        memory = 1 if is_single and problem.program.is_smooth else lbfgs.MEMORY
+        memory = 1 if function.is_fused and problem.program.is_smooth else lbfgs.MEMORY
+        takes_single = bool(function.is_fused or problem.rounded)
         x, steps = lbfgs.minimise(
-            function, start, estimate, replace(stop, halt=halt), is_single, memory
+            function, start, estimate, replace(stop, halt=halt), takes_single, memory
         )
         x = x.astype(float, copy=False)
     if choice:
