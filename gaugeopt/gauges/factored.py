@@ -126,7 +126,7 @@ def spectral_polar(
         reused = previous[:, : start.shape[1]]
         start[:, : reused.shape[1]] *= 0.3 / np.sqrt(spectrum.order)
         start[:, : reused.shape[1]] += reused
-    vectors = spectrum.leading(start, search.effort, search.expired)[1]
+    vectors = spectrum.leading(start, search.effort, search.expired, squared and search.is_rough)[1]
 
     # Whether a bound is asked for must not change the iterates, so proofs draw their own numbers.
     own_rng = np.random.default_rng(search.rng.integers(2**63))

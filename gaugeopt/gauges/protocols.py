@@ -36,7 +36,8 @@ class Search(Generic[A]):
     """How hard to look for atoms.
 
     ``previous`` holds the last search's candidates, to start from. A search that
-    ``is_dense`` may form the gradient, and wants the polar's exact value and no candidates.
+    ``is_dense`` may form the gradient, and wants the polar's exact value and no candidates. One
+    that ``is_rough`` is far from the optimum, where single precision will do.
     """
 
     count: int
@@ -45,6 +46,7 @@ class Search(Generic[A]):
     rng: np.random.Generator
     expired: Expired
     is_dense: bool = False
+    is_rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,8 +91,9 @@ class Sum:
     def __matmul__(self, block: Array) -> Array:
         if not self.parts:
             return np.zeros((self.shape[0], block.shape[1]))
-        total = matmul(self.parts[0], block).astype(float, copy=False)  # A product is a new array.
+        total = matmul(self.parts[0], block)  # A product is a new array.
         for part in self.parts[1:]:
+            total = total.astype(float, copy=False)
             total += matmul(part, block)
         if self.scale != 1:
             total *= self.scale

@@ -42,6 +42,9 @@ _ROUNDING = 16 * np.finfo(float).eps
 """Added to each bound, relative to the operator's norm, for the error of computing it."""
 _DEPENDENT = 1e-13
 """The squared length below which a direction in a block of unit vectors is only rounding."""
+_KEPT, _SINGLE_RANGE = 1e-4, 1e25
+"""A rough search orthogonalises once where this share of each squared length is left. It takes
+products of these sizes from single precision."""
 
 Expired = Callable[[], bool]
 
@@ -116,10 +119,13 @@ class Spectrum:
             return -math.inf
         return target - np.linalg.norm(self._coupling @ vectors / np.sqrt(target - values), 2) ** 2
 
-    def leading(self, start: Array, steps: int, expired: Expired) -> tuple[Array, Array]:
+    def leading(
+        self, start: Array, steps: int, expired: Expired, is_rough: bool = False
+    ) -> tuple[Array, Array]:
         """Return Ritz values and vectors of D, largest first, from a block Krylov space.
 
-        The values are below the eigenvalues. There are as many as ``start`` has columns.
+        The values are below the eigenvalues. There are as many as ``start`` has columns. If the
+        search ``is_rough``, they are good to single precision.
         """
         count = min(start.shape[1], self.spare)
         if not count:
@@ -136,13 +142,22 @@ class Spectrum:
             for _ in range(2):
                 before = np.einsum("ij,ij->j", block, block)
                 block = self._project(block - matmul(space, matmul(space.T, block)))
-                is_new = np.einsum("ij,ij->j", block, block) > _DEPENDENT**2 * before
+                after = np.einsum("ij,ij->j", block, block)
+                is_new = after > _DEPENDENT**2 * before
                 block = orthonormal(block if is_new.all() else block[:, is_new])
+                if is_rough and block.shape[1] == len(after) and (after > _KEPT * before).all():
+                    break
             space = np.hstack([space, block])
-            images.append(block := self._apply(block))
+            images.append(block := self._rough_image(block) if is_rough else self._apply(block))
             if not block.size or expired():
                 break
         return self._ritz(space, np.hstack(images), count)
+
+    def _rough_image(self, block: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            image = self._apply(block.astype(np.float32)).astype(float, copy=False)
+        is_in_range = 1 / _SINGLE_RANGE < np.abs(image).max(initial=0.0) < _SINGLE_RANGE
+        return image if is_in_range else self._apply(block)
 
     def _ritz(self, space: Array, image: Array, count: int) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(matmul(space.T, image))

@@ -24,6 +24,9 @@ from gaugeopt.solvers.starts import WarmStart
 from gaugeopt.solvers.steps.mixing import Mixing
 from gaugeopt.solvers.steps.settling import Settler
 
+_ROUGH = 1e-3
+"""After an error above this, the next search may be in single precision."""
+
 
 class Workspace:
     """A program with its sizes, certifier and policies, and the current ``point``.
@@ -46,6 +49,7 @@ class Workspace:
         self.point, self.is_warm = self._first_point(start), start is not None
         self.search_size: tuple[int, int] | None = None
         self.candidates: Atoms | None = None
+        self._error = 0.0 if self.is_warm else math.inf
         self.successors: set[str] = set()
         self.density = Density(options.tol)
 
@@ -80,13 +84,21 @@ class Workspace:
         count, steps = self.search_size or self.schedule.search_size(self.point)
         if self.mixing and not self.search_size and not self.choice.is_newton:
             count, steps = 1, 1  # The sweeps' spare columns do the searching.
-        return Search(count, steps, self.candidates, self.rng, self.monitor.expired)
+        return Search(
+            count,
+            steps,
+            self.candidates,
+            self.rng,
+            self.monitor.expired,
+            is_rough=self._error > _ROUGH,
+        )
 
     def check(self, evaluation: Evaluation, eager: bool = False) -> Check:
         """Judge a point. If ``eager``, or if it may be shown, it gets a bound however poor."""
         eager = eager or self.monitor.wants_bounds
         check = self.certifier.check(evaluation, self.search(), self.settle, eager)
         self.margins.adapt(check)
+        self._error = check.error
         self.candidates = check.polar.candidates if check.polar else None
         return check
 

@@ -7,6 +7,9 @@ from gaugeopt.solvers.control.standing import Standing
 _STAGE = 0.3
 """Each stage multiplies the price by this."""
 
+_CLEAR = 0.5
+"""With no atom above this share of the price, a stage is skipped, and so is a last short one."""
+
 _UNSETTLED, _MAX_WAITS = 1.2, 3
 """A stage repeats, at most so often, while turning the atoms would beat this times the price."""
 
@@ -46,7 +49,10 @@ class Continuation:
     def advance(self, at: Standing, tol: float) -> None:
         """Go to the next stage, unless atoms are still coming in."""
         if self.is_on and not at.is_full:
-            self.extra = max(self.extra - (1 - _STAGE) * at.price, 0.0)
+            is_clear = at.rank and at.best < _CLEAR * at.price and at.inside < _UNSETTLED * at.price
+            self.extra = max(self.extra - (1 - _STAGE ** (2 if is_clear else 1)) * at.price, 0.0)
+            if is_clear and self.extra < at.price - at.extra:
+                self.extra = 0.0
             if self.extra * at.size < _NEGLIGIBLE * tol * at.magnitude and at.size:
                 self.extra = 0.0
         elif at.needs_margin and not self.extra and at.size:

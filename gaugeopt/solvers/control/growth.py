@@ -81,5 +81,5 @@ class Growth:
         """Follow the best atom of a smooth problem that is at its last price."""
         if at.price and _CLEARANCE < at.best / at.price < _EDGE:
             self.steps = max(self.steps, _EDGE_STEPS)
-        is_clear = at.best < _CLEARANCE * at.price and at.extra == 0
+        is_clear = at.best < (_CLEARANCE if at.rank >= CROWD else 1) * at.price and at.extra == 0
         self.is_quiet = is_clear and at.error < NEAR and not is_slow
