@@ -25,7 +25,8 @@ _FAST = ("reassoc", "contract", "arcp", "nsz")
 _VECTOR_BYTES = 64
 """One AVX-512 register. LLVM splits it for other processors."""
 
-_LEAST_LANES = 8
+_SHORT_ROWS = 8, 16
+"""A row up to one of these widths is a single vector, in either precision."""
 
 builder: ContextVar[Any] = ContextVar("builder")
 Number: TypeAlias = "Value | float"
@@ -277,7 +278,7 @@ class Cut:
 
     @staticmethod
     def of(width: int, itemsize: int) -> Cut:
-        lanes = _LEAST_LANES if width <= _LEAST_LANES else _VECTOR_BYTES // itemsize
+        lanes = next((own for own in _SHORT_ROWS if width <= own), _VECTOR_BYTES // itemsize)
         return _shared_cut(lanes, width <= lanes)
 
     def chunks(self, width: Value) -> Iterator[Lanes]:

@@ -4,7 +4,8 @@ A call covers the rows ``first:last``. The entries of row i in band b lie from `
 ``pointers[b, i + 1]``, with columns ``cols``. They are taken in tiles of four, whose rows of V stay
 in the first-level cache between the products and the updates. The factors and their gradients have
 one width, of at least one, and ``cut`` suits it. A call writes those rows of ``in_U``, and its
-share of all of ``in_V``. Losses are computed in double precision.
+share of all of ``in_V``. If a row is one vector, that share may be padded to its lanes. Losses are
+computed in double precision.
 """
 
 from collections.abc import Iterator
@@ -31,21 +32,25 @@ Parameter = Memory | Value
 
 
 class _Tile(NamedTuple):
-    """Some ``entries``, and where their row of U and their rows of V start."""
+    """Some ``entries``, where their row of U starts, and their columns.
+
+    A row that is one vector has its share of Y V added up in a ``total``.
+    """
 
     entries: Lanes
     own: Value
-    others: list[Value]
+    cols: list[Value]
     cut: Cut
     width: Value
+    total: Variable | None
 
     def products(self, U: Memory, V: Memory) -> Value:
         """Return the entries of U V'."""
-        totals = [U.zeros(self.cut.lanes) for _ in self.others]
+        totals = [U.zeros(self.cut.lanes) for _ in self.cols]
         for k in self.cut.chunks(self.width):
             u = U.after(self.own)[k]
-            for total, start in zip(totals, self.others, strict=True):
-                total += u * V.after(start)[k]
+            for total, j in zip(totals, self.cols, strict=True):
+                total += u * V.after(j * self.width)[k]
         return sums(totals)
 
     def spread(
@@ -55,15 +60,21 @@ class _Tile(NamedTuple):
         like = in_U or in_V
         assert like
         y = y.to(like.element)
-        pairs = [(y[a], start) for a, start in enumerate(self.others)]
+        pairs = [(y[a], j) for a, j in enumerate(self.cols)]
         for k in self.cut.chunks(self.width):
             if in_U and V:
-                products = [scale * V.after(start)[k] for scale, start in pairs]
-                in_U.after(self.own)[k] += sum(products[1:], products[0])
+                products = [scale * V.after(j * self.width)[k] for scale, j in pairs]
+                share = (products[0] + products[1]) + (products[2] + products[3])
+                if self.total is None:
+                    in_U.after(self.own)[k] += share
+                else:
+                    self.total.set(self.total + share)
             if in_V and U:
                 u = U.after(self.own)[k]
-                for scale, start in pairs:
-                    in_V.after(start)[k] += scale * u
+                stride = in_V.shape[1] if self.cut.is_one else self.width
+                place = Lanes.before(k.start, stride, k.count) if self.cut.is_one else k
+                for scale, j in pairs:
+                    in_V.after(j * stride)[place] += scale * u
 
 
 def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, Value, Value]]:
@@ -75,14 +86,24 @@ def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, 
 
 
 def _tiles(
-    first: Value, last: Value, pointers: Memory, cols: Memory, cut: Cut, like: Memory
+    first: Value,
+    last: Value,
+    pointers: Memory,
+    cols: Memory,
+    cut: Cut,
+    like: Memory,
+    in_U: Memory | None,
 ) -> Iterator[_Tile]:
     """Loop over the tiles. A short one repeats its last column."""
     width = like.shape[1]
     for i, start, stop in _runs(first, last, pointers):
+        total = like.zeros(cut.lanes) if in_U and cut.is_one else None
         for e in span(start, stop, _TILE):
-            others = [cols[least(e + a, stop - 1) if a else e] * width for a in range(_TILE)]
-            yield _Tile(Lanes.before(e, stop, _TILE), i * width, others, cut, width)
+            others = [cols[least(e + a, stop - 1) if a else e] for a in range(_TILE)]
+            yield _Tile(Lanes.before(e, stop, _TILE), i * width, others, cut, width, total)
+        if in_U and total is not None:
+            for k in cut.chunks(width):
+                in_U.after(i * width)[k] += total
 
 
 def _clear(first: Value, last: Value, in_U: Memory | None, in_V: Memory | None) -> None:
@@ -128,7 +149,7 @@ def fused_piecewise(
     """Return a piecewise loss of the entries of U V', and write its gradients in U and V."""
     _clear(first, last, in_U, in_V)
     total = Variable(0, DOUBLE, _TILE)
-    for tile in _tiles(first, last, pointers, cols, cut, U):
+    for tile in _tiles(first, last, pointers, cols, cut, U, in_U):
         e = tile.entries
         weight = at(weights, e)
         value, y = _clipped(weight * tile.products(U, V) + at(offset, e), e, *loss)
@@ -151,7 +172,7 @@ def sample(
     out: Memory,
 ) -> None:
     """Write the entries of U V' to ``out``."""
-    for tile in _tiles(first, last, pointers, cols, cut, U):
+    for tile in _tiles(first, last, pointers, cols, cut, U, None):
         out[tile.entries] = tile.products(U, V)
 
 
@@ -174,7 +195,7 @@ def multiply(
     """
     _clear(first, last, in_U, in_V)
     if cut and (like := U or V):
-        for tile in _tiles(first, last, pointers, cols, cut, like):
+        for tile in _tiles(first, last, pointers, cols, cut, like, in_U):
             tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
         return
     for i, start, stop in _runs(first, last, pointers):

@@ -17,6 +17,8 @@ _COST_OF_AN_ENTRY = 4
 """The fixed cost of visiting an entry, in multiply-adds."""
 _COST_OF_A_ROW = 4
 """That of visiting a row, in entries."""
+_FULL = 0.03
+"""The share of the entries from which neighbouring columns often follow each other."""
 _BAND = 8_000
 """Columns whose rows of a thin factor and of its gradient stay in cache together."""
 _SHORTEST_RUN = 10
@@ -145,26 +147,23 @@ class Pattern:
         U, V = None if U is None else given[0], None if V is None else given[-1]
         like, (m, n) = given[0], self.shape
         ranges, width = self._ranges(like, 2 * len(given) - 1), like.shape[1]
+        cut = None if may_be_thin and width == 1 else _cut(like)
+        # A masked write to one row delays a read of the next, which a full pattern soon needs.
+        stride = cut.lanes if width and cut and cut.is_one and self.size > _FULL * m * n else width
         in_U = None if V is None else np.empty((m, width), like.dtype)
-        shares = [None if U is None else np.empty((n, width), like.dtype) for _ in ranges]
+        shares = [None if U is None else np.empty((n, stride), like.dtype) for _ in ranges]
         if not width:
             return 0.0, in_U, shares[0]
-        fixed = (
-            self._by_band,
-            self.cols,
-            None if may_be_thin and width == 1 else _cut(like),
-            U,
-            V,
-            in_U,
-        )
+        fixed = self._by_band, self.cols, cut, U, V, in_U
         jobs = [
             kernel.job(*own, *fixed, in_V, *rest) for own, in_V in zip(ranges, shares, strict=True)
         ]
         value = sum(threads.together(jobs))
-        for share in shares[1:]:
-            if share is not None and (total := shares[0]) is not None:
-                linear.add_multiple(total, 1.0, share, total)
-        return value, in_U, shares[0]
+        if (total := shares[0]) is None:
+            return value, in_U, None
+        for share in filter(lambda own: own is not None, shares[1:]):
+            linear.add_multiple(total, 1.0, share, total)  # type: ignore[arg-type]
+        return value, in_U, np.ascontiguousarray(total[:, :width])
 
     def sample(self, U: Array, V: Array) -> Array:
         """Return the entries of U V'."""

@@ -46,10 +46,15 @@ class Continuation:
         self._waits = self._waits + 1 if is_dominant and may_wait else 0
         return self._waits > 0
 
+    @staticmethod
+    def is_clear(at: Standing) -> bool:
+        """Test whether the atoms have settled, with no other near the price."""
+        return bool(at.rank) and at.best < _CLEAR * at.price and at.inside < _UNSETTLED * at.price
+
     def advance(self, at: Standing, tol: float) -> None:
         """Go to the next stage, unless atoms are still coming in."""
         if self.is_on and not at.is_full:
-            is_clear = at.rank and at.best < _CLEAR * at.price and at.inside < _UNSETTLED * at.price
+            is_clear = self.is_clear(at)
             self.extra = max(self.extra - (1 - _STAGE ** (2 if is_clear else 1)) * at.price, 0.0)
             if is_clear and self.extra < at.price - at.extra:
                 self.extra = 0.0

@@ -65,7 +65,7 @@ class Schedule:
             if not program.is_smooth and self._timing.is_due(at, self.lagrangian.tol):
                 self.lagrangian.update(check, at.inner, is_newton)
             continuation.advance(at, self.lagrangian.tol)
-        is_falling = continuation.extra < at.extra
+        is_falling = continuation.extra < at.extra and not continuation.is_clear(at)
         left_out = polar.candidates.s[~keep] > at.price + continuation.extra - at.extra
         self._set_effort(at, int(keep.sum()), steps_taken, is_falling and left_out.any())
         if self.lagrangian.multipliers is not multipliers:
