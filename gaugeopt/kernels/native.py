@@ -1,24 +1,30 @@
 """Compiling a kernel that is written with `emitting`, and calling it without the GIL.
 
 Each is compiled on its first call, for the types of those arguments. That takes a few hundredths
-of a second, which is less than importing Numba, so nothing is kept on disk.
+of a second, a tenth of what Numba would, and a later process loads it from disk.
 
 The machine code takes the address of a record, and returns a double. A record is a row of 64-bit
 words: the code's own address, then each number, and the address of each array's object.
 """
 
 import ctypes
+import functools
+import hashlib
+import itertools
 import os
 import struct
+import sys
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import llvmlite
 import numpy as np
 from llvmlite import binding, ir
 
-from gaugeopt.kernels import emitting
+from gaugeopt.kernels import emitting, objects
 from gaugeopt.kernels.emitting import DOUBLE, INTEGER, SINGLE, Memory, Value
 
 _ELEMENTS = {
@@ -39,29 +45,55 @@ Kind = Hashable
 """An array's type and number of axes, the type of a number, or any other argument itself."""
 
 
-def _machine() -> Any:
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every platform.
-        features = ""
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(binding.get_host_cpu_name(), features, opt=2, jit=True)
+class _Target:
+    """This processor's compiler and loader. ``identity`` covers all that the code depends on."""
+
+    def __init__(self) -> None:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every platform.
+            features = ""
+        triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
+        target = binding.Target.from_triple(triple)
+        self._machine, owned = (
+            target.create_target_machine(cpu, features, jit=True) for _ in range(2)
+        )
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), owned)
+        sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+        facts = triple, cpu, features, llvmlite.__version__, sys.version, np.__version__
+        self.identity = hashlib.sha256(b"".join([repr(facts).encode(), *sources])).hexdigest()
+        self.can_keep = bool(sources)
+
+    def compiled(self, source: Any) -> bytes:
+        source.triple, source.data_layout = self._machine.triple, str(self._machine.target_data)
+        module = binding.parse_assembly(str(source))
+        module.verify()
+        tuning = binding.create_pipeline_tuning_options(1)
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.loop_vectorization = False
+        passes = binding.create_pass_builder(self._machine, tuning)
+        passes.getModulePassManager().run(module, passes)
+        return bytes(self._machine.emit_object(module))
+
+    def address(self, code: bytes, name: str) -> int:
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        return int(self._engine.get_function_address(name))
 
 
-def _emitted(function: Emitter, kinds: tuple[Kind, ...]) -> tuple[Any, str]:
-    """Return a module with the kernel, and the format of its record."""
-    module, layout = ir.Module(function.__name__), ["q"]
-    body = ir.Function(module, ir.FunctionType(DOUBLE, [INTEGER.as_pointer()]), "kernel")
+_target = functools.cache(_Target)
+
+
+def _emitted(function: Emitter, kinds: tuple[Kind, ...], name: str) -> Any:
+    module, places = ir.Module(name), itertools.count(1)
+    body = ir.Function(module, ir.FunctionType(DOUBLE, [INTEGER.as_pointer()]), name)
     code = ir.IRBuilder(body.append_basic_block())
     code.branch(start := body.append_basic_block())  # The first block holds the variables.
     code.position_at_end(start)
 
     def word(element: Any = INTEGER) -> Any:
-        found = code.load(code.gep(body.args[0], [INTEGER(len(layout))]))
-        layout.append("d" if element == DOUBLE else "q")
-        return code.bitcast(found, element)
+        return code.bitcast(code.load(code.gep(body.args[0], [INTEGER(next(places))])), element)
 
     def argument(kind: Kind) -> Any:
         if isinstance(kind, tuple):
@@ -79,25 +111,23 @@ def _emitted(function: Emitter, kinds: tuple[Kind, ...]) -> tuple[Any, str]:
         code.ret(DOUBLE(0) if result is None else result.to(DOUBLE).ir)
     finally:
         emitting.builder.reset(token)
-    return module, "=" + "".join(layout)
+    return module
 
 
 class _Version:
     """The machine code for one set of argument types."""
 
     def __init__(self, function: Emitter, kinds: tuple[Kind, ...]) -> None:
-        machine, (source, layout) = _machine(), _emitted(function, kinds)
-        source.triple, source.data_layout = machine.triple, str(machine.target_data)
-        module = binding.parse_assembly(str(source))
-        module.verify()
-        tuning = binding.create_pipeline_tuning_options(1)
-        tuning.loop_unrolling = tuning.loop_interleaving = tuning.loop_vectorization = False
-        passes = binding.create_pass_builder(machine, tuning)
-        passes.getModulePassManager().run(module, passes)
-        self._engine = binding.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-        self.address = self._engine.get_function_address("kernel")
-        self.enter, self.pack = _ENTRY(self.address), struct.Struct(layout).pack
+        target = _target()
+        key = repr((target.identity, function.__module__, kinds))
+        name = f"{function.__name__.strip('_')}_{hashlib.sha256(key.encode()).hexdigest()[:24]}"
+        if not (target.can_keep and (code := objects.load(name))):
+            code = target.compiled(_emitted(function, kinds, name))
+            if target.can_keep:
+                objects.save(name, code)
+        words = ("d" if k is float else "q" for k in kinds if k in (int, float) or type(k) is tuple)
+        self.address = target.address(code, name)
+        self.enter, self.pack = _ENTRY(self.address), struct.Struct("=q" + "".join(words)).pack
 
 
 class Job(NamedTuple):
@@ -114,6 +144,7 @@ class Job(NamedTuple):
 class Kernel:
     """A function that emits a kernel, turned into one that runs it and returns a float.
 
+    It must lie in this package, whose sources the cache's names cover.
     An argument is a C-contiguous array, an integer or a float. Any other, such as None or a bool,
     is fixed at compile time. The caller answers for the shapes, the indices and what is written.
     """

@@ -15,7 +15,7 @@ _LEAST, _MOST = 100_000, 16_000_000
 """A smaller side is in cache anyway, and a copy of a larger one costs too much memory."""
 
 
-class Rounded(np.ndarray):  # type: ignore[type-arg]
+class Rounded(np.ndarray):
     """A matrix whose products are taken in single precision, and returned in double."""
 
     def __matmul__(self, block: Any) -> Any:
