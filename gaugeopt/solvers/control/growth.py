@@ -26,6 +26,9 @@ _CLEARANCE, _EDGE = 0.9, 1.3
 NEAR = 0.03
 """The error below which a point is close to a minimum."""
 
+_GAP = 1.5
+"""The ratio of two successive candidates that sets signal apart from noise."""
+
 _NOISE = 0.3
 """The share of the current atoms' error by which a new one must beat the price."""
 
@@ -47,6 +50,12 @@ class Growth:
         noise = _NOISE * max(at.inside - at.price, 0.0) if at.rank else 0.0
         keep = values > price + noise
         return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
+
+    @staticmethod
+    def above_the_noise(values: Array, at: Standing) -> Array:
+        """Mark the candidates above a wide gap. Those below may only echo the missing ones."""
+        gaps = np.flatnonzero(values[:-1] > _GAP * np.maximum(values[1:], at.price))
+        return np.arange(len(values)) <= (gaps[-1] if len(gaps) and at.price > 0 else len(values))
 
     def near_misses(self, values: Array, at: Standing) -> Array:
         """Mark the candidates to add beside those, where atoms crowd about the last price.

@@ -10,7 +10,7 @@ from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.control.continuation import Continuation
 from gaugeopt.solvers.control.effort import Effort
-from gaugeopt.solvers.control.growth import NEAR, Growth
+from gaugeopt.solvers.control.growth import CROWD, NEAR, Growth
 from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
@@ -51,11 +51,13 @@ class Schedule:
         if self._is_first and self._wants_continuation and not polar.is_complete:
             continuation.begin(at)
         keep = self.growth.chosen(polar.candidates.s, at, at.price + continuation.extra - at.extra)
-        at = replace(at, is_full=polar.is_filled_by(keep))
-        may_crowd = (
+        is_spectral = (
             program.is_smooth and isinstance(program.gauge, RankOneAtoms) and not self._is_first
         )
-        near = self.growth.near_misses(polar.candidates.s, at) & may_crowd
+        if is_spectral:
+            keep &= self.growth.above_the_noise(polar.candidates.s, at)
+        at = replace(at, is_full=polar.is_filled_by(keep))
+        near = self.growth.near_misses(polar.candidates.s, at) & is_spectral
         keep, self.is_crowded = keep | near, bool(near.any())
         if not self._is_first and program.is_smooth and continuation.repeats(at):
             self.effort.for_repeated_stage()
@@ -84,9 +86,11 @@ class Schedule:
         )
         if self.growth.is_quiet or is_warm:
             return 1, 1
-        # The first start is random, and holds less of the best atoms the longer they are.
+        # A random start holds less of the best atoms the longer they are. The first is random, and
+        # so is one whose predecessors were all taken.
         side = max(min(block.gauge.shape) for block in self._program.blocks)
-        digits = round(math.log10(side or 1)) * self._is_first
+        is_random = self._is_first or (self.is_growing and point.rank < CROWD)
+        digits = round(math.log10(side or 1)) * is_random
         return self.growth.count, max(self.growth.depth, digits)
 
     def is_capped(self, check: Check) -> bool:
