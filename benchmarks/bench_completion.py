@@ -15,14 +15,16 @@ from benchmarks.harness import (
     versus_scs,
     within_memory,
 )
+from gaugeopt.kernels import linear
 from gaugeopt.kernels.pattern import Pattern, parameter
+from gaugeopt.kernels.products import matmul
 from gaugeopt.kernels.threads import serial_blas
 
 
 @benchmark
 def completion_scs(arguments):
     build = lambda: problems.masked_completion(400, 5, 0.3, 0.1, weight=2.5)  # noqa: E731
-    yield versus_scs("Completion 400 x 400, rank 5, 30% seen", build, 200, arguments.cap)
+    yield versus_scs("Completion 400 x 400, rank 5, 30% seen", build, 500, arguments.cap)
 
 
 @benchmark
@@ -56,6 +58,37 @@ def kernel(arguments):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-7)
     text = f"{peer / seconds:.1f}x ({seconds * 1e3:.1f} ns an entry; NumPy {peer * 1e3:.0f} ns)"
     yield Figure("Fused pass, 1e6 entries of 5000 x 5000, rank 32", text, "5x", peer / seconds >= 5)
+
+
+@benchmark
+def kernel_limits(arguments):
+    """The fused pass does three multiply-adds for each entry and column, and moves three rows."""
+    shape, rows, cols, values = problems.rich_ratings()
+    order = np.argsort(rows, kind="stable")
+    pattern, costs = Pattern.of_sorted(shape, rows[order], cols[order]), {}
+    long, square = np.ones(10**8, np.float32), np.ones((3000, 3000), np.float32)
+    with serial_blas():
+        bandwidth = long.nbytes / fastest(lambda: linear.squared_length(long), 7)[0] / 1e9
+        arithmetic = 2 * len(square) ** 3 / fastest(lambda: matmul(square, square), 3)[0] / 1e9
+        yield Figure(
+            "This machine", f"reads {bandwidth:.0f} GB/s; multiplies at {arithmetic:.0f} GFLOP/s"
+        )
+        for rank in (8, 32, 256):
+            factors = [np.ones((side, rank), np.float32) for side in shape]
+            loss = 1.0, values, 1.0, -np.inf, np.inf
+            seconds = fastest(lambda f=factors, own=loss: pattern.fused_piecewise(own, *f), 15)[0]
+            costs[rank] = cost = seconds * 1e9 / pattern.size / rank
+            text = (
+                f"{cost:.2f} ns an entry and column; {6 / cost:.0f} GFLOP/s; {12 / cost:.0f} GB/s"
+            )
+            yield Figure(f"Fused pass in single precision, rank {rank}", text)
+        x, history = long[: 2 * 10**6], long[-8 * 10**6 :].reshape(4, -1)
+        gradient, scale = np.ones((2, len(x)), np.float32)
+        step = history, np.array([0.0, 0, 1, 1]), 1.0, gradient, history[0], (x, 1.0, scale)
+        moved = 7 * x.nbytes / fastest(lambda: linear.step(*step), 15)[0] / 1e9
+        yield Figure("A quasi-Newton step on 2e6 unknowns", f"{moved:.0f} GB/s")
+    share = costs[256] / costs[32]
+    yield Figure("Cost at rank 256 over that at rank 32", f"{share:.2f}x", "1.3x", share <= 1.3)
 
 
 def large_completion(spelling):

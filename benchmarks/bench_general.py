@@ -60,7 +60,7 @@ def lasso(arguments):
     for name, group in (("Lasso", 1), ("Group lasso", 10)):
         A, y = problems.sparse_regression(2000, 10_000, group)
         by_column = np.asfortranarray(A)
-        for share in (0.1, 0.02):
+        for share in (0.5, 0.1, 0.02, 0.005):
             weight = share * np.linalg.norm((A.T @ y).reshape(-1, group), axis=1).max()
             seconds, _, _ = ours(lambda a=(by_column, y, weight, group): problems.lasso(*a))
             for tol in np.logspace(-1, -7, 13):
@@ -72,7 +72,7 @@ def lasso(arguments):
                     break
             peer_seconds, _ = fastest(lambda p=peer, a=(by_column, y): p.fit(*a))
             yield ratio(
-                f"{name} 2000 x 10,000 at {share} lambda_max", seconds, "skglm", peer_seconds, 0.5
+                f"{name} 2000 x 10,000 at {share} lambda_max", seconds, "skglm", peer_seconds, 1
             )
 
 

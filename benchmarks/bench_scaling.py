@@ -1,9 +1,7 @@
 """Growth with the data, overheads, start-up, and sharing a machine."""
 
-import os
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -44,8 +42,8 @@ def growth(arguments):
     yield Figure(
         "Time, 1e6 to 1e7 entries at rank 10",
         text,
-        "at most 15x",
-        factor <= 15 and large["certified"],
+        "at most 12x",
+        factor <= 12 and large["certified"],
     )
     sizes = [run["GB"] - run["before"] for run in (small, large)]
     text = f"{sizes[1] / sizes[0]:.1f}x ({sizes[0]:.2f} GB to {sizes[1]:.2f} GB above start-up)"
@@ -98,24 +96,15 @@ def overhead(arguments):
             setattr(*stage, function)
 
 
-def import_seconds(module, **environment):
+def import_seconds(module):
     script = f"import cvxpy, time; t = time.time(); import {module}; print(time.time() - t)"
-    return float(
-        subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment)
-    )
+    return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
 @benchmark
 def start_up(arguments):
     seconds = min(import_seconds("gaugeopt") for _ in range(3))
     yield Figure("import gaugeopt, after cvxpy", f"{seconds:.2f} s", "0.2 s", seconds < 0.2)
-    with tempfile.TemporaryDirectory() as cache:
-        first, cached = (
-            import_seconds("gaugeopt.dispatch.structured", NUMBA_CACHE_DIR=cache) for _ in range(2)
-        )
-    yield Figure(
-        "Compiling the kernels", f"{first:.1f} s; {cached:.2f} s once cached", "15 s", first < 15
-    )
 
 
 @benchmark

@@ -143,6 +143,15 @@ def max_cut(arguments):
     yield within_memory("Max-cut G67, whole process", run, 0.5)
 
 
+def huge_max_cut():
+    return summary(gaugeopt.solve(problems.max_cut(problems.random_graph(10**6, 5)), tol=1e-3))
+
+
+@benchmark
+def million_nodes(arguments):
+    yield within_memory("Max-cut, a million nodes of degree 5, to 1e-3", isolated(huge_max_cut), 3)
+
+
 def large_psd_completion():
     problem = problems.psd_completion(50_000, problems.psd_outliers(50_000)[0], 25.0)
     return summary(gaugeopt.solve(problem))

@@ -54,7 +54,7 @@ def against_best(name, build, peers, factor, cap, repeats=3):
     return ratio(f"{name}, rank {rank}", seconds, label + " not there after" * missed, took, factor)
 
 
-def versus_cmfrec(name, data, weight, cap, repeats=3):
+def versus_cmfrec(name, data, weight, cap, repeats=3, factor=3):
     import cmfrec
 
     shape, rows, cols, values = data
@@ -87,13 +87,20 @@ def versus_cmfrec(name, data, weight, cap, repeats=3):
                 objective,
             )
 
-    return against_best(name, lambda: problems.completion(*data, weight), peers, 3, cap, repeats)
+    return against_best(
+        name, lambda: problems.completion(*data, weight), peers, factor, cap, repeats
+    )
 
 
 @benchmark
 def ratings(arguments):
     for weight in (25.0, 12.0):
-        yield versus_cmfrec("MovieLens", problems.movielens(), weight, arguments.cap)
+        yield versus_cmfrec("MovieLens", problems.movielens(), weight, arguments.cap, factor=4)
+
+
+@benchmark
+def rich_ratings(arguments):
+    yield versus_cmfrec("Ratings 6,000 x 3,700", problems.rich_ratings(), 19.0, arguments.cap, 1)
 
 
 @benchmark

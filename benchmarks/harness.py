@@ -100,7 +100,7 @@ def peak_gigabytes():
         )
 
 
-def isolated(function, *args):
+def isolated(function, *args, folder=None):
     """Call a function in a new process, and add its peak memory to the dict that it returns."""
     script = (
         f"import json; from {function.__module__} import {function.__name__} as f;"
@@ -108,7 +108,7 @@ def isolated(function, *args):
         "print(json.dumps(found | {'GB': peak_gigabytes()}))"
     )
     output = subprocess.run(
-        [sys.executable, "-c", script], check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", script], cwd=folder, check=True, stdout=subprocess.PIPE, text=True
     )
     return json.loads(output.stdout.splitlines()[-1])
 

@@ -71,6 +71,14 @@ def max_cut(laplacian):
     return cp.Problem(cp.Maximize(cp.trace(laplacian @ Z) / 4), [cp.diag(Z) == 1])
 
 
+def random_graph(order, degree):
+    """Return the Laplacian of a graph whose edges join random pairs."""
+    ends = np.random.default_rng(0).integers(order, size=(2, order * degree // 2))
+    weights = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), (order, order))
+    weights = weights + weights.T
+    return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)
+
+
 def psd_outliers(order, rank=5, seed=0, nonnegative=False):
     """The synthetic PSD completion of Yao et al.: 2 r m ln m noisy entries, 5% of them +-10.
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Linear
-from reductions.arrays import Matrix, Values, collapsed, is_range
+from reductions.arrays import Matrix, Values, collapsed
 from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import (
     Balls,
@@ -183,7 +183,11 @@ def _piece(model: Model, piece: Linear, size: int) -> str:
     text = text if source.right is None else f"{text} @ {_side(source.right, 'B')}"
     if isinstance(piece, Block):
         return f"-{text}" if piece.scale == -1 else _times(piece.scale, text)
-    if isinstance(piece, Gather) and is_range(np.sort(piece.out), size):
+    if (
+        isinstance(piece, Gather)
+        and len(piece.out) == size
+        and np.bincount(piece.out).max(initial=1) == 1
+    ):
         weights = collapsed(piece.weights)
         if not np.ndim(weights) and weights == -1:
             return f"-entries({text})"

@@ -113,11 +113,12 @@ def _clear(first: Value, last: Value, in_U: Memory | None, in_V: Memory | None) 
         in_V.clear(0, in_V.shape[0])
 
 
-def _clipped(r: Value, where: Lanes, *loss: Parameter) -> tuple[Value, Value]:
+def _clipped(r: Value, where: Lanes | Value, *loss: Parameter) -> tuple[Value, Value]:
     """Return a piecewise loss and its slope, from its curvature, lower and upper bounds."""
     curvature, lower, upper = (at(parameter, where) for parameter in loss)
     y = least(most(curvature * r, lower), upper)
-    return where.only(y * (r - y * (0.5 / curvature))), where.only(y)
+    value = y * (r - y * (0.5 / curvature))
+    return (where.only(value), where.only(y)) if isinstance(where, Lanes) else (value, y)
 
 
 @Kernel
@@ -158,6 +159,34 @@ def fused_piecewise(
         if slopes:
             slopes[e] = y
     return total.sum()
+
+
+@Kernel
+def dense_piecewise(
+    first: Value,
+    last: Value,
+    pointers: Memory,
+    cols: Memory,
+    X: Memory,
+    gradient: Memory,
+    slopes: Memory | None,
+    weights: Parameter,
+    offset: Parameter,
+    *loss: Parameter,
+) -> Value:
+    """Return the same loss of a dense matrix's entries, and write its dense gradient."""
+    total = Variable()
+    gradient.clear(first, last)
+    for i, start, stop in _runs(first, last, pointers):
+        own, out = X.row(i), gradient.row(i)
+        for e in span(start, stop):
+            weight, j = at(weights, e), cols[e]
+            value, y = _clipped(weight * own[j] + at(offset, e), e, *loss)
+            total += value
+            out[j] += weight * y
+            if slopes:
+                slopes[e] = y
+    return total
 
 
 @Kernel

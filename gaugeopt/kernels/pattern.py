@@ -11,6 +11,7 @@ import numpy as np
 from gaugeopt.kernels import entries, linear, threads
 from gaugeopt.kernels.emitting import Cut
 from gaugeopt.kernels.native import Kernel
+from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array, Values
 
 _COST_OF_AN_ENTRY = 4
@@ -19,6 +20,9 @@ _COST_OF_A_ROW = 4
 """That of visiting a row, in entries."""
 _FULL = 0.03
 """The share of the entries from which neighbouring columns often follow each other."""
+_DENSE, _DENSE_WIDTH = 0.3, 22
+"""Dense products cost the first share of sampled ones for each cell. Going through a dense matrix
+costs as much as the second number of columns more."""
 _BAND = 8_000
 """Columns whose rows of a thin factor and of its gradient stay in cache together."""
 _SHORTEST_RUN = 10
@@ -194,5 +198,11 @@ class Pattern:
         ``parameters`` are the weights, offset, curvature, lower and upper bounds. The rank is at
         least one. The loss's own gradient is written to any ``slopes``, which may be the offset.
         """
-        loss = map(shared, parameters)
-        return self._spread(entries.fused_piecewise, U, V, slopes, *loss, may_be_thin=False)
+        loss, (m, n) = list(map(shared, parameters)), self.shape
+        if U.shape[1] * (self.size - _DENSE * m * n) < _DENSE_WIDTH * self.size:
+            return self._spread(entries.fused_piecewise, U, V, slopes, *loss, may_be_thin=False)
+        U, V = _alike(U, V)
+        X = matmul(U, V.T)
+        given = self._by_band, self.cols, X, (Y := np.empty_like(X)), slopes, *loss
+        jobs = [entries.dense_piecewise.job(*own, *given) for own in self._ranges(U, 1)]
+        return sum(threads.together(jobs)), matmul(Y, V), matmul(Y.T, U)

@@ -16,8 +16,9 @@ from reductions.arrays import Array
 
 FAILURE_PROBABILITY = 1e-8
 """The chance, over the random start, that one bound is below the truth."""
-_HALVINGS, _FEW_HALVINGS = 44, 6
-"""The bisection for a bound, and for one that is already good enough."""
+_HALVINGS, _FEW_HALVINGS, _CLOSE = 44, 6, 0.02
+"""The bisection for a bound ends within this share of its distance from the estimate. One that is
+already good enough gets few halvings."""
 
 Steps = Callable[[], Iterator[tuple[Array, float, float]]]
 """Starts the recurrence, which yields each vector with its diagonal and off-diagonal entry."""
@@ -67,17 +68,18 @@ class Run:
 
     def bound(self, estimate: float) -> float:
         """Return about the least bound that the steps prove, given an estimate from below."""
-        low = max(self._alphas)
+        floor = low = max(*self._alphas, estimate)
         if self.verdict:
-            low = min(max(low, estimate), self._allowed)
-            high, halvings = self._allowed, _FEW_HALVINGS
+            high = self._allowed
         else:
             width = max(*map(abs, self._alphas), *self._betas) or np.finfo(float).tiny
             while not self._rules_out(low + width):
                 if not (width := 4 * width) < math.inf:
                     return math.inf
-            high, halvings = low + width, _HALVINGS
-        for _ in range(halvings):
+            high = low + width
+        for _ in range(_FEW_HALVINGS if self.verdict else _HALVINGS):
+            if high - low <= _CLOSE * (high - floor):
+                break
             middle = (low + high) / 2
             low, high = (low, middle) if self._rules_out(middle) else (middle, high)
         return float(high)

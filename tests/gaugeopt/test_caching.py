@@ -1,11 +1,17 @@
 """The kernels' cache, damaged in every way."""
 
+import os
 import runpy
+import subprocess
+import sys
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 from numba.core.caching import IndexDataCacheFile
+
+from gaugeopt.kernels import objects
 
 SOURCE = """
 from gaugeopt.kernels.compiling import VECTOR, kernel
@@ -73,3 +79,41 @@ def test_a_folder_in_place_of_a_file_is_bypassed(suffix, is_cached, tmp_path):
     file.unlink()
     file.mkdir()
     assert not is_cached()
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_damaged_machine_code_is_a_miss(damage, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    objects.save("sum", code := b"\x7fELF" + bytes(range(200)))
+    assert objects.load("sum") == code
+    (file,) = tmp_path.rglob("*.o")
+    file.with_name("other.o").write_bytes(file.read_bytes())
+    file.write_bytes(DAMAGE[damage](file.read_bytes()))
+    assert objects.load("sum") is objects.load("other") is None
+
+
+def test_machine_code_needs_no_folder(tmp_path, monkeypatch):
+    (blocked := tmp_path / "file").write_text("")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(blocked))
+    objects.save("sum", b"code")
+    assert objects.load("sum") is None
+
+
+def test_a_second_process_compiles_nothing_and_neither_imports_numba(tmp_path):
+    script = (
+        "import sys, gaugeopt; from benchmarks.problems import masked_completion as build;"
+        "from gaugeopt.kernels.native import _Target as T; calls, own = [], T.compiled;"
+        "T.compiled = lambda *a: calls.append(1) or own(*a);"
+        "result = gaugeopt.solve(build(150, 3, 0.4, 0.1, 2.0));"
+        "print(result.status, result.value, 'numba' in sys.modules, bool(calls))"
+    )
+    settings = {
+        "cwd": Path(__file__).parents[2],
+        "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+    }
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], text=True, **settings).split()
+        for _ in range(2)
+    )
+    assert first[::2] == ["optimal", "False"] and first[:3] == second[:3]
+    assert (first[3], second[3]) == ("True", "False")

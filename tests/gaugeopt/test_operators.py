@@ -1,16 +1,19 @@
 """Operators and kernels against dense matrices."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gaugeopt.kernels import threads
+from gaugeopt.kernels import products, threads
 from gaugeopt.kernels.pattern import Pattern, parameter, sorting_order
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.building import build_operator
-from gaugeopt.operators.maps import on_rows
+from gaugeopt.operators.maps import Sandwich, Whole, on_rows
 from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.rounded import in_single
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.affine import algebra
 from reductions.affine.folding import Folder
@@ -43,6 +46,57 @@ def test_kernels_match_scipy(rank, thread_count):
             np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
         for ours in (fused[2], pattern.multiply_transposed(scale * y, U)):
             np.testing.assert_allclose(ours, Y.T @ U, atol=1e-10)
+
+
+@pytest.mark.parametrize(("rank", "share"), [(1, 0.1), (5, 0.1), (16, 0.01), (131, 0.1), (70, 0.9)])
+def test_single_precision_and_dense_products_match_scipy(rank, share, thread_count):
+    rng, shape = np.random.default_rng(rank), (90, 70)
+    rows, cols = np.divmod(np.sort(rng.integers(6300, size=int(6300 * share))), 70)
+    U, V = (rng.normal(size=(side, rank)).astype(np.float32) for side in shape)
+    offset, slopes = rng.normal(size=(2, len(rows)))
+    r = 2 * (U.astype(float) @ V.T)[rows, cols] + offset
+    y, pattern = np.clip(r, -1, 2), Pattern.of_sorted(shape, rows, cols)
+    Y = sp.csr_array((2 * y, (rows, cols)), shape)
+    value, *parts = pattern.fused_piecewise((2.0, offset, 1.0, -1.0, 2.0), U, V, slopes)
+    assert value == pytest.approx(np.sum(y * r - y * y / 2), rel=1e-5)
+    np.testing.assert_allclose(slopes, y, atol=1e-4)
+    for found in (parts, pattern.multiply_both(2 * y, U, V)):
+        for ours, expected in zip(found, (Y @ V, Y.T @ U), strict=True):
+            assert ours.dtype == np.float32
+            np.testing.assert_allclose(ours, expected, atol=1e-3)
+
+
+def layouts(rng, m, n, kind):
+    """Return matrices of one shape that lie in memory in every way."""
+    large = rng.normal(size=(2 * m + 1, 2 * n + 1)).astype(kind)
+    views = [own[1 : m + 1, 1 : n + 1] for own in (large, np.asfortranarray(large))]
+    odd = (
+        large[: 2 * m : 2, : 2 * n : 2],
+        large[:m, :n][::-1],
+        np.broadcast_to(large[0, :n], (m, n)),
+    )
+    return [*views, *(view.copy("K") for view in views), *odd]
+
+
+@pytest.mark.parametrize("kind", [np.float32, float])
+def test_threaded_products_take_any_layout(kind, monkeypatch):
+    monkeypatch.setattr(threads, "parts_for", lambda work: 2)
+    monkeypatch.setattr(products, "_SMALL", 0)
+    rng = np.random.default_rng(0)
+    for m, k, n in itertools.product((1, 2, 9), repeat=3):
+        for a in layouts(rng, m, k, kind):
+            for b in (*layouts(rng, k, n, kind), a.T):
+                np.testing.assert_allclose(matmul(a, b), a @ b, atol=1e-4)
+
+
+def test_a_rounded_side_gives_products_of_any_size_in_double_precision():
+    rng = np.random.default_rng(0)
+    A, X = rng.normal(size=(500, 300)), 1e60 * rng.normal(size=(300, 300))
+    operator = Sandwich(A, Whole((500, 500)), A.T)
+    rounded = in_single(operator)
+    assert rounded.is_mirrored and in_single(Sandwich(A[:9], Whole((9, 300)), None)) is None
+    exact, found = operator.apply(X), rounded.apply(X)
+    assert 0 < np.linalg.norm(found - exact) < 1e-5 * np.linalg.norm(exact)
 
 
 def test_bands_of_columns_change_no_product(thread_count):

@@ -1,6 +1,7 @@
 """Each policy of the schedule, on plain numbers."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from gaugeopt.solvers.control.continuation import Continuation
 from gaugeopt.solvers.control.effort import Effort
 from gaugeopt.solvers.control.growth import Growth
 from gaugeopt.solvers.control.polish import Polish
+from gaugeopt.solvers.control.showing import Showing
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
 
@@ -87,3 +89,27 @@ def test_polish_ends_at_its_goal_or_after_a_few_iterations():
     polish = Polish(1e-4)
     assert not polish.goes_on(1e-9)
     assert 0 < sum(polish.goes_on(1e-5) for _ in range(100)) < 10 and polish.is_spent
+
+
+def test_near_misses_come_only_with_a_crowd_at_the_last_price():
+    values, growth = np.array([1.2, 1.01, 0.97, 0.9]), Growth(math.inf)
+    crowd = Standing(best=1.2, inside=1.1, rank=40)
+    assert growth.near_misses(values, crowd).tolist() == [True, True, True, False]
+    assert Growth(42).near_misses(values, crowd).sum() == 2
+    for change in ({"rank": 5}, {"extra": 0.5}, {"inside": 3.0}, {"best": 0.99}):
+        assert not growth.near_misses(values, replace(crowd, **change)).any()
+
+
+def test_candidates_below_a_wide_gap_wait():
+    above = Growth.above_the_noise
+    assert above(np.array([2.8, 2.7, 1.4, 1.3]), Standing()).tolist() == [True, True, False, False]
+    assert above(np.array([2.8, 2.2, 1.7, 1.3]), Standing()).all()
+
+
+def test_quick_bounds_are_sought_ever_less_often_once_they_stop_gaining():
+    showing, sought = Showing(), []
+    for iteration in range(20):
+        if showing.is_due(iteration):
+            sought.append(iteration)
+            showing.note(iteration, 10.0, [0.0, 5.0, 8.0][min(iteration, 2)])
+    assert sought == [0, 1, 2, 3, 5, 9, 17]

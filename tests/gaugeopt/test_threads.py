@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from gaugeopt.kernels import threads
+from gaugeopt.kernels import linear, threads
 from gaugeopt.kernels.workers import Workers
 
 LATE = """
@@ -86,3 +86,16 @@ def test_a_worker_has_the_callers_floating_point_settings():
 
     with np.errstate(invalid="ignore"):
         assert threads.run(setting, 2) == ["ignore", "ignore"]
+
+
+def test_compiled_jobs_from_several_solves_at_once_each_get_their_own_results(new_workers):
+    def sums(seed):
+        vectors = np.random.default_rng(seed).normal(size=(2, 50_000)).astype(np.float32)
+        jobs = [linear._squares.job(0, len(own), own) for own in vectors]
+        found = [threads.together(jobs) for _ in range(200)]
+        threads.run(lambda part: part, 2)
+        np.testing.assert_allclose(found, [np.sum(vectors**2, axis=1)] * 200, rtol=1e-5)
+        return seed
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(sums, range(8))) == list(range(8))

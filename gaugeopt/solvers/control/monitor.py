@@ -158,9 +158,9 @@ class Monitor:
     def _is_showing(self) -> bool:
         limit = self._options.time_limit
         may_run_out = limit and self.seconds_left < (1 - _EARLY) * limit
-        return bool(self._options.verbose or may_run_out) and self._showing.is_due(
-            len(self.history)
-        )
+        return bool(
+            may_run_out or (self._options.verbose and self.history)
+        ) and self._showing.is_due(len(self.history))
 
     def record(self, iterate: Iterate, is_provisional: bool = False) -> Ending | None:
         """Note an iterate, and return the ending if there is a reason to stop.
