@@ -1,1 +1,1 @@
-"""Compiled, threaded loops. Numba is imported only with the modules that need it."""
+"""Compiled, threaded loops. Those for factors go straight to LLVM, and the rest through Numba."""

@@ -1,5 +1,6 @@
 """Threaded passes over long vectors, in single or double precision. Their sums are in double."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,9 +23,18 @@ from reductions.arrays import Array
 
 _BLOCK = 16_384
 """So many numbers stay in the second-level cache, and are a stream long enough to prefetch."""
-_LANES = 16
+_LANES, _LINE = 16, 64
 _SHORT = 20_000
 """NumPy is as quick on fewer numbers than this."""
+
+
+def aligned(shape: tuple[int, ...], kind: np.dtype[Any]) -> Array:
+    """Return an empty array that starts on a cache line, if it is large enough to matter."""
+    if (size := math.prod(shape)) < _SHORT:
+        return np.empty(shape, kind)
+    room = np.empty(size + _LINE, kind)
+    first = -room.ctypes.data % _LINE // room.itemsize
+    return room[first : first + size].reshape(shape)
 
 
 def _blocks(first: Value, last: Value) -> Iterator[Callable[[], Iterator[Lanes]]]:

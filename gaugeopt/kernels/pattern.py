@@ -154,8 +154,8 @@ class Pattern:
         cut = None if may_be_thin and width == 1 else _cut(like)
         # A masked write to one row delays a read of the next, which a full pattern soon needs.
         stride = cut.lanes if width and cut and cut.is_one and self.size > _FULL * m * n else width
-        in_U = None if V is None else np.empty((m, width), like.dtype)
-        shares = [None if U is None else np.empty((n, stride), like.dtype) for _ in ranges]
+        in_U = None if V is None else linear.aligned((m, width), like.dtype)
+        shares = [None if U is None else linear.aligned((n, stride), like.dtype) for _ in ranges]
         if not width:
             return 0.0, in_U, shares[0]
         fixed = self._by_band, self.cols, cut, U, V, in_U

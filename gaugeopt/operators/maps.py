@@ -70,8 +70,7 @@ def _single_squares(h: Values, *factors: Array) -> list[Array]:
     if factors[0].size >= _LEAST_SINGLE and np.max(h) < _RANGE and np.min(h) > 1 / _RANGE:
         with np.errstate(over="ignore", under="ignore"):
             squares = [np.multiply(F, F, dtype=np.float32) for F in factors]
-        sizes = np.concatenate([own.max(axis=0) for own in squares[1:]] + [[squares[0].max()]])
-        if sizes.max() < _RANGE and sizes.min() > 1 / _RANGE:
+        if all(1 / _RANGE < own.max() < _RANGE for own in squares):
             return squares
     return [F * F for F in factors]
 

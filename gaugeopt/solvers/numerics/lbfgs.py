@@ -21,8 +21,9 @@ MEMORY = 8
 _DECREASE, _FLATTENING = 1e-4, 0.9
 """The constants of the Wolfe conditions."""
 _ROUNDING, _SINGLE_ROUNDING = 1e-13, 1e-6
-"""Values that differ by less than this share are not told apart. In single precision, neither is
-a gradient from zero below that share of the point, with both in the preconditioner's metric."""
+"""Values that differ by less than this share are not told apart."""
+_SINGLE_FLOOR = 3e-7
+"""Single precision ends where the scaled gradient is this share of the scaled point."""
 _SINGLE_RANGE = 1e10
 """Numbers within this factor of one leave single precision room for their products."""
 _MIN_COSINE = 1e-10
@@ -176,7 +177,7 @@ def _single_floor(start: Array, scale: Array) -> float:
     sizes = float(np.abs(start).max()), float(scale.min()), float(scale.max())
     if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
         return math.inf
-    return _SINGLE_ROUNDING * math.sqrt(linear.squared_length(start / scale))
+    return _SINGLE_FLOOR * math.sqrt(linear.squared_length(start / scale))
 
 
 # Floating-point flags mean nothing here, so values are tested instead. A trial step may overflow,

@@ -12,6 +12,7 @@ import numpy as np
 
 from gaugeopt.gauges.nuclear import FactorChart, NuclearGauge, balanced
 from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.kernels import linear
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.operands import Factors
 from gaugeopt.program.program import Point
@@ -24,42 +25,46 @@ _WEAK, _OUTSIDE = 32, 16
 """The most atoms that turn, and the most outside directions. More measure no better."""
 _LEAST_UNKNOWNS = 5_000
 """A smaller problem may take Newton steps."""
+_LINE, _MOST_ZEROS = 16, 0.1
+"""The columns of a cache line in single precision, and the share of zeros that may fill one."""
 _LEAST_CURVATURE = 1e-3
 """A share of the price, since the directions are only near the singular vectors."""
 
 
+def _curvatures(evaluation: Evaluation, weak: LowRank, edge: LowRank) -> Array:
+    """Return the second derivative in turning each weak atom towards each direction of the edge."""
+    gauge, price = evaluation.problem.program.gauge, evaluation.price
+    weights = np.append(weak.s, np.zeros(edge.rank - weak.rank))
+    in_U = evaluation.curvature(Factors(edge.U, edge.V))[0]
+    across = matmul((edge.U**2).T, in_U.astype(float))
+    slack = np.abs(price - gauge.alignment(evaluation.gradient, edge)) + _LEAST_CURVATURE * price
+    whole = (weights + weights[:, None]) * (across + across.T) + 2 * slack[:, None]
+    return np.asarray(whole[:, : weak.rank])
+
+
 class EdgeChart:
-    """The entries of W = [U; V], then C, where the last columns of the factors are W + Q C."""
+    """The entries of W = [U; V], then C, where the last columns of the factors are W + Q C.
+
+    The first columns may be zeros, which stay so, and start each row on a cache line.
+    """
 
     rows = None
 
     def __init__(self, evaluation: Evaluation, atoms: LowRank, outside: LowRank) -> None:
-        gauge, price = evaluation.problem.program.gauge, evaluation.price
-        order = np.argsort(-atoms.s, kind="stable")
-        if (np.diff(order) != 1).any():
-            atoms = LowRank(
-                atoms.U.take(order, axis=1), atoms.s[order], atoms.V.take(order, axis=1)
-            )
-        factors = gauge.operand(atoms)
-        assert isinstance(factors, Factors)
-        self._plain, self._rank, self._weak = (
-            FactorChart(factors),
-            atoms.rank,
-            min(_WEAK, atoms.rank),
-        )
-        weak = slice(-self._weak, None)
-        edge = gauge.joined(LowRank(atoms.U[:, weak], atoms.s[weak], atoms.V[:, weak]), outside)
-        weights = np.append(atoms.s[weak], np.zeros(outside.rank))
-        across = matmul(
-            (edge.U**2).T, evaluation.curvature(Factors(edge.U, edge.V))[0].astype(float)
-        )
-        slack = (
-            np.abs(price - gauge.alignment(evaluation.gradient, edge)) + _LEAST_CURVATURE * price
-        )
-        curvature = (weights + weights[:, None]) * (across + across.T) + 2 * slack[:, None]
-        self._curvature, self._split = curvature[:, : self._weak], len(self._plain.start)
+        order, (m, n) = np.argsort(-atoms.s, kind="stable"), atoms.shape
+        zeros = -atoms.rank % _LINE
+        self._zeros = zeros if zeros <= _MOST_ZEROS * atoms.rank else 0
+        self._width, self._weak = self._zeros + atoms.rank, min(_WEAK, atoms.rank)
+        last = order[-self._weak :]
+        weak = LowRank(atoms.U.take(last, axis=1), atoms.s[last], atoms.V.take(last, axis=1))
+        edge = evaluation.problem.program.gauge.joined(weak, outside)
+        self._curvature, self._split = _curvatures(evaluation, weak, edge), (m + n) * self._width
         self._directions = {np.dtype(float): np.vstack([edge.U, edge.V])}
-        self.start = np.append(self._plain.start, np.zeros(self._curvature.size))
+        self.start = np.zeros(self._split + self._curvature.size)
+        factors = Factors(*np.split(self.start[: self._split].reshape(m + n, -1), [m]))
+        for own, given in zip(factors, (atoms.U, atoms.V), strict=True):
+            np.multiply(given.take(order, axis=1), atoms.s[order] ** 0.5, out=own[:, self._zeros :])
+        self._plain = FactorChart(factors)
 
     @staticmethod
     def of(evaluation: Evaluation, point: Point, candidates: Atoms | None) -> EdgeChart | None:
@@ -67,16 +72,13 @@ class EdgeChart:
         problem, gauge, atoms = evaluation.problem, evaluation.problem.program.gauge, point.atoms
         if type(gauge) is not NuclearGauge or not (problem.program.is_smooth and problem.is_fused):
             return None
-        if point.rank < CROWD or point.rank * sum(gauge.shape) < _LEAST_UNKNOWNS:
+        is_large = point.rank >= CROWD and point.rank * sum(gauge.shape) >= _LEAST_UNKNOWNS
+        if not (is_large and evaluation.price > 0):
             return None
         assert isinstance(atoms, LowRank) and isinstance(candidates, LowRank)
         is_outside = candidates.s < evaluation.price
         weights = 1.0 * (is_outside & (np.cumsum(is_outside) <= _OUTSIDE))
-        return (
-            EdgeChart(evaluation, atoms, gauge.reweighted(candidates, weights))
-            if evaluation.price > 0
-            else None
-        )
+        return EdgeChart(evaluation, atoms, gauge.reweighted(candidates, weights))
 
     def _in(self, x: Array) -> Array:
         """Return Q in the precision of x."""
@@ -85,10 +87,11 @@ class EdgeChart:
         return self._directions[x.dtype]
 
     def _last_columns(self, x: Array) -> Array:
-        return x[: self._split].reshape(-1, self._rank)[:, -self._weak :]
+        return x[: self._split].reshape(-1, self._width)[:, -self._weak :]
 
     def operand(self, x: Array) -> Factors:
-        self._entries = x[: self._split].copy()
+        self._entries = linear.aligned((self._split,), x.dtype)
+        self._entries[:] = x[: self._split]
         turned = self._last_columns(self._entries)
         turned += matmul(self._in(x), x[self._split :].reshape(self._curvature.shape))
         return self._plain.operand(self._entries)
@@ -107,4 +110,4 @@ class EdgeChart:
         return np.append(self._plain.diagonal(parts, damping), self._curvature)
 
     def atoms(self, x: Array) -> LowRank:
-        return balanced(*self.operand(x))
+        return balanced(*(own[:, self._zeros :] for own in self.operand(x)))
