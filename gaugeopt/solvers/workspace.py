@@ -58,8 +58,13 @@ class Workspace:
         return Pace(size_of(self.program.model).work, self.options.tol)
 
     @cached_property
-    def mixing(self) -> Mixing | None:
+    def _mixing(self) -> Mixing | None:
         return Mixing.of(self.program, self.schedule.growth.max_rank, self.options.tol)
+
+    @property
+    def mixing(self) -> Mixing | None:
+        """The sweeps, if they suit the program and still make progress."""
+        return self._mixing if self._mixing and not self._mixing.is_spent else None
 
     def hand_over(self, successor: str, reason: str, check: Check) -> Ending:
         """Leave a checked point and its multipliers for another back end to start from."""

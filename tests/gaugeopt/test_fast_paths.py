@@ -52,12 +52,20 @@ def assert_is_optimal(result, problem, Z, cost, diagonal, tol):
 
 
 @pytest.mark.parametrize(
-    ("spread", "unit", "tol"), [(0, 1, 1e-4), (0, 1e-30, 1e-4), (0, 1e30, 1e-7), (1, 1, 1e-4)]
+    ("spread", "unit", "tol"),
+    [(0, 1, 1e-4), (0, 1e-30, 1e-4), (0, 1e30, 1e-7), (0, 1, 1e-9), (1, 1, 1e-4)],
 )
 def test_sweeps_solve_a_signed_cut(spread, unit, tol, calls):
     case = signed_cut(500, spread, unit)
     assert_is_optimal(gaugeopt.solve(case[0], tol=tol), *case, tol)
     assert calls["sweeps"]
+
+
+def test_other_steps_finish_what_sweeps_cannot(monkeypatch, calls):
+    monkeypatch.setattr(mixing, "_MOST_SWEEPS", 2)
+    case = signed_cut(500)
+    assert_is_optimal(gaugeopt.solve(case[0], algorithm="gcg", max_iters=40), *case, 1e-4)
+    assert 1 < calls["sweeps"] < 15
 
 
 def test_sweeps_agree_with_interior_points_on_an_uneven_diagonal(calls):

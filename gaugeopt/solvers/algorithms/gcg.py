@@ -73,6 +73,8 @@ def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation =
             _bound_past_rounding(work, check)
         work.choice.watch(check.error, work.options.tol)
         chosen = schedule.advance(check, steps, work.choice.is_newton)
+        if work.mixing:
+            work.mixing.watch(check.error)
         if work.mixing and not work.choice.newton_chart(check.evaluation.point):
             work.point, steps = _swept(work, check)
             continue

@@ -30,12 +30,14 @@ rank k leaves a gap of about (second / k)^2."""
 _FULL, _WIDER = 0.1, 1.5
 """A factor whose least weight is this share of the mean is too narrow, and widens so much."""
 _FAINT = 0.01
-"""Spare columns start at this share of a typical entry, except in a factor that is new."""
+"""Spare columns start at most at this share of a typical entry, except in a factor that is new."""
 _AIM = 0.03
 """The later half of the sweeps may gain this share of the tolerance, and the gap is up to ten times
 that. A proof takes some tol^(-1/2) steps, so after as many sweeps it is risked sooner."""
-_LEAST_SWEEPS, _MORE, _MOST_MORE = 20, 0.5, 2000
-"""A search that goes on from a failed check adds at least the second share to the count."""
+_LEAST_SWEEPS, _MORE, _MOST_SWEEPS = 20, 1.5, 2000
+"""A search after a failed check starts its momentum afresh, and is so many times as long."""
+_PATIENCE = 2
+"""After so many searches that fail to halve the error, other steps take over."""
 _BYTES_PER_ENTRY = 32
 _SINGLE = 1e-11
 """Sweeps go on in double precision once their squared moves are this share of the pulls."""
@@ -59,10 +61,10 @@ class Mixing:
         self._values = couplings.data / np.repeat(self._sizes, np.diff(couplings.indptr))
         self._pattern = Pattern(couplings.shape, couplings.indptr, couplings.indices)
         self._constant = constant + float(cost.diagonal() @ diagonal)
-        self._rounding = _SINGLE * float(self._sizes.sum())
+        self._total = float(self._sizes.sum()) or 1.0
         self._kind: type = np.float32
-        self._width = 0
-        self._gains = [0.0]
+        self._width = self._sweeps = self._slow = 0
+        self._noise, self._error = _FAINT, math.inf
 
     @staticmethod
     def of(program: Program, max_rank: float, tol: float) -> Mixing | None:
@@ -98,6 +100,15 @@ class Mixing:
         )
         return _COLUMNS * math.ceil(width / _COLUMNS)
 
+    @property
+    def is_spent(self) -> bool:
+        return self._slow >= _PATIENCE
+
+    def watch(self, error: float) -> None:
+        """Note the error of the latest point."""
+        self._slow += bool(self._sweeps) and not error < self._error / 2
+        self._error = error if self._sweeps else math.inf
+
     def memory(self, point: Point) -> float:
         """Return the bytes that the next search and its check will take."""
         assert isinstance(point.atoms, LowRank)
@@ -106,9 +117,9 @@ class Mixing:
     def _unit_rows(self, atoms: LowRank, is_near: bool, rng: np.random.Generator) -> Array:
         """Return the factor with rows of about unit length, and noise in its spare columns."""
         (order, rank), width = atoms.U.shape, self._wanted_width(atoms)
-        noise = 1.0 if width > self._width and (self._width or not is_near) else _FAINT
+        noise = 1.0 if width > self._width and (self._width or not is_near) else self._noise
         if width > self._width:
-            self._width, self._gains = width, [0.0]
+            self._width, self._sweeps, self._error = width, 0, math.inf
         rows = rng.random((order, width), self._kind)
         rows -= 0.5
         rows *= (
@@ -129,33 +140,23 @@ class Mixing:
     ) -> tuple[Point, int]:
         """Return a better point and the count of sweeps. A first one may be near the optimum."""
         assert isinstance(point.atoms, LowRank)
-        rows, gains = self._unit_rows(point.atoms, is_near, rng), self._gains
-        first, values = len(gains) - 1, self._values.astype(rows.dtype)
-        value = self._value(rows)
-        least = first + max(_LEAST_SWEEPS, int(_MORE * first))
-        for count in range(first + 1, first + _MOST_MORE):
+        rows, gains = self._unit_rows(point.atoms, is_near, rng), [0.0]
+        values, value = self._values.astype(rows.dtype), self._value(rows)
+        least = max(_LEAST_SWEEPS, _MORE * self._sweeps)
+        pattern = self._pattern.pointers, self._pattern.cols
+        for count in range(1, _MOST_SWEEPS):
             relaxation = 2 - 4 / (count + 6)
             moved = symmetric.sweep(
-                self._pattern.pointers,
-                self._pattern.cols,
-                values,
-                self._sizes,
-                rows,
-                str(self._width),
-                relaxation,
+                *pattern, values, self._sizes, rows, str(self._width), relaxation
             )
             gains.append(gains[-1] + moved * (2 - relaxation) / relaxation)
-            if rows.dtype == np.float32 and moved < self._rounding:
+            if rows.dtype == np.float32 and moved < _SINGLE * self._total:
                 self._kind, rows, values = np.float64, rows.astype(float), self._values
-            allowed = (
-                _AIM
-                * (1 + count**2 * self._tol)
-                * self._tol
-                * abs(value - gains[-1] + gains[first])
-            )
+            allowed = _AIM * (1 + count**2 * self._tol) * self._tol * abs(value - gains[-1])
             if expired() or (count >= least and gains[-1] - gains[count // 2] <= allowed):
                 break
+        self._sweeps, self._noise = count, min(_FAINT, math.sqrt(moved / self._total))
         factor = rows.astype(float, copy=False)
         del rows
         factor *= (self._roots / np.sqrt(row_dots(factor, factor)))[:, None]
-        return Point(eigen_form(factor), point.free), count - first
+        return Point(eigen_form(factor), point.free), count
