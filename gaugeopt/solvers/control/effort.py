@@ -8,7 +8,8 @@ _ROUGH_REDUCTION, _ROUGH_ITERATIONS = 0.07, 10
 _GROWING_REDUCTION, _FINAL_REDUCTION = 0.1, 1e-3
 """The most that is asked of one local search just after adding atoms, and with none to add."""
 
-_FIRST_BUDGET, _MAX_BUDGET = 50, 1000
+_FIRST_BUDGET, _SMOOTH_BUDGET, _MAX_BUDGET = 50, 24, 1000
+"""A smooth problem is checked sooner, since steps are wasted while an atom is missing."""
 
 _AIM, _WARM_AIM = 0.2, 0.02
 """The share of the tolerance that a local search aims for. A path's predictor amplifies the error
@@ -22,6 +23,10 @@ class Effort:
     reduction: float = _ROUGH_REDUCTION
     iterations: int = 0
     _budget: int = _FIRST_BUDGET
+
+    @staticmethod
+    def of(is_smooth: bool) -> "Effort":
+        return Effort(_budget=_SMOOTH_BUDGET if is_smooth else _FIRST_BUDGET)
 
     @property
     def is_rough(self) -> bool:

@@ -19,6 +19,8 @@ _PATIENCE = 60
 A long solve is allowed as many again as it has taken."""
 _DEFAULT_MAX_ITERS = 2000
 _WINDOW = 8
+_UNSHOWN = 3
+"""So many first iterates are far from the optimum, and the log does without their bounds."""
 _EARLY = 0.02
 """Within this share of a time limit, no iteration is likely to be the last."""
 
@@ -159,7 +161,7 @@ class Monitor:
         limit = self._options.time_limit
         may_run_out = limit and self.seconds_left < (1 - _EARLY) * limit
         return bool(
-            may_run_out or (self._options.verbose and self.history)
+            may_run_out or (self._options.verbose and len(self.history) >= _UNSHOWN)
         ) and self._showing.is_due(len(self.history))
 
     def record(self, iterate: Iterate, is_provisional: bool = False) -> Ending | None:

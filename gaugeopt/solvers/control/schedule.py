@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
 from gaugeopt.gauges.protocols import Atoms
@@ -15,6 +17,8 @@ from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
 from gaugeopt.solvers.starts import Multipliers
+from gaugeopt.solvers.steps.atoms import is_localised
+from reductions.arrays import Array
 
 _LONG_SEARCH = 50
 """Beside a local search of more steps, a deeper search for atoms costs little."""
@@ -38,7 +42,7 @@ class Schedule:
     ) -> None:
         self._program, self.lagrangian = scales.program, Lagrangian(scales, tol, start)
         self.continuation, self.growth = Continuation(), Growth(max_rank)
-        self.effort, self._timing = Effort(), Timing()
+        self.effort, self._timing = Effort.of(self._program.is_smooth), Timing()
         self.problem = self.lagrangian.smooth_problem(0.0)
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
         self.is_crowded = False
@@ -50,14 +54,8 @@ class Schedule:
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
         if self._is_first and self._wants_continuation and not polar.is_complete:
             continuation.begin(at)
-        keep = self.growth.chosen(polar.candidates.s, at, at.price + continuation.extra - at.extra)
-        is_spectral = (
-            program.is_smooth and isinstance(program.gauge, RankOneAtoms) and not self._is_first
-        )
-        if is_spectral:
-            keep &= self.growth.above_the_noise(polar.candidates.s, at)
+        keep, near = self._worth_adding(check, at)
         at = replace(at, is_full=polar.is_filled_by(keep))
-        near = self.growth.near_misses(polar.candidates.s, at) & is_spectral
         keep, self.is_crowded = keep | near, bool(near.any())
         if not self._is_first and program.is_smooth and continuation.repeats(at):
             self.effort.for_repeated_stage()
@@ -76,6 +74,18 @@ class Schedule:
             self.problem = self.problem.with_extra(continuation.extra)
         self._is_first, self.is_growing = False, at.is_full
         return program.gauge.reweighted(polar.candidates, 1.0 * keep)
+
+    def _worth_adding(self, check: Check, at: Standing) -> tuple[Array, Array]:
+        """Mark the candidates that earn their place, and those that come along with a crowd."""
+        assert check.polar
+        program, growth, found = self._program, self.growth, check.polar.candidates
+        keep = growth.chosen(found.s, at, at.price + self.continuation.extra - at.extra)
+        if self._is_first or not (program.is_smooth and isinstance(program.gauge, RankOneAtoms)):
+            return keep, np.zeros_like(keep)
+        keep &= growth.above_the_noise(found.s, at)
+        if self.continuation.is_on and at.rank and keep.any():
+            keep &= ~is_localised(check.evaluation, found)
+        return keep, growth.near_misses(found.s, at)
 
     def search_size(self, point: Point) -> tuple[int, int]:
         """Return how many atoms to look for, and with how many Krylov steps."""

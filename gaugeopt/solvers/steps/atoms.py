@@ -12,6 +12,8 @@ from reductions.arrays import Array
 _BACKTRACKS = 12
 _FAINT = 0.01
 _ROUNDING = 1e-13
+_LOCALISED = 10.0
+"""A localised candidate has this many times the largest curvature of the present atoms."""
 _NEAR_MISS = 0.1
 """An atom that just misses the price enters as if it had this share of the best one's gain."""
 
@@ -19,6 +21,18 @@ _NEAR_MISS = 0.1
 def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
     """Return the second derivative in each atom's weight."""
     return evaluation.problem.program.gauge.atom_curvature(atoms, evaluation.curvature)
+
+
+def is_localised(evaluation: Evaluation, candidates: Atoms) -> Array:
+    """Mark the candidates that sit on far fewer observed entries than any present atom.
+
+    At a high price they fit what shrinkage leaves in a few heavy rows, and later fade slowly.
+    """
+    problem, atoms = evaluation.problem, evaluation.point.atoms
+    if not problem.is_fused:
+        return np.zeros(len(candidates.s), bool)
+    curvature = atom_curvature(evaluation, problem.program.gauge.joined(atoms, candidates))
+    return np.asarray(curvature[len(atoms.s) :] > _LOCALISED * curvature[: len(atoms.s)].max())
 
 
 def add_atoms(

@@ -3,7 +3,7 @@
 There the gradient's singular values crowd about the price. Turning a weak atom towards another, or
 towards a direction that just fails to enter, hardly changes the objective, yet the certificate
 needs it done. A diagonal takes the price for its curvature. So each such turn gets a coordinate of
-its own, beside the entries of the factors, with its true curvature.
+its own, beside the entries of the factors, with about its true curvature.
 """
 
 from __future__ import annotations
@@ -27,6 +27,9 @@ _LEAST_UNKNOWNS = 5_000
 """A smaller problem may take Newton steps."""
 _LINE, _MOST_ZEROS = 16, 0.1
 """The columns of a cache line in single precision, and the share of zeros that may fill one."""
+_CAUTION = 8.0
+"""The loss's curvature counts so many times over, since the coordinates overlap and the weak atoms
+grow during a search. From 4 to 25 measure alike."""
 _LEAST_CURVATURE = 1e-3
 """A share of the price, since the directions are only near the singular vectors."""
 
@@ -38,7 +41,7 @@ def _curvatures(evaluation: Evaluation, weak: LowRank, edge: LowRank) -> Array:
     in_U = evaluation.curvature(Factors(edge.U, edge.V))[0]
     across = matmul((edge.U**2).T, in_U.astype(float))
     slack = np.abs(price - gauge.alignment(evaluation.gradient, edge)) + _LEAST_CURVATURE * price
-    whole = (weights + weights[:, None]) * (across + across.T) + 2 * slack[:, None]
+    whole = _CAUTION * (weights + weights[:, None]) * (across + across.T) + 2 * slack[:, None]
     return np.asarray(whole[:, : weak.rank])
 
 
