@@ -64,17 +64,17 @@ def takes(a: Array, b: Array) -> bool:
     return bool(is_typed and max(*a.shape, *b.shape) < 2**31 and _layout(a)[1] and _layout(b)[1])
 
 
-def product(a: Array, b: Array, out: Array) -> Job:
-    """Return the job of writing a b to a matrix with contiguous rows. BLAS sees the transposes."""
+def product(a: Array, b: Array, out: Array, kept: float = 0.0) -> Job:
+    """Return the job of writing a b + kept out, to contiguous rows. BLAS sees the transposes."""
     (m, k), n = a.shape, b.shape[1]
     (a_by_rows, a_step), (b_by_rows, b_step), step = _layout(a), _layout(b), _layout(out)[1]
     if n == 1:
         first = (_TRANSPOSED, k, m) if a_by_rows else (_PLAIN, m, k)
         return _job(
-            "gemv", a, *first, 1.0, a, a_step, b, b_step if b_by_rows else 1, 0.0, out, step
+            "gemv", a, *first, 1.0, a, a_step, b, b_step if b_by_rows else 1, kept, out, step
         )
     flags = (_PLAIN if by_rows else _TRANSPOSED for by_rows in (b_by_rows, a_by_rows))
-    return _job("gemm", a, *flags, n, m, k, 1.0, b, b_step, a, a_step, 0.0, out, step)
+    return _job("gemm", a, *flags, n, m, k, 1.0, b, b_step, a, a_step, kept, out, step)
 
 
 def gram(a: Array, out: Array) -> Job:

@@ -5,7 +5,7 @@ import numpy as np
 from gaugeopt.kernels import blas, threads
 from reductions.arrays import Array, Matrix
 
-_BLAS_SPEEDUP = 12
+_BLAS_SPEEDUP = 6
 """How many multiply-adds a matrix product does in the time that a kernel does one."""
 _SMALL = 500_000
 """A product of fewer multiply-adds is never split, and should not wait to find that out."""
@@ -41,6 +41,16 @@ def matmul(a: Matrix, b: Matrix) -> Array:
     else:
         threads.together([blas.product(a, b[:, own], out[:, own]) for own in _slices(n, work)])
     return out
+
+
+def add_product(a: Array, b: Array, out: Array) -> None:
+    """Add a b, for a tall a, to a matrix or to a range of its columns."""
+    is_fit = out.shape == (len(a), b.shape[1]) and a.shape[1] == len(b) and min(b.shape) > 1
+    if not (is_fit and blas.takes(a, b) and blas.takes(a, out) and out.strides[1] == out.itemsize):
+        out += a @ b
+        return
+    ranges = _slices(len(a), a.size * b.shape[1] * a.itemsize / 8 / _BLAS_SPEEDUP)
+    threads.together([blas.product(a[own], b, out[own], 1.0) for own in ranges])
 
 
 def _slices(length: int, work: float) -> list[slice]:

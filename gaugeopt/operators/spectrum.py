@@ -17,10 +17,9 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from gaugeopt.kernels.products import matmul
+from gaugeopt.kernels.products import add_product, matmul
 from gaugeopt.operators import lanczos
 from gaugeopt.operators.inertia import SparseSymmetric
-from gaugeopt.operators.matrices import row_bands
 from reductions.arrays import DENSE_SPEEDUP, Array
 
 _ALWAYS_DENSE = 64
@@ -87,8 +86,7 @@ class Spectrum:
         self._inside = matmul(basis.T, image)
         self._inside = (self._inside + self._inside.T) / 2
         outside = image
-        for band in row_bands(basis):
-            outside[band] -= matmul(basis[band], self._inside)
+        add_product(basis, -self._inside, outside)
         values, vectors = np.linalg.eigh(matmul(outside.T, outside))
         self._coupling = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
         self._norm = float(np.abs(self._inside).max(initial=0.0))

@@ -87,6 +87,9 @@ def test_threaded_products_take_any_layout(kind, monkeypatch):
         for a in layouts(rng, m, k, kind):
             for b in (*layouts(rng, k, n, kind), a.T):
                 np.testing.assert_allclose(matmul(a, b), a @ b, atol=1e-4)
+                wide = np.ones((m, b.shape[1] + 2), kind)
+                products.add_product(a, b, wide[:, 2:])
+                np.testing.assert_allclose(wide - 1, np.pad(a @ b, ((0, 0), (2, 0))), atol=1e-4)
 
 
 def test_a_rounded_side_gives_products_of_any_size_in_double_precision():

@@ -13,7 +13,7 @@ import numpy as np
 from gaugeopt.gauges.nuclear import FactorChart, NuclearGauge, balanced
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.kernels import linear
-from gaugeopt.kernels.products import matmul
+from gaugeopt.kernels.products import add_product, matmul
 from gaugeopt.operators.operands import Factors
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation
@@ -93,10 +93,10 @@ class EdgeChart:
         return x[: self._split].reshape(-1, self._width)[:, -self._weak :]
 
     def operand(self, x: Array) -> Factors:
-        self._entries = linear.aligned((self._split,), x.dtype)
-        self._entries[:] = x[: self._split]
-        turned = self._last_columns(self._entries)
-        turned += matmul(self._in(x), x[self._split :].reshape(self._curvature.shape))
+        own, turns = x[: self._split], x[self._split :].reshape(self._curvature.shape)
+        self._entries = linear.aligned(own.shape, x.dtype)
+        linear.add_multiple(own, 0.0, own, self._entries)  # A copy, on all threads.
+        add_product(self._in(x), turns, self._last_columns(self._entries))
         return self._plain.operand(self._entries)
 
     def size(self, x: Array) -> float:
