@@ -239,6 +239,7 @@ def _reduced(
         for variable in definitions.variables:
             reader.folder.fold(variable)
         reader.read(problem.objective.args[0], sense)
+        reader.folder.forget()
         constraints.read(matrices.read(definitions.constraints, definitions.variables))
         reader.read_domains(list(definitions.constraints))
     written = Model(

@@ -14,7 +14,7 @@ from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Differentiable
 from gaugeopt.operators.blocks import Blockwise, Matrices
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole
-from gaugeopt.operators.matrices import Sum, doubled_symmetric_part
+from gaugeopt.operators.matrices import Sparse, Sum, doubled_symmetric_part
 from gaugeopt.operators.operands import (
     Dense,
     Factors,
@@ -241,6 +241,14 @@ class SmoothProblem:
             parts = added(parts, tuple(self.cost.ridge * part for part in ridge_parts))
         return value, parts, squared_norm
 
+    def _cost_value(self, operand: Operand, z: Array) -> tuple[float, float]:
+        """Return the cost and |X|^2. A sparse cost needs no array of the factors' size."""
+        matrix = self.cost.matrix
+        if isinstance(matrix, Sparse) and isinstance(operand, Factors) and not self.cost.ridge:
+            entries = matrix.pattern.sample(*(operand[::-1] if matrix.transposed else operand))
+            return float(self.cost.free @ z + matrix.values @ entries), 0.0
+        return self._cost_gradients(operand, z)[::2]
+
     def _remote_at(self, operand: Operand) -> RemoteGradient | None:
         remote = self.program.remote
         return remote.at(operand) if remote else None
@@ -248,7 +256,7 @@ class SmoothProblem:
     def value(self, point: Point) -> float:
         operand = self.program.gauge.operand(point.atoms)
         losses = (term.consume(term.rows(operand, point.free))[0] for term in self.terms)
-        cost = self._cost_gradients(operand, point.free)[0]
+        cost = self._cost_value(operand, point.free)[0]
         remote = self._remote_at(operand)
         return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.sizes)
 
@@ -256,7 +264,7 @@ class SmoothProblem:
         """Evaluate at a point. Given ``rows`` stand in for the terms' own, and are overwritten."""
         gauge, z = self.program.gauge, point.free
         operand = gauge.operand(point.atoms)
-        cost, squared_norm = self._cost_gradients(operand, z)[::2]
+        cost, squared_norm = self._cost_value(operand, z)
         rows = rows or [term.rows(operand, z) for term in self.terms]
         pairs = [
             term.loss.evaluate(r) if term.free or own.nonsmooth else term.consume(r)

@@ -35,6 +35,8 @@ _MIN_SAMPLES = 8
 """Fewer inner products than this are listed entry by entry, and do not make a design."""
 _MIN_MULTIPLES = 4
 """This many variables that each multiply an array probably come from a loop."""
+_LARGE = 10**6
+"""A smaller sub-tree is worth keeping, in case it is folded again."""
 _MAX_NESTING = 8
 """Sums of multiples fold by recursion. Deeper ones take the general rules, which need none."""
 
@@ -112,6 +114,17 @@ class Folder:
             # Holding the node keeps its id from being reused.
             done[id(node)] = node, folded
         return done[id(root)][1]
+
+    def forget(self) -> None:
+        """Let go of the large affine sub-trees, each of which can hold a copy of the data."""
+        done = self._folded.items()
+        self._folded = {
+            key: own for key, own in done if own[0].size < _LARGE or self._is_leaf(own[0])
+        }
+
+    @staticmethod
+    def _is_leaf(node: Any) -> bool:
+        return not (isinstance(node, AffAtom) or node.is_constant())
 
     def _leaf(self, node: Any) -> Affine:
         if node.is_constant():

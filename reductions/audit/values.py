@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, Shape
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, Shape, dense
 
 SMALL = 1 << 20
 """Arrays up to this size are formed where that is simplest, in a few milliseconds each."""
@@ -65,6 +65,8 @@ class Factored:
 
     def times(self, block: Matrix) -> Array:
         """Return the product with a vector or a thin array."""
+        if not self.rank and self.sparse is not None:
+            return dense(self.sparse @ block)
         product = self.left @ (self.right.T @ block)
         return np.asarray(product if self.sparse is None else product + self.sparse @ block)
 

@@ -1,5 +1,6 @@
 """Improving the atoms and the free variables together, in a smooth chart."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -25,8 +26,9 @@ from reductions.arrays import Array, Values
 
 _LEAST_DIAGONAL = 1e-14
 """The share of the largest curvature that a coordinate without any is given."""
-_CORRECTIONS, _CORRECTION_DAMPING = 3, 1e-14
-"""Steps in the rows alone, and their damping, which is just above the Hessian's rounding."""
+_CORRECTIONS, _CORRECTION_DAMPING = 40, 1e-14
+"""The most steps in the rows alone, and their damping, which is just above the Hessian's rounding.
+They end sooner once they stop shrinking."""
 
 _LEAST_SINGLE = 2_000
 """With fewer unknowns, single precision saves nothing."""
@@ -149,6 +151,7 @@ def past_rounding(evaluation: Evaluation, chart: CurvedChart, scales: Scales) ->
     diagonal = np.concatenate([positive(own), free_diagonal(evaluation, scales)])
     model = Hessians(problem, chart, diagonal)(np.concatenate([chart.start, point.free]))
     rows = [term.rows(whole.program.gauge.operand(point.atoms), point.free) for term in whole.terms]
+    last = math.inf
     for _ in range(_CORRECTIONS):
         parts = completed(operand, operand.pulled_back(kept_rows(evaluation.gradient, chart.rows)))
         gradient = np.append(
@@ -156,6 +159,9 @@ def past_rounding(evaluation: Evaluation, chart: CurvedChart, scales: Scales) ->
         )
         if (proposal := model.step(gradient, _CORRECTION_DAMPING)) is None:
             break
+        if not (gain := -float(gradient @ proposal[0])) < 0.9 * last:
+            break
+        last = gain
         rows = [r + change for r, change in zip(rows, model.row_changes(proposal[0]), strict=True)]
         evaluation = whole.evaluate(point, [r.copy() for r in rows])
     return evaluation

@@ -24,11 +24,11 @@ from reductions.lowrank import LowRank
 
 _COLUMNS, _LEAST_WIDTH = 16, 32
 """A row is a whole number of vectors. Spare columns fade, and speed the others up."""
-_RANK_PER_ROOT, _GAP_RANK = 1.4, 2.0
+_RANK_PER_ROOT, _GAP_RANK = 1.4, 2.5
 """On random graphs, the optimum's rank is below the first times the cube root of the order. A lower
-rank k leaves a gap of about (second / k)^2."""
+rank k leaves a gap of at most about (second / k)^2."""
 _FULL, _WIDER = 0.1, 1.5
-"""A factor whose least weight is this share of the mean is too narrow, and widens so much."""
+"""A factor that stalls with its least weight at this share of the mean widens so much."""
 _FAINT = 0.01
 """Spare columns start at most at this share of a typical entry, except in a factor that is new."""
 _AIM = 0.03
@@ -89,9 +89,8 @@ class Mixing:
 
     def _wanted_width(self, atoms: LowRank) -> int:
         first = min(_RANK_PER_ROOT * len(self._roots) ** (1 / 3), _GAP_RANK / math.sqrt(self._tol))
-        is_full = (
-            atoms.rank == self._width < self._max_rank and atoms.s.min() > _FULL * atoms.s.mean()
-        )
+        is_full = atoms.rank == self._width < self._max_rank and self._slow > 0
+        is_full = is_full and atoms.s.min() > _FULL * atoms.s.mean()
         width = max(
             min(first, self._max_rank),
             _LEAST_WIDTH,
@@ -119,7 +118,7 @@ class Mixing:
         (order, rank), width = atoms.U.shape, self._wanted_width(atoms)
         noise = 1.0 if width > self._width and (self._width or not is_near) else self._noise
         if width > self._width:
-            self._width, self._sweeps, self._error = width, 0, math.inf
+            self._width, self._sweeps, self._slow, self._error = width, 0, 0, math.inf
         rows = rng.random((order, width), self._kind)
         rows -= 0.5
         rows *= (
