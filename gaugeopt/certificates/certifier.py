@@ -260,7 +260,7 @@ class Certifier:
         idle = np.where(point.sizes, -math.inf, slopes if program.members else slopes[0])
         floor = np.maximum(check.polar.estimates, idle)
         room = (1 - _PROOF_ROOM) * self._tol * check.magnitude / (point.size or self._scales.size)
-        for share in (2.5, *(3.0**-k for k in range(12))):
+        for share in (3.25, 2.9, 2.5, *(3.0**-k for k in range(12))):
             target = floor + share * room * program.weights
             if self._strict_gap(check.primal, self._lower(dual, target)) <= 0.99 * self._tol:
                 return target
