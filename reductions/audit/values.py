@@ -38,8 +38,11 @@ class Factored:
 
     @staticmethod
     def of_sparse(matrix: Matrix) -> Factored:
-        m, n = matrix.shape
-        return Factored(np.zeros((m, 0)), np.zeros((n, 0)), sp.csr_array(matrix))
+        (m, n), rows = matrix.shape, sp.csr_array(matrix)
+        if not rows.has_canonical_format:  # A cell that is stored twice would be read twice.
+            rows = rows.copy()
+            rows.sum_duplicates()
+        return Factored(np.zeros((m, 0)), np.zeros((n, 0)), rows)
 
     @property
     def shape(self) -> Shape:

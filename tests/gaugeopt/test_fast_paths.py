@@ -61,6 +61,15 @@ def test_sweeps_solve_a_signed_cut(spread, unit, tol, calls):
     assert calls["sweeps"]
 
 
+def test_a_cost_that_stores_each_cell_twice_passes_the_audit():
+    problem, Z, cost, diagonal = signed_cut(500)
+    once = sp.csr_array(cost / 2)
+    layout = np.repeat(once.data, 2), np.repeat(once.indices, 2), 2 * once.indptr
+    twice = sp.csr_array(layout, once.shape)
+    problem = cp.Problem(cp.Minimize(cp.trace(twice @ Z)), problem.constraints)
+    assert_is_optimal(gaugeopt.solve(problem, algorithm="gcg"), problem, Z, cost, diagonal, 1e-4)
+
+
 def test_other_steps_finish_what_sweeps_cannot(monkeypatch, calls):
     monkeypatch.setattr(mixing, "_MOST_SWEEPS", 2)
     case = signed_cut(500)
