@@ -12,7 +12,6 @@ from gaugeopt.kernels.caching import RepairingCache
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 INDICES = types.Array(types.uint32, 1, "C", readonly=True)
-POINTERS = types.Array(types.uint64, 1, "C", readonly=True)
 OUT_VECTOR = types.float64[::1]
 OUT_MATRIX = types.float64[:, ::1]
 COUNT = types.uint64

@@ -165,7 +165,7 @@ class Pattern:
         value = sum(threads.together(jobs))
         if (total := shares[0]) is None:
             return value, in_U, None
-        for share in filter(lambda own: own is not None, shares[1:]):
+        for share in shares[1:]:
             linear.add_multiple(total, 1.0, share, total)  # type: ignore[arg-type]
         return value, in_U, np.ascontiguousarray(total[:, :width])
 

@@ -118,18 +118,14 @@ class Shifted:
 
     def __matmul__(self, block: Array) -> Array:
         image = matmul(self.matrix, block).astype(float, copy=False)
-        for band in row_bands(block):
+        step = _BAND // 8 // max(block.shape[1], 1) + 1  # A tall block then needs no full copy.
+        for start in range(0, len(block), step):
+            band = slice(start, start + step)
             image[band] += self.diagonal[band, None] * block[band]
         return image
 
     def toarray(self) -> Array:
         return np.asarray(formed(self.matrix) + np.diag(self.diagonal))
-
-
-def row_bands(block: Array) -> list[slice]:
-    """Cut a tall block into ranges of rows, so that work on it needs no copy of its size."""
-    step = _BAND // 8 // max(block.shape[1], 1) + 1
-    return [slice(start, start + step) for start in range(0, len(block), step)]
 
 
 @dataclass(frozen=True, eq=False)
