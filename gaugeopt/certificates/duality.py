@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from gaugeopt.losses import penalty
+from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Logarithmic
 from gaugeopt.program.program import Program
 from gaugeopt.program.smooth import Evaluation
@@ -96,14 +97,26 @@ class DualFunction:
             twins.error(gradient, sizes) <= _TWIN_STATIONARY for twins in program.twins
         )
 
+    @cached_property
+    def _quadratic_conjugates(self) -> list[float | None]:
+        """The conjugate at y of each plain sum of squares, which gives it at every multiple."""
+        losses = (term.loss for term in self.evaluation.problem.program.terms)
+        return [
+            loss.conjugate(y) if isinstance(loss, ClippedSquares) and loss.is_quadratic else None
+            for loss, y in zip(losses, self.evaluation.duals, strict=True)
+        ]
+
     def smooth_part(self, theta: float) -> float:
         """Return the dual objective at theta y, without the gauge's share."""
         evaluation, program = self.evaluation, self.evaluation.problem.program
         cost = program.cost
         if theta != 1 and cost.free.any():
             return -math.inf
-        pairs = zip(program.terms, evaluation.duals, strict=True)
-        conjugates = sum(term.loss.conjugate(y if theta == 1 else theta * y) for term, y in pairs)
+        each = zip(program.terms, evaluation.duals, self._quadratic_conjugates, strict=True)
+        conjugates = sum(
+            term.loss.conjugate(y if theta == 1 else theta * y) if at_y is None else theta**2 * at_y
+            for term, y, at_y in each
+        )
         if evaluation.remote:
             conjugates -= evaluation.remote.dual_value(theta)
         if cost.ridge:

@@ -163,27 +163,22 @@ class ConeGauge(RankOneAtoms):
 
     curved_chart = chart
 
-    def multipliers(self, gradient: Matrix, U: Array) -> Array:
-        """Return those of the fixed sums that best cancel a gradient at the factor U."""
+    def multipliers(self, gradient: Matrix, U: Array, weights: Array | None = None) -> Array:
+        """Return those of the fixed sums that best cancel a gradient at U diag(weights) U'."""
         assert self.sums
+        if weights is not None and self.face is not None:
+            return self.multipliers(gradient, U * np.sqrt(weights))
         pull = matmul(gradient, U)
         pull = pull if self.face is None else pull - self.retraction(U).across(pull)
-        return -self.sums.added(row_dots(U, pull)) / self.sums.totals
-
-    def _multipliers_at(self, gradient: Matrix, atoms: LowRank) -> Array:
-        """Return the same without a copy of the factor, where there is no face."""
-        assert self.sums
-        if self.face is not None:
-            return self.multipliers(gradient, self.operand(atoms).U)
-        pulls = np.einsum("ik,ik,k->i", atoms.U, matmul(gradient, atoms.U), atoms.s)
-        return -self.sums.added(pulls) / self.sums.totals
+        dots = row_dots(U, pull) if weights is None else np.einsum("ik,ik,k->i", U, pull, weights)
+        return -self.sums.added(dots) / self.sums.totals
 
     def with_multipliers(
         self, gradient: Matrix, atoms: LowRank, price: float
     ) -> tuple[Matrix, list[Array], float]:
         multipliers = np.zeros(0)
         if self.sums:
-            multipliers = self._multipliers_at(gradient, atoms)
+            multipliers = self.multipliers(gradient, atoms.U, atoms.s)
             multipliers -= price if self.fixed_size is None else 0.0
         shifted, value = self.shifted(gradient, multipliers)
         return shifted, [multipliers], value

@@ -24,6 +24,8 @@ from reductions.arrays import Array
 _BLOCK = 16_384
 """So many numbers stay in the second-level cache, and are a stream long enough to prefetch."""
 _LANES, _LINE = 16, 64
+_AHEAD = 48
+"""A scattered read is asked for this many reads early."""
 _SHORT = 20_000
 """NumPy is as quick on fewer numbers than this."""
 
@@ -85,6 +87,44 @@ def add_multiple(y: Array, factor: float, x: Array, out: Array) -> None:
         return
     flat = y.ravel(), float(factor), x.ravel(), out.reshape(-1)
     _summed(_add_multiple, out, 3, *flat)
+
+
+@Kernel
+def _take(first: Value, last: Value, x: Memory, order: Memory, out: Memory) -> None:
+    for k in span(first, last):
+        x.prefetch(order[least(k + _AHEAD, last - 1)])
+        out[k] = x[order[k]]
+
+
+def permuted(x: Array, order: Array) -> Array:
+    """Return ``x[order]`` for a permutation."""
+    is_fit = x.shape == order.shape and order.dtype == np.uint32 and x.itemsize in (4, 8)
+    if len(x) < _BLOCK * _LANES or not (is_fit and x.flags.c_contiguous):
+        return np.asarray(x[order])
+    out, word = np.empty_like(x), f"u{x.itemsize}"
+    _summed(_take, x, 2 * _LANES, x.view(word), order, out.view(word))
+    return out
+
+
+@Kernel
+def _cross_squares(first: Value, last: Value, x: Memory, across: Memory, down: Memory) -> None:
+    for i in span(first, last):
+        row, total = x.row(i), x.zeros()
+        for k in chunks(0, x.shape[1], x.lanes):
+            total += (square := row[k] * row[k])
+            down[k] += square
+        across[i] = total.sum()
+
+
+def squared_lengths(matrix: Array) -> tuple[Array, Array]:
+    """Return those of the rows and those of the columns, from one pass."""
+    if not matrix.flags.c_contiguous and matrix.flags.f_contiguous:
+        return squared_lengths(matrix.T)[::-1]
+    matrix, ranges = np.ascontiguousarray(matrix, float), threads.ranges(len(matrix), matrix.size)
+    rows, shares = np.empty(len(matrix)), np.zeros((len(ranges), matrix.shape[1]))
+    pairs = zip(ranges, shares, strict=True)
+    threads.together([_cross_squares.job(*own, matrix, rows, share) for own, share in pairs])
+    return rows, shares.sum(axis=0)
 
 
 @Kernel

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.kernels.linear import permuted
 from gaugeopt.kernels.pattern import Pattern, sorting_order
 from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
@@ -45,10 +46,13 @@ def reordered(expression: Affine, order: Array) -> Affine:
     rows = counting(len(order))
     for piece in expression.linear:
         if isinstance(piece, Gather) and (read := in_row_order(piece, len(order))):
-            pieces.append(read.take(order, rows))
+            i, j = (permuted(own, order) for own in (read.rows, read.cols))
+            weights = permuted(read.weights, order) if any(read.weights.strides) else read.weights
+            pieces.append(Gather(read.source, rows, i, j, weights))
         else:
             pieces += Affine(expression.shape, (piece,)).select(order.shape, order).linear
-    return Affine(order.shape, tuple(pieces)) + Affine.of_constant(expression.to_array()[order])
+    constant = Affine.of_constant(permuted(expression.to_array(), order))
+    return Affine(order.shape, tuple(pieces)) + constant
 
 
 def build_operator(expression: Affine, factored: bool) -> Operator | None:
@@ -92,8 +96,8 @@ def _rearranging(read: Gather) -> Permuted | None:
 
 def _sparse_functionals(piece: Gather, size: int, factored: bool) -> Operator:
     source, read = piece.source, in_row_order(piece, size)
-    if read and (permuted := _rearranging(read)):
-        return permuted
+    if read and (rearranged := _rearranging(read)):
+        return rearranged
     if read and factored and (pattern := Pattern.if_sorted(*_upright(read))):
         return Entries(pattern, collapsed(read.weights), pattern.shape != source.shape)
     # A dense variable has wide factors, which BLAS multiplies much faster than they are sampled.

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gaugeopt.kernels.linear import squared_lengths
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array
 
@@ -24,9 +25,9 @@ class Design:
         self._store, self._count = np.empty(matrix.shape[::-1]), 0
 
     @cached_property
-    def squared_lengths(self) -> Array:
-        """Those of the columns."""
-        return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
+    def squared_lengths(self) -> tuple[Array, Array]:
+        """Those of the rows, and those of the columns."""
+        return squared_lengths(self.matrix)
 
     def _locate(self, columns: Array) -> Array:
         new = columns[self._slots[columns] < 0]

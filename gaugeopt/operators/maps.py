@@ -357,7 +357,7 @@ def squared_column_lengths(operator: Operator) -> Array | None:
     if not (isinstance(whole, Whole) and isinstance(left, Design | np.ndarray)):
         return None
     lengths = (
-        left.squared_lengths if isinstance(left, Design) else np.einsum("ij,ij->j", left, left)
+        left.squared_lengths[1] if isinstance(left, Design) else np.einsum("ij,ij->j", left, left)
     )
     return np.asarray(whole.scale**2 * lengths)
 
@@ -368,6 +368,6 @@ def squared_row_norms(operator: Operator) -> Array:
     if isinstance(operator, Entries):
         return np.broadcast_to(operator.weights**2, operator.rows)
     if isinstance(operator, Sandwich) and isinstance(operator.left, Design):
-        lengths = np.einsum("ij,ij->i", operator.left.matrix, operator.left.matrix)
+        lengths = operator.left.squared_lengths[0]
         return replace(operator, left=None).squared.forward(lengths[:, None], np.ones((n, 1)))
     return operator.squared.forward(np.ones((m, 1)), np.ones((n, 1)))

@@ -130,26 +130,41 @@ class Spectrum:
             return np.zeros(0), start[:, :0]
         if self.spare <= max(_ALWAYS_DENSE, count * steps):
             space = scipy.linalg.qr(self._basis)[0][:, -self.spare :]
-            return self._ritz(space, self._apply(space), count)
-        space, images, block = (
-            start[:, :0],
-            [],
-            np.hstack([start, self._strongest]),
-        )
+            image = self._apply(space)
+            return self._ritz(space, matmul(space.T, image), matmul(self._basis.T, image), count)
+        block = np.hstack([start, self._strongest])
+        room = np.empty((self.order, steps * block.shape[1]))
+        space, rank = room[:, :0], self._basis.shape[1]
+        within, coupling = np.zeros((room.shape[1],) * 2), np.zeros((rank, room.shape[1]))
+        known = within[:0, : block.shape[1]], matmul(self._basis.T, block)
         for _ in range(steps):
-            for _ in range(2):
-                before = np.einsum("ij,ij->j", block, block)
-                block = self._project(block - matmul(space, matmul(space.T, block)))
-                after = np.einsum("ij,ij->j", block, block)
-                is_new = after > _DEPENDENT**2 * before
-                block = orthonormal(block if is_new.all() else block[:, is_new])
-                if is_rough and block.shape[1] == len(after) and (after > _KEPT * before).all():
-                    break
-            space = np.hstack([space, block])
-            images.append(block := self._rough_image(block) if is_rough else self._apply(block))
+            block = self._beyond(space, block, known, is_rough)
+            new = slice(space.shape[1], space.shape[1] + block.shape[1])
+            room[:, new], space = block, room[:, : new.stop]
+            block = self._rough_image(block) if is_rough else self._apply(block)
+            known = matmul(space.T, block), matmul(self._basis.T, block)
+            within[: new.stop, new], coupling[:, new] = known
             if not block.size or expired():
                 break
-        return self._ritz(space, np.hstack(images), count)
+        return self._ritz(space, within[: new.stop, : new.stop].T, coupling[:, : new.stop], count)
+
+    def _beyond(
+        self, space: Array, block: Array, known: tuple[Array, Array], is_rough: bool
+    ) -> Array:
+        """Return a basis of what a block adds to the space and the basis, and overwrite the block.
+
+        ``known`` holds its products with those two.
+        """
+        for is_second in False, True:
+            before = np.einsum("ij,ij->j", block, block)
+            for old, products in zip((space, self._basis), known, strict=True):
+                add_product(old, -(matmul(old.T, block) if is_second else products), block)
+            after = np.einsum("ij,ij->j", block, block)
+            is_new = after > _DEPENDENT**2 * before
+            block = orthonormal(block if is_new.all() else block[:, is_new])
+            if is_rough and block.shape[1] == len(after) and (after > _KEPT * before).all():
+                break
+        return block
 
     def _rough_image(self, block: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
@@ -157,11 +172,12 @@ class Spectrum:
         is_in_range = 1 / _SINGLE_RANGE < np.abs(image).max(initial=0.0) < _SINGLE_RANGE
         return image if is_in_range else self._apply(block)
 
-    def _ritz(self, space: Array, image: Array, count: int) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(matmul(space.T, image))
+    def _ritz(self, space: Array, within: Array, across: Array, count: int) -> tuple[Array, Array]:
+        """``within`` is the operator on the space, in its lower triangle. ``across`` is B there."""
+        values, vectors = np.linalg.eigh(within)
         self._lowest = min(self._lowest, values[0])
         self._norm = max(self._norm, np.abs(values).max())
-        coupling = vectors.T @ matmul(image.T, self._basis)
+        coupling = (across @ vectors).T
         self._outside_estimate = values[-1]
         self.estimate = np.linalg.eigvalsh(
             np.block([[self._inside, coupling.T], [coupling, np.diag(values)]])

@@ -3,16 +3,24 @@
 import math
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+import gaugeopt
+from gaugeopt.program.lowering import lower
+from gaugeopt.program.program import Point
+from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.control.continuation import Continuation
 from gaugeopt.solvers.control.effort import Effort
 from gaugeopt.solvers.control.growth import Growth
 from gaugeopt.solvers.control.polish import Polish
+from gaugeopt.solvers.control.schedule import Schedule
 from gaugeopt.solvers.control.showing import Showing
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
+from gaugeopt.solvers.steps.atoms import is_localised
+from reductions.reduction import reduce
 
 
 def test_continuation_falls_geometrically_to_the_users_price():
@@ -104,6 +112,23 @@ def test_candidates_below_a_wide_gap_wait():
     above = Growth.above_the_noise
     assert above(np.array([2.8, 2.7, 1.4, 1.3]), Standing()).tolist() == [True, True, False, False]
     assert above(np.array([2.8, 2.2, 1.7, 1.3]), Standing()).all()
+
+
+def test_a_candidate_on_a_heavily_observed_corner_is_localised():
+    rng = np.random.default_rng(0)
+    seen = rng.random((200, 200)) < 0.02
+    seen[:5, :5] = True
+    X, (rows, cols) = cp.Variable(seen.shape), np.nonzero(seen)
+    cost = cp.sum_squares(gaugeopt.entries(X, rows, cols) - 1) + cp.normNuc(X)
+    program = lower(reduce(cp.Problem(cp.Minimize(cost))).model)
+    even, corner = np.full((200, 1), 200**-0.5), (np.arange(200)[:, None] < 5) / 5**0.5
+    problem = Schedule(Scales(program), 1e-4, math.inf, None).problem
+    evaluation = problem.evaluate(Point(gaugeopt.LowRank(even, np.ones(1), even), np.zeros(0)))
+    both = np.hstack([corner, even * rng.choice([-1, 1], (200, 1))])
+    assert is_localised(evaluation, gaugeopt.LowRank(both, np.ones(2), both)).tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_quick_bounds_are_sought_ever_less_often_once_they_stop_gaining():
