@@ -1,8 +1,10 @@
 """L-BFGS under floating-point flags, stray and real."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+import gaugeopt
 from gaugeopt.solvers.numerics import lbfgs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -83,3 +85,14 @@ def test_a_step_too_long_for_single_precision_is_survived(monkeypatch):
 
     monkeypatch.setattr(lbfgs, "_MAX_TRIALS", 100)
     np.testing.assert_allclose(minimum(flat), 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e-19, 1e19])
+def test_a_completion_at_the_edge_of_single_precision_converges(unit):
+    rng = np.random.default_rng(0)
+    rows, cols = rng.integers(600, size=20_000), rng.integers(400, size=20_000)
+    M = rng.normal(size=(600, 4)) @ rng.normal(size=(4, 400)) + 0.1 * rng.normal(size=(600, 400))
+    X = cp.Variable(M.shape)
+    fit = cp.sum_squares(gaugeopt.entries(X, rows, cols) - unit * M[rows, cols])
+    problem = cp.Problem(cp.Minimize(fit + 8 * unit * cp.normNuc(X)))
+    assert gaugeopt.solve(problem, tol=1e-7).status == "optimal"

@@ -177,7 +177,9 @@ def _single_floor(start: Array, scale: Array) -> float:
     sizes = float(np.abs(start).max()), float(scale.min()), float(scale.max())
     if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
         return math.inf
-    return _SINGLE_FLOOR * math.sqrt(linear.squared_length(start / scale))
+    floor = _SINGLE_FLOOR * math.sqrt(linear.squared_length(start / scale))
+    # The gradient is squared as well, and one that underflows would pass for a minimum.
+    return floor if 1 / _SINGLE_RANGE < floor < _SINGLE_RANGE else math.inf
 
 
 # Floating-point flags mean nothing here, so values are tested instead. A trial step may overflow,
