@@ -18,7 +18,9 @@ from gaugeopt.sdpa.reading import read_sdpa
 from gaugeopt.solving import solve
 from gaugeopt.solving import solve_method as _solve_method
 from gaugeopt.storage import load, save
-from gaugeopt.tables import Observations, observations
+from gaugeopt.tables.observed import Observations
+from gaugeopt.tables.predictor import Predictor
+from gaugeopt.tables.reading import observations
 from gaugeopt.verifying import Verification, verify
 from reductions.atoms.entries import entries
 from reductions.atoms.hankel import hankel
@@ -27,12 +29,15 @@ from reductions.atoms.robust import geman, laplace, leaky_mcp, log_sum
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Explanation",
     "LowRank",
     "MultiviewQP",
     "Observations",
     "Path",
+    "Predictor",
     "Progress",
     "Result",
     "UnsupportedProblem",

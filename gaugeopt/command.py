@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from enum import IntEnum
-from importlib import metadata
 from pathlib import Path
 from typing import Any, TextIO
 
 from cvxpy.error import SolverError
 
+from gaugeopt import __version__
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.dispatch.planning import plan
@@ -141,15 +141,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--save", metavar="PATH", help="write the result to an .npz file, for gaugeopt.load")
     add("-q", "--quiet", action="store_true", help="print the summary without the progress")
-    add("--version", action="version", version=f"gaugeopt {_version()}")
+    add("--version", action="version", version=f"gaugeopt {__version__}")
     return parser
-
-
-def _version() -> str:
-    try:
-        return metadata.version("gaugeopt")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _run(file: str, target: str | None, options: Options) -> Exit:

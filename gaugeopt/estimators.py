@@ -1,22 +1,20 @@
 """scikit-learn estimators, each a CVXPY model handed to the same solver.
 
-All four take the same parameters.
+All four take these parameters, and a ``sample_weight`` in ``fit``, which counts as repeats.
 
-alpha : float, optional
-    The nuclear norm's weight. By default it is chosen along the path, on held-out data.
-validation_fraction : float
-    The share of the samples, or of the entries, that is held out for that choice.
-tol : float
-    The relative gap of the final solve.
-random_state : int, RandomState or None
-    Seeds the held-out split.
+| Parameter | Meaning |
+|---|---|
+| ``alpha`` | The nuclear norm's weight. By default it is chosen for you. |
+| ``validation_fraction`` | The share of the samples, or of the entries, in a held-out part. |
+| ``tol`` | The relative gap of the final solve. |
+| ``random_state`` | Seeds the held-out parts. |
+| ``standardize`` | Whether each column gets unit variance. By default, if ``alpha`` is chosen. |
+| ``time_limit`` | Seconds for the whole fit. Reaching it gives a ``ConvergenceWarning``. |
+| ``verbose`` | Whether to show a progress bar. |
 
 After ``fit``, ``alpha_`` is the weight used, ``rank_`` the rank, and ``result_`` the `Result`.
 """
 
-import numbers
-import warnings
-from collections.abc import Callable
 from typing import Any, Self
 
 import cvxpy as cp
@@ -24,192 +22,172 @@ import numpy as np
 from scipy.special import softmax
 
 from gaugeopt.extras import optional
-from gaugeopt.paths import lambda_max, path
-from gaugeopt.solving import AccuracyWarning, solve
-from gaugeopt.tables import observations
-from reductions.arrays import Array
+from gaugeopt.fitting import gaussian
+from gaugeopt.fitting.samples import Samples, moments
+from reductions.arrays import Array, collapsed, dense
 from reductions.atoms.entries import entries
-from reductions.lowrank import LowRank
 
 optional("sklearn", "sklearn")
 
-from sklearn import base, exceptions, utils  # noqa: E402
+from sklearn import base, utils  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import validate_data  # noqa: E402
+
+from gaugeopt.fitting.entrywise import RowModel, Table  # noqa: E402
+from gaugeopt.fitting.linear import LinearModel  # noqa: E402
 
 __all__ = ["LowRankImputer", "RobustPCA", "TraceNormClassifier", "TraceNormRegressor"]
 
-_GRID = np.geomspace(1, 1e-3, 25)
-"""The weights that validation tries, as shares of the largest useful one."""
-_PATH_TOLERANCE = 1e-3
+_GRID = np.geomspace(1, 1e-3, 16)
+"""The weights that validation plans to try, as shares of the largest useful one."""
+_CLEARLY = 0.9
+"""A low-rank fit is used alone if its held-out loss is below this share of the Gaussian's. Holding
+entries out flatters it, since it suffers less from many holes."""
 _REWEIGHTINGS, _FLOOR = 50, 1e-6
 """Reweighted least squares for l1 rows: its steps, and the share of a row that counts as exact."""
-_BATCH_NUMBERS = 1 << 22
-
-Loss = Callable[[Array], Any]
-"""A CVXPY loss on the samples, or entries, that a boolean mask picks."""
+_SLACK, _ROUNDING = 3.0, 1e-12
+"""Errors that should be zero add up to about this multiple of the gap, or of rounding."""
 
 
-class _PathEstimator(base.BaseEstimator):
-    def __init__(
-        self,
-        alpha: float | None = None,
-        *,
-        validation_fraction: float = 0.2,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-    ) -> None:
-        self.alpha, self.validation_fraction = alpha, validation_fraction
-        self.tol, self.random_state = tol, random_state
-
-    def _solve(self, W: Any, loss: Loss, is_held: Array, growth: float = 0.0) -> LowRank:
-        """Choose the weight if need be, and minimise the loss on all the data plus the norm.
-
-        The best weight is taken to grow as the amount of data to the power ``growth``.
-        """
-        if self.alpha is not None and not (
-            isinstance(self.alpha, numbers.Real) and 0 < float(self.alpha) < np.inf
-        ):
-            raise ValueError(f"alpha must be a positive number or None, not {self.alpha!r}.")
-        weight = cp.Parameter(nonneg=True, value=self.alpha)
-        if self.alpha is None:
-            problem = cp.Problem(cp.Minimize(loss(~is_held) + weight * cp.normNuc(W)))
-            grid = (lambda_max(problem, weight) or 1.0) * _GRID
-            if is_held.any():
-                tol = max(self.tol, _PATH_TOLERANCE)
-                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                    found = path(problem, weight, grid, score=loss(is_held), tol=tol)
-                weight.value = found.best_value / np.mean(~is_held) ** growth
-            else:
-                weight.value = grid[len(grid) // 2]
-        problem = cp.Problem(
-            cp.Minimize(loss(np.ones(len(is_held), bool)) + weight * cp.normNuc(W))
-        )
-        # scikit-learn's users filter its own category of warning.
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            self.result_ = solve(problem, algorithm="structured", tol=self.tol)
-        if not self.result_.certified:
-            warnings.warn(self.result_.message, exceptions.ConvergenceWarning, stacklevel=3)
-        factors = self.result_.low_rank(W)
-        self.alpha_, self.rank_ = float(weight.value), factors.rank
-        return factors
-
-    def _held_out(self, groups: Array) -> Array:
-        """Pick a share of each group at random, and always leave one of each for training."""
-        if (
-            not isinstance(self.validation_fraction, numbers.Real)
-            or not 0 < self.validation_fraction < 1
-        ):
-            raise ValueError(
-                f"validation_fraction must be between 0 and 1, not {self.validation_fraction!r}."
-            )
-        order = np.lexsort(
-            (utils.check_random_state(self.random_state).random(len(groups)), groups)
-        )
-        counts = np.bincount(groups)
-        place = np.empty(len(groups), int)
-        place[order] = np.arange(len(groups)) - np.repeat(np.cumsum(counts) - counts, counts)
-        return np.asarray(
-            place < np.minimum(np.ceil(self.validation_fraction * counts), counts - 1)[groups]
-        )
-
-    def _inputs(self, X: Any, **checks: Any) -> Array:
-        check_is_fitted(self)
-        return np.asarray(validate_data(self, X, reset=False, dtype=np.float64, **checks))
-
-
-class _RowModel(base.OneToOneFeatureMixin, base.TransformerMixin, _PathEstimator):
-    """A low-rank model of the entries, whose right factor carries over to new rows."""
-
-    def _fit_entries(self, X: Array, entry_loss: Callable[[Any], Any]) -> LowRank:
-        seen, L = observations(X), cp.Variable(X.shape)
-
-        def loss(picked: Array) -> Any:
-            if picked.sum() == X.size:
-                return entry_loss(L - X)
-            return entry_loss(
-                entries(L, seen.rows[picked], seen.cols[picked]) - seen.values[picked]
-            )
-
-        factors = self._solve(L, loss, self._held_out(seen.cols), growth=0.5)
-        self.components_, self.singular_values_ = factors.V.T, factors.s
-        return factors
-
-    def _fitted_rows(self, X: Array, weights: Array) -> Array:
-        """Return V u for each row's minimum of sum(weights (x - V u)^2) + alpha |u|^2."""
-        V, fitted = self.components_.T * np.sqrt(self.singular_values_), np.zeros(X.shape)
-        for rows in utils.gen_batches(len(X), _BATCH_NUMBERS // max(V.size, 1) + 1):
-            weighted = weights[rows, None, :] * V.T
-            codes = np.linalg.solve(
-                weighted @ V + self.alpha_ * np.eye(self.rank_), weighted @ X[rows, :, None]
-            )
-            fitted[rows] = codes[..., 0] @ V.T
-        return fitted
-
-
-class LowRankImputer(_RowModel):
+class LowRankImputer(RowModel):
     """Fill NaN from column means plus a low-rank matrix. Observed entries are left as they are.
 
-    It minimises ``sum of squared errors / 2 + alpha |L|_*``. A new row is completed by ridge
-    regression on the fitted components. A column with no observation is filled with zero.
+    It minimises ``sum of squared errors / 2 + alpha |L|_*``. A row is completed by ridge
+    regression on the fitted components. Where ``alpha`` is chosen and the table is tall, that fit
+    also starts an estimate of the columns' covariance, whose conditional means are used instead
+    unless they do clearly worse on held-out entries. A column with no observation is filled with
+    zero, with a warning.
 
     Attributes
     ----------
-    mean_ : ndarray, shape (features,)
+    mean_, scale_ : ndarray, shape (features,)
+        The other attributes describe ``(X - mean_) / scale_``.
     components_ : ndarray, shape (rank, features)
     singular_values_ : ndarray, shape (rank,)
+    covariance_ : ndarray, shape (features, features), or None if it is not used
     """
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
-        self.mean_ = np.nansum(X, axis=0) / np.maximum(np.sum(~np.isnan(X), axis=0), 1)
-        self._fit_entries(X - self.mean_, lambda r: cp.sum_squares(r) / 2)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model to a table with NaN. ``y`` is ignored."""
+        with self._running(len(_GRID)) as run:
+            samples = self._samples(
+                self._table(X, True), sample_weight, "they are filled with zero"
+            )
+            self.mean_, scales = moments(samples.X, samples.weights)
+            self.scale_ = np.where(np.isfinite(scales) & self._standardizes, scales, 1.0)
+            table = Table((samples.X - self.mean_) / self.scale_, samples.weights, is_robust=False)
+            weight, held = self.alpha, np.zeros(table.X.shape, bool)
+            if weight is None:
+                rng = utils.check_random_state(self.random_state)
+                held = table.held_out(self.validation_fraction, rng)
+                choice = self._validated(run, table, held, _GRID)
+                weight = choice.weight
+            fit = self._fit_table(run, table, samples.slots, weight)
+            self.covariance_: Array | None = None
+            if held.any() and gaussian.suits(table.X.shape) and not run.is_over:
+                self._try_gaussian(table, held, fit.to_dense(), choice.loss, np.isfinite(scales))
         return self
 
+    def _try_gaussian(
+        self, table: Table, held: Array, fit: Array, loss: float, varies: Array
+    ) -> None:
+        """Adopt a covariance, unless the low-rank fit's held-out ``loss`` is clearly lower."""
+        kept = np.where(held, np.nan, table.X)
+        trial = gaussian.refined(kept, np.zeros(kept.shape), table.weights).filled(kept)
+        if loss >= _CLEARLY * np.mean((table.roots * (trial - table.X))[held] ** 2) / 2:
+            mean, covariance = gaussian.refined(table.X, fit, table.weights)
+            self.mean_ = self.mean_ + varies * self.scale_ * mean
+            self.covariance_ = np.where(np.outer(varies, varies), covariance, np.eye(len(mean)))
+
     def transform(self, X: Any) -> Array:
-        X = self._inputs(X, ensure_all_finite="allow-nan")
-        seen = ~np.isnan(X)
-        return np.where(
-            seen, X, self.mean_ + self._fitted_rows(np.where(seen, X - self.mean_, 0.0), seen)
-        )
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
+        """Return the table with its NaN filled."""
+        X = self._table(X, False)
+        seen, Z = ~np.isnan(X), (X - self.mean_) / self.scale_
+        if self.covariance_ is None:
+            fitted = self._fitted_rows(np.where(seen, Z, 0.0), seen)
+        else:
+            fitted = gaussian.Gaussian(np.zeros(X.shape[1]), self.covariance_).filled(Z)
+        return np.where(seen, X, self.mean_ + self.scale_ * fitted)
 
 
-class RobustPCA(_RowModel):
+class RobustPCA(RowModel):
     """Split the data into a low-rank and a sparse part. ``transform`` returns rows' low-rank part.
 
-    It minimises ``|X - L|_1 + alpha |L|_*``. The textbook weight is ``sqrt(max(X.shape))``.
+    It minimises ``|X - L|_1 + alpha |L|_*`` over the entries that are not NaN. The default weight
+    is ``sqrt(share observed * max(X.shape))``, after Candès, Li, Ma and Wright, "Robust Principal
+    Component Analysis?". ``alpha="validate"`` chooses it on held-out entries instead. Columns are
+    scaled only with ``standardize=True``.
 
     Attributes
     ----------
     low_rank_, sparse_ : ndarray, shape (samples, features)
+        They add up to the data. Errors too small for the solve to resolve stay in ``low_rank_``,
+        so that ``sparse_`` has exact zeros. It is also zero where the data are NaN.
+    scale_ : ndarray, shape (features,)
     components_ : ndarray, shape (rank, features)
     singular_values_ : ndarray, shape (rank,)
+        The decomposition of ``low_rank_ / scale_``.
     """
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, X, dtype=np.float64)
-        self.low_rank_ = self._fit_entries(X, cp.norm1).to_dense()
-        self.sparse_ = X - self.low_rank_
+    @property
+    def _validates(self) -> bool:
+        return isinstance(self.alpha, str) and self.alpha == "validate"
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Split a table, which may hold NaN. ``y`` is ignored."""
+        with self._running(len(_GRID)) as run:
+            X = self._table(X, True)
+            samples = self._samples(X, sample_weight, "their low-rank part is zero")
+            scales = moments(samples.X, samples.weights)[1] if self.standardize else np.inf
+            self.scale_ = np.where(np.isfinite(scales), scales, np.ones(X.shape[1]))
+            table, weight = Table(samples.X / self.scale_, samples.weights, True), self.alpha
+            if self._validates:
+                rng = utils.check_random_state(self.random_state)
+                weight = self._validated(
+                    run, table, table.held_out(self.validation_fraction, rng), _GRID
+                ).weight
+            elif weight is None:
+                share = np.average(table.seen.mean(axis=1), weights=table.weights)
+                weight = float(np.sqrt(share * max(table.weights.sum(), X.shape[1])))
+            fit = self._fit_table(run, table, samples.slots, weight).to_dense()
+        slack = _SLACK * np.clip(self.result_.gap, _ROUNDING, self.tol) * self.result_.value
+        errors = _without_smallest(np.nan_to_num(table.X - fit), table.weights, slack)
+        self.low_rank_, self.sparse_ = ((own * self.scale_)[samples.slots] for own in (fit, errors))
+        if (is_left_out := samples.slots < 0).any():
+            self.low_rank_[is_left_out] = fitted = self._low_rank_part(X[is_left_out])
+            self.sparse_[is_left_out] = np.nan_to_num(X[is_left_out] - fitted)
+        np.subtract(X, self.sparse_, out=self.low_rank_, where=~np.isnan(X) & (self.sparse_ == 0))
         return self
 
     def transform(self, X: Any) -> Array:
-        X = self._inputs(X)
+        """Return each row's low-rank part, by l1 regression on the components."""
+        return self._low_rank_part(self._table(X, False))
+
+    def _low_rank_part(self, X: Array) -> Array:
+        seen, X = ~np.isnan(X), np.nan_to_num(X / self.scale_)
         fitted, size = np.zeros(X.shape), np.abs(X).mean(axis=1, keepdims=True) + 1e-100
         for step in range(_REWEIGHTINGS):
             floor = size * _FLOOR ** min(2 * step / _REWEIGHTINGS, 1)
-            fitted = self._fitted_rows(X, 1 / np.maximum(np.abs(X - fitted), floor))
-        return fitted
+            fitted = self._fitted_rows(X, seen / np.maximum(np.abs(X - fitted), floor))
+        return np.asarray(fitted * self.scale_)
 
 
-class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, _PathEstimator):
+def _without_smallest(errors: Array, weights: Array, total: float) -> Array:
+    """Set the smallest entries to zero, up to a total size. Each row counts by its weight."""
+    sizes = np.abs(errors).ravel()
+    order = np.argsort(sizes)
+    count = np.searchsorted(
+        np.cumsum(sizes[order] * weights[order // errors.shape[1]]), total, "right"
+    )
+    errors.flat[order[:count]] = 0.0
+    return errors
+
+
+class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, LinearModel):
     """Multi-output regression with low-rank coefficients, and an intercept.
 
-    It minimises ``|X W + b - Y|^2 / (2 samples) + alpha |W|_*``.
+    It minimises ``|X W + b - Y|^2 / (2 samples) + alpha |W|_*``. If it standardises, that is in
+    the standardised features and targets. The attributes below are in the data's own units.
 
     Attributes
     ----------
@@ -217,27 +195,39 @@ class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, _PathEstima
     intercept_ : ndarray, shape (targets,), or float
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
-        Y = y.reshape(len(y), -1).astype(float)
-        A, B, W = X - X.mean(axis=0), Y - Y.mean(axis=0), cp.Variable((X.shape[1], Y.shape[1]))
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model to dense or sparse features."""
+        with self._running(len(_GRID)) as run:
+            checks = {"accept_sparse": "csr", "multi_output": True, "y_numeric": True}
+            X, y = validate_data(self, X, y, dtype=np.float64, **checks)
+            samples = Samples.of(X, y := dense(y), sample_weight)
+            means, scales = moments(samples.Y, samples.weights)
+            scales = np.where(np.isfinite(scales) & self._standardizes, scales, 1.0)
+            Y = (samples.Y - means) / scales
 
-        def loss(picked: Array) -> Any:
-            return cp.sum_squares(A[picked] @ W - B[picked]) / (2 * picked.sum())
+            def squares(scores: Any, rows: Array, weights: Array) -> Any:
+                if np.ndim(weight := collapsed(weights)):
+                    return (
+                        cp.sum_squares(cp.multiply(np.sqrt(weights)[:, None], scores - Y[rows])) / 2
+                    )
+                return weight / 2 * cp.sum_squares(scores - Y[rows])
 
-        coefficients = self._solve(W, loss, self._held_out(np.zeros(len(X), int))).to_dense().T
-        self.coef_ = coefficients if y.ndim > 1 else coefficients[0]
-        self.intercept_ = y.astype(float).mean(axis=0) - self.coef_ @ X.mean(axis=0)
+            groups = np.zeros(len(Y), int)
+            W, b = self._fit_scores(run, samples, groups, Y.shape[1], squares, _GRID)
+        outputs = slice(None) if y.ndim > 1 else 0
+        self.coef_, self.intercept_ = (W * scales[:, None])[outputs], (means + scales * b)[outputs]
         return self
 
     def predict(self, X: Any) -> Array:
-        return np.asarray(self._inputs(X) @ self.coef_.T + self.intercept_)
+        """Return the targets of each sample."""
+        return self._scores(X)
 
 
-class TraceNormClassifier(base.ClassifierMixin, _PathEstimator):
+class TraceNormClassifier(base.ClassifierMixin, LinearModel):
     """Multinomial logistic regression with low-rank weights, and intercepts.
 
-    It minimises ``mean log loss + alpha |W|_*``.
+    It minimises ``mean log loss + alpha |W|_*``. If it standardises, that is in the standardised
+    features. The attributes below are in the data's own units.
 
     Attributes
     ----------
@@ -246,39 +236,37 @@ class TraceNormClassifier(base.ClassifierMixin, _PathEstimator):
     intercept_ : ndarray, shape (classes,)
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
-        if len(self.classes_) < 2:
-            raise ValueError("The data hold only one class, and a classifier needs two or more.")
-        A, W, b = (
-            X - X.mean(axis=0),
-            cp.Variable((X.shape[1], len(self.classes_))),
-            cp.Variable((1, len(self.classes_))),
-        )
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model to dense or sparse features."""
+        with self._running(len(_GRID)) as run:
+            X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
+            check_classification_targets(y)
+            classes, codes = np.unique(y, return_inverse=True)
+            samples = Samples.of(X, codes, sample_weight)
+            present, labels = np.unique(samples.Y[:, 0].astype(int), return_inverse=True)
+            if len(present) < 2:
+                raise ValueError(
+                    "The data hold only one class, and a classifier needs two or more."
+                )
 
-        def loss(picked: Array) -> Any:
-            scores = A[picked] @ W + b
-            return cp.mean(
-                cp.log_sum_exp(scores, axis=1)
-                - entries(scores, np.arange(picked.sum()), labels[picked])
-            )
+            def log_loss(scores: Any, rows: Array, weights: Array) -> Any:
+                own = entries(scores, np.arange(len(rows)), labels[rows])
+                return weights @ (cp.log_sum_exp(scores, axis=1) - own)
 
-        self.coef_ = self._solve(W, loss, self._held_out(labels)).to_dense().T
-        self.intercept_ = b.value[0] - self.coef_ @ X.mean(axis=0)
+            fitted = self._fit_scores(run, samples, labels, len(present), log_loss, _GRID)
+        self.classes_, (self.coef_, self.intercept_) = classes[present], fitted
         return self
 
-    def _scores(self, X: Any) -> Array:
-        return np.asarray(self._inputs(X) @ self.coef_.T + self.intercept_)
-
     def decision_function(self, X: Any) -> Array:
+        """Return each class's score, or with two classes, the log odds of the second."""
         scores = self._scores(X)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability."""
         return np.asarray(softmax(self._scores(X), axis=1))
 
     def predict(self, X: Any) -> Array:
+        """Return the likeliest class of each sample."""
         best = self._scores(X).argmax(axis=1)
         return np.asarray(self.classes_[best])

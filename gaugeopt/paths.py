@@ -1,6 +1,5 @@
 """`path` and `lambda_max`: all solutions along a Parameter."""
 
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ import numpy as np
 
 from gaugeopt.dispatch.vocabulary import read_options
 from gaugeopt.options import Options
+from gaugeopt.progress import Bar
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import WarmStart, predicted
 from gaugeopt.solving import AccuracyWarning, first_state, is_inaccurate
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 _POINTS, _DEPTH = 30, 1e-2
 """The default grid falls geometrically from lambda_max to this share of it."""
 _PREDICTOR_POINTS = 3
-_BAR_WIDTH = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ def lambda_max(problem: Any, parameter: Any) -> float:
     UnsupportedProblem
         If ``parameter`` is anything but the norm's weight.
     """
-    return _follower(problem, parameter, Options()).lambda_max()
+    return follower_of(problem, parameter, Options()).lambda_max()
 
 
 def path(
@@ -126,33 +125,35 @@ def path(
         Whether to extrapolate from earlier points while the rank holds, or only warm-start.
     **options
         Those of `solve`, for each point. ``verbose`` shows a progress bar.
+
+    Warns
+    -----
+    UserWarning
+        If the best score is at an end of the values, or some point is inaccurate.
     """
     settings = read_options(problem, options)
-    scorer, grid = _scorer(problem, score), None if values is None else _checked_grid(values)
+    scorer = None if score is None else scorer_of(problem, score)
+    grid = None if values is None else _checked_grid(values)
     if patience is not None and (not isinstance(patience, int | np.integer) or patience < 1):
         raise ValueError(f"patience must be a positive integer or None, not {patience!r}.")
-    follower = _follower(problem, parameter, replace(settings, verbose=False))
+    follower = follower_of(problem, parameter, replace(settings, verbose=False))
     if grid is None:
         grid = np.unique(follower.lambda_max() * np.geomspace(1, _DEPTH, _POINTS))[::-1]
     is_radius = follower.family is not None and follower.family.radius_rate > 0
-    walk = _Walk(follower, first_state(problem, settings.warm_start), predictor)
-    results, scores, started = {}, {}, time.perf_counter()
+    walk = Walk(follower, first_state(problem, settings.warm_start), predictor)
+    results, scores = {}, {}
     try:
-        with follower.limits():
+        with follower.limits(), Bar("path", len(grid), settings.verbose) as bar:
             for index in np.argsort(grid if is_radius else -grid, kind="stable"):
                 result = walk.step(float(grid[index]))
                 scores[index], results[index] = scorer(result) if scorer else np.nan, result
-                if settings.verbose:
-                    _show_bar(
-                        len(results), len(grid), grid[index], result, time.perf_counter() - started
-                    )
+                bar.advance(_note(grid[index], result, scores[index]))
                 if patience and _has_turned(list(scores.values()), patience):
+                    bar.finish("stopped, since the score has turned")
                     break
         interrupted = False
     except KeyboardInterrupt:
         interrupted = True
-    if settings.verbose:
-        print()
     done = sorted(results)
     if short := [k for k in done if is_inaccurate(results[k])]:
         message = (
@@ -160,11 +161,13 @@ def path(
             f"{grid[short[0]]:g}. {results[short[0]].message}"
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    found = np.array([scores[k] for k in done]) if scorer else None
-    return Path(tuple(results[k] for k in done), grid[done], found, interrupted)
+    each = np.array([scores[k] for k in done]) if scorer else None
+    found = Path(tuple(results[k] for k in done), grid[done], each, interrupted)
+    _warn_of_an_end(found, grid)
+    return found
 
 
-class _Walk:
+class Walk:
     """The predictor and the corrector."""
 
     def __init__(self, follower: "Follower", state: Any, predictor: bool) -> None:
@@ -191,7 +194,7 @@ class _Walk:
         return outcome.result
 
 
-def _follower(problem: Any, parameter: Any, options: Options) -> "Follower":
+def follower_of(problem: Any, parameter: Any, options: Options) -> "Follower":
     if (
         not isinstance(problem, cp.Problem)
         or not isinstance(parameter, cp.Parameter)
@@ -216,9 +219,8 @@ def _checked_grid(values: Any) -> Array:
     return grid
 
 
-def _scorer(problem: Any, score: Any) -> Callable[[Result], float] | None:
-    if score is None:
-        return None
+def scorer_of(problem: Any, score: Any) -> Callable[[Result], float]:
+    """Return `path`'s ``score`` as a function, which gives NaN for a result without a point."""
     if not isinstance(score, cp.Expression) and callable(score):
         return lambda result: float(score(result)) if result._values else np.nan
     known = {variable.id for variable in getattr(problem, "variables", list)()}
@@ -245,9 +247,26 @@ def _has_turned(scores: list[float], patience: int) -> bool:
     return bool(earlier) and all(score > min(earlier) for score in scores[-patience:])
 
 
-def _show_bar(done: int, total: int, value: float, result: Result, seconds: float) -> None:
-    bar = ("#" * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH, ".")
-    rank = f"  rank {result.history[-1].rank:<4}" if result.history else ""
-    print(
-        f"\r[{bar}] {done}/{total}  value {value:<9.3g}{rank}  {seconds:.1f} s", end="", flush=True
-    )
+def _note(value: float, result: Result, score: float) -> str:
+    rank = f"  rank {result.history[-1].rank}" if result.history else ""
+    return f"value {value:.3g}{rank}" + f"  score {score:.4g}" * (not np.isnan(score))
+
+
+def _warn_of_an_end(found: Path, grid: Array) -> None:
+    """Warn if the best score may lie outside the grid. No value is below zero."""
+    if found.scores is None or not np.isfinite(found.scores).any() or found.interrupted:
+        return
+    best, is_level = found.best_value, found.scores == found.scores[found.best_index]
+    is_inside = (grid.min() < found.values) & (found.values < grid.max())
+    if best and grid.min() < grid.max() and not (is_level & is_inside).any():
+        end, way = ("smallest", "smaller") if best == grid.min() else ("largest", "larger")
+        message = (
+            f"The best score is at an end of the path, its {end} value {best:g}. "
+            f"A {way} one may be better: pass values that reach further."
+        )
+        is_zero = bool(found.best.history) and not found.best.history[-1].rank
+        if is_zero and end == "largest":
+            message = (
+                f"The best score is at an end of the path, {best:g}, where the solution is zero."
+            )
+        warnings.warn(message, stacklevel=3)

@@ -1,4 +1,4 @@
-"""Saving and loading results. docs/saving.md describes the format."""
+"""Saving and loading results and predictors. docs/saving.md describes the format."""
 
 import json
 import os
@@ -16,6 +16,8 @@ from gaugeopt.options import Progress
 from gaugeopt.replacing import replacing
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import WarmStart
+from gaugeopt.tables import saving
+from gaugeopt.tables.predictor import Predictor
 from reductions.arrays import Array
 from reductions.lowrank import LowRank
 from reductions.views import ViewAtoms, Views
@@ -102,14 +104,28 @@ def _start(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> WarmStart 
     return WarmStart(_matrix(start["value"], arrays), arrays[start["free"]]) if start else None
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write a result's values, certificate and history to an .npz file at exactly ``path``.
+def save(result: Result | Predictor, path: str | os.PathLike[str]) -> None:
+    """Write a result or a predictor to an .npz file at exactly ``path``.
 
+    A result keeps its values, certificate and history, and a predictor the types of its labels.
     The file is replaced in one step, so a crash leaves the old one whole. It keeps the old one's
     permissions, and holds no pickle.
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"save takes a Result and then a path, not {type(result).__name__}.")
+    if not isinstance(result, Result | Predictor):
+        raise TypeError(
+            f"save takes a Result or a Predictor, and then a path, not {type(result).__name__}."
+        )
+    header, arrays = _described(result) if isinstance(result, Result) else saving.described(result)
+    text = json.dumps(header, default=lambda number: number.item())
+    contents: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
+    with replacing(target) as file:
+        np.savez(file, **contents)
+
+
+def _described(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
     writer, start = _Writer(), result._start
     header = {
         "format": _FORMAT,
@@ -126,22 +142,21 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     }
     if not any(map(np.iscomplexobj, writer.arrays.values())):
         header["version"] = _REAL_VERSION
-    text = json.dumps(header, default=lambda number: number.item())
-    contents: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **writer.arrays}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
-    with replacing(target) as file:
-        np.savez(file, **contents)
+    return header, writer.arrays
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a result that `save` wrote. ``solve(problem, warm_start=result)`` starts from it.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote.
+
+    Returns
+    -------
+    Result or Predictor
+        Whichever was saved. ``solve(problem, warm_start=result)`` starts from a result.
 
     Raises
     ------
     ValueError
-        If the file is damaged, is not a gaugeopt result, or comes from a newer gaugeopt.
+        If the file is damaged, is not one of gaugeopt's, or comes from a newer gaugeopt.
     """
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
@@ -150,13 +165,9 @@ def load(path: str | os.PathLike[str]) -> Result:
         try:
             with zipfile.ZipFile(file), np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = _header(archive)
-                is_current = (
-                    isinstance(header, dict)
-                    and header.get("format") == _FORMAT
-                    and header["version"] <= _VERSION
-                )
-                if is_current:
-                    return _result(header, dict(archive))
+                kind = str(header.get("format")) if isinstance(header, dict) else None
+                if kind in _READERS and header["version"] <= _READERS[kind][0]:
+                    return _READERS[kind][1](header, dict(archive))
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -167,12 +178,13 @@ def load(path: str | os.PathLike[str]) -> Result:
             TypeError,
             ValueError,
             RuntimeError,
+            ArithmeticError,
         ) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}.") from error
-    if isinstance(header, dict) and header.get("format") == _FORMAT:
+    if kind in _READERS:
         raise ValueError(
             f"{path} has format version {header['version']}, from a newer gaugeopt. "
-            f"This one reads up to version {_VERSION}: upgrade it."
+            f"This one reads up to version {_READERS[kind][0]}: upgrade it."
         )
     raise ValueError(f"{path} is not a gaugeopt result: it is some other archive.")
 
@@ -198,3 +210,7 @@ def _result(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Result:
         _views=header["views"] and _matrix(header["views"], arrays),
         _start=_start(header, arrays),
     )
+
+
+_READERS = {_FORMAT: (_VERSION, _result), saving.FORMAT: (saving.VERSION, saving.restored)}
+"""Each format's newest version, and its reader."""

@@ -19,7 +19,9 @@ from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
 from reductions.lowrank import LowRank
 
 _CACHE_KEY = "gaugeopt"
+_FACTORS = "_gaugeopt_factors"
 _BAND = 128
+_ROUNDING = 1e-11
 
 
 def stored_value(variable: Any, value: Any) -> Any:
@@ -60,6 +62,8 @@ def write(
     stored = {v.id: stored_value(v, values.get(v.id)) for v in problem.variables()}
     for variable in problem.variables():
         variable.save_value(stored[variable.id])
+        found = values.get(variable.id)
+        vars(variable)[_FACTORS] = found if isinstance(found, LowRank) else None
     for constraint in problem.constraints:
         if duals.get(constraint.id) is None:
             for dual in constraint.dual_variables:
@@ -68,6 +72,17 @@ def write(
             constraint.save_dual_value(duals[constraint.id])
     problem._status, problem._value, problem._solver_stats = status, value, stats
     problem._solution = Solution(status, value, stored, dict(duals), {})
+
+
+def factored_value(leaf: Any) -> Any:
+    """Return a value as the factors that `write` formed it from, unless it has changed since."""
+    value, factors = leaf.value, vars(leaf).get(_FACTORS)
+    if factors is None or not isinstance(value, np.ndarray) or value.shape != factors.shape:
+        return value
+    probe = np.random.default_rng(0).standard_normal(value.shape[1])
+    held = value @ probe
+    is_same = np.linalg.norm(held - factors @ probe) <= _ROUNDING * np.linalg.norm(held)
+    return factors if is_same else value
 
 
 def solved_by_cvxpy(problem: Any, **options: Any) -> Any:

@@ -55,6 +55,10 @@ class Follower:
         """Return a context for a whole path, which spares each point setting it up."""
         return serial_blas() if self.family else nullcontext()
 
+    def limit_time(self, seconds: float | None) -> None:
+        """Set the time limit of each later point."""
+        self._options = replace(self._options, time_limit=seconds)
+
     def solve_at(self, value: float, start: Any) -> Outcome:
         started, family = time.perf_counter(), None if self._is_hankel else self.family
         has_attributes = any(

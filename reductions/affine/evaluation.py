@@ -24,7 +24,7 @@ def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Arra
             inner = evaluate(Affine(between.leaf_shape, (piece.inner,)), values)
             total += evaluate(Affine(total.shape, (piece.outer,)), {between.leaf: inner})
             continue
-        matrix = _source_value(piece, values[piece.source.leaf])
+        matrix = source_value(piece, values[piece.source.leaf])
         if isinstance(piece, Block):
             whole = dense(matrix)
             total += piece.scale * (whole.T if piece.transposed else whole).ravel()
@@ -36,7 +36,8 @@ def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Arra
     return total.reshape(expression.shape)
 
 
-def _source_value(piece: Linear, value: Matrix | LowRank) -> Matrix | LowRank:
+def source_value(piece: Linear, value: Matrix | LowRank) -> Matrix | LowRank:
+    """Return the product that a piece reads, as factors where those are smaller."""
     left, right = piece.source.left, piece.source.right
     if isinstance(value, LowRank):
         U = value.U if left is None else left @ value.U

@@ -1,0 +1,88 @@
+"""The estimators against scikit-learn's, on ten real tables in their own units."""
+
+import warnings
+
+import numpy as np
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+from sklearn.linear_model import LogisticRegressionCV, MultiTaskLassoCV, RidgeCV
+from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks import tables
+from benchmarks.harness import Figure, benchmark, timed
+from gaugeopt.estimators import LowRankImputer, TraceNormClassifier, TraceNormRegressor
+
+SPLITS, HELD_OUT, HOLES = 5, 0.3, 0.15
+
+
+def scores(model, X, y, strata=None):
+    """Return the mean test score over the splits, and the mean time of a fit."""
+    found = []
+    for seed in range(SPLITS):
+        parts = train_test_split(X, y, test_size=HELD_OUT, random_state=seed, stratify=strata)
+        with warnings.catch_warnings(action="ignore"):
+            seconds, _ = timed(lambda parts=parts: model.fit(parts[0], parts[2]))
+        found.append((model.score(parts[1], parts[3]), seconds))
+    return np.mean(found, axis=0)
+
+
+def best_peer(peers, *data):
+    """Each peer also gets standardised features, and the best on the test data counts."""
+    return max(
+        scores(model, *data)[0]
+        for peer in peers
+        for model in (peer, make_pipeline(StandardScaler(), peer))
+    )
+
+
+def compared(title, name, ours, peer, margin):
+    text = f"{ours[0]:.3f} in {ours[1]:.2f} s; the best peer {peer:.3f}"
+    return Figure(f"{title}, {name}", text, f"within {margin}", ours[0] >= peer - margin)
+
+
+@benchmark
+def regressor(arguments):
+    for name in tables.NAMES:
+        table = tables.table(name)
+        data = table.numbers[:, ~table.is_target], table.numbers[:, table.is_target]
+        peer = best_peer([RidgeCV(), MultiTaskLassoCV()], *data)
+        yield compared("R2", name, scores(TraceNormRegressor(), *data), peer, 0.02)
+
+
+@benchmark
+def classifier(arguments):
+    for name in tables.NAMES:
+        table = tables.table(name)
+        data = table.numbers, table.classes, table.classes
+        peer = best_peer([LogisticRegressionCV()], *data)
+        yield compared("Accuracy", name, scores(TraceNormClassifier(), *data), peer, 0.01)
+
+
+def imputed(model, X):
+    """Return the mean standardised error on the holes of new rows, and the mean time."""
+    found = []
+    for seed in range(SPLITS):
+        holed = np.where(np.random.default_rng(seed).random(X.shape) < HOLES, np.nan, X)
+        train, test, _, truth = train_test_split(holed, X, test_size=HELD_OUT, random_state=seed)
+        with warnings.catch_warnings(action="ignore"):
+            seconds, filled = timed(lambda a=train, b=test: model.fit(a).transform(b))
+        errors = ((filled - truth) / X.std(axis=0))[np.isnan(test)]
+        found.append((np.sqrt(np.mean(errors**2)), seconds))
+    return np.mean(found, axis=0)
+
+
+@benchmark
+def imputer(arguments):
+    imputed(LowRankImputer(), tables.table("Auto").numbers)  # This loads the kernels.
+    for name in tables.NAMES:
+        X = tables.table(name).numbers
+        (error, seconds), peer = imputed(LowRankImputer(), X), imputed(IterativeImputer(), X)
+        yield Figure(
+            f"Imputation, {name}",
+            f"{error:.3f} in {1e3 * seconds:.0f} ms; "
+            f"the peer {peer[0]:.3f} in {1e3 * peer[1]:.0f} ms",
+            "within 10%, and faster",
+            error <= 1.1 * peer[0] and seconds < peer[1],
+        )

@@ -1,0 +1,1 @@
+"""What the estimators do around a solve: weigh samples, choose a weight, and fill rows."""

@@ -1,0 +1,129 @@
+"""What the four estimators share: their parameters, the choice of the weight, and the solve."""
+
+import math
+import numbers
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from sklearn import base, exceptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gaugeopt.fitting.selection import Choice, Fold, chosen_weight
+from gaugeopt.options import Options
+from gaugeopt.progress import Bar
+from gaugeopt.solving import AccuracyWarning, solve
+from reductions.arrays import Array, Matrix
+from reductions.lowrank import LowRank
+
+_PATH_TOLERANCE = 1e-3
+_CHOOSING_SHARE, _LEAST_SHARE = 0.6, 0.25
+"""The choice of a weight may take the first share of a time limit. The solve gets the second, even
+if the limit has passed."""
+_CALLER = 4
+"""The stack level of whoever called ``fit``, from a method that it calls through one other."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One call of ``fit``."""
+
+    bar: Bar
+    started: float
+    seconds: float
+
+    @property
+    def is_over(self) -> bool:
+        return time.perf_counter() > self.started + self.seconds
+
+
+class Estimator(base.BaseEstimator):
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        validation_fraction: float = 0.2,
+        tol: float = 1e-4,
+        random_state: Any = 0,
+        standardize: bool | None = None,
+        time_limit: float | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha, self.validation_fraction = alpha, validation_fraction
+        self.tol, self.random_state, self.standardize = tol, random_state, standardize
+        self.time_limit, self.verbose = time_limit, verbose
+
+    @property
+    def _validates(self) -> bool:
+        return self.alpha is None
+
+    @property
+    def _standardizes(self) -> bool:
+        return self.alpha is None if self.standardize is None else bool(self.standardize)
+
+    @property
+    def _path_tol(self) -> float:
+        return max(self.tol, _PATH_TOLERANCE)
+
+    @contextmanager
+    def _running(self, points: int) -> Iterator[Run]:
+        """Check the parameters, and start the clock and the bar, for a grid of so many points."""
+        Options(tol=self.tol, time_limit=self.time_limit, verbose=self.verbose)
+        is_positive = isinstance(self.alpha, numbers.Real) and 0 < float(self.alpha) < np.inf
+        if not (is_positive or self.alpha is None or self._validates):
+            raise ValueError(f"alpha must be a positive number or None, not {self.alpha!r}.")
+        share = self.validation_fraction
+        if not (isinstance(share, numbers.Real) and 0 < share < 1):
+            raise ValueError(f"validation_fraction must be between 0 and 1, not {share!r}.")
+        if not isinstance(self.standardize, bool | np.bool_ | None):
+            raise ValueError(f"standardize must be True, False or None, not {self.standardize!r}.")
+        with Bar(type(self).__name__, points * self._validates + 1, self.verbose) as bar:
+            yield Run(bar, time.perf_counter(), self.time_limit or math.inf)
+
+    def _chosen(self, run: Run, makers: Sequence[Callable[[], Fold]], grid: Array) -> Choice:
+        """Return the best weight for some folds, of which only one is made if time is short."""
+        deadline, folds = run.started + _CHOOSING_SHARE * run.seconds, list[Fold]()
+        for make in makers:
+            # Each fold is solved at every point of the grid, at about the cost of making it.
+            if (
+                not folds
+                or (time.perf_counter() - run.started) * len(grid) < deadline - run.started
+            ):
+                folds.append(make())
+        choice = chosen_weight(folds, grid, deadline, run.bar)
+        if not choice.is_complete:
+            message = "The time limit cut the choice of alpha short."
+            warnings.warn(message, exceptions.ConvergenceWarning, stacklevel=_CALLER)
+        return choice
+
+    def _solved(self, run: Run, W: Any, fit: Any, weight: float) -> LowRank:
+        """Minimise a loss plus the weighted norm, and set the shared attributes."""
+        problem = cp.Problem(cp.Minimize(fit + weight * cp.normNuc(W)))
+        left = max(run.started + run.seconds - time.perf_counter(), _LEAST_SHARE * run.seconds)
+        # scikit-learn's users filter its own category of warning.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            limit = left if self.time_limit else None
+            self.result_ = solve(problem, algorithm="structured", tol=self.tol, time_limit=limit)
+        if W.value is None:
+            raise TimeoutError(f"The fit found no point. {self.result_.message}")
+        if not self.result_.certified:
+            warnings.warn(self.result_.message, exceptions.ConvergenceWarning, stacklevel=_CALLER)
+        factors = self.result_.low_rank(W)
+        self.alpha_, self.rank_ = float(weight), factors.rank
+        run.bar.advance("solved")
+        run.bar.finish(f"alpha {weight:.3g}  rank {self.rank_}  {self.result_.status}")
+        return factors
+
+    def _inputs(self, X: Any, **checks: Any) -> Matrix:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, dtype=np.float64, accept_sparse="csr", **checks)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

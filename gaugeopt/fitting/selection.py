@@ -1,0 +1,151 @@
+"""Choosing the norm's weight on held-out data."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, count
+from typing import Any, NamedTuple, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from gaugeopt.options import Options
+from gaugeopt.paths import Walk, follower_of, scorer_of
+from gaugeopt.progress import Bar
+from reductions.arrays import Array
+
+_DEEPEST = 1e-8
+"""The share of the largest useful weight at which a grid ends for good."""
+_RISE, _PATIENCE = 0.01, 3
+"""The score has turned once so many points in a row rise, and are this share above the best."""
+_FLAT = 1e-3
+"""Scores within this share of each other are level."""
+_FITTED = 0.01
+"""A training loss below this share of the held-out one leaves nothing more to fit."""
+_NEGLIGIBLE = 1e-7
+"""A held-out loss below this share of the first is as good as none."""
+_STEPS, _SETTLED = 30, 0.02
+"""The most thresholding steps for one weight, and the share of the first at which they end."""
+
+Loss = Callable[[Array], Any]
+"""A CVXPY sum of losses over the samples, or over the entries, with these weights."""
+
+
+class Losses(NamedTuple):
+    """The mean loss of a fit on its own data, and on those held out."""
+
+    training: float
+    held_out: float
+
+
+class Fold(Protocol):
+    """The fits to one training part, at falling weights."""
+
+    @property
+    def largest(self) -> float:
+        """The weight from which the fit is zero."""
+
+    def losses(self, weight: float, seconds: float | None) -> Losses: ...
+
+
+class SolvedFold:
+    """Each fit is a certified solve, and starts from the last ones."""
+
+    def __init__(self, W: Any, loss: Loss, kept: Array, held: Array, tol: float) -> None:
+        """The objective is ``loss(kept)`` plus the weight times the nuclear norm of W."""
+        weight, fit = cp.Parameter(nonneg=True), loss(kept)
+        problem = cp.Problem(cp.Minimize(fit + weight * cp.normNuc(W)))
+        self._follower = follower_of(problem, weight, Options(tol=tol))
+        self.largest, self._walk = self._follower.lambda_max(), Walk(self._follower, None, True)
+        scores = fit / kept.sum(), loss(held / held.sum())
+        self._scorers = [scorer_of(problem, score) for score in scores]
+
+    def losses(self, weight: float, seconds: float | None) -> Losses:
+        self._follower.limit_time(seconds)
+        result = self._walk.step(weight)
+        return Losses(*(scorer(result) for scorer in self._scorers))
+
+
+class ThresholdedFold:
+    """Completion under squares by accelerated thresholding, through the smaller Gram matrix.
+
+    It proves nothing, and on a small table costs a tenth of a certified solve.
+    """
+
+    def __init__(self, X: Array, kept: Array, held: Array) -> None:
+        """``kept`` and ``held`` mark entries of X."""
+        X, kept, held = (own if X.shape[0] >= X.shape[1] else own.T for own in (X, kept, held))
+        self._X, self._parts, self._fit = X, (kept, held), np.zeros(X.shape)
+        known = np.where(kept, X, 0.0)
+        self.largest = math.sqrt(max(np.linalg.eigvalsh(known.T @ known)[-1], 0.0))
+
+    def losses(self, weight: float, seconds: float | None) -> Losses:
+        ahead, first = self._fit, 0.0
+        for step in range(_STEPS):
+            filled = np.where(self._parts[0], self._X, ahead)
+            squares, V = np.linalg.eigh(filled.T @ filled)
+            fit = filled @ (V * (1 - weight / np.sqrt(np.maximum(squares, weight**2))) @ V.T)
+            change, self._fit = fit - self._fit, fit
+            ahead, size = fit + step / (step + 3) * change, float(np.linalg.norm(change))
+            if size <= _SETTLED * (first := first or size):
+                break
+        errors = (self._fit - self._X) ** 2 / 2
+        return Losses(*(float(errors[part].mean()) for part in self._parts))
+
+
+def _shares(grid: Array) -> Iterator[float]:
+    """Yield a grid, and then go on at its last ratio."""
+    further = (grid[-1] * (grid[-1] / grid[-2]) ** k for k in count(1))
+    for share in chain(grid, further):
+        if share < _DEEPEST:
+            return
+        yield float(share)
+
+
+def _is_enough(found: list[Losses], planned: int) -> bool:
+    """Test whether smaller weights can be left untried. A level stretch is no reason for that."""
+    scores, best = np.array([own.held_out for own in found]), min(own.held_out for own in found)
+    last = scores[-_PATIENCE - 1 :]
+    if len(last) > _PATIENCE and (np.diff(last) > 0).all() and last[1] > (1 + _RISE) * best:
+        return True
+    is_level = len(scores) > 1 and scores[-1] > (1 - _FLAT) * scores[-2]
+    if (is_level and found[-1].training < _FITTED * scores[-1]) or best <= _NEGLIGIBLE * scores[0]:
+        return True
+    return len(scores) >= planned and bool(scores[-1] > (1 + _FLAT) * best)
+
+
+class Choice(NamedTuple):
+    """A weight, its held-out loss, and whether the search came to its end in time."""
+
+    weight: float
+    loss: float
+    is_complete: bool
+
+
+def chosen_weight(folds: Sequence[Fold], grid: Array, deadline: float, bar: Bar) -> Choice:
+    """Return the largest weight whose mean held-out loss is level with the best.
+
+    ``grid`` holds falling shares of the largest useful weight.
+    """
+    largest = max(fold.largest for fold in folds) or 1.0
+    weights: list[float] = []
+    found: list[Losses] = []
+    for share in _shares(grid):
+        each = []
+        for fold in folds:
+            if (seconds := deadline - time.perf_counter()) > 0:
+                each.append(fold.losses(largest * share, seconds if seconds < math.inf else None))
+        if time.perf_counter() >= deadline:
+            break
+        weights.append(largest * share)
+        found.append(Losses(*np.nan_to_num(np.mean(each, axis=0), nan=math.inf)))
+        bar.total = max(bar.total, len(found) + 1)
+        bar.advance(f"alpha {weights[-1]:.3g}  held-out loss {found[-1].held_out:.4g}")
+        if _is_enough(found, len(grid)):
+            break
+    is_complete, scores = time.perf_counter() < deadline, np.array([own.held_out for own in found])
+    if not is_complete and (len(found) < 2 or scores.argmin() == len(found) - 1):
+        # The best is still ahead, so the middle of the grid is a better guess than its start.
+        return Choice(min([largest * float(grid[len(grid) // 3]), *weights]), math.inf, False)
+    best = int(np.argmax(scores <= (1 + _FLAT) * scores.min()))
+    return Choice(weights[best], scores[best], is_complete)
