@@ -9,7 +9,7 @@ QUICK_TESTS := tests/reductions/test_memory.py tests/reductions/test_writeback.p
 # Python compiles the few modules that are imported, and keeps them. pip would compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-floors lint benchmarks clean
+.PHONY: demo test test-floors lint docs docs-refresh benchmarks clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/movielens.py
@@ -25,11 +25,18 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --strict
+	@echo "Open site/index.html"
+
+docs-refresh: $(VENV)/.has-docs
+	$(BIN)/python .ci/refresh_docs.py $(PAGES)
+
 benchmarks: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(FLOORS) build dist *.egg-info
+	rm -rf $(VENV) $(FLOORS) build dist site *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

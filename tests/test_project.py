@@ -6,13 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 import gaugeopt
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
     "kernels",
     "operators",
@@ -28,14 +28,17 @@ SHARED = {"options": 0, "result": LAYERS.index("dispatch")}
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if "```python" in p.read_text()],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
-    matplotlib.use("agg")
+    plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
     variables = {"__name__": "page"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, str(page), "exec"), variables)
+    plt.close("all")
     results = [value for value in variables.values() if isinstance(value, gaugeopt.Result)]
     assert all(result.status.startswith("optimal") for result in results)
 
@@ -46,6 +49,22 @@ def test_links_lead_somewhere_and_the_reference_is_complete():
             assert (page.parent / target).exists(), (page.name, target)
     reference = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in gaugeopt.__all__ if f"`{name}" not in reference] == []
+
+
+def test_the_api_pages_cover_every_public_name():
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "api").glob("*.md"))
+    drawn = re.findall(r"^::: gaugeopt\.(\w+)$", pages, re.MULTILINE)
+    submodules = ["distributed", "estimators", "graphs", "plots"]
+    assert sorted(drawn) == sorted([*gaugeopt.__all__, *submodules])
+
+
+def test_every_picture_is_shown_and_has_alt_text():
+    shown = {
+        (page.parent / target).resolve(): text
+        for page in PAGES
+        for text, target in re.findall(r"!\[([^]]*)\]\(([^)]+)\)", page.read_text())
+    }
+    assert [p for p in (ROOT / "docs").rglob("*.png") if not shown.get(p.resolve())] == []
 
 
 def imported(path):
