@@ -2,11 +2,18 @@
 
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from gaugeopt.extras import optional
+from reductions.arrays import dense
 from reductions.atoms.remote import remote_loss
 
 dask_dataframe = optional("dask.dataframe", "dask")
@@ -28,14 +35,15 @@ def observed_loss(
 ) -> Any:
     """Return the convex CVXPY atom ``sum of loss(X[row, column], value)`` over a Dask DataFrame.
 
-    Each partition is prepared once and kept on a worker, where it runs the same kernels as a
-    local solve. Only factors and thin products travel. If a worker is lost, Dask rebuilds its
-    partitions from the frame.
+    Each worker joins its partitions once and keeps them, and runs the same kernels as a local
+    solve. Only factors and thin products travel. If a worker is lost, its partitions are read
+    again from the frame.
 
     Parameters
     ----------
-    X : cvxpy.Variable, shape (m, n)
-        It must also carry a nuclear norm.
+    X : cvxpy.Expression, shape (m, n)
+        A variable that also carries a nuclear norm. Row effects of shape (m, 1), column effects of
+        shape (1, n) and scalars may be added to it. Each is affine, or constant.
     frame : dask.dataframe.DataFrame
     row, column, value
         Column names. ``row`` and ``column`` hold integer positions in ``X``. Lines with a missing
@@ -44,8 +52,7 @@ def observed_loss(
         ``(x - value)^2``, ``cp.huber(x - value, width)``, or ``log(1 + exp(-value x))`` for values
         of -1 and 1.
     """
-    if not isinstance(X, cp.Variable) or X.ndim != 2:
-        raise TypeError("X must be a matrix cvxpy.Variable.")
+    arguments = _arguments(X)
     if not isinstance(frame, dask_dataframe.DataFrame):
         raise TypeError(
             f"Expected a Dask DataFrame, not {type(frame).__name__}. See gaugeopt.observations."
@@ -59,6 +66,41 @@ def observed_loss(
             raise KeyError(
                 f"The frame has no column {name!r}. Its columns are {list(frame.columns)}."
             )
-    from gaugeopt.program.partitions import PartitionedLoss
+    from gaugeopt.program.cluster import Shards
+    from gaugeopt.program.partitioned import PartitionedLoss
 
-    return remote_loss(X, PartitionedLoss(frame[[row, column, value]], X.shape, loss, float(width)))
+    shards = Shards(frame[[row, column, value]], X.shape, loss, float(width))
+    source = PartitionedLoss(shards, X.shape, loss)
+    return remote_loss(*arguments, source.centred() if len(arguments) > 1 else source)
+
+
+def _summands(node: Any, is_negated: bool = False) -> Iterator[Any]:
+    """Yield the terms of a sum, each as it was before broadcasting."""
+    if isinstance(node, AddExpression | Promote | cp.broadcast_to | NegExpression):
+        for arg in node.args:
+            yield from _summands(arg, is_negated != isinstance(node, NegExpression))
+        return
+    if type(node) is MulExpression and node.ndim == 2 and node.args[0].shape[1:] == (1,):
+        # CVXPY broadcasts a column or a row by a product with ones.
+        for own, other in node.args, node.args[::-1]:
+            if isinstance(other, cp.Constant) and (dense(other.value) == 1).all():
+                yield from _summands(own, is_negated)
+                return
+    yield -node if is_negated else node
+
+
+def _arguments(model: Any) -> list[Any]:
+    """Return a model's matrix variable, followed by its row and column effects if it has any."""
+    if isinstance(model, cp.Expression) and model.ndim == 2 and model.is_affine():
+        summands = list(_summands(model))
+        matrices = [own for own in summands if own.shape == model.shape]
+        if len(matrices) == 1 and isinstance(matrices[0], cp.Variable):
+            effects = [cp.Constant(np.zeros(length)) for length in model.shape]
+            for own in (own for own in summands if own is not matrices[0]):
+                axis = int(own.ndim > 0 and own.shape[-1] > 1)
+                effects[axis] = effects[axis] + cp.vec(own, order="F")
+            return matrices + effects * (len(summands) > 1)
+    raise TypeError(
+        "X must be a matrix cvxpy.Variable, plus any scalars and row and column effects, "
+        "as in X + mean + rows + columns with shapes (m, 1) and (1, n)."
+    )

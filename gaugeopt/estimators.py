@@ -23,6 +23,7 @@ from scipy.special import softmax
 
 from gaugeopt.extras import optional
 from gaugeopt.fitting import gaussian
+from gaugeopt.fitting.outliers import separated
 from gaugeopt.fitting.samples import Samples, moments
 from reductions.arrays import Array, collapsed, dense
 from reductions.atoms.entries import entries
@@ -34,7 +35,7 @@ from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import validate_data  # noqa: E402
 
 from gaugeopt.fitting.entrywise import RowModel, Table  # noqa: E402
-from gaugeopt.fitting.linear import LinearModel  # noqa: E402
+from gaugeopt.fitting.linear import Design, LinearModel  # noqa: E402
 
 __all__ = ["LowRankImputer", "RobustPCA", "TraceNormClassifier", "TraceNormRegressor"]
 
@@ -121,8 +122,8 @@ class RobustPCA(RowModel):
     Attributes
     ----------
     low_rank_, sparse_ : ndarray, shape (samples, features)
-        They add up to the data. Errors too small for the solve to resolve stay in ``low_rank_``,
-        so that ``sparse_`` has exact zeros. It is also zero where the data are NaN.
+        They add up to the data. ``sparse_`` has exact zeros, also where the data are NaN. On noisy
+        data, errors too small for the solve to resolve stay in ``low_rank_``.
     scale_ : ndarray, shape (features,)
     components_ : ndarray, shape (rank, features)
     singular_values_ : ndarray, shape (rank,)
@@ -151,7 +152,7 @@ class RobustPCA(RowModel):
                 weight = float(np.sqrt(share * max(table.weights.sum(), X.shape[1])))
             fit = self._fit_table(run, table, samples.slots, weight).to_dense()
         slack = _SLACK * np.clip(self.result_.gap, _ROUNDING, self.tol) * self.result_.value
-        errors = _without_smallest(np.nan_to_num(table.X - fit), table.weights, slack)
+        fit, errors = separated(table.X, fit, self.components_.T, table.weights, slack)
         self.low_rank_, self.sparse_ = ((own * self.scale_)[samples.slots] for own in (fit, errors))
         if (is_left_out := samples.slots < 0).any():
             self.low_rank_[is_left_out] = fitted = self._low_rank_part(X[is_left_out])
@@ -172,22 +173,12 @@ class RobustPCA(RowModel):
         return np.asarray(fitted * self.scale_)
 
 
-def _without_smallest(errors: Array, weights: Array, total: float) -> Array:
-    """Set the smallest entries to zero, up to a total size. Each row counts by its weight."""
-    sizes = np.abs(errors).ravel()
-    order = np.argsort(sizes)
-    count = np.searchsorted(
-        np.cumsum(sizes[order] * weights[order // errors.shape[1]]), total, "right"
-    )
-    errors.flat[order[:count]] = 0.0
-    return errors
-
-
 class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, LinearModel):
     """Multi-output regression with low-rank coefficients, and an intercept.
 
-    It minimises ``|X W + b - Y|^2 / (2 samples) + alpha |W|_*``. If it standardises, that is in
-    the standardised features and targets. The attributes below are in the data's own units.
+    It minimises ``|X W + b - Y|^2 / (2 samples) + alpha |W|_*``. If it standardises, the
+    features have unit variance there, and the targets equal noise, as least squares estimates it.
+    The attributes below are in the data's own units.
 
     Attributes
     ----------
@@ -203,6 +194,9 @@ class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, LinearModel
             samples = Samples.of(X, y := dense(y), sample_weight)
             means, scales = moments(samples.Y, samples.weights)
             scales = np.where(np.isfinite(scales) & self._standardizes, scales, 1.0)
+            design = Design.of(samples, self._standardizes)
+            if self._standardizes and len(scales) > 1:
+                scales = scales * design.unexplained((samples.Y - means) / scales)
             Y = (samples.Y - means) / scales
 
             def squares(scores: Any, rows: Array, weights: Array) -> Any:
@@ -213,7 +207,7 @@ class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, LinearModel
                 return weight / 2 * cp.sum_squares(scores - Y[rows])
 
             groups = np.zeros(len(Y), int)
-            W, b = self._fit_scores(run, samples, groups, Y.shape[1], squares, _GRID)
+            W, b = self._fit_scores(run, design, groups, Y.shape[1], squares, _GRID)
         outputs = slice(None) if y.ndim > 1 else 0
         self.coef_, self.intercept_ = (W * scales[:, None])[outputs], (means + scales * b)[outputs]
         return self
@@ -253,7 +247,8 @@ class TraceNormClassifier(base.ClassifierMixin, LinearModel):
                 own = entries(scores, np.arange(len(rows)), labels[rows])
                 return weights @ (cp.log_sum_exp(scores, axis=1) - own)
 
-            fitted = self._fit_scores(run, samples, labels, len(present), log_loss, _GRID)
+            design = Design.of(samples, self._standardizes)
+            fitted = self._fit_scores(run, design, labels, len(present), log_loss, _GRID)
         self.classes_, (self.coef_, self.intercept_) = classes[present], fitted
         return self
 

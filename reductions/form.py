@@ -145,10 +145,14 @@ class Nuclear:
 
 @dataclass(frozen=True, eq=False)
 class Remote:
-    """``weight`` times a smooth loss that ``source`` computes elsewhere, of a whole matrix."""
+    """``weight`` times a smooth loss that ``source`` computes elsewhere, of a whole matrix.
+
+    Where it has row and column effects, ``constants`` holds their constant parts.
+    """
 
     source: Any
     weight: float
+    constants: tuple[Array, Array] | None = None
 
     @property
     def name(self) -> str:

@@ -86,6 +86,8 @@ class DualFunction:
             if term.free:
                 squares = y * y + _ROUNDING_SHARE**2 * float(y @ y)
                 sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
+        if remote := evaluation.remote_in_free:
+            sizes = sizes + remote.free_sizes
         gradient = evaluation.free_gradient
         weights = [
             t.loss.least_gain for t in program.terms if t.free and isinstance(t.loss, Logarithmic)

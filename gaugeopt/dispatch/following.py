@@ -116,7 +116,7 @@ class Follower:
                 lambda progress: None,
                 lambda: family.reduction.constraints_only,
             )
-            best = engine.run(held, None).best
+            best = (found := engine.run(held, None)).best
             if best is None or len(each(best.point.atoms)[j].s) or best.gap > self._options.tol:
                 raise ValueError(
                     f"No value of {name} makes the solution zero. Give path its values."
@@ -124,7 +124,9 @@ class Follower:
             parts = [Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(best.duals)[0]]
             parts += [] if program.cost.matrix is None else [program.cost.matrix]
             if program.remote:
-                parts.append(program.remote.at(program.gauge.operand(best.point.atoms)).matrix)
+                operand = program.gauge.operand(best.point.atoms)
+                free = found.program.frame.written_free(best.point.free)
+                parts.append(program.remote.at(operand, free).matrix)
             polar = self._polar(j, each(program.total(parts))[j], each(best.point.atoms)[j])
             if program.shares is not None:
                 polar -= program.shares[j] * float(best.gauge_duals[-1][0])

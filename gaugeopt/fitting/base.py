@@ -95,7 +95,8 @@ class Estimator(base.BaseEstimator):
                 or (time.perf_counter() - run.started) * len(grid) < deadline - run.started
             ):
                 folds.append(make())
-        choice = chosen_weight(folds, grid, deadline, run.bar)
+        # Shrinkage costs a classifier accuracy well before it shows in the log loss.
+        choice = chosen_weight(folds, grid, deadline, run.bar, leans_low=base.is_classifier(self))
         if not choice.is_complete:
             message = "The time limit cut the choice of alpha short."
             warnings.warn(message, exceptions.ConvergenceWarning, stacklevel=_CALLER)

@@ -1,6 +1,7 @@
 """Linear models with low-rank coefficients and an intercept."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,25 +13,56 @@ from sklearn import utils
 from gaugeopt.fitting.base import Estimator, Run
 from gaugeopt.fitting.samples import Samples, moments
 from gaugeopt.fitting.selection import SolvedFold
-from reductions.arrays import Array
+from reductions.arrays import Array, Matrix, dense
+
+_WIDEST, _SPARE_SAMPLES, _COLLINEAR = 1000, 20, 1e-12
+"""Least squares estimates the noise from at most so many features, and so many more samples."""
+_LEAST_NOISE = 0.1
+"""A target with less noise than this share of its deviation would crowd out the others."""
 
 RowLoss = Callable[[Any, Array, Array], Any]
 """The weighted sum of losses, given the scores of some samples, their indices and their weights."""
 
 
-class LinearModel(Estimator):
-    def _fit_scores(
-        self, run: Run, samples: Samples, groups: Array, width: int, row_loss: RowLoss, grid: Array
-    ) -> tuple[Array, Array]:
-        """Return the coefficients and the intercepts of so many scores, in the features' units."""
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The samples' features as ``A = (X - means) / scales``, and weights that add up to one."""
+
+    samples: Samples
+    A: Matrix
+    means: Array
+    scales: Array
+    weights: Array
+
+    @staticmethod
+    def of(samples: Samples, is_scaled: bool) -> "Design":
+        """Dense features are overwritten. Sparse ones are not centred, which would fill them."""
         A, weights = samples.X, samples.weights / samples.weights.sum()
         means, scales = moments(A, weights)
-        scales = scales if self._standardizes else np.ones(len(scales))
-        if sp.issparse(A):  # Centring would fill it, and the intercept does as well.
-            A, means = A @ sp.diags_array(1 / scales), 0 * means
-        else:
-            A -= means
-            A /= scales
+        scales = scales if is_scaled else np.ones(len(scales))
+        if sp.issparse(A):
+            return Design(samples, A @ sp.diags_array(1 / scales), 0 * means, scales, weights)
+        A -= means
+        A /= scales
+        return Design(samples, A, means, scales, weights)
+
+    def unexplained(self, Y: Array) -> Array:
+        """Return the deviation that least squares leaves of each standardised target, or ones."""
+        count, width = self.A.shape
+        if width > min(_WIDEST, count - _SPARE_SAMPLES):
+            return np.ones(Y.shape[1])
+        weighted, centre = sp.diags_array(self.weights) @ self.A, self.weights @ self.A
+        gram, pulls = dense(weighted.T @ self.A) - np.outer(centre, centre), weighted.T @ Y
+        explained = np.sum(pulls * np.linalg.lstsq(gram, pulls, _COLLINEAR)[0], axis=0)
+        return np.asarray(np.sqrt(np.maximum(1 - explained, _LEAST_NOISE**2)))
+
+
+class LinearModel(Estimator):
+    def _fit_scores(
+        self, run: Run, design: Design, groups: Array, width: int, row_loss: RowLoss, grid: Array
+    ) -> tuple[Array, Array]:
+        """Return the coefficients and the intercepts of so many scores, in the features' units."""
+        samples, A, scales = design.samples, design.A, design.scales
         W, b = cp.Variable((len(scales), width)), cp.Variable((1, width))
 
         def loss(shares: Array) -> Any:
@@ -49,8 +81,10 @@ class LinearModel(Estimator):
             parts = samples.folds(groups, self.validation_fraction, rng)
             makers = [partial(fold, held) for held in parts]
             weight = self._chosen(run, makers, grid).weight if parts else grid[len(grid) // 2]
-        coefficients = self._solved(run, W, loss(weights), float(weight)).to_dense().T / scales
-        return coefficients, b.value[0] - coefficients @ means
+        coefficients = (
+            self._solved(run, W, loss(design.weights), float(weight)).to_dense().T / scales
+        )
+        return coefficients, b.value[0] - coefficients @ design.means
 
     def _scores(self, X: Any) -> Array:
         return np.asarray(self._inputs(X) @ self.coef_.T + self.intercept_)

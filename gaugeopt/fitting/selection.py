@@ -122,10 +122,13 @@ class Choice(NamedTuple):
     is_complete: bool
 
 
-def chosen_weight(folds: Sequence[Fold], grid: Array, deadline: float, bar: Bar) -> Choice:
+def chosen_weight(
+    folds: Sequence[Fold], grid: Array, deadline: float, bar: Bar, leans_low: bool
+) -> Choice:
     """Return the largest weight whose mean held-out loss is level with the best.
 
-    ``grid`` holds falling shares of the largest useful weight.
+    ``grid`` holds falling shares of the largest useful weight. If it ``leans_low``, it returns the
+    smallest one before the loss has clearly risen.
     """
     largest = max(fold.largest for fold in folds) or 1.0
     weights: list[float] = []
@@ -148,4 +151,6 @@ def chosen_weight(folds: Sequence[Fold], grid: Array, deadline: float, bar: Bar)
         # The best is still ahead, so the middle of the grid is a better guess than its start.
         return Choice(min([largest * float(grid[len(grid) // 3]), *weights]), math.inf, False)
     best = int(np.argmax(scores <= (1 + _FLAT) * scores.min()))
+    if leans_low:
+        best = int(np.flatnonzero(scores <= (1 + _RISE) * scores.min())[-1])
     return Choice(weights[best], scores[best], is_complete)

@@ -22,6 +22,7 @@ class Coupling:
 
     matrix: Array
     sizes = RemoteSizes(0.0, 0.0, 0.0)
+    is_fused = reads_free = False
 
     def partners(self, operand: Operand, j: int) -> list[tuple[float, Factors]]:
         """Return the blocks that block j is coupled to, itself too, with the weights."""
@@ -29,7 +30,7 @@ class Coupling:
         pairs = zip(self.matrix[j].tolist(), operand.blocks, strict=True)
         return [(weight, own) for weight, own in pairs if weight and isinstance(own, Factors)]
 
-    def gradients(self, operand: Operand) -> tuple[float, Parts]:
+    def gradients(self, operand: Operand, z: Array | None = None) -> tuple[float, Parts, None]:
         assert isinstance(operand, Operands)
         value, parts = 0.0, list[Parts]()
         for j, own in enumerate(operand.blocks):
@@ -40,9 +41,9 @@ class Coupling:
             in_V = sum(matmul(V, 2 * weight * matmul(U.T, own.U)) for weight, (U, V) in others)
             value += float(np.vdot(in_U, own.U)) / 2
             parts.append((in_U, in_V))
-        return value, tuple(parts)
+        return value, tuple(parts), None
 
-    def at(self, operand: Operand) -> _Gradient:
+    def at(self, operand: Operand, z: Array) -> _Gradient:
         assert isinstance(operand, Operands)
         return _Gradient(self, operand)
 

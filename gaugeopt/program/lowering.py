@@ -21,8 +21,10 @@ from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.matrices import Sum
 from gaugeopt.program.coupling import Coupling
 from gaugeopt.program.program import Cost, Point, Program, Term, joined
+from gaugeopt.program.remote import RemoteLoss
 from reductions import form, memory
 from reductions.affine import algebra
+from reductions.affine.effects import gathered
 from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
@@ -50,16 +52,6 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
     couplings = {
         t: row for t in model.terms if is_joint and (row := _coupling(model, t)) is not None
     }
-    remote = [
-        t.loss.source.weighted(t.loss.weight)
-        for t in model.terms
-        if isinstance(t.loss, form.Remote)
-    ]
-    remote += (
-        [Coupling(np.sum([np.outer(c, c) for c in couplings.values()], axis=0))]
-        if couplings
-        else []
-    )
     listed = [
         t
         for t in model.terms
@@ -69,6 +61,11 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
     starts = np.cumsum([0, *(model.variables[variable].size for variable in model.free)]).tolist()
     spans = dict(zip(model.free, map(slice, starts, starts[1:]), strict=True))
     terms = [_lower_term(model, term, spans, starts[-1]) for term in listed]
+    remote: list[RemoteLoss] = [
+        _remote(model, t, spans, starts[-1]) for t in model.terms if isinstance(t.loss, form.Remote)
+    ]
+    if couplings:
+        remote.append(Coupling(np.sum([np.outer(c, c) for c in couplings.values()], axis=0)))
     blocks = []
     for j, gauge in enumerate(model.gauges or [None]):
         own, norm = replace(model, gauges=model.gauges[j : j + 1]), gauge.norm if gauge else None
@@ -175,6 +172,21 @@ def _cost(model: form.Model, others: list[int], ridges: Sequence[form.Term]) -> 
     return Cost(ridge, matrix if norm else None, norm, flat, linear.to_array().item())
 
 
+def _free_map(argument: Affine, spans: dict[int, slice], length: int) -> FreeMap | None:
+    maps = ((span, build_operator(argument.on(v), factored=False)) for v, span in spans.items())
+    parts = [(span, part) for span, part in maps if part]
+    return FreeMap(parts, length) if parts else None
+
+
+def _remote(model: form.Model, term: form.Term, spans: dict[int, slice], length: int) -> RemoteLoss:
+    loss = term.loss
+    assert isinstance(loss, form.Remote)
+    rest = term.argument.without(*(gauge.variable for gauge in model.gauges))
+    effects = gathered(rest, loss.source.shape) or ()
+    maps = tuple(_free_map(own, spans, length) for own in effects)
+    return loss.source.in_model(loss.weight, loss.constants, maps)
+
+
 def _lower_term(
     model: form.Model, term: form.Term, spans: dict[int, slice], length: int
 ) -> list[Term]:
@@ -185,9 +197,7 @@ def _lower_term(
         order = row_order(argument.on(factored[0]))
         argument = argument if order is None else reordered(argument, order)
     operators = [build_operator(argument.on(g.variable), _is_factored(g)) for g in model.gauges]
-    maps = ((span, build_operator(argument.on(v), factored=False)) for v, span in spans.items())
-    parts = [(span, part) for span, part in maps if part]
-    free = FreeMap(parts, length) if parts else None
+    free = _free_map(argument, spans, length)
     offset = np.ascontiguousarray(argument.to_array())
     loss = build_loss(term, order)
     return [Term(term, order, loss, operator, free, offset) for operator in operators or [None]]

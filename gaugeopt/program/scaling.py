@@ -21,6 +21,7 @@ from gaugeopt.operators.matrices import Product, Sum, for_products
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.lifts import with_paired_gauges
 from gaugeopt.program.program import Program, Term, joined
+from gaugeopt.program.remote import free_loss
 from gaugeopt.program.scales import Scales, demands
 from gaugeopt.program.units import diagonal_sizes, levels, profile
 from reductions import form
@@ -168,6 +169,27 @@ def _centred(program: Program, expired: Expired) -> Program:
     for chosen in (*([span] for span in spans[:-1][:_LONE_FITS]), spans):
         if (origin := _origin(program, chosen, expired)) is not None:
             program = shifted(program, origin)
+    return _centred_remote(program, spans)
+
+
+def _centred_remote(program: Program, spans: list[slice]) -> Program:
+    """Give a large mean of a remote loss's rows to a variable that can hold it, and best freely."""
+    if not (remote := free_loss(program.remote)):
+        return program
+    rows, demand, _, mean = remote.sizes
+    if demand - rows * mean**2 >= _WORTHWHILE**2 * demand:
+        return program
+
+    def readers(span: slice) -> list[Term]:
+        return [t for t in program.terms if t.free and any(span == own for own, _ in t.free.parts)]
+
+    for span in sorted(spans, key=lambda span: bool(readers(span))):
+        step = np.zeros(program.free_length)
+        step[span] = 1.0
+        if not any(t.written.is_constraint for t in readers(span)) and (
+            shift := remote.shift_of(step)
+        ):
+            return shifted(program, -mean / shift * step)
     return program
 
 
@@ -185,7 +207,9 @@ def shifted(program: Program, step: Array) -> Program:
 
     cost = replace(program.cost, constant=program.cost.constant + float(program.cost.free @ step))
     frame = replace(program.frame, origin=program.frame.written_free(step))
-    return replace(program, terms=tuple(map(moved, program.terms)), cost=cost, frame=frame)
+    remote = own.shifted(step) if (own := free_loss(program.remote)) else program.remote
+    terms = tuple(map(moved, program.terms))
+    return replace(program, terms=terms, cost=cost, frame=frame, remote=remote)
 
 
 def missed_means(program: Program, free: Array) -> Array | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from gaugeopt.operators.operands import (
 from gaugeopt.operators.rounded import in_single
 from gaugeopt.program.penalties import JointPenalty, SmoothPenalty
 from gaugeopt.program.program import Cost, Point, Program, affine_rows
-from gaugeopt.program.remote import RemoteGradient
+from gaugeopt.program.remote import FreeGradient, RemoteGradient, free_loss
 from reductions.arrays import Array, Matrix, Values
 
 
@@ -153,6 +153,11 @@ class Evaluation:
             duals[j] = own - block.held_slope if own.size else duals[j]
         return duals
 
+    @property
+    def remote_in_free(self) -> FreeGradient | None:
+        """The remote gradient, if its loss reads the free variables."""
+        return cast(FreeGradient, self.remote) if free_loss(self.problem.program.remote) else None
+
     @cached_property
     def alignment(self) -> Array:
         """<-gradient, atom> for each of the point's atoms."""
@@ -187,7 +192,10 @@ class SmoothProblem:
     @cached_property
     def is_fused(self) -> bool:
         """Whether all that reads the gauge's variable is fused, and so takes either precision."""
-        is_plain = self.cost.matrix is None and not (self.cost.ridge or self.program.remote)
+        remote = self.program.remote
+        is_plain = (
+            self.cost.matrix is None and not self.cost.ridge and (not remote or remote.is_fused)
+        )
         return is_plain and all(term.is_fused or not term.operator for term in self.terms)
 
     @cached_property
@@ -217,8 +225,9 @@ class SmoothProblem:
         value, parts, _ = self._cost_gradients(operand, z)
         in_z = self.cost.free
         if self.program.remote and not isinstance(operand, Dense):
-            remote_value, remote_parts = self.program.remote.gradients(operand)
+            remote_value, remote_parts, remote_in_z = self.program.remote.gradients(operand, z)
             value, parts = value + remote_value, added(parts, remote_parts)
+            in_z = in_z if remote_in_z is None else in_z + remote_in_z
         for term in self.terms:
             term_value, term_parts, term_in_z = term.gradients(operand, z)
             value, parts = value + term_value, added(parts, term_parts)
@@ -249,15 +258,15 @@ class SmoothProblem:
             return float(self.cost.free @ z + matrix.values @ entries), 0.0
         return self._cost_gradients(operand, z)[::2]
 
-    def _remote_at(self, operand: Operand) -> RemoteGradient | None:
+    def _remote_at(self, operand: Operand, z: Array) -> RemoteGradient | None:
         remote = self.program.remote
-        return remote.at(operand) if remote else None
+        return remote.at(operand, z) if remote else None
 
     def value(self, point: Point) -> float:
         operand = self.program.gauge.operand(point.atoms)
         losses = (term.consume(term.rows(operand, point.free))[0] for term in self.terms)
         cost = self._cost_value(operand, point.free)[0]
-        remote = self._remote_at(operand)
+        remote = self._remote_at(operand, point.free)
         return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.sizes)
 
     def evaluate(self, point: Point, rows: list[Array] | None = None) -> Evaluation:
@@ -273,7 +282,9 @@ class SmoothProblem:
         losses, duals = [value for value, _ in pairs], [y for _, y in pairs]
         gradient, in_z = self.adjoint(duals)
         parts = [gradient] if self.terms else []
-        if remote := self._remote_at(operand):
+        if remote := self._remote_at(operand, z):
+            if free_loss(self.program.remote):
+                in_z = in_z + cast(FreeGradient, remote).free_gradient
             parts.append(self.program.symmetrised(remote.matrix))
             losses.append(remote.value)
         if self.cost.matrix is not None:

@@ -4,6 +4,7 @@ import math
 
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs.choice import BACK_ENDS
+from reductions.affine.effects import gathered
 from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise, Remote, Term
 from reductions.rewriting.substitution import whole_variable
 
@@ -56,11 +57,12 @@ def algorithm_obstacle(model: Model, options: Options) -> str | None:
 
 
 def _remote_obstacle(model: Model, options: Options, remote: list[Term]) -> str | None:
-    is_nuclear = model.gauge and model.gauge.norm.name == "nuclear"
-    block = whole_variable(remote[0].argument, model.gauge.variable) if model.gauge else None
-    is_plain = (
-        block and block.scale == 1 and not block.transposed and len(remote[0].argument.pieces) == 1
-    )
+    is_nuclear, is_plain = model.gauge and model.gauge.norm.name == "nuclear", False
+    if model.gauge:
+        variable, argument = model.gauge.variable, remote[0].argument
+        block = whole_variable(argument.on(variable), variable)
+        effects = gathered(argument.without(variable), model.variables[variable].shape)
+        is_plain = bool(block and block.scale == 1 and not block.transposed and effects)
     if len(remote) > 1 or not (is_nuclear and is_plain and model.is_convex):
         return "A convex model may have one distributed loss, of the variable in its nuclear norm"
     if (

@@ -6,14 +6,20 @@ from reductions.atoms.scalar import ScalarConvexAtom
 
 
 class remote_loss(ScalarConvexAtom):
-    """The loss that ``source`` computes. Reductions use only its ``value(X)`` and ``name``."""
+    """The loss that a source computes, of a matrix and of any row and column effects.
 
-    def __init__(self, X: Any, source: Any) -> None:
-        self.source = source
-        super().__init__(X)
+    The source is the last argument. Reductions use only its ``value`` and ``name``.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        *expressions, self.source = arguments
+        super().__init__(*expressions)
 
     def get_data(self) -> list[Any]:
         return [self.source]
 
     def numeric(self, values: list[Any]) -> float:
-        return float(self.source.value(values[0]))
+        return float(self.source.value(*values))
+
+    def _grad(self, values: list[Any]) -> list[None]:
+        return [None] * len(values)

@@ -378,7 +378,9 @@ _RULES: dict[type, Rule] = {
     QuadForm: _quad_form,
     cp.normNuc: _nuclear,
     multiview_norm: _multiview,
-    remote_loss: lambda _, node, args: np.asarray(node.numeric([_held(args[0])])),
+    remote_loss: lambda _, node, args: np.asarray(
+        node.numeric([_held(args[0]), *map(formed, args[1:])])
+    ),
     cp.perspective: _solved,
     SuppFuncAtom: _solved,
 }

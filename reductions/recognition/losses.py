@@ -12,10 +12,11 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
 from reductions.affine import algebra
+from reductions.affine.effects import spread
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, matrix_shape
 from reductions.affine.rules import reduced_axes
-from reductions.arrays import Array, Values
+from reductions.arrays import Array, Values, all_finite
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
@@ -312,7 +313,16 @@ def _nuclear(reader: Collector, atom: Any, args: list[Affine], weights: Affine) 
 def _remote(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
     weight = weights.to_array().item()
     require_nonnegative(weight, atom)
-    reader.add_term(Term(Remote(atom.source, weight), args[0].flattened(), atom))
+    matrix, constants = args[0], None
+    for axis, effects in enumerate(args[1:]):
+        if (whole := spread(effects, axis, matrix_shape(matrix.shape))) is None:
+            raise UnsupportedProblem("The effects in a distributed loss must read vectors", atom)
+        matrix += whole
+    if len(args) > 1:
+        constants = args[1].to_array().ravel(), args[2].to_array().ravel()
+        if not all(map(all_finite, constants)):
+            raise ValueError("The effects in a distributed loss hold NaN or infinity.")
+    reader.add_term(Term(Remote(atom.source, weight, constants), matrix.flattened(), atom))
 
 
 _RULES: dict[type, Rule] = {

@@ -45,6 +45,8 @@ def free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
     if not evaluation.point.free.size:
         return np.zeros(0)
     diagonal = evaluation.problem.free_curvature(evaluation.second_derivatives)
+    if remote := evaluation.remote_in_free:
+        diagonal = diagonal + remote.free_curvature
     return np.where(diagonal > 0, diagonal, scales.objective / scales.free_units**2)
 
 

@@ -15,6 +15,7 @@ from gaugeopt.operators.factoring import Solve, damped_solver
 from gaugeopt.operators.operands import Dense
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Point
+from gaugeopt.program.remote import free_loss
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers.control.step_choice import CALL, MAX_NONZEROS, SPARSE_SLOWDOWN
@@ -64,6 +65,8 @@ class Settler:
         """Each term's matrix, and the largest variable that no row reads twice, if affordable."""
         program = self._scales.program
         size = sum(explicit_size(term.free) for term in self._terms if term.free)
+        if free_loss(program.remote):
+            return None
         if size > MAX_NONZEROS or any(isinstance(t.loss, NuclearLoss) for t in self._terms):
             return None
         columns = [explicit(term.free) for term in self._terms if term.free]
@@ -111,6 +114,9 @@ class Settler:
 
         def function(move: Array) -> tuple[float, Array]:
             value, _, gradient = alone.gradients(nothing, move)
+            if remote := evaluation.remote_in_free:
+                remote_value, remote_gradient = remote.after(move)
+                return value + remote_value, gradient + remote_gradient
             return value, gradient
 
         def halt(move: Array) -> bool:

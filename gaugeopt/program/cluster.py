@@ -1,0 +1,106 @@
+"""Calling a shard on every Dask worker.
+
+Each shard is an actor, so a call is one message and builds no task graph. An actor dies with its
+worker, and is then built again from the frame's partitions.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import dask
+
+from gaugeopt.program.shards import Shard, lines_of
+
+_POLL = 0.5
+"""Seconds between looks at a silent actor. A call to a lost one may never be answered."""
+_REBUILDS = 4
+"""A shard that is lost this often within one call is what kills its workers."""
+
+
+def _current_client() -> Any:
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed.get_client() if distributed else None
+    except ValueError:
+        return None
+
+
+class _Remote:
+    """One shard on a cluster."""
+
+    def __init__(self, client: Any, lines: list[Any], settings: tuple[Any, ...]) -> None:
+        self._client, self._lines, self._settings, self.level = client, lines, settings, 0.0
+
+    def build(self, futures: list[Any], worker: str | None) -> None:
+        """Start to make the actor from its computed lines, on any worker if none is named."""
+        cores = self._client.nthreads()
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        arguments = *self._settings, cores.get(worker) or min(cores.values(), default=1), self.level
+        self._future = self._client.submit(
+            Shard, futures, *arguments, actor=True, pure=False, **place
+        )
+
+    def wait(self) -> None:
+        """Wait until the shard is built, and raise any error in its partitions."""
+        self._actor, self._place = self._future.result(), self._holders()
+
+    def _holders(self) -> list[str]:
+        return list(self._client.who_has([self._future]).get(self._future.key, ()))
+
+    def send(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        """Start a call, and return its future, or None if the actor is gone."""
+        try:
+            return getattr(self._actor, method)(*arguments)
+        except RuntimeError:
+            return None
+
+    def reply(self, pending: Any, method: str, arguments: tuple[Any, ...]) -> Any:
+        for _ in range(_REBUILDS):
+            while pending is not None:
+                try:
+                    return pending.result(timeout=_POLL)
+                except TimeoutError:
+                    is_there = self._future.status == "finished" and self._holders() == self._place
+                    pending = pending if self._place and is_there else None
+                except OSError:
+                    pending = None
+            self.build(self._client.compute(self._lines), None)
+            self.wait()
+            pending = self.send(method, arguments)
+        raise RuntimeError(
+            f"A share of the observations was lost with its worker {_REBUILDS} times in a row. "
+            "The workers may be running out of memory: give them more, or use more of them."
+        )
+
+
+class Shards:
+    """A frame's observations: one shard for each worker, or without a client, one right here."""
+
+    def __init__(self, frame: Any, shape: tuple[int, int], name: str, width: float) -> None:
+        lines = [dask.delayed(lines_of)(part, shape, name) for part in frame.to_delayed()]
+        self._remote: list[_Remote] = []
+        if client := _current_client():
+            workers = list(client.nthreads())[: len(lines)] or [None]
+            futures, count = client.compute(lines), len(workers)
+            for k, worker in enumerate(workers):
+                self._remote.append(shard := _Remote(client, lines[k::count], (shape, name, width)))
+                shard.build(futures[k::count], worker)
+            for shard in self._remote:
+                shard.wait()
+        else:
+            self._local = Shard(list(dask.compute(*lines)), shape, name, width, 1, 0.0)
+
+    def subtract(self, level: float) -> None:
+        """Take a number off every value, once and for good."""
+        self.call("subtract", level)
+        for shard in self._remote:
+            shard.level = level
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        """Return each shard's reply. They all work at once."""
+        if not self._remote:
+            return [getattr(self._local, method)(*arguments)]
+        sent = [(shard, shard.send(method, arguments)) for shard in self._remote]
+        return [shard.reply(pending, method, arguments) for shard, pending in sent]

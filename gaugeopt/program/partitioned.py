@@ -1,0 +1,234 @@
+"""A remote loss on Dask, of a matrix plus row and column effects.
+
+The workers know nothing of effects. U V' + a 1' + 1 b' is sent as [U a 1] [V 1 b]', and the
+gradients in those two columns are the gradients in a and b.
+"""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.operators.maps import FreeMap
+from gaugeopt.operators.operands import Factors, Operand, Parts
+from gaugeopt.program.cluster import Shards
+from gaugeopt.program.remote import RemoteSizes
+from gaugeopt.program.shards import Sums, added
+from reductions.arrays import Array, dense
+from reductions.lowrank import LowRank
+
+_ROUNDING_SHARE = 1e-3
+"""As in the dual bound, each multiplier counts as at least this share of their norm."""
+
+Pair = tuple[Array, Array]
+
+
+def _joined(U: Array, V: Array, effects: Pair | None) -> Pair:
+    if effects is None:
+        return np.ascontiguousarray(U), np.ascontiguousarray(V)
+    left, right = (np.ones((len(F), F.shape[1] + 2), F.dtype) for F in (U, V))
+    left[:, :-2], right[:, :-2], (left[:, -2], right[:, -1]) = U, V, effects
+    return left, right
+
+
+def _net(rows: Array, cols: Array, level: float) -> Pair:
+    """Return effects less a level, with no mean on one side that cancels one on the other."""
+    return rows + (cols[0] - level), cols - cols[0]
+
+
+class _Visit:
+    """A point that the shards keep. One that has dropped it, or was rebuilt, is sent it again."""
+
+    def __init__(self, shards: Shards, *arrays: Array) -> None:
+        self._shards, self._token, self._arrays = shards, uuid.uuid4().hex, arrays
+        self.value, self.squares, self.offset_value = map(float, self._sent())
+
+    def _sent(self) -> Sums:
+        return added(self._shards.call("visit", self._token, *self._arrays))
+
+    def ask(self, method: str, *arguments: Any) -> Sums:
+        while True:
+            replies = self._shards.call("ask", self._token, method, *arguments)
+            if all(reply is not None for reply in replies):
+                return added(replies)
+            self._sent()
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedLoss:
+    """The `RemoteLoss` of a Dask DataFrame.
+
+    Its row and column effects are ``constants`` plus ``maps`` of the free variables, or absent.
+    With effects, the shards hold the values less a ``level``, since a large mean would leave their
+    residuals few digits.
+    """
+
+    shards: Shards
+    shape: tuple[int, int]
+    name: str
+    level: float = 0.0
+    weight: float = 1.0
+    constants: Pair | None = None
+    maps: tuple[FreeMap | None, ...] = ()
+
+    def __deepcopy__(self, memo: Any) -> PartitionedLoss:
+        return self
+
+    def centred(self) -> PartitionedLoss:
+        """Return the loss for a model with effects, after taking the mean out of the shards."""
+        self.shards.subtract(level := -self.sizes.mean)
+        return replace(self, level=level)
+
+    def in_model(
+        self, weight: float, constants: Pair | None, maps: tuple[FreeMap | None, ...]
+    ) -> PartitionedLoss:
+        return replace(
+            self, weight=weight, constants=constants and _net(*constants, self.level), maps=maps
+        )
+
+    @property
+    def is_fused(self) -> bool:
+        return self.name != "logistic"
+
+    @property
+    def reads_free(self) -> bool:
+        return any(self.maps)
+
+    def effects(self, z: Array) -> Pair | None:
+        if self.constants is None:
+            return None
+        rows, cols = (
+            c + B.apply(z) if B else c for c, B in zip(self.constants, self.maps, strict=True)
+        )
+        return rows, cols
+
+    def pulled_back(self, sums: Pair, squared: bool = False) -> Array:
+        """Turn numbers for each row and each column into numbers for each free variable."""
+        pairs = zip(self.maps, sums, strict=True)
+        parts = [(B.squared if squared else B).adjoint(own.astype(float)) for B, own in pairs if B]
+        return np.asarray(self.weight * sum(parts[1:], parts[0]))
+
+    @cached_property
+    def _at_zero(self) -> tuple[float, ...]:
+        """The loss, and the rows' count, sum and sum of squares."""
+        visit = _Visit(self.shards, *_joined(*self.no_factors, self.constants))
+        return visit.value, *map(float, visit.ask("moments"))
+
+    @property
+    def no_factors(self) -> Pair:
+        return np.zeros((self.shape[0], 0)), np.zeros((self.shape[1], 0))
+
+    @property
+    def sizes(self) -> RemoteSizes:
+        value, count, total, squares = self._at_zero
+        if self.name == "logistic":
+            return RemoteSizes(count, count, self.weight * value)
+        return RemoteSizes(count, squares, self.weight * value, total / (count or 1))
+
+    def shift_of(self, step: Array) -> float | None:
+        effects = replace(self, constants=(np.zeros(1), np.zeros(1))).effects(step)
+        return (
+            None if effects is None or any(map(np.ptp, effects)) else sum(own[0] for own in effects)
+        )
+
+    def shifted(self, step: Array) -> PartitionedLoss:
+        effects = self.effects(step)
+        return replace(self, constants=effects and _net(*effects, 0.0))
+
+    def value(self, X: Any, *effects: Array) -> float:
+        """Return the loss at a dense or factored matrix, plus any effects."""
+        whole, (U, V) = (
+            ([], (X.U * X.s, X.V)) if isinstance(X, LowRank) else ([dense(X)], self.no_factors)
+        )
+        given = _net(np.ravel(effects[0]), np.ravel(effects[1]), self.level) if effects else None
+        return self.weight * _Visit(self.shards, *whole, *_joined(U, V, given)).value
+
+    def gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, Array | None]:
+        assert isinstance(operand, Factors)
+        factors, rank = _joined(*operand, self.effects(z)), operand.U.shape[1]
+        value, in_U, in_V = added(self.shards.call("gradients", *factors))
+        in_z = self.pulled_back((in_U[:, -2], in_V[:, -1])) if self.reads_free else None
+        return self.weight * value, tuple(self.weight * G[:, :rank] for G in (in_U, in_V)), in_z
+
+    def at(self, operand: Operand, z: Array) -> _Gradient:
+        assert isinstance(operand, Factors)
+        return _Gradient(self, _Visit(self.shards, *_joined(*operand, self.effects(z))))
+
+
+@dataclass(frozen=True, eq=False)
+class _Matrix:
+    visit: _Visit
+    weight: float
+    transposed: bool = False
+
+    @property
+    def T(self) -> _Matrix:
+        return replace(self, transposed=not self.transposed)
+
+    def __matmul__(self, block: Array) -> Array:
+        (product,) = self.visit.ask("product", np.ascontiguousarray(block), self.transposed)
+        return np.asarray(self.weight * product)
+
+
+@dataclass(frozen=True, eq=False)
+class _Gradient:
+    """The `RemoteGradient` of a partitioned loss."""
+
+    loss: PartitionedLoss
+    visit: _Visit
+
+    @property
+    def value(self) -> float:
+        return self.loss.weight * self.visit.value
+
+    @property
+    def matrix(self) -> _Matrix:
+        return _Matrix(self.visit, self.loss.weight)
+
+    @cached_property
+    def _sums(self) -> Pair:
+        """Those of each row and each column of the unweighted gradient."""
+        (m, n), matrix = self.loss.shape, _Matrix(self.visit, 1.0)
+        return (matrix @ np.ones((n, 1)))[:, 0], (matrix.T @ np.ones((m, 1)))[:, 0]
+
+    def dual_value(self, theta: float) -> float:
+        loss, visit, linear = self.loss, self.visit, self.visit.offset_value
+        if loss.constants is not None:
+            linear += sum(map(float, map(np.dot, loss.constants, self._sums)))
+        # A gradient of squares or of Huber's loss stays in the conjugate's quadratic part.
+        is_quadratic = loss.is_fused and 0 <= theta <= 1
+        conjugate = (
+            theta**2 * visit.squares / 4 if is_quadratic else visit.ask("conjugate", theta)[0]
+        )
+        return loss.weight * float(theta * linear - conjugate)
+
+    def curvature(self, operand: Operand) -> Parts:
+        assert isinstance(operand, Factors)
+        return tuple(
+            self.loss.weight * own for own in self.visit.ask("curvature", *_joined(*operand, None))
+        )
+
+    @cached_property
+    def free_gradient(self) -> Array:
+        return self.loss.pulled_back(self._sums)
+
+    @cached_property
+    def free_curvature(self) -> Array:
+        rows, cols, _ = self.visit.ask("curvature", *(np.ones((n, 1)) for n in self.loss.shape))
+        return self.loss.pulled_back((rows[:, 0], cols[:, 0]), squared=True)
+
+    @cached_property
+    def free_sizes(self) -> Array:
+        """Squares have curvature 2, and the other losses less, so this counts at most the rows."""
+        squares = self.visit.squares * (1 / (self.loss.sizes.rows or 1) + _ROUNDING_SHARE**2)
+        return np.asarray(np.sqrt(self.free_curvature / 2 * self.loss.weight * squares))
+
+    def after(self, move: Array) -> tuple[float, Array]:
+        loss = self.loss
+        effects = replace(loss, constants=(np.zeros(1), np.zeros(1))).effects(move)
+        value, in_U, in_V = self.visit.ask("gradients_beyond", *_joined(*loss.no_factors, effects))
+        return loss.weight * value, loss.pulled_back((in_U[:, 0], in_V[:, 1]))
