@@ -9,7 +9,7 @@ QUICK_TESTS := tests/reductions/test_memory.py tests/reductions/test_writeback.p
 # Python compiles the few modules that are imported, and keeps them. pip would compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-floors lint docs docs-refresh benchmarks clean
+.PHONY: demo test test-floors test-install lint docs docs-refresh benchmarks clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/movielens.py
@@ -19,6 +19,9 @@ test: lint
 
 test-floors: $(FLOORS)/.has-floors
 	$(FLOORS)/bin/python -m pytest -q $(QUICK_TESTS)
+
+test-install:
+	$(PYTHON) .ci/install.py
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

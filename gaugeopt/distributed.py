@@ -41,11 +41,12 @@ def observed_loss(
 
     Parameters
     ----------
-    X : cvxpy.Expression, shape (m, n)
+    X : cvxpy.Expression of shape (m, n)
         A variable that also carries a nuclear norm. Row effects of shape (m, 1), column effects of
         shape (1, n) and scalars may be added to it. Each is affine, or constant.
     frame : dask.dataframe.DataFrame
-    row, column, value
+        One observation in each line.
+    row, column, value : str
         Column names. ``row`` and ``column`` hold integer positions in ``X``. Lines with a missing
         value are left out.
     loss : {"squares", "huber", "logistic"}

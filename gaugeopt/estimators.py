@@ -61,11 +61,14 @@ class LowRankImputer(RowModel):
 
     Attributes
     ----------
-    mean_, scale_ : ndarray, shape (features,)
+    mean_, scale_ : ndarray of shape (features,)
         The other attributes describe ``(X - mean_) / scale_``.
-    components_ : ndarray, shape (rank, features)
-    singular_values_ : ndarray, shape (rank,)
-    covariance_ : ndarray, shape (features, features), or None if it is not used
+    components_ : ndarray of shape (rank, features)
+        The right singular vectors of the low-rank part.
+    singular_values_ : ndarray of shape (rank,)
+        Its singular values.
+    covariance_ : ndarray of shape (features, features) or None
+        The estimate, if it is used.
     """
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -121,13 +124,15 @@ class RobustPCA(RowModel):
 
     Attributes
     ----------
-    low_rank_, sparse_ : ndarray, shape (samples, features)
+    low_rank_, sparse_ : ndarray of shape (samples, features)
         They add up to the data. ``sparse_`` has exact zeros, also where the data are NaN. On noisy
         data, errors too small for the solve to resolve stay in ``low_rank_``.
-    scale_ : ndarray, shape (features,)
-    components_ : ndarray, shape (rank, features)
-    singular_values_ : ndarray, shape (rank,)
-        The decomposition of ``low_rank_ / scale_``.
+    scale_ : ndarray of shape (features,)
+        What each column was divided by.
+    components_ : ndarray of shape (rank, features)
+        The right singular vectors of the low-rank part.
+    singular_values_ : ndarray of shape (rank,)
+        Those of ``low_rank_ / scale_``.
     """
 
     @property
@@ -182,8 +187,10 @@ class TraceNormRegressor(base.MultiOutputMixin, base.RegressorMixin, LinearModel
 
     Attributes
     ----------
-    coef_ : ndarray, shape (targets, features), or (features,) for one-dimensional targets
-    intercept_ : ndarray, shape (targets,), or float
+    coef_ : ndarray of shape (targets, features)
+        W transposed. For one-dimensional targets it has shape (features,).
+    intercept_ : ndarray of shape (targets,)
+        For one-dimensional targets it is a float.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -225,9 +232,12 @@ class TraceNormClassifier(base.ClassifierMixin, LinearModel):
 
     Attributes
     ----------
-    classes_ : ndarray, shape (classes,)
-    coef_ : ndarray, shape (classes, features)
-    intercept_ : ndarray, shape (classes,)
+    classes_ : ndarray of shape (classes,)
+        The labels, sorted.
+    coef_ : ndarray of shape (classes, features)
+        W transposed.
+    intercept_ : ndarray of shape (classes,)
+        Each class's score at zero features.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -59,7 +59,7 @@ def round_cut(
     Parameters
     ----------
     graph
-    solution : LowRank, shape (n, n)
+    solution : LowRank of shape (n, n)
         From `Result.low_rank`.
     trials : int
         The number of hyperplanes, each at a cost of O(n rank + edges).

@@ -48,9 +48,9 @@ def multiview_qp(A: Any, B: Any, c: Any, method: str = "dual") -> MultiviewQP:
 
     Parameters
     ----------
-    A : array_like, shape (m, p)
-    B : array_like, shape (m, q)
-    c : array_like, shape (m,)
+    A : array_like of shape (m, p)
+    B : array_like of shape (m, q)
+    c : array_like of shape (m,)
     method : {"dual", "scs"}
         "dual" minimises over the three multipliers, with a few eigendecompositions of order
         min(m, p + q + 1). "scs" gives SCS the relaxation, of order p + q + 1.

@@ -111,6 +111,7 @@ def path(
     Parameters
     ----------
     problem : cvxpy.Problem
+        A problem that depends on the Parameter.
     parameter : cvxpy.Parameter
         Usually the norm's weight or its ball's radius. Any other use works too, at the cost of
         recognising the problem at each value.

@@ -42,6 +42,7 @@ class Result:
     algorithm : str
         The algorithm or cone solver that found the point.
     iterations : int
+        Those of that algorithm or solver.
     solve_time : float
         Seconds for the whole call.
     history : tuple of Progress

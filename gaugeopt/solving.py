@@ -55,6 +55,7 @@ def solve(
     Parameters
     ----------
     problem : cvxpy.Problem
+        Written as for any other solver.
     solver : str, optional
         The CVXPY solver to use if a cone solver runs. It does not choose the route.
     algorithm : str

@@ -59,11 +59,13 @@ class LowRank:
 
     Attributes
     ----------
-    U : ndarray, shape (m, rank)
-    s : ndarray, shape (rank,)
-    V : ndarray, shape (n, rank)
-        In a result these are a singular value decomposition: ``U`` and ``V`` have orthonormal
-        columns, and ``s`` is positive and decreasing.
+    U : ndarray of shape (m, rank)
+        The left factor.
+    s : ndarray of shape (rank,)
+        The weight of each column.
+    V : ndarray of shape (n, rank)
+        The right factor. In a result these are a singular value decomposition: ``U`` and ``V``
+        have orthonormal columns, and ``s`` is positive and decreasing.
     """
 
     U: Array

@@ -43,6 +43,20 @@ def _fingerprints(X: Matrix) -> Array:
     return np.concatenate([hashed(chunk, keys).sum(axis=1) for chunk in chunks])
 
 
+def _shuffling(X: Matrix, Y: Array, weights: Array) -> Array:
+    """Return a scattered order of distinct samples, which their units and means do not change."""
+    rng, places = np.random.default_rng(0), np.zeros(len(Y))
+    for table in X, Y:
+        means, scales = moments(table, weights)
+        direction, of_holes = rng.standard_normal((2, len(means)))
+        if sp.issparse(table):
+            places += table @ (direction / scales)
+        else:
+            holes = np.isnan(table)
+            places += np.where(holes, 0.0, table - means) @ (direction / scales) + holes @ of_holes
+    return np.argsort(places, kind="stable")[rng.permutation(len(Y))]
+
+
 def _checked_weights(given: Any, count: int) -> Array:
     weights = np.asarray(1.0 if given is None else given, float)
     if weights.shape not in ((), (count,)):
@@ -86,7 +100,10 @@ class Samples:
         _, first, slots[used] = np.unique(wholes, return_index=True, return_inverse=True)
         _, kinds, counts = np.unique(features[first], return_inverse=True, return_counts=True)
         merged = accumulate(slots[used], weights[used], len(first))
-        return Samples(X[used[first]], Y[used[first]], merged, slots, counts[kinds] > 1)
+        X, Y = X[used[first]], Y[used[first]]
+        order = _shuffling(X, Y, merged)
+        slots[used] = np.argsort(order)[slots[used]]
+        return Samples(X[order], Y[order], merged[order], slots, counts[kinds[order]] > 1)
 
     def folds(self, groups: Array, share: float, rng: np.random.RandomState) -> list[Array]:
         """Return disjoint parts of the weights to hold out, each a share of every group.
@@ -96,7 +113,8 @@ class Samples:
         count = min(int(1 / share + 1e-9), int(np.ceil(_ENOUGH / (share * len(groups)))))
         held = np.array(held_out(groups, share, count, rng), float)
         if self.is_shared.any():
-            copies = np.rint(np.minimum(self.weights / self.weights.min(), 1e9)).astype(int)
+            unit = self.weights.min() if (self.weights % 1).any() else 1.0
+            copies = np.rint(np.minimum(self.weights / unit, 1e9)).astype(int)
             chances = [share] * count + [max(1 - share * count, 0.0)]
             dealt = np.random.default_rng(rng.randint(2**31)).multinomial(copies, chances)
             held = np.where(self.is_shared & (copies > 1), dealt.T[:count] / copies, held)

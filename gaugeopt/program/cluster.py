@@ -7,6 +7,8 @@ worker, and is then built again from the frame's partitions.
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -25,6 +27,20 @@ def _current_client() -> Any:
         return distributed.get_client() if distributed else None
     except ValueError:
         return None
+
+
+@contextmanager
+def _direct_if_local(client: Any) -> Iterator[None]:
+    """Pass the scheduler by, which halves the copying, where the workers are surely in reach."""
+    is_local = isinstance(client.cluster, sys.modules["distributed"].LocalCluster)
+    if not is_local or client.direct_to_workers is not None:
+        yield
+        return
+    client.direct_to_workers = True
+    try:
+        yield
+    finally:
+        client.direct_to_workers = None
 
 
 class _Remote:
@@ -81,7 +97,8 @@ class Shards:
     def __init__(self, frame: Any, shape: tuple[int, int], name: str, width: float) -> None:
         lines = [dask.delayed(lines_of)(part, shape, name) for part in frame.to_delayed()]
         self._remote: list[_Remote] = []
-        if client := _current_client():
+        self._client = client = _current_client()
+        if client:
             workers = list(client.nthreads())[: len(lines)] or [None]
             futures, count = client.compute(lines), len(workers)
             for k, worker in enumerate(workers):
@@ -102,5 +119,6 @@ class Shards:
         """Return each shard's reply. They all work at once."""
         if not self._remote:
             return [getattr(self._local, method)(*arguments)]
-        sent = [(shard, shard.send(method, arguments)) for shard in self._remote]
-        return [shard.reply(pending, method, arguments) for shard, pending in sent]
+        with _direct_if_local(self._client):
+            sent = [(shard, shard.send(method, arguments)) for shard in self._remote]
+            return [shard.reply(pending, method, arguments) for shard, pending in sent]

@@ -42,8 +42,8 @@ _FIT_CONDITION = 1e4
 _LEFT_BEHIND = 1e-2
 """A new origin may miss a constraint by this share of its own distance from the old one."""
 
-_LONE_FITS = 3
-"""So many of the smallest free variables are tried as intercepts."""
+_LONE_FITS, _LONE_ENTRIES = 3, 64
+"""So many of the smallest free variables are tried as intercepts, and so many entries of one."""
 
 _MISSED = 1e-3
 """A variable holds a mean if it leaves at most this share of a constraint's constants."""
@@ -184,12 +184,13 @@ def _centred_remote(program: Program, spans: list[slice]) -> Program:
         return [t for t in program.terms if t.free and any(span == own for own, _ in t.free.parts)]
 
     for span in sorted(spans, key=lambda span: bool(readers(span))):
-        step = np.zeros(program.free_length)
-        step[span] = 1.0
-        if not any(t.written.is_constraint for t in readers(span)) and (
-            shift := remote.shift_of(step)
-        ):
-            return shifted(program, -mean / shift * step)
+        if any(term.written.is_constraint for term in readers(span)):
+            continue
+        for moving in span, *range(span.start, span.stop)[:_LONE_ENTRIES]:
+            step = np.zeros(program.free_length)
+            step[moving] = 1.0
+            if shift := remote.shift_of(step):
+                return shifted(program, -mean / shift * step)
     return program
 
 

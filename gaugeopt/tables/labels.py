@@ -72,16 +72,19 @@ def plain(label: Any) -> Any:
     return label if label.dtype.kind in "Mm" and isinstance(label.item(), int) else label.item()
 
 
+def has_zone(labels: Any) -> bool:
+    """Test for a column of times with a zone, which its library drops on the way to NumPy."""
+    series = nw.from_native(labels, series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series) or series.implementation.is_pandas_like():
+        return False
+    return getattr(series.dtype, "time_zone", None) is not None
+
+
 def as_array(labels: Any) -> Array:
     """Return a list, or a column from any table library, with the types of its labels."""
-    series = nw.from_native(labels, series_only=True, pass_through=True)
-    if isinstance(series, nw.Series) and not series.implementation.is_pandas_like():
-        array = series.to_numpy()
-        if getattr(series.dtype, "time_zone", None) is None:
-            return array
-        # NumPy has no time zones, and gives these in UTC.
-        times = (t and t.replace(tzinfo=datetime.UTC) for t in array.astype("M8[us]").tolist())
-        return np.fromiter(times, object, len(array))
+    if has_zone(labels):
+        in_utc = labels.to_numpy().astype("M8[us]").tolist()
+        return np.fromiter((t and t.replace(tzinfo=datetime.UTC) for t in in_utc), object)
     if hasattr(labels, "to_numpy"):
         return np.asarray(labels.to_numpy())
     if hasattr(labels, "__array__") or isinstance(labels, range):

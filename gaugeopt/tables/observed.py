@@ -31,7 +31,9 @@ class Observations:
     Attributes
     ----------
     rows, cols : ndarray of int
+        Each observation's position.
     values : ndarray of float
+        What was seen there.
     row_labels, column_labels : ndarray
         The label of each row and column of the matrix.
     """

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gaugeopt.tables.observed import Observations
 
 Unknown: TypeAlias = float | Literal["effects"] | None
-_REMEDY = 'Pass unknown="effects", or a number, for a default.'
+_REMEDY = "Pass unknown='effects', or a number, for a default."
 
 
 class Ranked(NamedTuple):
@@ -39,7 +39,9 @@ class Predictor:
     Attributes
     ----------
     row_labels, column_labels : ndarray
+        The label of each row and column.
     constant : float
+        The summands of the model that are the same everywhere.
     row_effects, column_effects : ndarray
         The summands of the model that depend only on the row, or only on the column.
     factors : LowRank
@@ -123,6 +125,7 @@ class Predictor:
         Parameters
         ----------
         row : label
+            Whose columns to rank.
         n : int
             The most to return.
         unknown : "effects", optional
@@ -139,7 +142,7 @@ class Predictor:
             raise ValueError(f'unknown must be "effects" or None, not {unknown!r}.')
         if not is_one(row):
             raise TypeError("top takes the label of one row.")
-        i = int(self._labels[0].positions(row, 0, None if unknown else 'Pass unknown="effects".'))
+        i = int(self._labels[0].positions(row, 0, None if unknown else "Pass unknown='effects'."))
         values, is_new = self._right[:-1] @ self._left[i], np.ones(self.shape[1], bool)
         if i >= 0:
             is_new[self._seen.indices[self._seen.indptr[i] : self._seen.indptr[i + 1]]] = False

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 
-from gaugeopt.tables.labels import SIDES, Labels, LabelWarning, as_array, key, plain
+from gaugeopt.tables.labels import SIDES, Labels, LabelWarning, as_array, has_zone, key, plain
 from gaugeopt.tables.observed import Observations
 from reductions.arrays import Array, accumulate
 
@@ -31,7 +31,7 @@ def observations(
         narwhals reads, or a dictionary of columns. Or a matrix: an array or wide table with NaN
         where nothing was seen, a masked array, or a SciPy sparse matrix. A stored zero is an
         observation.
-    row, column, value : optional
+    row, column, value : str, optional
         The names of a long table's three columns. Labels may be any hashable values.
     repeats : {"keep", "mean", "error"}
         What becomes of a pair that occurs more than once.
@@ -183,7 +183,8 @@ def _from_table(table: Any, names: list[Any]) -> Observations:
 
 def _is_missing(label: Any) -> bool:
     """Test for None, NaN, NaT and pandas' NA, which is neither equal nor unequal to itself."""
-    return label is None or (is_same := label == label) is label is not True or not is_same
+    is_same = label == label
+    return label is None or not (isinstance(is_same, bool | np.bool_) and is_same)
 
 
 def _numbered(column: Any, name: Any) -> tuple[Array, Array]:
@@ -204,15 +205,10 @@ def _numbered(column: Any, name: Any) -> tuple[Array, Array]:
     if is_missing.any():
         line = np.argmax(is_missing[positions])
         raise ValueError(f"The column {name!r} has a missing label in line {line}.")
-    if labels.dtype == object and not hasattr(column, "isna") and _has_zone(column):
+    if has_zone(column):
         order = np.argsort(distinct)
         return distinct[order], np.argsort(order)[positions]
     return distinct, positions
-
-
-def _has_zone(column: Any) -> bool:
-    series = nw.from_native(column, series_only=True, pass_through=True)
-    return isinstance(series, nw.Series) and getattr(series.dtype, "time_zone", None) is not None
 
 
 def _as_met(labels: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ class entries(Selection):
 
     Parameters
     ----------
-    X : cvxpy.Expression, shape (m, n)
+    X : cvxpy.Expression of shape (m, n)
     rows, cols : array_like of int
         Indices that broadcast to one shape, which is the shape of the result. Pairs may
         repeat, and negative indices count from the end.

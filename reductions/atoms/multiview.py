@@ -24,7 +24,7 @@ class multiview_norm(ScalarConvexAtom):
 
     Parameters
     ----------
-    W : cvxpy.Expression, shape (sum(sizes), samples)
+    W : cvxpy.Expression of shape (sum(sizes), samples)
     sizes : sequence of int
         The views' row counts. A solve takes two views of any size, and up to eight more of one
         row each. With at most two views, the atom also works under plain SCS.

@@ -149,3 +149,23 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             gaugeopt.path(problem, *args, **options)
+
+
+@pytest.mark.parametrize(
+    ("target", "values", "message"),
+    [
+        (0.5, [4.0, 3.0, 2.0], "its smallest value 2"),
+        (5.0, [4.0, 3.0, 2.0], "its largest value 4"),
+        (50.0, [50.0, 3.0, 2.0], "where the solution is zero"),
+        (3.0, [4.0, 3.0, 2.0], None),
+        (0.0, [4.0, 3.0, 0.0], None),
+    ],
+)
+def test_a_best_score_at_an_end_is_warned_of(target, values, message, recwarn):
+    X, weight = cp.Variable((3, 3)), cp.Parameter(nonneg=True)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(X - 9 * np.eye(3)) / 2 + weight * cp.normNuc(X))
+    )
+    gaugeopt.path(problem, weight, values, score=cp.square(X[0, 0] - max(9 - target, 0)))
+    said = [str(own.message) for own in recwarn if "an end of the path" in str(own.message)]
+    assert [message in own for own in said] == [True] * bool(message)
