@@ -15,6 +15,7 @@ from reductions.arrays import Array, dense
 from reductions.errors import printable
 from reductions.lowrank import LowRank, factorise, orthogonalised
 from reductions.views import ViewAtoms
+from reductions.writeback import LABELS
 
 _CONE_NOISE = 1e-7
 """An interior point keeps singular values of up to this share of the largest, at any gap."""
@@ -66,6 +67,7 @@ class Result:
     _views: ViewAtoms | None = field(default=None, repr=False)
     _start: WarmStart | None = field(default=None, repr=False)
     _names: Mapping[int, str] = field(default_factory=dict, repr=False)
+    _labels: Mapping[int, Any] | None = field(default=None, repr=False)
 
     def low_rank(self, variable: Any = None) -> LowRank:
         """Return a variable's value as its singular value decomposition.
@@ -80,7 +82,12 @@ class Result:
             A variable or its name. By default, the one that is held as factors, or the only one.
             A loaded result finds a variable by its name and shape, or else by its shape alone.
         """
-        value = self._values[self._key(variable)]
+        factors = self._decomposed(self._values[key := self._key(variable)])
+        if self._labels and key in self._labels:
+            vars(factors)[LABELS] = self._labels[key]
+        return factors
+
+    def _decomposed(self, value: Any) -> LowRank:
         if isinstance(value, ViewAtoms):
             return value.orthogonalised()
         if isinstance(value, LowRank):

@@ -165,7 +165,10 @@ def publish(problem: Any, outcome: Outcome, started: float) -> Result:
     writeback.remember(problem, outcome.state)
     stats.solve_time = time.perf_counter() - started
     stats.extra_stats = result = replace(
-        result, solve_time=stats.solve_time, _names=variable_names(problem)
+        result,
+        solve_time=stats.solve_time,
+        _names=variable_names(problem),
+        _labels=writeback.variable_labels(problem),
     )
     return result
 

@@ -20,6 +20,8 @@ from reductions.lowrank import LowRank
 
 _CACHE_KEY = "gaugeopt"
 _FACTORS = "_gaugeopt_factors"
+LABELS = "_gaugeopt_labels"
+"""The attribute in which an expression, or a variable's factors, keep the labels of their sides."""
 _BAND = 128
 _ROUNDING = 1e-11
 
@@ -72,6 +74,10 @@ def write(
             constraint.save_dual_value(duals[constraint.id])
     problem._status, problem._value, problem._solver_stats = status, value, stats
     problem._solution = Solution(status, value, stored, dict(duals), {})
+
+
+def variable_labels(problem: Any) -> dict[int, Any]:
+    return {v.id: vars(v)[LABELS] for v in problem.variables() if LABELS in vars(v)}
 
 
 def factored_value(leaf: Any) -> Any:

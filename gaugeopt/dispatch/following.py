@@ -26,6 +26,7 @@ from reductions.hankel.mosaic import has_hankel_norm
 from reductions.inspection import variable_names
 from reductions.parametric import Family, family_of, probing, set_to
 from reductions.reduction import reduce
+from reductions.writeback import variable_labels
 
 _PROHIBITIVE = 1e6
 """A weight this many times the natural one holds the gauge's variable at zero."""
@@ -76,6 +77,7 @@ class Follower:
                 outcome.result,
                 solve_time=time.perf_counter() - started,
                 _names=variable_names(self._problem),
+                _labels=variable_labels(self._problem),
             ),
         )
 

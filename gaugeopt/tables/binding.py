@@ -7,7 +7,6 @@ same variables.
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,16 +15,27 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.index import special_index
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from narwhals.dependencies import is_pandas_dataframe
 
-from gaugeopt.tables.labels import Labels, LabelWarning
+from gaugeopt.tables.labels import SIDES, Labels, Origin, as_array, origin_of, warn
+from reductions.writeback import LABELS
 
-_NOTE = "_gaugeopt_labels"
-_ENTRYWISE = AddExpression, NegExpression, cp.multiply, DivExpression, cp.broadcast_to, Elementwise
-_SAME_VALUE = 1e-4
+_ENTRYWISE = (
+    AddExpression,
+    NegExpression,
+    cp.multiply,
+    DivExpression,
+    cp.broadcast_to,
+    Elementwise,
+    cp.real,
+    cp.imag,
+    cp.conj,
+)
+_SAME_VALUE = 1e-12
 """An array is a variable's value if their products with a probe agree to this share."""
 
 _matrices: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -45,6 +55,9 @@ def _sides_of_args(node: Any, sides: Sides) -> list[Sides]:
     if isinstance(node, MulExpression) and max(arg.ndim for arg in node.args) == 2:
         left, right = (arg.ndim == 2 for arg in node.args)
         return [(sides[0], None) if left else (None,), (None, sides[-1]) if right else (None,)]
+    if isinstance(node, index) and node.ndim == node.args[0].ndim:
+        each = zip(node.key, node.args[0].shape, sides, strict=True)
+        return [tuple(side if range(n)[k] == range(n) else None for k, n, side in each)]
     is_whole = isinstance(node, special_index) and isinstance(node.key, tuple)
     is_whole = is_whole and all(
         k is None or (type(k) is slice and k == slice(None)) for k in node.key
@@ -68,57 +81,100 @@ def _parts(model: Any) -> Iterator[tuple[Any, int, int]]:
         stack += zip(node.args, _sides_of_args(node, sides), strict=False)
 
 
+def _note(node: Any, place: int | str, labels: Labels) -> None:
+    known = vars(node).setdefault(LABELS, {}).setdefault(place, [])
+    if not any(map(labels.equals, known)):
+        known.append(labels)
+
+
 def bind(model: Any, labels: Sequence[Labels]) -> None:
-    """Note that a model is being fitted to these row and column labels."""
-    for node, axis, side in _parts(model) if isinstance(model, cp.Expression) else ():
-        known = vars(node).setdefault(_NOTE, {}).setdefault(axis, [])
-        known[:] = [labels[side], *(own for own in known if not own.equals(labels[side]))]
-        if isinstance(node, cp.Variable) and node.ndim == 2:
-            _matrices[id(node)] = node
+    """Note that a model is being fitted to these row and column labels.
 
-
-def _noted(model: Any) -> tuple[list[Labels], list[Labels]]:
-    found: tuple[list[Labels], list[Labels]] = [], []
+    A part gets them under its axes. Every variable also gets them under the sides' names, so that
+    an expression in which they cannot be followed is at least warned of.
+    """
+    if not isinstance(model, cp.Expression):
+        return
     for node, axis, side in _parts(model):
-        found[side].extend(vars(node).get(_NOTE, {}).get(axis, ()))
-    return found
+        _note(node, axis, labels[side])
+    for variable in model.variables():
+        for name, own in zip(SIDES, labels, strict=True):
+            _note(variable, name, own)
+        if variable.ndim == 2:
+            _matrices[id(variable)] = variable
 
 
-def _chosen(known: list[Labels], own: Labels) -> Labels:
+def is_symmetric(model: Any) -> bool:
+    """Test for a variable in a model whose rows and columns stand for the same things."""
+    variables = {(id(own), side) for own, _, side in _parts(model) if _is_symmetric_variable(own)}
+    return any((name, 1 - side) in variables for name, side in variables)
+
+
+def _is_symmetric_variable(node: Any) -> bool:
+    return (
+        isinstance(node, cp.Variable) and node.ndim == 2 and node.size > 1 and node.is_hermitian()
+    )
+
+
+def _noted(nodes: Any, place: int | str) -> list[Labels]:
+    return [labels for node in nodes for labels in vars(node).get(LABELS, {}).get(place, ())]
+
+
+def _chosen(known: list[Labels], own: Labels, side: int, is_strict: bool) -> Labels:
     """Return the labels to go by. A table's ``own`` mean that it is read by position."""
-    if not (known and own.is_given) or any(map(own.equals, known)):
+    if not known or own.origin is Origin.ARRAY:
         return own
-    latest = known[0]
-    only_counts = len(own) == len(latest) and (own.is_count or latest.is_count)
-    return own if only_counts and not latest.meets(own) else latest
-
-
-def labels_of(model: Any, own: Sequence[Labels]) -> list[Labels]:
-    """Return the model's labels for each side, as seen from a table that has its ``own``."""
-    if isinstance(model, cp.Expression):
-        return list(map(_chosen, _noted(model), own))
-    fitted = [v for v in list(_matrices.values()) if v.shape == model.shape and v.value is not None]
-    readings = [(variable, labels_of(variable, own)) for variable in fitted]
-    others = [(variable, labels) for variable, labels in readings if labels != list(own)]
-    for variable, labels in others:
-        if _is_value_of(variable, model):
-            return labels
-    if len(others) == len(fitted) and any(any(map(_moves, labels, own)) for _, labels in others):
-        message = (
-            "An array has no labels, so it is read in this table's order, while a variable of its "
-            "shape was fitted in another order. Pass the CVXPY expression to match them by label."
+    first, is_own = known[0], any(map(own.equals, known))
+    if is_strict and not is_own and not all(map(first.equals, known)):
+        raise ValueError(
+            f"The model was used with several sets of {SIDES[side]} labels, so it is not clear "
+            "which it has. Make a predictor from the table that it was fitted to, and use that."
         )
-        warnings.warn(message, LabelWarning, stacklevel=4)
-    return list(own)
+    only_counts = len(own) == len(first) and {own.origin, first.origin} != {Origin.GIVEN}
+    return own if is_own or (only_counts and not first.meets(own)) else first
 
 
-def _moves(labels: Labels, own: Labels) -> bool:
-    """Test whether some label is in both, at different positions."""
-    found = labels.find(own.values)
-    return bool(((found >= 0) & (found != np.arange(len(own)))).any())
+def _is_doubtful(near: list[Labels], own: Labels) -> bool:
+    """Test whether reading by position may mix up labels that were used nearby."""
+    if own.origin is Origin.ARRAY or any(map(own.equals, near)):
+        return False
+    return any(len(other) == len(own) and other.moves(own) for other in near)
 
 
-def _is_value_of(variable: Any, matrix: Any) -> bool:
-    probe = np.random.default_rng(0).standard_normal(variable.shape[1])
-    held, given = (np.ravel(own @ probe) for own in (variable.value, matrix))
-    return bool(np.linalg.norm(held - given) <= _SAME_VALUE * np.linalg.norm(held))
+def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list[Labels]:
+    """Return the model's labels for each side, as seen from a table that has its ``own``.
+
+    A model that has had several gives its first, or if ``is_strict``, an error.
+    """
+    known: list[list[Labels]] = [[], []]
+    if isinstance(model, cp.Expression):
+        effects = set()
+        for node, axis, side in _parts(model):
+            known[side] += _noted([node], axis)
+            effects |= {id(node)} if node.size == node.shape[axis] else set()
+        near = [v for v in model.variables() if v.size > 1 and id(v) not in effects]
+    elif is_pandas_dataframe(model):
+        near, known = [], [[Labels(as_array(axis), origin_of(axis))] for axis in model.axes]
+        known = [[] if side[0].origin is Origin.DEFAULT else side for side in known]
+    else:
+        near = [own for own in list(_matrices.values()) if own.shape == model.shape]
+        sources = [model] if LABELS in getattr(model, "__dict__", ()) else _holders(near, model)
+        known = [_noted(sources, side) for side in (0, 1)]
+    for side, name in enumerate(SIDES):
+        if not known[side] and _is_doubtful(_noted(near, name), own[side]):
+            warn(
+                f"The {name} labels of this model are not known, so it is read in this table's "
+                "order, though it seems to have been fitted in another. Pass the very expression "
+                "that was fitted, or a predictor, to match them by label."
+            )
+    return [_chosen(known[side], own[side], side, is_strict) for side in (0, 1)]
+
+
+def _holders(variables: list[Any], matrix: Any) -> list[Any]:
+    """Return those whose value is this matrix."""
+    solved = [variable for variable in variables if variable.value is not None]
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[1])
+    given = np.ravel(matrix @ probe) if solved else probe
+    errors = (np.linalg.norm(np.ravel(variable.value @ probe) - given) for variable in solved)
+    limit = _SAME_VALUE * np.linalg.norm(given)
+    return [variable for variable, error in zip(solved, errors, strict=True) if error < limit][:1]

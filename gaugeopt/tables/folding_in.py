@@ -17,10 +17,8 @@ import scipy.sparse as sp
 from gaugeopt.tables.values import Parts
 from reductions.arrays import Array
 
-_MISMATCH = 0.2
-"""The share of the residuals' pull that ridges may leave unexplained, if the loss was squares."""
-_EXACT = 1e-3
-"""Residuals below this share of the low-rank part are those of an exact fit."""
+_MISMATCH, _ROWS_TRIED = 0.02, 30
+"""The ridges explain a fit if they give so many of its rows back, to this relative error."""
 _LEAST_RIDGE = 1e-10
 """A share of the mean curvature, which picks the shortest of several exact fits."""
 
@@ -41,9 +39,24 @@ def ridges_of(parts: Parts, rows: Array, cols: Array, values: Array) -> Ridges:
     R, roots = sp.csr_array((residuals, (rows, cols)), factors.shape), np.sqrt(factors.s)
     pairs = [(R @ (factors.V * roots), factors.U * roots), (R.sum(axis=1), a)]
     factor, effect = (max(np.vdot(pull, x) / (np.vdot(x, x) or 1.0), 0.0) for pull, x in pairs)
-    (pull, P), is_exact = pairs[0], np.linalg.norm(residuals) <= _EXACT * np.linalg.norm(low_rank)
-    is_stationary = np.linalg.norm(pull - factor * P) <= _MISMATCH * np.linalg.norm(pull)
-    return Ridges(float(factor), float(effect), bool(is_exact or is_stationary))
+    ridges, observed = Ridges(float(factor), float(effect), True), np.unique(rows)
+    tried = observed[:: len(observed) // _ROWS_TRIED + 1]
+    own = np.isin(rows, tried)
+    cells = np.searchsorted(tried, rows[own]), cols[own]
+    effects, U = with_new_rows(
+        parts, ridges, sp.coo_array((values[own], cells), (len(tried), len(b)))
+    )
+
+    def size(effects: Array, U: Array) -> float:
+        """Return about the norm of some rows, less the constant and the column effects."""
+        return float(
+            np.hypot(np.linalg.norm(effects) * len(b) ** 0.5, np.linalg.norm(U * factors.s))
+        )
+
+    error = size(effects - a[tried], U - factors.U[tried])
+    return ridges._replace(
+        explain_fit=error <= _MISMATCH * size(a[tried] - a.mean(), factors.U[tried])
+    )
 
 
 def with_new_rows(parts: Parts, ridges: Ridges, seen: sp.coo_array) -> tuple[Array, Array]:

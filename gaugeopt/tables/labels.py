@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import enum
+import sys
 import unicodedata
 import warnings
 from collections.abc import Hashable
@@ -27,6 +28,20 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 class LabelWarning(UserWarning):
     """Two labels, or two sets of them, may have been mistaken for each other."""
+
+
+def warn(message: str) -> None:
+    """Raise a `LabelWarning` at the nearest line outside this folder."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LabelWarning, stacklevel=level)
+
+
+class Origin(enum.Enum):
+    """Labels are the user's own, a table library's default count, or the positions in an array."""
+
+    GIVEN, DEFAULT, ARRAY = range(3)
 
 
 class _Time(enum.Enum):
@@ -72,24 +87,63 @@ def plain(label: Any) -> Any:
     return label if label.dtype.kind in "Mm" and isinstance(label.item(), int) else label.item()
 
 
+def _series(column: Any) -> nw.Series[Any] | None:
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
+
+
+def decoded(column: Any) -> Any:
+    """Return a PyArrow column without dictionary encoding, which hides its nulls from NumPy."""
+    if not type(column).__module__.startswith("pyarrow") or not hasattr(column, "type"):
+        return column
+    if hasattr(column.type, "index_type"):
+        column = column.cast(column.type.value_type)
+    return column if hasattr(column, "chunks") else sys.modules["pyarrow"].chunked_array([column])
+
+
 def has_zone(labels: Any) -> bool:
     """Test for a column of times with a zone, which its library drops on the way to NumPy."""
-    series = nw.from_native(labels, series_only=True, pass_through=True)
-    if not isinstance(series, nw.Series) or series.implementation.is_pandas_like():
+    series = _series(decoded(labels))
+    if series is None or series.implementation.is_pandas_like():
         return False
     return getattr(series.dtype, "time_zone", None) is not None
 
 
+def _in_utc(times: Array) -> Array:
+    """Return Python's times. Those that it cannot hold to the nanosecond stay NumPy's."""
+    rounded = times.astype("M8[us]")
+    found = np.fromiter((t and t.replace(tzinfo=datetime.UTC) for t in rounded.tolist()), object)
+    for k in np.flatnonzero(rounded != times):
+        found[k] = times[k]
+    return found
+
+
 def as_array(labels: Any) -> Array:
     """Return a list, or a column from any table library, with the types of its labels."""
-    if has_zone(labels):
-        in_utc = labels.to_numpy().astype("M8[us]").tolist()
-        return np.fromiter((t and t.replace(tzinfo=datetime.UTC) for t in in_utc), object)
+    if (series := _series(labels := decoded(labels))) is not None:
+        if has_zone(labels):
+            return _in_utc(labels.to_numpy())
+        if series.dtype.is_integer() and series.null_count():  # Floats would round large ones.
+            return np.fromiter(series.to_list(), object)
+    elif (
+        getattr(getattr(labels, "dtype", None), "kind", "O") in "iu"
+        and hasattr(labels, "isna")
+        and labels.isna().any()
+    ):
+        return np.fromiter(labels, object)
     if hasattr(labels, "to_numpy"):
         return np.asarray(labels.to_numpy())
     if hasattr(labels, "__array__") or isinstance(labels, range):
         return np.asarray(labels)
     return np.fromiter(labels, object)
+
+
+def origin_of(labels: Any) -> Origin:
+    """Classify a wide table's index or column names, or None for an array's."""
+    if labels is None:
+        return Origin.ARRAY
+    is_count = getattr(labels, "start", None) == 0 and getattr(labels, "step", None) == 1
+    return Origin.DEFAULT if is_count else Origin.GIVEN
 
 
 def is_one(labels: Any) -> bool:
@@ -113,10 +167,10 @@ def _shown(label: Any, twin: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Distinct ``values`` in order. An array's are not ``given``, and only count its positions."""
+    """Distinct ``values``, in order."""
 
     values: Array
-    is_given: bool = True
+    origin: Origin = Origin.GIVEN
 
     def __len__(self) -> int:
         return len(self.values)
@@ -134,16 +188,16 @@ class Labels:
                 index.setdefault(key(label.replace(tzinfo=None)), k)
         return index
 
-    @cached_property
-    def is_count(self) -> bool:
-        return self.values.dtype.kind in "iu" and np.array_equal(self.values, np.arange(len(self)))
-
     def equals(self, other: Labels) -> bool:
         return self.values is other.values or self.keys == other.keys
 
     def meets(self, other: Labels) -> bool:
         """Test for a label that both have."""
         return any(own in self.index for own in other.keys)
+
+    def moves(self, other: Labels) -> bool:
+        """Test for a label that both have, at different positions."""
+        return any(self.index.get(own, k) != k for k, own in enumerate(other.keys))
 
     def find(self, wanted: Array) -> Array:
         """Return the position of each label, or -1."""
@@ -166,11 +220,14 @@ class Labels:
         unknown = wanted[found < 0]
         if len(unknown) and remedy:
             raise KeyError(f"{self._complaint(unknown[0], axis)} {remedy}")
+        self.warn_of_lookalikes(unknown, axis)
+        return found
+
+    def warn_of_lookalikes(self, unknown: Array, axis: int) -> None:
         for label in dict.fromkeys(unknown):
             if _likeness(plain(label)) in self._by_likeness:
-                warnings.warn(self._complaint(label, axis), LabelWarning, stacklevel=4)
+                warn(self._complaint(label, axis))
                 break
-        return found
 
     @cached_property
     def _by_likeness(self) -> dict[str, Any]:

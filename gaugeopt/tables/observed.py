@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from gaugeopt.tables.binding import bind, labels_of
+from gaugeopt.tables.binding import bind, is_symmetric, labels_of
 from gaugeopt.tables.folding_in import ridges_of
-from gaugeopt.tables.labels import SIDES, Labels, LabelWarning
+from gaugeopt.tables.labels import SIDES, Labels, Origin, warn
 from gaugeopt.tables.predictor import Predictor, broadcast, marked
 from gaugeopt.tables.values import entries_of, parts_of
 from reductions.arrays import Array
@@ -43,7 +43,7 @@ class Observations:
     values: Array
     row_labels: Array
     column_labels: Array
-    _is_given: tuple[bool, bool] = (True, True)
+    _origins: tuple[Origin, ...] = (Origin.GIVEN, Origin.GIVEN)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,19 +60,37 @@ class Observations:
 
     def residual(self, model: Any) -> Any:
         """Return the CVXPY vector of a matrix expression's observed entries, less the values."""
-        labels = self._labels_of(model)
-        for axis, (own, fitted) in enumerate(zip(self._labels, labels, strict=True)):
-            is_other = fitted is not own and len(own) == len(fitted)
-            if is_other and model.shape == self.shape and (self._places(fitted, axis) < 0).any():
-                message = (
-                    f"The model was used with other {SIDES[axis]} labels, and now takes these by "
-                    f"position. To match them by label instead, use known_to(model)."
+        labels = self._labels_of(model, is_strict=False)
+        if model.shape == self.shape:
+            labels = [self._for_fitting(own, axis) for axis, own in enumerate(labels)]
+        if isinstance(model, cp.Expression) and is_symmetric(model) and labels[0].moves(labels[1]):
+            if (labels[0].find(labels[1].values) < 0).any():
+                raise ValueError(
+                    "A symmetric variable needs the same labels on both sides. Add a line with a "
+                    "missing value for each label that one side lacks."
                 )
-                warnings.warn(message, LabelWarning, stacklevel=2)
-                labels[axis] = own
+            labels[1] = labels[0]
         rows, cols = (self._places(own, axis, _KNOWN_ONLY) for axis, own in enumerate(labels))
         bind(model, labels)
         return entries(model, rows, cols) - self.values
+
+    def _for_fitting(self, fitted: Labels, axis: int) -> Labels:
+        """Decide between labels and positions, for a model of this very shape, and say which."""
+        own, side = self._labels[axis], SIDES[axis]
+        if fitted is own or (axis and fitted.equals(self._labels[0])):
+            return fitted
+        if (self._places(fitted, axis) < 0).any():
+            warn(
+                f"The model was used with other {side} labels, and now takes these by position. "
+                "For held-out data, build the model again and use known_to(model).residual(model)."
+            )
+            return own
+        warn(
+            f"The model keeps the order of {side}s from the first table that it was used with, and "
+            "this one is matched to that by label. Its values and any constants in it must be in "
+            "that order. Use known_to(model).residual(model) to say that you mean this."
+        )
+        return fitted
 
     def split(self, held_out: float, seed: int = 0) -> tuple[Observations, Observations]:
         """Divide at random into a training part and this share. Both keep all the labels."""
@@ -93,7 +111,7 @@ class Observations:
         if not (is_known := (rows >= 0) & (cols >= 0)).any():
             raise ValueError("The model knows the labels of none of these observations.")
         lines = rows[is_known], cols[is_known], self.values[is_known]
-        return Observations(*lines, first.values, second.values, (first.is_given, second.is_given))
+        return Observations(*lines, first.values, second.values, (first.origin, second.origin))
 
     def predict(
         self, model: Any, rows: Any = None, columns: Any = None, *, unknown: float | None = None
@@ -147,15 +165,17 @@ class Observations:
     @cached_property
     def _labels(self) -> list[Labels]:
         return list(
-            map(Labels, map(np.asarray, (self.row_labels, self.column_labels)), self._is_given)
+            map(Labels, map(np.asarray, (self.row_labels, self.column_labels)), self._origins)
         )
 
-    def _labels_of(self, model: Any) -> list[Labels]:
+    def _labels_of(self, model: Any, is_strict: bool = True) -> list[Labels]:
         if not hasattr(model, "shape") or isinstance(model, Predictor):
             raise TypeError(
                 f"The model must be a matrix or an expression, not {type(model).__name__}."
             )
-        labels = labels_of(model, self._labels) if len(model.shape) == 2 else self._labels
+        labels = (
+            labels_of(model, self._labels, is_strict) if len(model.shape) == 2 else self._labels
+        )
         fits = model.shape == tuple(map(len, labels))
         if not fits or (
             model.shape != self.shape and not any(map(Labels.meets, labels, self._labels))

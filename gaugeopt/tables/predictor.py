@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.tables.folding_in import Ridges, with_new_rows
-from gaugeopt.tables.labels import Labels, LabelWarning, as_array, is_one, plain
+from gaugeopt.tables.labels import Labels, as_array, is_one, plain, warn
 from gaugeopt.tables.values import Parts
 from reductions.arrays import Array
 from reductions.lowrank import LowRank, row_products
@@ -175,11 +175,11 @@ class Predictor:
                 f"{np.sum(j < 0)} of {len(j)} observations are left out, since their columns are "
                 f"unknown. One is {plain(columns[np.argmin(j)])!r}."
             )
-            warnings.warn(message, LabelWarning, stacklevel=2)
+            warn(message)
         if not self._ridges.explain_fit:
             message = (
-                "The model is not a minimum of squares plus a nuclear norm on its observations, so "
-                "the least-squares fit of a new row only approximates what a solve would give."
+                "A ridge regression does not reproduce this model's own rows, as it would under "
+                "squares and a nuclear norm. So it only approximates what a solve would give."
             )
             warnings.warn(message, stacklevel=2)
         places, (m, n) = self._labels[0].find(labels), self.shape
@@ -188,7 +188,7 @@ class Predictor:
                 f"The row {plain(labels[np.argmax(places)])!r} is known already. Pass replace=True "
                 "to fit it again from these observations alone."
             )
-        added = labels[places < 0]
+        self._labels[0].warn_of_lookalikes(added := labels[places < 0], 0)
         places[places < 0] = m + np.arange(len(added))
         new = sp.coo_array((values[j >= 0], (i[j >= 0], j[j >= 0])), (len(labels), n))
         effects = np.pad(self.row_effects, (0, len(added)))
@@ -237,13 +237,15 @@ def _listed(rows: Any) -> tuple[Array, Array, Array, Array]:
         raise TypeError(
             "Give the new rows as gaugeopt.observations(...) or {row: {column: value}}."
         )
+    if len(set(Labels(labels := as_array(list(rows))).keys)) < len(rows):
+        raise ValueError("Two of the new rows have the same label, in different types.")
     lines = [(k, *pair) for k, own in enumerate(rows.values()) for pair in own.items()]
     values = np.array([value for _, _, value in lines], float)
     if np.isinf(values).any():
         raise ValueError("A value of a new row is infinite.")
     slots, columns = np.array([k for k, _, _ in lines], int), as_array([j for _, j, _ in lines])
     seen = ~np.isnan(values)
-    return as_array(list(rows)), slots[seen], columns[seen], values[seen]
+    return labels, slots[seen], columns[seen], values[seen]
 
 
 def _appended(labels: Array, added: Array) -> Array:

@@ -1,7 +1,7 @@
 """`observations`: reading the entries of a table or a matrix."""
 
+import datetime
 import os
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,10 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 
-from gaugeopt.tables.labels import SIDES, Labels, LabelWarning, as_array, has_zone, key, plain
+from gaugeopt.tables.labels import (
+    SIDES,
+    Labels,
+    as_array,
+    decoded,
+    has_zone,
+    key,
+    origin_of,
+    plain,
+    warn,
+)
 from gaugeopt.tables.observed import Observations
 from reductions.arrays import Array, accumulate
 
+_DURATIONS = datetime.timedelta, np.timedelta64
 _REPEATS = ("keep", "mean", "error")
 
 
@@ -70,7 +81,7 @@ def observations(
                 f"The {side} labels {pairs[0]} differ only in case, spacing or Unicode form"
                 f"{others}. They count as different {side}s: clean them if they are the same."
             )
-            warnings.warn(message, LabelWarning, stacklevel=2)
+            warn(message)
     found = replace(found, rows=found.rows[seen], cols=found.cols[seen], values=found.values[seen])
     return found if repeats == "keep" else _without_repeats(found, repeats)
 
@@ -92,13 +103,21 @@ def _without_repeats(found: Observations, repeats: str) -> Observations:
     return replace(found, rows=found.rows[first], cols=found.cols[first], values=means)
 
 
+def _is_durations(table: Any) -> bool:
+    """Test for a wide pandas table of durations, whose columns NumPy brings to one unit."""
+    return table.ndim == 2 and all(kind.kind == "m" for kind in table.dtypes)
+
+
 def _numbers(data: Any, what: str) -> Array:
     """Return floats with NaN for what is missing. A time counts in its own unit."""
     try:
-        if hasattr(data, "isna"):
+        if hasattr(data, "isna") and not _is_durations(data):
             numbers = data.to_numpy(na_value=np.nan, dtype=float)
             return np.where(np.asarray(data.isna()), np.nan, numbers)
-        array = np.asanyarray(data)
+        array = np.asanyarray(decoded(data))
+        if array.dtype == object and any(isinstance(own, _DURATIONS) for own in array.flat):
+            durations = [None if _is_missing(own) else own for own in array.flat]
+            array = np.array(durations, "m8").reshape(array.shape)
         if array.dtype.kind == "m":
             array = np.ma.masked_where(np.isnat(array), array)
         elif array.dtype.kind not in "fiubO":
@@ -118,7 +137,7 @@ def _check_levels(table: Any) -> None:
             "This table has a MultiIndex, so its labels are read as tuples. If you mean that, use "
             f"to_flat_index(). If it has one observation in each line, {remedy}."
         )
-        warnings.warn(message, LabelWarning, stacklevel=4)
+        warn(message)
 
 
 def _from_matrix(data: Any) -> Observations:
@@ -140,10 +159,9 @@ def _from_matrix(data: Any) -> Observations:
         values = matrix[rows, cols]
     pairs = zip(given, np.shape(data), strict=True)
     labels = [np.arange(length) if own is None else as_array(own) for own, length in pairs]
-    if any(len(Labels(own).index) < len(own) for own in labels):
+    if any(len(set(Labels(own).keys)) < len(own) for own in labels):
         raise ValueError("A wide table's row and column labels must each be distinct.")
-    is_given = given[0] is not None, given[1] is not None
-    return Observations(rows, cols, values, labels[0], labels[1], is_given)
+    return Observations(rows, cols, values, labels[0], labels[1], tuple(map(origin_of, given)))
 
 
 def _columns(table: Any, names: list[Any]) -> list[Any]:
@@ -206,18 +224,19 @@ def _numbered(column: Any, name: Any) -> tuple[Array, Array]:
         line = np.argmax(is_missing[positions])
         raise ValueError(f"The column {name!r} has a missing label in line {line}.")
     if has_zone(column):
-        order = np.argsort(distinct)
+        keys: list[Any] = Labels(distinct).keys
+        order = np.argsort(np.array([ticks for _, ticks in keys], object))
         return distinct[order], np.argsort(order)[positions]
     return distinct, positions
 
 
 def _as_met(labels: Array) -> tuple[Array, Array]:
-    """Number the labels, and then join those that only their types kept apart."""
-    index: dict[Any, int] = {}
-    positions = np.array([index.setdefault(label, len(index)) for label in labels.tolist()], int)
+    """Number the labels by their keys. Plain texts and numbers are their own."""
+    keys = labels.tolist()
+    if not set(map(type, keys)) <= {str, int}:
+        keys = list(map(key, keys))
     first: dict[Hashable, int] = {}
-    kept, slots = np.unique(
-        np.array([first.setdefault(key(label), k) for k, label in enumerate(index)], int),
-        return_inverse=True,
-    )
-    return np.fromiter(index, object, len(index))[kept], slots[positions]
+    lines = np.array([first.setdefault(own, k) for k, own in enumerate(keys)], int)
+    kept, slots = np.fromiter(first.values(), int), np.empty(len(keys), int)
+    slots[kept] = np.arange(len(kept))
+    return labels[kept], slots[lines]

@@ -28,7 +28,7 @@ def described(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Array]]:
         "solved_rows": predictor._solved,
     }
     arrays = {
-        **vars(predictor.factors),
+        **{name: getattr(predictor.factors, name) for name in "UsV"},
         "row_effects": predictor.row_effects,
         "column_effects": predictor.column_effects,
         "seen_starts": predictor._seen.indptr,

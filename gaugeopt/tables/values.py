@@ -47,6 +47,8 @@ def entries_of(model: Any, rows: Array, cols: Array) -> Array:
     """Return some entries, without forming the whole of an affine model."""
     if isinstance(model, LowRank):
         return model.entries(rows, cols)
+    if hasattr(model, "to_numpy"):
+        model = np.asarray(model.to_numpy(), float)
     _check_solved(picked := entries(model, rows, cols))
     if not picked.is_affine():
         return np.asarray(picked.value)

@@ -3,6 +3,7 @@
 import datetime as dt
 import io
 import pathlib
+import zoneinfo
 
 import cvxpy as cp
 import numpy as np
@@ -35,9 +36,17 @@ def test_a_second_table_is_matched_by_label(fitted, lines):
     (train, X, a, result), test = fitted, read(TABLE.iloc[lines])
     model = X + a[:, None] + 1
     assert test.predict(model) == pytest.approx(test.values, abs=0.01)
-    assert test.residual(model).value == pytest.approx(0, abs=0.01)
+    assert test.known_to(model).residual(model).value == pytest.approx(0, abs=0.01)
     assert test.predict(model, "a", "y") == pytest.approx(2, abs=0.01)
-    for form in X, X.value, X.value.copy(), result.low_rank(X), 2 * X.T.T / 2:
+    for form in (
+        X,
+        X.value,
+        X.value.copy(),
+        result.low_rank(X),
+        2 * X.T.T / 2,
+        cp.real(X[:, :]),
+        pd.DataFrame(X.value, list("abc"), list("xy")),
+    ):
         assert test.predict(form) == pytest.approx(train.predict(X)[lines])
     assert train.predict(model) == pytest.approx(train.values, abs=0.01)
 
@@ -49,8 +58,63 @@ def test_an_effect_carries_its_labels_into_another_expression(fitted):
 
 
 def test_an_array_in_an_unknown_order_is_warned_of(fitted):
-    with pytest.warns(UserWarning, match="An array has no labels"):
-        read(TABLE[::-1]).predict(fitted[1].value + 1)
+    X = fitted[1]
+    for model in X.value + 1e-6, cp.hstack([X[:, :1], X[:, 1:]]):
+        with pytest.warns(UserWarning, match="labels of this model are not known"):
+            read(TABLE[::-1]).predict(model)
+
+
+def test_a_residual_in_another_order_is_matched_and_says_so(fitted):
+    _, X, a, _ = fitted
+    with pytest.warns(UserWarning, match="keeps the order"):
+        assert read(TABLE[::-1]).residual(X + a[:, None] + 1).value == pytest.approx(0, abs=0.01)
+
+
+def test_the_factors_on_a_path_keep_their_labels():
+    X, weight, test = cp.Variable((3, 2)), cp.Parameter(nonneg=True), read(TABLE[::-1])
+    cost = cp.sum_squares(read(TABLE).residual(X)) + weight * cp.normNuc(X)
+    (result,) = gaugeopt.path(cp.Problem(cp.Minimize(cost)), weight, [1e-3])
+    assert test.predict(result.low_rank(X)) == pytest.approx(test.values, abs=0.01)
+
+
+def test_only_a_default_count_matches_other_labels_by_position():
+    train, X = read(TABLE.assign(shop=[0, 0, 1, 1, 2, 2])), cp.Variable((3, 2), value=np.eye(3, 2))
+    train.residual(X)
+    with pytest.raises(KeyError, match="'a' is unknown"):
+        read(TABLE).predict(X)
+    assert gaugeopt.observations(pd.DataFrame(X.value)).predict(X).tolist() == [1, 0, 0, 1, 0, 0]
+
+
+def test_a_symmetric_variable_has_one_order_for_both_sides():
+    pairs = pd.DataFrame({"shop": list("abab"), "item": list("baab"), "sold": [1.0, 1, 2, 3]})
+    found, K = read(pairs), cp.Variable((2, 2), PSD=True)
+    cp.Problem(cp.Minimize(cp.sum_squares(found.residual(K)))).solve("CLARABEL")
+    assert found.predict(K) == pytest.approx(found.values, abs=1e-3)
+    assert found.residual(K).value == pytest.approx(0, abs=1e-3)
+    with pytest.raises(ValueError, match="same labels on both sides"):
+        read(pairs.assign(item=list("bccb"))).residual(cp.Variable((2, 2), symmetric=True))
+
+
+def test_labels_that_differ_stay_apart():
+    paris = zoneinfo.ZoneInfo("Europe/Paris")
+    twice = [dt.datetime(2020, 10, 25, 2, 30, fold=fold, tzinfo=paris) for fold in (0, 1)]
+    close = pl.Series([1, 2]).cast(pl.Datetime("ns", "UTC"))
+    for labels in twice, close, pl.Series([2**60, 2**60 + 1]):
+        found = read({"shop": labels, "item": [0, 0], "sold": [1.0, 2.0]})
+        assert found.predict(np.array([[1.0], [2.0]]), labels, 0).tolist() == [1, 2]
+    for make in pl.Series, pa.array, lambda ids: pd.Series(ids, dtype="Int64"):
+        assert found.predict(
+            np.array([[1], [2]]), make([2**60 + 1, None]), 0, unknown=0
+        ).tolist() == [2, 0]
+
+
+def test_nulls_in_encoded_and_listed_columns_are_missing():
+    lines = {"shop": ["a", "b", "c"], "item": [1, 2, 3]}
+    encoded = pa.table(lines | {"sold": pa.array([1.0, None, 3.0]).dictionary_encode()})
+    for table in encoded, lines | {"sold": [HOUR, np.timedelta64("NaT"), 3 * HOUR]}:
+        assert read(table).rows.tolist() == [0, 2]
+    with pytest.raises(ValueError, match="missing label in line 1"):
+        gaugeopt.observations(encoded, "shop", "sold", "item")
 
 
 def test_labels_that_the_model_lacks_are_not_guessed(fitted):
@@ -69,6 +133,8 @@ def test_a_variable_can_be_used_again_for_other_labels(fitted):
     with pytest.warns(UserWarning, match="now takes these by position"):
         other.residual(X)
     assert other.predict(X).tolist() == train.predict(X).tolist() == X.value.ravel().tolist()
+    with pytest.raises(ValueError, match="several sets of row labels"):
+        read(TABLE[::-1]).predict(X)
 
 
 def test_arrays_and_rows_from_features_go_by_position(fitted):

@@ -105,6 +105,7 @@ def test_top_leaves_out_what_was_seen(solved):
     )
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_copy_of_an_old_row_gets_its_predictions(solved):
     wide, _, model, predictor, _ = solved
     copies = gaugeopt.observations(wide.iloc[[3, 9]].set_axis(["first", 2]))
@@ -118,6 +119,8 @@ def test_a_copy_of_an_old_row_gets_its_predictions(solved):
     assert predictor.shape == (M, N)
     with pytest.raises(ValueError, match="'u3' is known already"):
         predictor.with_rows({"u3": {100: 1.0}})
+    with pytest.warns(UserWarning, match="though 'u3' is known"):
+        predictor.with_rows({"U3 ": {100: 1.0}})
     with pytest.warns(UserWarning, match="1 of 2 observations are left out"):
         again = predictor.with_rows({"u3": {100: 1.0, 7: 1.0}}, replace=True)
     assert again.shape == (M, N) and len(again.top("u3", N)) == N - 1
@@ -129,6 +132,16 @@ def test_new_rows_under_another_loss_are_warned_of(solved):
     gaugeopt.solve(cp.Problem(cp.Minimize(fit + cp.normNuc(X))))
     with pytest.warns(UserWarning, match="only approximates"):
         train.predictor(X + 50).with_rows({"new": {100: 1.0}})
+
+
+def test_new_rows_beside_fixed_row_means_are_warned_of(solved):
+    wide, train, X = *solved[:2], cp.Variable((M, N))
+    model = wide.mean(axis=1).to_numpy()[:, None] + X
+    gaugeopt.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(train.residual(model)) + 6 * cp.normNuc(X)))
+    )
+    with pytest.warns(UserWarning, match="only approximates"):
+        train.predictor(model).with_rows({"new": {100: 1.0}})
 
 
 SERVER = """
