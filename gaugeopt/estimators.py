@@ -34,6 +34,7 @@ from sklearn import base, utils  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import validate_data  # noqa: E402
 
+from gaugeopt.fitting.base import Run  # noqa: E402
 from gaugeopt.fitting.entrywise import RowModel, Table  # noqa: E402
 from gaugeopt.fitting.linear import Design, LinearModel  # noqa: E402
 
@@ -88,18 +89,22 @@ class LowRankImputer(RowModel):
                 weight = choice.weight
             fit = self._fit_table(run, table, samples.slots, weight)
             self.covariance_: Array | None = None
-            if held.any() and gaussian.suits(table.X.shape) and not run.is_over:
-                self._try_gaussian(table, held, fit.to_dense(), choice.loss, np.isfinite(scales))
+            if held.any() and gaussian.suits(held | ~table.seen) and not run.is_over():
+                self._try_gaussian(
+                    run, table, held, fit.to_dense(), choice.loss, np.isfinite(scales)
+                )
         return self
 
     def _try_gaussian(
-        self, table: Table, held: Array, fit: Array, loss: float, varies: Array
+        self, run: Run, table: Table, held: Array, fit: Array, loss: float, varies: Array
     ) -> None:
         """Adopt a covariance, unless the low-rank fit's held-out ``loss`` is clearly lower."""
         kept = np.where(held, np.nan, table.X)
-        trial = gaussian.refined(kept, np.zeros(kept.shape), table.weights).filled(kept)
+        trial = gaussian.refined(kept, np.zeros(kept.shape), table.weights, run.is_over).filled(
+            kept
+        )
         if loss >= _CLEARLY * np.mean((table.roots * (trial - table.X))[held] ** 2) / 2:
-            mean, covariance = gaussian.refined(table.X, fit, table.weights)
+            mean, covariance = gaussian.refined(table.X, fit, table.weights, run.is_over)
             self.mean_ = self.mean_ + varies * self.scale_ * mean
             self.covariance_ = np.where(np.outer(varies, varies), covariance, np.eye(len(mean)))
 
@@ -154,7 +159,9 @@ class RobustPCA(RowModel):
                 ).weight
             elif weight is None:
                 share = np.average(table.seen.mean(axis=1), weights=table.weights)
-                weight = float(np.sqrt(share * max(table.weights.sum(), X.shape[1])))
+                # Weights below one cannot be repeats, and only scale the objective.
+                width = X.shape[1] * min(table.weights.mean(), 1.0)
+                weight = float(np.sqrt(share * max(table.weights.sum(), width)))
             fit = self._fit_table(run, table, samples.slots, weight).to_dense()
         slack = _SLACK * np.clip(self.result_.gap, _ROUNDING, self.tol) * self.result_.value
         fit, errors = separated(table.X, fit, self.components_.T, table.weights, slack)

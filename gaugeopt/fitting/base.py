@@ -37,7 +37,6 @@ class Run:
     started: float
     seconds: float
 
-    @property
     def is_over(self) -> bool:
         return time.perf_counter() > self.started + self.seconds
 
@@ -102,14 +101,14 @@ class Estimator(base.BaseEstimator):
             warnings.warn(message, exceptions.ConvergenceWarning, stacklevel=_CALLER)
         return choice
 
-    def _solved(self, run: Run, W: Any, fit: Any, weight: float) -> LowRank:
+    def _solved(self, run: Run, W: Any, fit: Any, weight: float, tol: float) -> LowRank:
         """Minimise a loss plus the weighted norm, and set the shared attributes."""
         problem = cp.Problem(cp.Minimize(fit + weight * cp.normNuc(W)))
         left = max(run.started + run.seconds - time.perf_counter(), _LEAST_SHARE * run.seconds)
         # scikit-learn's users filter its own category of warning.
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             limit = left if self.time_limit else None
-            self.result_ = solve(problem, algorithm="structured", tol=self.tol, time_limit=limit)
+            self.result_ = solve(problem, algorithm="structured", tol=tol, time_limit=limit)
         if W.value is None:
             raise TimeoutError(f"The fit found no point. {self.result_.message}")
         if not self.result_.certified:

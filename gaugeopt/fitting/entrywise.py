@@ -19,6 +19,8 @@ from reductions.atoms.entries import entries
 from reductions.lowrank import LowRank
 
 _BATCH_NUMBERS = 1 << 22
+_DOMINATED, _FINEST = 20.0, 1e-11
+"""An objective this many times its ordinary entries tightens the tolerance, down to the second."""
 _SMALL_TABLE = 3e7
 """Up to this many multiply-adds, a table's Gram matrix costs less than a step of the solver."""
 
@@ -61,6 +63,21 @@ class Table:
         if (self.weights != 1).any():
             errors = cp.multiply(self.roots if is_whole else self.roots[rows, 0], errors)
         return float(shares.max()) * cp.norm1(errors)
+
+    def detail(self, weight: float) -> float:
+        """Return the share of the objective that its ordinary entries account for, or else one.
+
+        A large mean or one wild entry would otherwise hide them all within the tolerance.
+        """
+        if not self.is_robust:
+            return 1.0
+        medians = np.nanmedian(np.where(self.seen.any(axis=0), self.X, 0.0), axis=0)
+        spread, total = np.nan_to_num(np.abs(self.X - medians)), self.weights.sum()
+        if not spread.any():
+            return 1.0
+        whole = (self.weights @ spread).sum() + weight * np.sqrt(total) * np.linalg.norm(medians)
+        ordinary = np.median(spread[spread > 0]) * total * self.X.shape[1]
+        return float(min(_DOMINATED * ordinary / whole, 1.0))
 
     def held_out(self, share: float, rng: np.random.RandomState) -> Array:
         """Mark a random share of each column's entries."""
@@ -108,7 +125,8 @@ class RowModel(base.OneToOneFeatureMixin, base.TransformerMixin, Estimator):
 
     def _fit_table(self, run: Run, table: Table, slots: Array, weight: float) -> LowRank:
         """Return the fit of the table's rows. ``result_`` gets that of the rows as given."""
-        found = self._solved(run, table.variable, table.loss(1.0 * table.seen), weight)
+        tol = max(self.tol * table.detail(weight), min(self.tol, _FINEST))
+        found = self._solved(run, table.variable, table.loss(1.0 * table.seen), weight, tol)
         self.components_, self.singular_values_ = found.V.T, found.s
         own = LowRank(found.U / table.roots, found.s, found.V)
         given = LowRank(own.U[slots] * (slots >= 0)[:, None], own.s, own.V)

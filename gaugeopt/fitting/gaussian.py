@@ -7,7 +7,7 @@ refined by expectation-maximisation, and entries are filled with their condition
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +16,18 @@ from reductions.arrays import Array, accumulate
 
 _WIDEST, _ROWS_PER_COLUMN = 256, 2
 """A wider table costs too much, and a shorter one cannot determine its covariance."""
+_MOST_HOLES = 64
+"""Each row inverts a matrix of the order of its holes, in every step."""
 _ROWS_USED = 40, 5000
 """A long table is sampled, to the first times its columns or to the second, whichever is more."""
 _STEPS, _SETTLED = 15, 2e-3
 _BATCH_NUMBERS = 1 << 21
 
 
-def suits(shape: tuple[int, ...]) -> bool:
-    return 1 < shape[1] <= min(_WIDEST, shape[0] / _ROWS_PER_COLUMN)
+def suits(missing: Array) -> bool:
+    """Test a table by where its holes are."""
+    (count, width), cost = missing.shape, np.mean(missing.sum(axis=1).astype(float) ** 3)
+    return bool(1 < width <= min(_WIDEST, count / _ROWS_PER_COLUMN) and cost <= _MOST_HOLES**3)
 
 
 def _batches(missing: Array) -> Iterator[tuple[Array, Array]]:
@@ -65,7 +69,7 @@ class Gaussian(NamedTuple):
         return centred + self.mean, spread.reshape(width, width)
 
 
-def refined(X: Array, start: Array, weights: Array) -> Gaussian:
+def refined(X: Array, start: Array, weights: Array, expired: Callable[[], bool]) -> Gaussian:
     """Return the Gaussian of shuffled rows with NaN, given a guess at their entries."""
     used = slice(max(_ROWS_USED[0] * X.shape[1], _ROWS_USED[1]))
     # A column that is seldom seen keeps all its rows.
@@ -78,6 +82,8 @@ def refined(X: Array, start: Array, weights: Array) -> Gaussian:
         list(_batches(np.isnan(X))),
     )
     for _ in range(_STEPS):
+        if expired():
+            break
         filled, spread = model._expected(X, iter(batches), weights)
         last, model = model, Gaussian.of(filled, weights, spread)
         roots = np.sqrt(model.covariance.diagonal())

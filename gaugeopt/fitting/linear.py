@@ -36,12 +36,14 @@ class Design:
 
     @staticmethod
     def of(samples: Samples, is_scaled: bool) -> "Design":
-        """Dense features are overwritten. Sparse ones are not centred, which would fill them."""
+        """The features are overwritten. A sparse column is centred only if it is full."""
         A, weights = samples.X, samples.weights / samples.weights.sum()
         means, scales = moments(A, weights)
         scales = scales if is_scaled else np.ones(len(scales))
         if sp.issparse(A):
-            return Design(samples, A @ sp.diags_array(1 / scales), 0 * means, scales, weights)
+            means = means * (np.bincount(A.indices, minlength=len(means)) == len(weights))
+            A.data = (A.data - means[A.indices]) / scales[A.indices]
+            return Design(samples, A, means, scales, weights)
         A -= means
         A /= scales
         return Design(samples, A, means, scales, weights)
@@ -82,7 +84,8 @@ class LinearModel(Estimator):
             makers = [partial(fold, held) for held in parts]
             weight = self._chosen(run, makers, grid).weight if parts else grid[len(grid) // 2]
         coefficients = (
-            self._solved(run, W, loss(design.weights), float(weight)).to_dense().T / scales
+            self._solved(run, W, loss(design.weights), float(weight), self.tol).to_dense().T
+            / scales
         )
         return coefficients, b.value[0] - coefficients @ design.means
 

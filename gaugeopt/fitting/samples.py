@@ -1,8 +1,7 @@
 """The samples of a fit, in one canonical form, and their division into folds.
 
 Equal samples are merged and the rest put in an order that depends only on their contents. So a
-weight means just what repeating a sample means, the order of the input does not matter, and a copy
-of a held-out sample never stays behind in the training part.
+weight means just what repeating a sample means, and the order of the input does not matter.
 """
 
 from __future__ import annotations
@@ -16,8 +15,10 @@ import scipy.sparse as sp
 from reductions.arrays import Array, Matrix, accumulate
 
 _CHUNK = 1 << 16
-_ENOUGH = 2000
-"""With this many held-out samples, more folds would hardly change the choice."""
+_ENOUGH, _MOST_FOLDS = 2000, 5
+"""With so many held-out samples, or folds, more would hardly change the choice."""
+_HEAVY = 0.1
+"""Without a sample that has this share of the weight, a fit is another problem."""
 _CONSTANT = 1e-14
 """A column that varies by less than this share of its mean varies only by rounding."""
 
@@ -78,15 +79,16 @@ class Samples:
         New arrays of the features and of the targets, of which there may be none.
     slots : ndarray
         The place of each given sample, or -1 if it has no weight.
-    is_shared : ndarray
-        Whether another sample has the same features, and other targets.
+    is_dealt : ndarray
+        Whether holding out all of a sample would mislead: its features recur with other targets, or
+        no other sample is like it.
     """
 
     X: Matrix
     Y: Array
     weights: Array
     slots: Array
-    is_shared: Array
+    is_dealt: Array
 
     @staticmethod
     def of(X: Matrix, Y: Array | None, sample_weight: Any) -> Samples:
@@ -103,22 +105,39 @@ class Samples:
         X, Y = X[used[first]], Y[used[first]]
         order = _shuffling(X, Y, merged)
         slots[used] = np.argsort(order)[slots[used]]
-        return Samples(X[order], Y[order], merged[order], slots, counts[kinds[order]] > 1)
+        is_dealt = (counts[kinds] > 1) | _stands_alone(X, merged)
+        return Samples(X[order], Y[order], merged[order], slots, is_dealt[order])
 
     def folds(self, groups: Array, share: float, rng: np.random.RandomState) -> list[Array]:
         """Return disjoint parts of the weights to hold out, each a share of every group.
 
-        Where features recur, as categories do, a merged sample is dealt out one copy at a time.
+        A sample that `is_dealt` is split among them one copy at a time. Others stay whole, since a
+        weight may stand for importance, and a copy in the training part would leak.
         """
-        count = min(int(1 / share + 1e-9), int(np.ceil(_ENOUGH / (share * len(groups)))))
+        count = min(
+            int(1 / share + 1e-9), int(np.ceil(_ENOUGH / (share * len(groups)))), _MOST_FOLDS
+        )
         held = np.array(held_out(groups, share, count, rng), float)
-        if self.is_shared.any():
+        if self.is_dealt.any():
             unit = self.weights.min() if (self.weights % 1).any() else 1.0
             copies = np.rint(np.minimum(self.weights / unit, 1e9)).astype(int)
             chances = [share] * count + [max(1 - share * count, 0.0)]
             dealt = np.random.default_rng(rng.randint(2**31)).multinomial(copies, chances)
-            held = np.where(self.is_shared & (copies > 1), dealt.T[:count] / copies, held)
+            held = np.where(self.is_dealt & (copies > 1), dealt.T[:count] / copies, held)
         return usable_folds(held, self.weights, groups)
+
+
+def _stands_alone(X: Matrix, weights: Array) -> Array:
+    """Mark the samples that the others cannot stand in for.
+
+    Such a sample is the only one with some feature, as a category's is, or has much of the weight.
+    """
+    is_heavy = weights > _HEAVY * weights.sum()
+    if sp.issparse(X):
+        is_own = np.bincount(X.indices, X.data != 0, X.shape[1]) == 1
+        return np.asarray(is_heavy | (abs(X) @ is_own > 0))
+    differs = np.median(X[:3], axis=0) != X  # At most one of three samples is the odd one.
+    return np.asarray(is_heavy | differs[:, differs.sum(axis=0) == 1].any(axis=1))
 
 
 def held_out(groups: Array, share: float, count: int, rng: np.random.RandomState) -> list[Array]:

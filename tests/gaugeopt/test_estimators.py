@@ -213,3 +213,32 @@ def test_verbose_counts_the_steps(capsys):
 def test_bad_settings_are_named(options, weights, message):
     with pytest.raises(ValueError, match=message):
         TraceNormRegressor(**options).fit(*regression(), sample_weight=weights)
+
+
+@pytest.mark.parametrize("storage", [np.array, sp.csr_array])
+def test_a_category_that_determines_the_target_is_learned(storage):
+    levels = np.repeat(np.arange(14), 10)
+    X, y = storage(np.eye(14)[levels]), levels % 2
+    assert TraceNormRegressor(validation_fraction=0.4).fit(X, y).score(X, y) > 0.99
+
+
+def test_one_heavy_sample_does_not_decide_the_weight():
+    (X, Y), weights = regression(), np.r_[1e6, np.ones(79)]
+    assert TraceNormRegressor(validation_fraction=0.4).fit(X, Y, weights).score(X, Y) > 0.8
+
+
+def test_a_full_sparse_column_may_have_a_large_mean():
+    X, Y = regression()
+    X[:, 0] += 1.7e9
+    models = [TraceNormRegressor(0.02).fit(own, Y) for own in (X, sp.csr_array(X))]
+    assert models[1].result_.certified
+    np.testing.assert_allclose(models[1].coef_, models[0].coef_, atol=0.01)
+
+
+@pytest.mark.parametrize(("mean", "wild", "weight"), [(1e5, 0, 1), (0, 1e8, 1), (0, 0, 1e-3)])
+def test_robust_pca_sees_ordinary_outliers_beside_large_numbers(mean, wild, weight):
+    rng = np.random.default_rng(0)
+    outliers = 5.0 * (rng.random((80, 60)) < 0.03)
+    outliers[0, 0] += wild
+    X = low_rank(rng, 80, 60, rank=2, noise=0) + mean + outliers
+    np.testing.assert_allclose(RobustPCA().fit(X, None, weight).sparse_, outliers, atol=1e-3)
