@@ -113,7 +113,7 @@ class _Descent:
     def __init__(self, function: Function, x: Array, scale: Array, history: _History) -> None:
         self._function, self._history = function, history
         self._is_single, self._scale = x.dtype == np.float32, scale.astype(x.dtype, copy=False)
-        self.rounding = _SINGLE_ROUNDING if self._is_single else _ROUNDING
+        self._rounding = _SINGLE_ROUNDING if self._is_single else _ROUNDING
         self.x, (self.value, raw) = x, function(x)
         self._gradient, self._next = np.multiply(raw, self._scale, dtype=x.dtype), np.empty_like(x)
         self.norm = math.sqrt(linear.squared_length(self._gradient))
@@ -155,7 +155,7 @@ class _Descent:
                 x = self.x + length * unit * self._scale * self._history.vectors[row]
             sums = self._absorbed(trial := _Trial(length, x, *self._function(x)))
             trial_slope, rise = unit * float(sums[row]), trial.value - self.value
-            by_slope = rise <= self.rounding * abs(self.value) and trial_slope <= -0.8 * slope
+            by_slope = rise <= self._rounding * abs(self.value) and trial_slope <= -0.8 * slope
             is_finite = math.isfinite(trial_slope + rise)
             if is_finite and (rise <= _DECREASE * length * slope or by_slope):
                 best = trial
@@ -219,7 +219,7 @@ def minimise(
         goal = max(goal, stop.reduction * now.norm)
         if not goal < now.norm < math.inf or is_stuck or stop.halt(now.x):
             return now.x, iteration
-        improved = now.value < records[0] - now.rounding * abs(now.value) or now.norm < records[1]
+        improved = now.value < records[0] - _ROUNDING * abs(now.value) or now.norm < records[1]
         records = min(now.value, records[0]), min(now.norm, records[1])
         idle = 0 if improved else idle + 1
         if now.advance(stop.halt):
