@@ -8,7 +8,7 @@ import numpy as np
 from gaugeopt.gauges.protocols import Curvature, Expansion, Kinks, Polar, Search
 from gaugeopt.gauges.shrinking import GroupShrinker
 from gaugeopt.operators.explicit import listed
-from gaugeopt.operators.matrices import formed, rows_of
+from gaugeopt.operators.matrices import enclosed, formed, rows_of
 from gaugeopt.operators.operands import Dense
 from reductions.arrays import Array, Matrix, Values, accumulate
 
@@ -17,6 +17,9 @@ _TINY = np.finfo(float).tiny
 
 _COMPACT = 0.75
 """A search makes many passes, so it pays to copy the columns in use up to this share of them."""
+
+_DOUBTFUL = 0.03
+"""Copying more than this share of a design's columns takes as long as reading them all."""
 
 _ENTERING = 1e-3
 """A group that leaves zero turns as if it had this share of its first length."""
@@ -89,10 +92,25 @@ class GroupGauge:
     def joined(self, first: GroupAtoms, second: GroupAtoms) -> GroupAtoms:
         return self.decomposed(self.value(first) + self.value(second))
 
+    def _screened(self, gradient: Matrix, atoms: GroupAtoms) -> Array:
+        """Return the gradient, with estimates for groups that cannot beat the best present atom."""
+        if not len(atoms.s) or not (found := enclosed(gradient)):
+            return formed(gradient)
+        estimates, errors = found
+        most = np.sqrt(self._sums((np.abs(estimates) + errors).ravel() ** 2)) / self.weights
+        is_clear = most < self.alignment(gradient, atoms).max()
+        is_clear[atoms.groups] = False
+        rows = np.flatnonzero(~is_clear[self.labels].reshape(self.shape).all(axis=1))
+        present = np.count_nonzero(atoms.directions.reshape(self.shape).any(axis=1))
+        if len(rows) - present > _DOUBTFUL * self.shape[0]:
+            return formed(gradient)
+        estimates[rows] = rows_of(gradient, rows)
+        return estimates
+
     def polar(
         self, gradient: Matrix, atoms: GroupAtoms, search: Search[GroupAtoms]
     ) -> Polar[GroupAtoms]:
-        descent = self.decomposed(-formed(gradient))
+        descent = self.decomposed(-self._screened(gradient, atoms))
         values = descent.s / self.weights[descent.groups] ** 2
         is_new = ~np.isin(descent.groups, atoms.groups)
         count = max(12 * search.count, len(atoms.groups))

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from operator import mul
 from typing import Any
 
 import numpy as np
 
 from gaugeopt.kernels import threads
 from gaugeopt.kernels.emitting import (
+    DOUBLE,
     SINGLE,
     Lanes,
     Memory,
@@ -16,7 +18,9 @@ from gaugeopt.kernels.emitting import (
     chunks,
     least,
     span,
+    sums,
     when,
+    where,
 )
 from gaugeopt.kernels.native import Kernel
 from reductions.arrays import Array
@@ -24,6 +28,8 @@ from reductions.arrays import Array
 _BLOCK = 16_384
 """So many numbers stay in the second-level cache, and are a stream long enough to prefetch."""
 _LANES, _LINE = 16, 64
+_ROWS = 4
+"""Rows that are read side by side, since one stream does not fill the memory bus."""
 _AHEAD = 48
 """A scattered read is asked for this many reads early."""
 _SHORT = 20_000
@@ -108,12 +114,16 @@ def permuted(x: Array, order: Array) -> Array:
 
 @Kernel
 def _cross_squares(first: Value, last: Value, x: Memory, across: Memory, down: Memory) -> None:
-    for i in span(first, last):
-        row, total = x.row(i), x.zeros()
+    for i in span(first, last, _ROWS):
+        rows = [x.row(least(i + a, last - 1)) for a in range(_ROWS)]
+        counts = [where(i + a < last, Value(DOUBLE(1)), 0) for a in range(_ROWS)]
+        totals = [x.zeros() for _ in rows]
         for k in chunks(0, x.shape[1], x.lanes):
-            total += (square := row[k] * row[k])
-            down[k] += square
-        across[i] = total.sum()
+            squares = [row[k] * row[k] for row in rows]
+            for total, square in zip(totals, squares, strict=True):
+                total += square
+            down[k] += sum(map(mul, counts, squares))
+        across[Lanes.before(i, last, _ROWS)] = sums(totals)
 
 
 def squared_lengths(matrix: Array) -> tuple[Array, Array]:
@@ -188,7 +198,7 @@ def _absorb(
     direction: Memory,
     change: Memory,
     vectors: Memory,
-    sums: Memory,
+    found: Memory,
 ) -> None:
     count = vectors.shape[0]
     for block in _blocks(first, last):
@@ -200,12 +210,12 @@ def _absorb(
             for total, product in zip(totals, (g * g, s * y, y * y, s * s), strict=True):
                 total += product
         for place, total in enumerate(totals):
-            sums[count + place] += total.sum()
+            found[count + place] += total.sum()
         for j in span(0, count):
             total, vector = gradient.zeros(_LANES), vectors.row(j)
             for k in block():
                 total += vector[k] * gradient[k]
-            sums[j] += total.sum()
+            found[j] += total.sum()
 
 
 def absorb(
@@ -231,6 +241,6 @@ def absorb(
         vectors[row + 1],
     )
     ranges = _ranges(raw, len(vectors) + 5)
-    sums = np.zeros((len(ranges), len(vectors) + 4))
-    threads.together([_absorb.job(*own, *given, vectors, sums[k]) for k, own in enumerate(ranges)])
-    return np.asarray(sums.sum(axis=0))
+    found = np.zeros((len(ranges), len(vectors) + 4))
+    threads.together([_absorb.job(*own, *given, vectors, found[k]) for k, own in enumerate(ranges)])
+    return np.asarray(found.sum(axis=0))

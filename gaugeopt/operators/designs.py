@@ -13,6 +13,9 @@ from reductions.arrays import Array
 
 NARROW = 0.4
 """The share of the columns below which it pays to work on a copy of them."""
+_KEPT_COLUMNS, _DEPENDENT = 8, 1e-8
+"""So many earlier residuals are kept. A direction that is this faint among them is not used."""
+_EPSILON = 2 * np.finfo(float).eps
 
 
 class Design:
@@ -23,6 +26,7 @@ class Design:
         self._slots = np.full(matrix.shape[1], -1)
         # Pages are committed only as columns are written.
         self._store, self._count = np.empty(matrix.shape[::-1]), 0
+        self._passes: list[tuple[Array, Array]] = []
 
     @cached_property
     def squared_lengths(self) -> tuple[Array, Array]:
@@ -50,6 +54,32 @@ class Design:
         slots = self._locate(columns)
         return matmul(self._store[: self._count], block)[slots]
 
+    def all_correlations(self, block: Array) -> Array:
+        """Return ``matrix.T @ block``, and keep it for `enclosed_correlations`."""
+        if self._passes and np.array_equal(block, self._passes[-1][0]):
+            return self._passes[-1][1].copy()
+        found = matmul(self.matrix.T, block)
+        if block.ndim == 2 and block.dtype == float and block.shape[1] <= _KEPT_COLUMNS:
+            kept = self._passes[::-1][: _KEPT_COLUMNS // max(block.shape[1], 1) - 1][::-1]
+            self._passes = [*kept, (block.copy(), found.copy())]
+        return found
+
+    def enclosed_correlations(self, block: Array) -> tuple[Array, Array] | None:
+        """Return estimates of the same without a pass, and bounds on their errors.
+
+        The block is split into a combination of earlier ones, whose correlations are known, and a
+        remainder, whose correlation with a column is at most the product of their lengths.
+        """
+        if not self._passes or not np.isfinite(block).all():
+            return None
+        blocks, known = map(np.hstack, zip(*self._passes, strict=True))
+        if not np.isfinite(known).all():
+            return None
+        mix = np.linalg.lstsq(blocks, block, _DEPENDENT)[0]
+        rest, whole = (np.linalg.norm(own, axis=0) for own in (block - blocks @ mix, block))
+        rounding = len(block) * _EPSILON * (whole + np.linalg.norm(blocks, axis=0) @ np.abs(mix))
+        return known @ mix, np.outer(np.sqrt(self.squared_lengths[1]), rest + rounding)
+
     def __matmul__(self, block: Array) -> Array:
         used = np.flatnonzero(block.any(axis=1))
         if len(used) > NARROW * len(block):
@@ -69,4 +99,4 @@ class TransposedDesign:
     T: Design
 
     def __matmul__(self, block: Array) -> Array:
-        return matmul(self.T.matrix.T, block)
+        return self.T.all_correlations(block)

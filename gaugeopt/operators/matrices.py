@@ -194,6 +194,17 @@ def rows_of(matrix: Matrix, rows: Array) -> Array:
     return formed(matrix)[rows]
 
 
+def enclosed(matrix: Matrix) -> tuple[Array, Array] | None:
+    """Return estimates of the entries and bounds on their errors, if that saves a design's pass."""
+    if isinstance(matrix, Sum) and len(matrix.parts) == 1:
+        found = enclosed(matrix.parts[0])
+        return found and (matrix.scale * found[0], abs(matrix.scale) * found[1])
+    first = matrix.factors[0] if isinstance(matrix, Product) else None
+    if isinstance(first, TransposedDesign) and len(matrix.factors) == 2:
+        return first.T.enclosed_correlations(formed(matrix.factors[1]))
+    return None
+
+
 def between(left: Matrix | None, core: Matrix, right: Matrix | None) -> Matrix:
     """Return ``left.T @ core @ right.T``, where None is an identity."""
     if left is None and right is None:
