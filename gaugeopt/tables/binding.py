@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator, Sequence
+from operator import contains
 from typing import Any
 
 import cvxpy as cp
@@ -38,8 +39,8 @@ _ENTRYWISE = (
 _SAME_VALUE = 1e-12
 """An array is a variable's value if their products with a probe agree to this share."""
 
-_matrices: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-"""The living matrix variables that have labels."""
+_variables: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+"""The living variables that have labels."""
 
 Sides = tuple[int | None, ...]
 """For each axis of a part, the side of the model that it runs along."""
@@ -100,8 +101,7 @@ def bind(model: Any, labels: Sequence[Labels]) -> None:
     for variable in model.variables():
         for name, own in zip(SIDES, labels, strict=True):
             _note(variable, name, own)
-        if variable.ndim == 2:
-            _matrices[id(variable)] = variable
+        _variables[id(variable)] = variable
 
 
 def is_symmetric(model: Any) -> bool:
@@ -153,13 +153,13 @@ def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list
             known[side] += _noted([node], axis)
             effects |= {id(node)} if node.size == node.shape[axis] else set()
         near = [v for v in model.variables() if v.size > 1 and id(v) not in effects]
-    elif is_pandas_dataframe(model):
-        near, known = [], [[Labels(as_array(axis), origin_of(axis))] for axis in model.axes]
-        known = [[] if side[0].origin is Origin.DEFAULT else side for side in known]
     else:
-        near = [own for own in list(_matrices.values()) if own.shape == model.shape]
+        near = [v for v in list(_variables.values()) if _has_had(v, model.shape)]
         sources = [model] if LABELS in getattr(model, "__dict__", ()) else _holders(near, model)
         known = [_noted(sources, side) for side in (0, 1)]
+        for side, axis in enumerate(model.axes if is_pandas_dataframe(model) else ()):
+            if origin_of(axis) is Origin.GIVEN:
+                known[side] = [Labels(as_array(axis))]
     for side, name in enumerate(SIDES):
         if not known[side] and _is_doubtful(_noted(near, name), own[side]):
             warn(
@@ -170,11 +170,17 @@ def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list
     return [_chosen(known[side], own[side], side, is_strict) for side in (0, 1)]
 
 
+def _has_had(variable: Any, shape: tuple[int, ...]) -> bool:
+    """Test whether a variable has this shape, or was in a model of it."""
+    lengths = (map(len, _noted([variable], name)) for name in SIDES)
+    return variable.shape == shape or all(map(contains, lengths, shape))
+
+
 def _holders(variables: list[Any], matrix: Any) -> list[Any]:
     """Return those whose value is this matrix."""
-    solved = [variable for variable in variables if variable.value is not None]
+    solved = [v for v in variables if v.shape == matrix.shape and v.value is not None]
     probe = np.random.default_rng(0).standard_normal(matrix.shape[1])
-    given = np.ravel(matrix @ probe) if solved else probe
+    given = np.ravel(np.asarray(matrix @ probe, complex)) if solved else probe
     errors = (np.linalg.norm(np.ravel(variable.value @ probe) - given) for variable in solved)
     limit = _SAME_VALUE * np.linalg.norm(given)
     return [variable for variable, error in zip(solved, errors, strict=True) if error < limit][:1]

@@ -46,6 +46,7 @@ def test_a_second_table_is_matched_by_label(fitted, lines):
         2 * X.T.T / 2,
         cp.real(X[:, :]),
         pd.DataFrame(X.value, list("abc"), list("xy")),
+        pd.DataFrame(X.value),
     ):
         assert test.predict(form) == pytest.approx(train.predict(X)[lines])
     assert train.predict(model) == pytest.approx(train.values, abs=0.01)
@@ -62,6 +63,13 @@ def test_an_array_in_an_unknown_order_is_warned_of(fitted):
     for model in X.value + 1e-6, cp.hstack([X[:, :1], X[:, 1:]]):
         with pytest.warns(UserWarning, match="labels of this model are not known"):
             read(TABLE[::-1]).predict(model)
+
+
+def test_the_value_of_a_transposed_model_is_warned_of():
+    X = cp.Variable((2, 3), value=np.eye(2, 3))
+    read(TABLE).residual(X.T)
+    with pytest.warns(UserWarning, match="labels of this model are not known"):
+        read(TABLE[::-1]).predict(X.value.T + 0.5)
 
 
 def test_a_residual_in_another_order_is_matched_and_says_so(fitted):

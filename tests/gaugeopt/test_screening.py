@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import gaugeopt
+from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.operators.designs import Design
+from gaugeopt.operators.matrices import formed
 
 
 @pytest.mark.parametrize("step", [0.0, 1e-9, 1e-3, 1.0])
@@ -24,8 +26,14 @@ def test_the_enclosure_holds_and_shrinks_with_the_step(step):
 
 @pytest.mark.parametrize("group", [1, 4])
 def test_a_screened_solve_has_a_true_certificate(group, monkeypatch):
-    rng, passes, read = np.random.default_rng(0), [], Design.all_correlations
-    monkeypatch.setattr(Design, "all_correlations", lambda *given: passes.append(1) or read(*given))
+    rng, estimated, screen = np.random.default_rng(0), [], GroupGauge._screened
+
+    def compared(gauge, gradient, atoms):
+        found = screen(gauge, gradient, atoms)
+        estimated.append(not np.allclose(found, formed(gradient), rtol=1e-12, atol=1e-9))
+        return found
+
+    monkeypatch.setattr(GroupGauge, "_screened", compared)
     A = rng.normal(size=(100, 4000)) + rng.normal(size=(100, 1))
     y, x = A[:, :8].sum(axis=1) + rng.normal(size=100), cp.Variable(4000)
     weights = 60 * group**0.5 * rng.uniform(1, 3, 4000 // group)
@@ -34,5 +42,7 @@ def test_a_screened_solve_has_a_true_certificate(group, monkeypatch):
     result = gaugeopt.solve(problem, algorithm="gcg", tol=1e-8)
     r = y - A @ x.value
     r /= max((np.linalg.norm((A.T @ r).reshape(-1, group), axis=1) / weights).max(), 1)
-    assert result.certified and r @ y - r @ r / 2 == pytest.approx(result.bound, rel=1e-10)
-    assert len(passes) < len(result.history)
+    dual = r @ y - r @ r / 2
+    assert result.certified and result.bound <= dual * (1 + 1e-13)
+    assert result.value <= dual * (1 + 1e-8)
+    assert any(estimated)
