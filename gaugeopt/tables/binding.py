@@ -172,7 +172,7 @@ def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list
 
 def _has_had(variable: Any, shape: tuple[int, ...]) -> bool:
     """Test whether a variable has this shape, or was in a model of it."""
-    lengths = (map(len, _noted([variable], name)) for name in SIDES)
+    lengths = (set(map(len, _noted([variable], name))) for name in SIDES)
     return variable.shape == shape or all(map(contains, lengths, shape))
 
 
