@@ -21,6 +21,7 @@ from gaugeopt.losses import penalty
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Logarithmic
 from gaugeopt.program.program import Program
+from gaugeopt.program.remote import ROUNDING_SHARE
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Values
 
@@ -33,9 +34,6 @@ _TWIN_STATIONARY = 1e-3
 _BARRIER_STATIONARY = 1e-3
 """The same for its product with the point, over a barrier's weight. Far along a ray with no minimum
 the gradient vanishes, but that product does not."""
-
-_ROUNDING_SHARE = 1e-3
-"""Each multiplier counts as at least this share of their norm, since it may tend to zero."""
 
 _EPSILON = 4 * float(np.finfo(float).eps)
 
@@ -84,7 +82,7 @@ class DualFunction:
         sizes = np.abs(program.cost.free)
         for term, y in zip(program.terms, evaluation.duals, strict=True):
             if term.free:
-                squares = y * y + _ROUNDING_SHARE**2 * float(y @ y)
+                squares = y * y + ROUNDING_SHARE**2 * float(y @ y)
                 sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
         if remote := evaluation.remote_in_free:
             sizes = sizes + remote.free_sizes

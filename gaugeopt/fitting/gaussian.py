@@ -7,7 +7,7 @@ refined by expectation-maximisation, and entries are filled with their condition
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class Gaussian(NamedTuple):
         return self._expected(X, _batches(np.isnan(X)), np.zeros(len(X)))[0]
 
     def _expected(
-        self, X: Array, batches: Iterator[tuple[Array, Array]], weights: Array
+        self, X: Array, batches: Iterable[tuple[Array, Array]], weights: Array
     ) -> tuple[Array, Array]:
         """Return the conditional means, and the weighted sum of the conditional covariances."""
         precision, width = np.linalg.inv(self.covariance), X.shape[1]
@@ -84,7 +84,7 @@ def refined(X: Array, start: Array, weights: Array, expired: Callable[[], bool])
     for _ in range(_STEPS):
         if expired():
             break
-        filled, spread = model._expected(X, iter(batches), weights)
+        filled, spread = model._expected(X, batches, weights)
         last, model = model, Gaussian.of(filled, weights, spread)
         roots = np.sqrt(model.covariance.diagonal())
         if np.abs((model.covariance - last.covariance) / roots / roots[:, None]).max() < _SETTLED:

@@ -16,13 +16,10 @@ import numpy as np
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.operands import Factors, Operand, Parts
 from gaugeopt.program.cluster import Shards
-from gaugeopt.program.remote import RemoteSizes
+from gaugeopt.program.remote import ROUNDING_SHARE, RemoteSizes
 from gaugeopt.program.shards import Sums, added
 from reductions.arrays import Array, dense
 from reductions.lowrank import LowRank
-
-_ROUNDING_SHARE = 1e-3
-"""As in the dual bound, each multiplier counts as at least this share of their norm."""
 
 Pair = tuple[Array, Array]
 
@@ -106,6 +103,9 @@ class PartitionedLoss:
         )
         return rows, cols
 
+    def change_in_effects(self, step: Array) -> Pair | None:
+        return replace(self, constants=(np.zeros(1), np.zeros(1))).effects(step)
+
     def pulled_back(self, sums: Pair, squared: bool = False) -> Array:
         """Turn numbers for each row and each column into numbers for each free variable."""
         pairs = zip(self.maps, sums, strict=True)
@@ -130,7 +130,7 @@ class PartitionedLoss:
         return RemoteSizes(count, squares, self.weight * value, total / (count or 1))
 
     def shift_of(self, step: Array) -> float | None:
-        effects = replace(self, constants=(np.zeros(1), np.zeros(1))).effects(step)
+        effects = self.change_in_effects(step)
         return (
             None if effects is None or any(map(np.ptp, effects)) else sum(own[0] for own in effects)
         )
@@ -224,11 +224,11 @@ class _Gradient:
     @cached_property
     def free_sizes(self) -> Array:
         """Squares have curvature 2, and the other losses less, so this counts at most the rows."""
-        squares = self.visit.squares * (1 / (self.loss.sizes.rows or 1) + _ROUNDING_SHARE**2)
+        squares = self.visit.squares * (1 / (self.loss.sizes.rows or 1) + ROUNDING_SHARE**2)
         return np.asarray(np.sqrt(self.free_curvature / 2 * self.loss.weight * squares))
 
     def after(self, move: Array) -> tuple[float, Array]:
         loss = self.loss
-        effects = replace(loss, constants=(np.zeros(1), np.zeros(1))).effects(move)
+        effects = loss.change_in_effects(move)
         value, in_U, in_V = self.visit.ask("gradients_beyond", *_joined(*loss.no_factors, effects))
         return loss.weight * value, loss.pulled_back((in_U[:, 0], in_V[:, 1]))

@@ -10,6 +10,9 @@ from typing import NamedTuple, Protocol, cast
 from gaugeopt.operators.operands import Operand, Parts
 from reductions.arrays import Array, Matrix
 
+ROUNDING_SHARE = 1e-3
+"""Each multiplier counts as at least this share of their norm, since it may tend to zero."""
+
 
 class RemoteSizes(NamedTuple):
     """The number of rows, their squared norm, the loss, and the rows' mean, all at zero."""
