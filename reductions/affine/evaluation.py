@@ -45,6 +45,8 @@ def source_value(piece: Linear, value: Matrix | LowRank) -> Matrix | LowRank:
     if right is not None and piece.source.size > value.size + right.size:
         thin = dense(value if left is None else left @ value)
         return LowRank(thin, np.ones(thin.shape[1]), dense(right).T)
+    if right is None and isinstance(left, np.ndarray) and left.shape[1] == 1:  # A broadcast row.
+        return LowRank(left, np.ones(1), dense(value).T)
     value = value if left is None else left @ value
     return value if right is None else value @ right
 

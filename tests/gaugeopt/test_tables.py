@@ -1,5 +1,7 @@
 """Observations from tables and arrays."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -122,3 +124,14 @@ def test_a_split_is_a_partition():
     assert (len(test), test.shape) == (20, (10, 10)) and sorted(
         listed(train) + listed(test)
     ) == listed(found)
+
+
+def test_column_effects_are_read_without_forming_the_matrix():
+    found = gaugeopt.observations(sp.coo_array(([1.0], ([2], [3])), shape=(3000, 3000)))
+    rows, columns = (
+        cp.Variable(s, value=np.arange(3000.0).reshape(s)) for s in ((3000, 1), (1, 3000))
+    )
+    tracemalloc.start()
+    values, peak = found.predict(rows + 10 * columns), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert values.tolist() == [32] and peak < 8 * 3000**2 / 10
