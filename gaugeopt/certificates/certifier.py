@@ -20,8 +20,9 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, Values
 
-_PROOF_ROOM = 0.7
-"""The estimated gap must be this share of the tolerance, to leave the proof some room."""
+_PROOF_ROOM, _SMOOTH_PROOF_ROOM = 0.7, 0.9
+"""The estimated gap must be this share of the tolerance, to leave the proof some room. The search
+for atoms estimates a smooth problem's gap more closely."""
 _TRACE_ALLOWANCE = 10.0
 """With no trace bound, dual infeasibility is weighed by this many times the current trace."""
 _DUAL_RESIDUAL = 10.0
@@ -241,7 +242,8 @@ class Certifier:
     def _is_ripe(self, check: Check, dual: DualFunction) -> bool:
         assert check.polar
         lower = self._lower(dual, check.polar.estimates)
-        return self._strict_gap(check.primal, lower) <= _PROOF_ROOM * self._tol
+        share = _SMOOTH_PROOF_ROOM if self._program.is_smooth else _PROOF_ROOM
+        return self._strict_gap(check.primal, lower) <= share * self._tol
 
     def _prove(self, check: Check, dual: DualFunction, thorough: bool) -> tuple[Check, Values]:
         polar = check.polar
@@ -260,7 +262,7 @@ class Certifier:
         idle = np.where(point.sizes, -math.inf, slopes if program.members else slopes[0])
         floor = np.maximum(check.polar.estimates, idle)
         room = (1 - _PROOF_ROOM) * self._tol * check.magnitude / (point.size or self._scales.size)
-        for share in (3.25, 2.9, 2.5, *(3.0**-k for k in range(12))):
+        for share in (3.25, 2.9, 2.5, 1.7, 1.0, 0.6, *(3.0**-k for k in range(1, 12))):
             target = floor + share * room * program.weights
             if self._strict_gap(check.primal, self._lower(dual, target)) <= 0.99 * self._tol:
                 return target

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -129,15 +129,15 @@ def spectral_polar(
     vectors = spectrum.leading(start, search.effort, search.expired, squared and search.is_rough)[1]
 
     # Whether a bound is asked for must not change the iterates, so proofs draw their own numbers.
-    own_rng = np.random.default_rng(search.rng.integers(2**63))
+    own_rng = cache(partial(np.random.default_rng, search.rng.integers(2**63)))
 
     def prove(target: float, thorough: bool) -> tuple[float, LowRank | None]:
         if not thorough:
             return to_polar(
-                spectrum.upper_bound(-np.inf, own_rng, search.expired, _QUICK_STEPS)[0]
+                spectrum.upper_bound(-np.inf, own_rng(), search.expired, _QUICK_STEPS)[0]
             ), None
         goal = max(target, 0.0) ** 2 if squared else target
-        bound, witness = spectrum.upper_bound(goal, own_rng, search.expired)
+        bound, witness = spectrum.upper_bound(goal, own_rng(), search.expired)
         return to_polar(bound), None if witness is None else to_atoms(witness)
 
     return Polar(

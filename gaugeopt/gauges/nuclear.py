@@ -1,7 +1,7 @@
 """The nuclear norm: the least (|U|^2 + |V|^2) / 2 over U V' = X. Its atoms are u v'."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from gaugeopt.gauges.protocols import Expansion, Polar, Search
 from gaugeopt.gauges.thresholding import SingularShrinker
 from gaugeopt.kernels import linear
 from gaugeopt.kernels.products import matmul
-from gaugeopt.operators.matrices import formed
+from gaugeopt.operators.matrices import formed, gram_product
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
@@ -68,7 +68,9 @@ class FactorChart:
         return gradient
 
     def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
-        return np.concatenate([parts[0].ravel(), parts[1].ravel()]) + damping
+        diagonal = np.concatenate([parts[0].ravel(), parts[1].ravel()], dtype=float)
+        diagonal += damping
+        return diagonal
 
     def expansion(self, x: Array, gradient: Array, price: float) -> Expansion:
         (U, V), (m, n) = self.operand(x), gradient.shape
@@ -105,7 +107,7 @@ class NuclearGauge(RankOneAtoms):
 
     def polar(self, gradient: Matrix, atoms: LowRank, search: Search[LowRank]) -> Polar[LowRank]:
         flip = self.shape[0] < self.shape[1]
-        tall, wide = (gradient.T, gradient) if flip else (gradient, gradient.T)
+        tall = gradient.T if flip else gradient
         if search.is_dense:
             tall = formed(tall)
             return dense_polar(matmul(tall.T, tall), self.start(search.rng), squared=True)
@@ -118,7 +120,7 @@ class NuclearGauge(RankOneAtoms):
             values = np.linalg.norm(left, axis=0)
             return oriented(LowRank(left / -np.where(values > 0, values, 1.0), values, right))
 
-        spectrum = Spectrum(lambda block: matmul(wide, matmul(tall, block)), oriented(atoms).V)
+        spectrum = Spectrum(partial(gram_product, tall), oriented(atoms).V)
         previous = None if search.previous is None else oriented(search.previous).V
         return spectral_polar(spectrum, previous, search, to_atoms, squared=True)
 

@@ -8,11 +8,12 @@ share of all of ``in_V``. If a row is one vector, that share may be padded to it
 computed in double precision.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from gaugeopt.kernels.emitting import (
     DOUBLE,
+    INTEGER,
     Cut,
     Lanes,
     Memory,
@@ -24,11 +25,16 @@ from gaugeopt.kernels.emitting import (
     most,
     span,
     sums,
+    when,
 )
 from gaugeopt.kernels.native import Kernel
 
 _TILE = 4
+_ROWS = 8
+"""The entries of so many typical rows stay in the first-level cache."""
 Parameter = Memory | Value
+Work = Callable[[Lanes], None]
+"""Emits what is done to one vector of each row."""
 
 
 class _Tile(NamedTuple):
@@ -44,24 +50,27 @@ class _Tile(NamedTuple):
     width: Value
     total: Variable | None
 
-    def products(self, U: Memory, V: Memory) -> Value:
-        """Return the entries of U V'."""
+    def products(self, U: Memory, V: Memory, meanwhile: Work | None = None) -> Value:
+        """Return the entries of U V', and do any other work in the same loop."""
         totals = [U.zeros(self.cut.lanes) for _ in self.cols]
         for k in self.cut.chunks(self.width):
             u = U.after(self.own)[k]
             for total, j in zip(totals, self.cols, strict=True):
                 total += u * V.after(j * self.width)[k]
+            if meanwhile:
+                meanwhile(k)
         return sums(totals)
 
-    def spread(
+    def spreading(
         self, y: Value, U: Memory | None, V: Memory | None, in_U: Memory | None, in_V: Memory | None
-    ) -> None:
-        """Add Y V to ``in_U`` and Y' U to ``in_V``, where they are given."""
+    ) -> Work:
+        """Return the work of adding Y V to ``in_U`` and Y' U to ``in_V``, where they are given."""
         like = in_U or in_V
         assert like
         y = y.to(like.element)
         pairs = [(y[a], j) for a, j in enumerate(self.cols)]
-        for k in self.cut.chunks(self.width):
+
+        def work(k: Lanes) -> None:
             if in_U and V:
                 products = [scale * V.after(j * self.width)[k] for scale, j in pairs]
                 share = (products[0] + products[1]) + (products[2] + products[3])
@@ -75,6 +84,31 @@ class _Tile(NamedTuple):
                 place = Lanes.before(k.start, stride, k.count) if self.cut.is_one else k
                 for scale, j in pairs:
                     in_V.after(j * stride)[place] += scale * u
+
+        return work
+
+    def spread(self, y: Value, *factors: Memory | None) -> None:
+        work = self.spreading(y, *factors)
+        for k in self.cut.chunks(self.width):
+            work(k)
+
+
+class _Waiting:
+    """A tile of long rows with its slopes, which is spread during the next tile's products.
+
+    Its rows are in the first-level cache by then, so that work fills the wait for the next ones.
+    It starts as zeros in the row ``first``.
+    """
+
+    def __init__(self, first: Value, cut: Cut, U: Memory) -> None:
+        self.y, self._own = U.zeros(_TILE), Variable(first * U.shape[1], INTEGER)
+        self._cols = [Variable(0, INTEGER) for _ in range(_TILE)]
+        self.tile = _Tile(Lanes(first, _TILE), self._own, [*self._cols], cut, U.shape[1], None)
+
+    def set(self, tile: _Tile, y: Value) -> None:
+        pairs = zip((self.y, self._own, *self._cols), (y, tile.own, *tile.cols), strict=True)
+        for variable, value in pairs:
+            variable.set(value)
 
 
 def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, Value, Value]]:
@@ -149,15 +183,23 @@ def fused_piecewise(
 ) -> Value:
     """Return a piecewise loss of the entries of U V', and write its gradients in U and V."""
     _clear(first, last, in_U, in_V)
-    total = Variable(0, DOUBLE, _TILE)
+    total, factors = Variable(0, DOUBLE, _TILE), (U, V, in_U, in_V)
+    waiting = None if cut.is_one else _Waiting(first, cut, U)
     for tile in _tiles(first, last, pointers, cols, cut, U, in_U):
         e = tile.entries
+        X = tile.products(U, V, waiting and waiting.tile.spreading(waiting.y, *factors))
         weight = at(weights, e)
-        value, y = _clipped(weight * tile.products(U, V) + at(offset, e), e, *loss)
+        value, y = _clipped(weight * X + at(offset, e), e, *loss)
         total += value
-        tile.spread(weight * y, U, V, in_U, in_V)
+        if waiting:
+            waiting.set(tile, weight * y)
+        else:
+            tile.spread(weight * y, *factors)
         if slopes:
             slopes[e] = y
+    if waiting:
+        with when(first < last):
+            waiting.tile.spread(waiting.y, *factors)
     return total.sum()
 
 
@@ -205,8 +247,7 @@ def sample(
         out[tile.entries] = tile.products(U, V)
 
 
-@Kernel
-def multiply(
+def _multiply(
     first: Value,
     last: Value,
     pointers: Memory,
@@ -218,11 +259,6 @@ def multiply(
     in_V: Memory | None,
     values: Parameter,
 ) -> None:
-    """Write Y V to ``in_U`` and Y' U to ``in_V``, where given. Y holds ``values`` at the entries.
-
-    Without a ``cut``, the factors are single columns.
-    """
-    _clear(first, last, in_U, in_V)
     if cut and (like := U or V):
         for tile in _tiles(first, last, pointers, cols, cut, like, in_U):
             tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
@@ -239,6 +275,34 @@ def multiply(
                         in_V[j] += value * own
         if in_U:
             in_U[i] += total
+
+
+@Kernel
+def multiply(
+    first: Value,
+    last: Value,
+    pointers: Memory,
+    cols: Memory,
+    cut: Cut | None,
+    U: Memory | None,
+    V: Memory | None,
+    in_U: Memory | None,
+    in_V: Memory | None,
+    values: Parameter,
+) -> None:
+    """Write Y V to ``in_U`` and Y' U to ``in_V``, where given. Y holds ``values`` at the entries.
+
+    Without a ``cut``, the factors are single columns. With an ``in_V`` and no U, that is Y V, and
+    it is taken a few rows at a time, while their entries are in cache.
+    """
+    _clear(first, last, in_U, in_V)
+    if U or not in_V:
+        _multiply(first, last, pointers, cols, cut, U, V, in_U, in_V, values)
+        return
+    for start in span(first, last, _ROWS):
+        own = start, least(start + _ROWS, last), pointers, cols, cut
+        _multiply(*own, None, V, in_U, None, values)
+        _multiply(*own, in_U, None, None, in_V, values)
 
 
 @Kernel

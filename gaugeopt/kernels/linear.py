@@ -181,7 +181,7 @@ def step(
     With ``move`` as (x, length, scale), return d'gradient and x + length scale d. A vector with no
     weight is not read.
     """
-    trial = np.empty_like(move[0])
+    trial = aligned(move[0].shape, move[0].dtype)
     given = vectors, weights, share, gradient, direction, *move, trial
     return _summed(_step, trial, len(weights) + 5, *given), trial
 

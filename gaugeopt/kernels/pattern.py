@@ -14,6 +14,7 @@ from gaugeopt.kernels.native import Kernel
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array, Values
 
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(float)
 _COST_OF_AN_ENTRY = 4
 """The fixed cost of visiting an entry, in multiply-adds."""
 _COST_OF_A_ROW = 4
@@ -25,6 +26,8 @@ _DENSE, _DENSE_WIDTH = 0.3, 22
 costs as much as the second number of columns more."""
 _BAND = 8_000
 """Columns whose rows of a thin factor and of its gradient stay in cache together."""
+_CACHED = 400_000
+"""Two arrays of so many bytes stay in the second-level cache."""
 _SHORTEST_RUN = 10
 """A band must leave a typical row this many entries, to pay for one more visit to each row."""
 
@@ -46,8 +49,8 @@ def shared(values: Values) -> Values:
 
 
 def _alike(*factors: Array) -> list[Array]:
-    """Return factors as the passes take them, in single precision if they all are."""
-    kind = np.float32 if all(factor.dtype == np.float32 for factor in factors) else np.float64
+    """Return one or two factors as the passes take them, in single precision if they all are."""
+    kind = factors[0].dtype if factors[0].dtype == factors[-1].dtype == _SINGLE else _DOUBLE
     return [np.ascontiguousarray(factor, kind) for factor in factors]
 
 
@@ -144,18 +147,19 @@ class Pattern:
         return self._splits[parts]
 
     def _spread(
-        self, kernel: Kernel, U: Array | None, V: Array | None, *rest: Any, may_be_thin: bool = True
+        self, kernel: Kernel, U: Array | None, V: Array | None, *rest: Any, is_gram: bool = False
     ) -> tuple[float, Any, Any]:
-        """Run a kernel that forms Y V if there is a V, and Y' U if there is a U."""
-        given = _alike(*(F for F in (U, V) if F is not None))
+        """Run a kernel that forms Y V if there is a V, and Y' U if there is a U, or else Y' Y V."""
+        given = _alike(U, V) if U is not None and V is not None else _alike(V if U is None else U)
         U, V = None if U is None else given[0], None if V is None else given[-1]
         like, (m, n) = given[0], self.shape
-        ranges, width = self._ranges(like, 2 * len(given) - 1), like.shape[1]
-        cut = None if may_be_thin and width == 1 else _cut(like)
+        ranges, width = self._ranges(like, 2 * len(given) - 1 + is_gram), like.shape[1]
+        cut = None if kernel is entries.multiply and width == 1 else _cut(like)
         # A masked write to one row delays a read of the next, which a full pattern soon needs.
         stride = cut.lanes if width and cut and cut.is_one and self.size > _FULL * m * n else width
         in_U = None if V is None else linear.aligned((m, width), like.dtype)
-        shares = [None if U is None else linear.aligned((n, stride), like.dtype) for _ in ranges]
+        scatters = is_gram or U is not None
+        shares = [linear.aligned((n, stride), like.dtype) if scatters else None for _ in ranges]
         if not width:
             return 0.0, in_U, shares[0]
         fixed = self._by_band, self.cols, cut, U, V, in_U
@@ -190,6 +194,12 @@ class Pattern:
         """Return Y V and Y' U, in one pass."""
         return self._spread(entries.multiply, U, V, shared(values))[1:]
 
+    def multiply_gram(self, values: Values, V: Array) -> Array:
+        """Return Y' Y V. That is one pass, if V and the result fit in cache together."""
+        if self.bands > 1 or V.nbytes > _CACHED:
+            return self.multiply_transposed(values, self.multiply(values, V))
+        return np.asarray(self._spread(entries.multiply, None, V, shared(values), is_gram=True)[2])
+
     def fused_piecewise(
         self, parameters: tuple[Values, ...], U: Array, V: Array, slopes: Array | None = None
     ) -> tuple[float, Array, Array]:
@@ -200,7 +210,7 @@ class Pattern:
         """
         loss, (m, n) = list(map(shared, parameters)), self.shape
         if U.shape[1] * (self.size - _DENSE * m * n) < _DENSE_WIDTH * self.size:
-            return self._spread(entries.fused_piecewise, U, V, slopes, *loss, may_be_thin=False)
+            return self._spread(entries.fused_piecewise, U, V, slopes, *loss)
         U, V = _alike(U, V)
         X = matmul(U, V.T)
         given = self._by_band, self.cols, X, (Y := np.empty_like(X)), slopes, *loss

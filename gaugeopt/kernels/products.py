@@ -46,6 +46,7 @@ def matmul(a: Matrix, b: Matrix) -> Array:
 def add_product(a: Array, b: Array, out: Array) -> None:
     """Add a b, for a tall a, to a matrix or to a range of its columns."""
     is_fit = out.shape == (len(a), b.shape[1]) and a.shape[1] == len(b) and min(b.shape) > 1
+    is_fit = is_fit and a.size * b.shape[1] >= _SMALL
     if not (is_fit and blas.takes(a, b) and blas.takes(a, out) and out.strides[1] == out.itemsize):
         out += a @ b
         return

@@ -184,6 +184,15 @@ def formed(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def gram_product(matrix: Matrix, block: Array) -> Array:
+    """Return ``matrix.T @ matrix @ block``."""
+    if isinstance(matrix, Sum) and len(matrix.parts) == 1 and matrix.scale == 1:
+        return gram_product(matrix.parts[0], block)
+    if isinstance(matrix, Sparse) and not matrix.transposed:
+        return matrix.pattern.multiply_gram(matrix.values, block)
+    return matmul(matrix.T, matmul(matrix, block))
+
+
 def rows_of(matrix: Matrix, rows: Array) -> Array:
     """Return ``formed(matrix)[rows]``, without the rest where that saves a pass over a design."""
     if isinstance(matrix, Sum) and matrix.parts:

@@ -96,6 +96,8 @@ class Spectrum:
         self.inside = self.estimate + math.sqrt(max(values.max(initial=0.0), 0.0))
 
     def _project(self, block: Array) -> Array:
+        if not self._basis.size:
+            return block
         return block - matmul(self._basis, matmul(self._basis.T, block))
 
     def _whole_given(self, outside: float) -> float:
@@ -105,8 +107,14 @@ class Spectrum:
             return outside
         if not self.spare or outside == -math.inf:
             return float(np.linalg.eigvalsh(self._inside)[-1])
-        blocks = [[self._inside, self._coupling.T], [self._coupling, outside * np.eye(rank)]]
-        return float(np.linalg.eigvalsh(np.block(blocks))[-1])
+        return self._top(self._coupling, np.full(rank, outside))
+
+    def _top(self, coupling: Array, outside: Array) -> float:
+        """Return the largest eigenvalue, with this in place of B and a diagonal in place of D."""
+        rank = len(self._inside)
+        lower = np.diag(np.concatenate([np.zeros(rank), outside]))
+        lower[:rank, :rank], lower[rank:, :rank] = self._inside, coupling
+        return float(np.linalg.eigvalsh(lower)[-1])
 
     def _outside_allowed(self, target: float) -> float:
         """Invert `_whole_given`, by the Schur complement."""
@@ -177,11 +185,8 @@ class Spectrum:
         values, vectors = np.linalg.eigh(within)
         self._lowest = min(self._lowest, values[0])
         self._norm = max(self._norm, np.abs(values).max())
-        coupling = (across @ vectors).T
         self._outside_estimate = values[-1]
-        self.estimate = np.linalg.eigvalsh(
-            np.block([[self._inside, coupling.T], [coupling, np.diag(values)]])
-        )[-1]
+        self.estimate = self._top((across @ vectors).T, values)
         return values[::-1][:count], matmul(space, vectors[:, ::-1][:, :count].copy())
 
     def upper_bound(
@@ -210,27 +215,32 @@ class Spectrum:
         ):
             unsplit = Spectrum(self._apply, self._basis[:, :0])
             unsplit._lowest, unsplit._outside_estimate = self._lowest, self.estimate
-            return unsplit._iterated_bound(target, target, rng, expired, max_steps, compiled)
-        return self._iterated_bound(target, allowed, rng, expired, max_steps, None)
+            # A's narrow cluster slows the steps far less than D's spread of eigenvalues does.
+            edge = self.estimate if compiled else self._outside_estimate
+            return unsplit._iterated_bound(target, target, edge, rng, expired, max_steps, compiled)
+        edge = self._outside_estimate
+        return self._iterated_bound(target, allowed, edge, rng, expired, max_steps, None)
 
     def _iterated_bound(
         self,
         target: float,
         allowed: float,
+        edge: float,
         rng: np.random.Generator,
         expired: Expired,
         max_steps: int,
         compiled: SparseSymmetric | None,
     ) -> tuple[float, Array | None]:
-        """Try to show D <= ``allowed`` by Lanczos steps, while those cost less than a factor."""
+        """Try to show D <= ``allowed`` by Lanczos steps, while those cost less than a factor.
+
+        Their number is foreseen from the ``edge`` of the bulk of the spectrum.
+        """
         estimate, dense_steps = self._outside_estimate, self.order / _COLUMNS_PER_STEP
         if compiled:
             dense_steps = max(dense_steps, self.order**3 / 3 / DENSE_SPEEDUP / _step_work(compiled))
         dense_steps = dense_steps if self.order <= _MAX_DENSE else math.inf
-        width = max(estimate - self._lowest, np.finfo(float).tiny)
-        needed = (
-            _STEPS_PER_ROOT * math.sqrt(width / (allowed - estimate)) if allowed > estimate else 0.0
-        )
+        width = max(edge - self._lowest, np.finfo(float).tiny)
+        needed = _STEPS_PER_ROOT * math.sqrt(width / (allowed - edge)) if allowed > edge else 0.0
         start = self._project(rng.standard_normal((self.order, 1)))
         # Where a proof would take too many steps, a few may still refute the target.
         limit = int(min(max_steps, dense_steps if needed <= dense_steps else dense_steps / 8))

@@ -24,8 +24,9 @@ from gaugeopt.solvers.starts import WarmStart
 from gaugeopt.solvers.steps.mixing import Mixing
 from gaugeopt.solvers.steps.settling import Settler
 
-_ROUGH = 1e-3
-"""After an error above this, the next search may be in single precision."""
+_ROUGH, _ROUGH_TOL = 1e-3, 1e-5
+"""After an error above the first, or with a tolerance of at least the second, the search for atoms
+may be in single precision. Proofs never are."""
 
 
 class Workspace:
@@ -95,7 +96,7 @@ class Workspace:
             self.candidates,
             self.rng,
             self.monitor.expired,
-            is_rough=self._error > _ROUGH,
+            is_rough=self._error > _ROUGH or self.options.tol >= _ROUGH_TOL,
         )
 
     def check(self, evaluation: Evaluation, eager: bool = False) -> Check:

@@ -134,8 +134,8 @@ class Affine:
 
         def pick(piece: Piece) -> Piece:
             if isinstance(piece, Block):
-                rows, cols = np.divmod(positions, piece.grid[1])
-                return piece.at(rows, cols, target, weights)
+                rows = positions // piece.grid[1]  # Unlike divmod, this is vectorised.
+                return piece.at(rows, positions - rows * piece.grid[1], target, weights)
             if isinstance(piece, Filled):
                 values = _values_at(piece, self.shape, positions)
                 picked = Scattered(target, values).take(EVERY, target, weights)
@@ -250,7 +250,7 @@ class Affine:
         if any(isinstance(p, Filled) and p.stored.any() for p in self.pieces):
             memory.require_entries(self.size / 2)
             flat = self.to_array().ravel()
-            positions = np.flatnonzero(flat)
+            positions = np.flatnonzero(flat != 0)  # NumPy finds truth values far sooner.
             return positions, flat[positions]
         sparse = [p for p in self.pieces if isinstance(p, Scattered)]
         positions = np.concatenate([np.zeros(0, np.int64), *(p.out for p in sparse)])

@@ -99,13 +99,29 @@ def test_polish_ends_at_its_goal_or_after_a_few_iterations():
     assert 0 < sum(polish.goes_on(1e-5) for _ in range(100)) < 10 and polish.is_spent
 
 
-def test_near_misses_come_only_with_a_crowd_at_the_last_price():
-    values, growth = np.array([1.2, 1.01, 0.97, 0.9]), Growth(math.inf)
-    crowd = Standing(best=1.2, inside=1.1, rank=40)
-    assert growth.near_misses(values, crowd).tolist() == [True, True, True, False]
-    assert Growth(42).near_misses(values, crowd).sum() == 2
-    for change in ({"rank": 5}, {"extra": 0.5}, {"inside": 3.0}, {"best": 0.99}):
-        assert not growth.near_misses(values, replace(crowd, **change)).any()
+def test_beating_the_price_is_enough_only_in_a_crowd_at_the_last_price():
+    values, crowd = np.array([1.2, 1.01, 0.97]), Standing(best=1.2, inside=1.1, rank=40)
+    chosen = Growth(math.inf).chosen
+    assert chosen(values, crowd, 1.0, is_smooth=True).tolist() == [True, True, False]
+    assert (
+        chosen(values, crowd, 1.0).sum() == Growth(41).chosen(values, crowd, 1.0, True).sum() == 1
+    )
+    for change in ({"rank": 5}, {"extra": 0.5}, {"inside": 1.5}):
+        assert chosen(values, replace(crowd, **change), 1.0, is_smooth=True).sum() == 1
+
+
+def test_a_crowd_about_the_price_is_searched_deeply_with_a_block_that_follows_the_rank():
+    def next_search(**numbers):
+        growth, at = Growth(math.inf, 60), Standing(**{"best": 1.2, "rank": 120} | numbers)
+        growth.resize(at, 60)
+        growth.watch(at, is_slow=False)
+        growth.follow_crowd(at, 60)
+        return growth.count, growth.depth
+
+    assert next_search() == next_search(is_full=True, worst=1.01) == (30, 7)
+    assert next_search(best=0.5) == (30, 3) and next_search(rank=5) == (30, 4)
+    wide = [next_search(is_full=True, worst=worst) for worst in (1.07, 1.1, 1.19, 1.2, 0.5)]
+    assert 30 < wide[0][0] < wide[1][0] < 180 and wide[2:] == [(180, 4)] * 3
 
 
 def test_candidates_below_a_wide_gap_wait():

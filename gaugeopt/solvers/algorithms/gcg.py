@@ -135,7 +135,7 @@ def _grow(
         chosen = work.program.gauge.reweighted(chosen, 1.0 * (np.arange(len(chosen.s)) < most))
     is_unlimited = schedule.is_growing and min(schedule.growth.max_rank, most) == math.inf
     dense = spectral_step(evaluation) if is_unlimited else None
-    return dense or (add_atoms(evaluation, chosen, work.scales, schedule.is_crowded), False)
+    return dense or (add_atoms(evaluation, chosen, work.scales), False)
 
 
 def _goes_on_polishing(work: Workspace, check: Check) -> bool:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 _ROUGH_REDUCTION, _ROUGH_ITERATIONS = 0.07, 10
 """The local search on a problem that is about to change, by new atoms or new multipliers."""
 
-_GROWING_REDUCTION, _FINAL_REDUCTION = 0.1, 1e-3
+_GROWING_REDUCTION, _FINAL_REDUCTION = 0.05, 1e-3
 """The most that is asked of one local search just after adding atoms, and with none to add."""
 
-_FIRST_BUDGET, _SMOOTH_BUDGET, _MAX_BUDGET = 50, 24, 1000
-"""A smooth problem is checked sooner, since steps are wasted while an atom is missing."""
+_FIRST_BUDGET, _SMOOTH_BUDGET, _COMPLETE_BUDGET, _MAX_BUDGET = 50, 24, 36, 1000
+"""A smooth problem is checked sooner, since steps are wasted while an atom is missing. That is less
+likely after a search that found none."""
 
-_AIM, _WARM_AIM = 0.2, 0.02
+_AIM, _WARM_AIM = 0.3, 0.02
 """The share of the tolerance that a local search aims for. A path's predictor amplifies the error
 of its points, and a little more work on each lets many of the next pass without any."""
 
@@ -47,7 +48,7 @@ class Effort:
         """Aim for the tolerance at once."""
         wanted = (_WARM_AIM if is_first else _AIM) * tol / max(error, tol)
         self.reduction = max(wanted, _GROWING_REDUCTION if has_grown else _FINAL_REDUCTION)
-        self.iterations = self._budget
+        self.iterations = self._budget if has_grown else max(self._budget, _COMPLETE_BUDGET)
 
     def between_multipliers(self, lags: bool) -> None:
         """Ask for more while the smooth problem's error lags behind that of the multipliers."""

@@ -1,5 +1,6 @@
 """Growth of the rank: how many atoms to look for, how hard, and which of them to take."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,17 @@ from reductions.arrays import Array
 
 _FIRST_BLOCK = 8
 
-CROWD, _UNDERRATED = 16, 0.05
-"""From this rank, atoms may crowd about the price. A search may underrate them by this share."""
+CROWD, _CROWD_SHARE = 16, 6
+"""From this rank, atoms may crowd about the price. A search then looks for one in so many of the
+rank. A smaller block cannot tell the best from the rest, and each miss costs a local search."""
 
 _STEPS, _EDGE_STEPS, _MAX_STEPS = 3, 7, 12
 """Block Krylov steps in a search: at first, when the best atoms crowd about the price, and at
 most, once the gap has stopped falling."""
 
-_WIDE_STEPS = 3
+_WIDE_STEPS = 4
+_DENSER = 1.6
+"""The values beyond a block lie about so many times closer together than those in it."""
 _STRAGGLERS = 0.5
 """Once a block is not filled, the next one is this share of the atoms that came."""
 
@@ -44,10 +48,16 @@ class Growth:
     count: int = _FIRST_BLOCK
     steps: int = _STEPS
     is_quiet: bool = False
+    _is_at_edge: bool = False
 
-    def chosen(self, values: Array, at: Standing, price: float) -> Array:
-        """Mark the candidates that beat a price by more than the current atoms' own error."""
-        noise = _NOISE * max(at.inside - at.price, 0.0) if at.rank else 0.0
+    def chosen(self, values: Array, at: Standing, price: float, is_smooth: bool = False) -> Array:
+        """Mark the candidates that beat a price by more than the current atoms' own error.
+
+        In a crowd about a smooth problem's last price, beating it is enough. An atom that is not
+        needed fades during the local search, while one that comes late needs another.
+        """
+        is_crowded = is_smooth and at.rank >= CROWD and not at.extra and at.inside < _EDGE * price
+        noise = _NOISE * max(at.inside - at.price, 0.0) if at.rank and not is_crowded else 0.0
         keep = values > price + noise
         return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
 
@@ -57,31 +67,31 @@ class Growth:
         gaps = np.flatnonzero(values[:-1] > _GAP * np.maximum(values[1:], at.price))
         return np.arange(len(values)) <= (gaps[-1] if len(gaps) and at.price > 0 else len(values))
 
-    def near_misses(self, values: Array, at: Standing) -> Array:
-        """Mark the candidates to add beside those, where atoms crowd about the last price.
-
-        A short search underrates them all. One that is not needed fades during the local search,
-        while one that comes late needs a search of its own.
-        """
-        is_crowded = (
-            at.rank >= CROWD
-            and not at.extra
-            and at.price < at.best
-            and at.inside < _EDGE * at.price
-        )
-        margin = min(at.best - at.price, _UNDERRATED * at.price) if is_crowded else -np.inf
-        keep = values > at.price - margin
-        return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
-
     def resize(self, at: Standing, added: int) -> None:
         """Triple the block while it fills, up to one and a half times the rank."""
         count = 3 * self.count if at.is_full else int(_STRAGGLERS * added)
         self.count = max(_FIRST_BLOCK, min(count, (at.rank + added) * 3 // 2))
+        self._is_at_edge = False
 
     @property
     def depth(self) -> int:
         """The Krylov steps for the block. A wide one gets few, as the local search sharpens it."""
-        return min(self.steps, max(_WIDE_STEPS, _MAX_STEPS * _FIRST_BLOCK // self.count))
+        least = _EDGE_STEPS if self._is_at_edge else _WIDE_STEPS
+        return min(self.steps, max(least, _MAX_STEPS * _FIRST_BLOCK // self.count))
+
+    def follow_crowd(self, at: Standing, added: int) -> None:
+        """Size the block for a smooth problem at its last price, whose atoms have rank one.
+
+        The values in a filled block fall about geometrically, which shows how many are left.
+        """
+        if at.rank < CROWD or not 0 < _CLEARANCE * at.price < at.best:
+            return
+        left, least = math.inf, max(_FIRST_BLOCK, (at.rank + added) // _CROWD_SHARE)
+        if at.is_full and at.price < at.worst < at.best:
+            left = _DENSER * added * math.log(at.worst / at.price) / math.log(at.best / at.worst)
+        elif not at.is_full and at.best < _EDGE * at.price:
+            left = 0
+        self.count, self._is_at_edge = int(max(least, min(self.count, left))), left <= least
 
     def deepen(self) -> None:
         self.steps = min(self.steps + 1, _MAX_STEPS)

@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
 from gaugeopt.gauges.protocols import Atoms
@@ -33,8 +31,6 @@ class Schedule:
         The problem to work on now.
     is_growing : bool
         Whether every candidate was worth adding at the last check.
-    is_crowded : bool
-        Whether the atoms to add may include some that just miss the price.
     """
 
     def __init__(
@@ -45,7 +41,7 @@ class Schedule:
         self.effort, self._timing = Effort.of(self._program.is_smooth), Timing()
         self.problem = self.lagrangian.smooth_problem(0.0)
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
-        self.is_crowded = False
+        self._is_plain = self._program.is_smooth and isinstance(self._program.gauge, RankOneAtoms)
 
     def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
         """Move on from a checked point, and return the atoms worth adding to it."""
@@ -54,9 +50,8 @@ class Schedule:
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
         if self._is_first and self._wants_continuation and not polar.is_complete:
             continuation.begin(at)
-        keep, near = self._worth_adding(check, at)
+        keep = self._worth_adding(check, at)
         at = replace(at, is_full=polar.is_filled_by(keep))
-        keep, self.is_crowded = keep | near, bool(near.any())
         if not self._is_first and program.is_smooth and continuation.repeats(at):
             self.effort.for_repeated_stage()
             self.is_growing = False
@@ -75,17 +70,18 @@ class Schedule:
         self._is_first, self.is_growing = False, at.is_full
         return program.gauge.reweighted(polar.candidates, 1.0 * keep)
 
-    def _worth_adding(self, check: Check, at: Standing) -> tuple[Array, Array]:
-        """Mark the candidates that earn their place, and those that come along with a crowd."""
+    def _worth_adding(self, check: Check, at: Standing) -> Array:
+        """Mark the candidates that earn their place."""
         assert check.polar
-        program, growth, found = self._program, self.growth, check.polar.candidates
-        keep = growth.chosen(found.s, at, at.price + self.continuation.extra - at.extra)
-        if self._is_first or not (program.is_smooth and isinstance(program.gauge, RankOneAtoms)):
-            return keep, np.zeros_like(keep)
+        growth, found = self.growth, check.polar.candidates
+        price = at.price + self.continuation.extra - at.extra
+        keep = growth.chosen(found.s, at, price, self._is_plain)
+        if self._is_first or not self._is_plain:
+            return keep
         keep &= growth.above_the_noise(found.s, at)
         if self.continuation.is_on and at.rank and keep.any():
             keep &= ~is_localised(check.evaluation, found)
-        return keep, growth.near_misses(found.s, at)
+        return keep
 
     def search_size(self, point: Point) -> tuple[int, int]:
         """Return how many atoms to look for, and with how many Krylov steps."""
@@ -127,6 +123,7 @@ class Schedule:
             price=evaluation.price,
             extra=evaluation.problem.penalty.extra,
             best=check.polar.candidates.s.max(initial=0.0),
+            worst=check.polar.candidates.s.min(initial=math.inf),
             inside=check.polar.inside,
             rank=evaluation.point.rank,
             size=evaluation.point.size,
@@ -149,6 +146,8 @@ class Schedule:
             self.growth.deepen()
         if is_smooth and not self.continuation.is_on:
             self.growth.watch(at, is_slow)
+            if self._is_plain:
+                self.growth.follow_crowd(at, added)
         # A distant warm start has had only one Krylov step, so atoms may be missing.
         if (
             is_passing

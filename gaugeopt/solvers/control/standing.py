@@ -11,8 +11,9 @@ class Standing:
     ----------
     price, extra : float
         The gauge's weight in the smooth problem, and the part of it that continuation added.
-    best, inside : float
-        The value of the best new atom, and the best that turning the present ones could reach.
+    best, worst, inside : float
+        The values of the best and the worst candidate, and the best that turning the present atoms
+        could reach.
     rank, size : int, float
         The number of atoms, and the gauge.
     magnitude : float
@@ -28,6 +29,7 @@ class Standing:
     price: float = 1.0
     extra: float = 0.0
     best: float = 0.0
+    worst: float = 0.0
     inside: float = 0.0
     rank: int = 0
     size: float = 0.0

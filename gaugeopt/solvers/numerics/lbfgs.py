@@ -110,9 +110,10 @@ class _Trial(NamedTuple):
 class _Descent:
     """The iterates in the precision of the first. ``norm`` is that of the scaled gradient."""
 
-    def __init__(self, function: Function, x: Array, scale: Array, history: _History) -> None:
+    def __init__(self, function: Function, x: Array, diagonal: Array, history: _History) -> None:
         self._function, self._history = function, history
-        self._is_single, self._scale = x.dtype == np.float32, scale.astype(x.dtype, copy=False)
+        self._is_single, self._scale = x.dtype == np.float32, np.sqrt(diagonal, dtype=x.dtype)
+        np.reciprocal(self._scale, out=self._scale)
         self._rounding = _SINGLE_ROUNDING if self._is_single else _ROUNDING
         self.x, (self.value, raw) = x, function(x)
         self._gradient, self._next = np.multiply(raw, self._scale, dtype=x.dtype), np.empty_like(x)
@@ -172,12 +173,12 @@ class _Descent:
         return best and (best, self._absorbed(best))
 
 
-def _single_floor(start: Array, scale: Array) -> float:
+def _single_floor(start: Array, diagonal: Array) -> float:
     """Return the least gradient that single precision can reach, or infinity if it cannot start."""
-    sizes = float(np.abs(start).max()), float(scale.min()), float(scale.max())
+    sizes = max(start.max(), -start.min()), np.sqrt(diagonal.min()), np.sqrt(diagonal.max())
     if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
         return math.inf
-    floor = _SINGLE_FLOOR * math.sqrt(linear.squared_length(start / scale))
+    floor = _SINGLE_FLOOR * math.sqrt(np.einsum("i,i,i", start, start, diagonal))
     # The gradient is squared as well, and one that underflows would pass for a minimum.
     return floor if 1 / _SINGLE_RANGE < floor < _SINGLE_RANGE else math.inf
 
@@ -199,10 +200,11 @@ def minimise(
     If the function ``takes_single`` precision, it gets that for as long as it makes progress, and
     the result may be in it too.
     """
-    scale, history = np.ascontiguousarray(1 / np.sqrt(diagonal)), _History(len(start), memory)
-    floor = _single_floor(start, scale) if takes_single else math.inf
+    history = _History(len(start), memory)
+    floor = _single_floor(start, diagonal) if takes_single else math.inf
     x = np.ascontiguousarray(start, np.float32 if floor < math.inf else float)
-    now, goal, records, idle = _Descent(function, x, scale, history), 0.0, (math.inf, math.inf), 0
+    now, goal = _Descent(function, x, diagonal, history), 0.0
+    records, idle = (math.inf, math.inf), 0
     for iteration in range(stop.iterations):
         is_stuck = idle > _PATIENCE
         if (
@@ -212,7 +214,7 @@ def minimise(
         ):
             x, floor, idle = now.x if iteration else start, math.inf, 0
             now, is_stuck = (
-                _Descent(function, np.ascontiguousarray(x, float), scale, history),
+                _Descent(function, np.ascontiguousarray(x, float), diagonal, history),
                 False,
             )
         # Leaving a saddle, the gradient grows before it shrinks.

@@ -14,8 +14,6 @@ _FAINT = 0.01
 _ROUNDING = 1e-13
 _LOCALISED = 10.0
 """A localised candidate has this many times the largest curvature of the present atoms."""
-_NEAR_MISS = 0.1
-"""An atom that just misses the price enters as if it had this share of the best one's gain."""
 
 
 def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
@@ -35,17 +33,11 @@ def is_localised(evaluation: Evaluation, candidates: Atoms) -> Array:
     return np.asarray(curvature[len(atoms.s) :] > _LOCALISED * curvature[: len(atoms.s)].max())
 
 
-def add_atoms(
-    evaluation: Evaluation, candidates: Atoms, scales: Scales, takes_all: bool = False
-) -> Point:
-    """Add the candidates that beat the price, each at its own Newton step, and backtrack.
-
-    If it ``takes_all``, the others come too, with a small weight.
-    """
+def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
+    """Add the candidates that beat the price, each at its own Newton step, and backtrack."""
     problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
     worth = gauge.alignment(evaluation.gradient, candidates) - evaluation.price
-    pulls = np.maximum(worth, _NEAR_MISS * worth.max(initial=0.0)) if takes_all else worth
-    gains, worth = gauge.reweighted(candidates, pulls), worth[pulls > 0]
+    gains, worth = gauge.reweighted(candidates, worth), worth[worth > 0]
     if not len(gains.s):
         return point
     longest = (
@@ -70,9 +62,10 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
     """Remove the atoms whose own Newton step would take their weight below zero."""
     problem, point, gauge = evaluation.problem, evaluation.point, evaluation.problem.program.gauge
     losses, weights = evaluation.price - evaluation.alignment, point.atoms.s
-    if not (losses > 0).any():
+    if not (dead := losses > 0).any():
         return evaluation
-    dead = (losses > 0) & (weights * atom_curvature(evaluation, point.atoms) <= losses)
+    curvature = atom_curvature(evaluation, gauge.reweighted(point.atoms, 1.0 * dead))
+    dead[dead] = weights[dead] * curvature <= losses[dead]
     dead &= ~extras.is_needed(gauge, point.atoms)
     for _ in range(3):
         if not dead.any():

@@ -12,7 +12,6 @@ import numpy as np
 
 from gaugeopt.gauges.nuclear import FactorChart, NuclearGauge, balanced
 from gaugeopt.gauges.protocols import Atoms
-from gaugeopt.kernels import linear
 from gaugeopt.kernels.products import add_product, matmul
 from gaugeopt.operators.operands import Factors
 from gaugeopt.program.program import Point
@@ -21,7 +20,7 @@ from gaugeopt.solvers.control.growth import CROWD
 from reductions.arrays import Array, Values
 from reductions.lowrank import LowRank
 
-_WEAK, _OUTSIDE = 32, 16
+_WEAK, _OUTSIDE = 32, 32
 """The most atoms that turn, and the most outside directions. More measure no better."""
 _LEAST_UNKNOWNS = 5_000
 """A smaller problem may take Newton steps."""
@@ -93,24 +92,27 @@ class EdgeChart:
         return x[: self._split].reshape(-1, self._width)[:, -self._weak :]
 
     def operand(self, x: Array) -> Factors:
-        own, turns = x[: self._split], x[self._split :].reshape(self._curvature.shape)
-        self._entries = linear.aligned(own.shape, x.dtype)
-        linear.add_multiple(own, 0.0, own, self._entries)  # A copy, on all threads.
-        add_product(self._in(x), turns, self._last_columns(self._entries))
-        return self._plain.operand(self._entries)
+        """Return the factors, after rewriting x as the same point with no C. That saves a copy."""
+        turns = x[self._split :].reshape(self._curvature.shape)
+        if turns.any():
+            add_product(self._in(x), turns, self._last_columns(x))
+            turns[:] = 0
+        return self._plain.operand(x[: self._split])
 
     def size(self, x: Array) -> float:
-        """Return the size, here and in `gradient`, of the factors that `operand` last gave."""
-        return self._plain.size(self._entries)
+        """Return the size, here and in `gradient`, of an x that `operand` has seen."""
+        return self._plain.size(x[: self._split])
 
     def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
         gradient = np.empty_like(x)
-        self._plain.gradient(self._entries, parts, price, gradient[: self._split])
+        self._plain.gradient(x[: self._split], parts, price, gradient[: self._split])
         gradient[self._split :] = matmul(self._in(x).T, self._last_columns(gradient)).ravel()
         return gradient
 
     def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
-        return np.append(self._plain.diagonal(parts, damping), self._curvature)
+        diagonal = np.concatenate([parts[0].ravel(), parts[1].ravel(), self._curvature.ravel()])
+        diagonal[: self._split] += damping
+        return diagonal
 
     def atoms(self, x: Array) -> LowRank:
         return balanced(*(own[:, self._zeros :] for own in self.operand(x)))

@@ -38,7 +38,12 @@ _NEWTON_SHARE = 0.03
 
 
 def positive(diagonal: Array) -> Array:
-    return np.maximum(diagonal, _LEAST_DIAGONAL * diagonal.max(initial=0.0) or 1.0)
+    least = _LEAST_DIAGONAL * diagonal.max(initial=0.0) or 1.0
+    return diagonal if diagonal.min(initial=least) >= least else np.maximum(diagonal, least)
+
+
+def _followed_by(own: Array, free: Array) -> Array:
+    return np.concatenate([own, free]) if free.size else own
 
 
 def free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
@@ -110,14 +115,13 @@ def local_search(
 
     def halt(x: Array) -> bool:
         size = function.size(x)
-        runs_away = np.any(size > size_limit) or (np.abs(x[split:]) > free_limit).any()
-        return stop.halt(x) or bool(runs_away)
+        is_far = len(x) > split and (np.abs(x[split:]) > free_limit).any()
+        return stop.halt(x) or bool(is_far or np.greater(size, size_limit).any())
 
-    curvature = evaluation.curvature(chart.operand(chart.start), problem)
+    start = _followed_by(chart.start, point.free)
     damping = extras.damping(gauge, evaluation.gradient, np.maximum(evaluation.prices, 0.0), rng)
-    diagonal = [positive(chart.diagonal(curvature, damping)), free_diagonal(evaluation, scales)]
-    start = np.concatenate([chart.start, point.free])
-    estimate = np.concatenate(diagonal)
+    estimate = chart.diagonal(evaluation.curvature(chart.operand(chart.start), problem), damping)
+    estimate = _followed_by(positive(estimate), free_diagonal(evaluation, scales))
     if choice and curved:
         limit = min(stop.iterations, choice.most_steps)
         exact = lbfgs.Stop(_NEWTON_SHARE * stop.reduction, limit, halt)
