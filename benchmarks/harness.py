@@ -50,14 +50,15 @@ def fastest(action, repeats=3):
 
 def ours(build, repeats=3, **options):
     """Time whole `solve` calls, each on a newly built problem. They must end certified."""
-    runs = []
+    times = []
     for _ in range(repeats):
-        problem = build()
-        runs.append((*timed(lambda p=problem: gaugeopt.solve(p, **options)), problem))
-    seconds, result, problem = min(runs, key=lambda run: run[0])
-    if not result.certified:
-        raise RuntimeError(f"The solve was not certified:\n{result}")
-    return seconds, result, problem
+        # The last run's answer is freed first, as it would be for a user who solves again.
+        problem, result = build(), None
+        seconds, result = timed(lambda p=problem: gaugeopt.solve(p, **options))
+        if not result.certified:
+            raise RuntimeError(f"The solve was not certified:\n{result}")
+        times.append(seconds)
+    return min(times), result, problem
 
 
 def infeasibility(problem):

@@ -22,7 +22,8 @@ _CACHE_KEY = "gaugeopt"
 _FACTORS = "_gaugeopt_factors"
 LABELS = "_gaugeopt_labels"
 """The attribute in which an expression, or a variable's factors, keep the labels of their sides."""
-_BAND = 128
+_BAND = 256
+"""A square of this side is transposed within the cache."""
 _ROUNDING = 1e-11
 
 
@@ -46,7 +47,8 @@ def _hermitian(factors: LowRank) -> Array:
     for start in range(0, len(matrix), _BAND):
         band = slice(start, start + _BAND)
         np.matmul(left[band], right[:, start:], out=matrix[band, start:])
-        matrix[band, :start] = matrix[:start, band].conj().T
+        for earlier in (slice(first, first + _BAND) for first in range(0, start, _BAND)):
+            matrix[band, earlier] = matrix[earlier, band].conj().T
         corner = matrix[band, band]
         corner[:] = (corner + corner.conj().T) / 2
     return matrix

@@ -113,7 +113,7 @@ class Value:
     __mul__ = __rmul__ = _arithmetic("mul", "fmul")
     __sub__, __rsub__ = _arithmetic("sub", "fsub"), _arithmetic("sub", "fsub", True)
     __truediv__, __rtruediv__ = _arithmetic("", "fdiv"), _arithmetic("", "fdiv", True)
-    __and__ = _arithmetic("and_", "")
+    __and__, __rshift__ = _arithmetic("and_", ""), _arithmetic("lshr", "")
     __lt__, __gt__, __le__, __ge__ = map(_comparison, ("<", ">", "<=", ">="))
 
     def __bool__(self) -> bool:

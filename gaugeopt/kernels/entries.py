@@ -26,6 +26,7 @@ from gaugeopt.kernels.emitting import (
     span,
     sums,
     when,
+    where,
 )
 from gaugeopt.kernels.native import Kernel
 
@@ -306,10 +307,21 @@ def multiply(
 
 
 @Kernel
-def tally(keys: Memory, cursors: Memory, order: Memory | None) -> None:
-    """Count each key at its cursor. With an ``order``, that is the last pass of a counting sort."""
-    for e in span(0, keys.shape[0]):
-        place = cursors[key := keys[e]]
+def tally(
+    rows: Memory, cols: Memory, height: Value, scale: Value, cursors: Memory, order: Memory | None
+) -> Value:
+    """Count each entry at its cursor, and return how often one belongs before its predecessor.
+
+    Column j lies in band ``j scale / 2^32``, and each band has ``height`` cursors. With an
+    ``order``, this is the last pass of a counting sort.
+    """
+    last, descents = Variable(0, INTEGER), Variable(0, INTEGER)
+    for e in span(0, rows.shape[0]):
+        key = ((cols[e] * scale) >> 32) * height + rows[e]
+        place = cursors[key]
         cursors[key] = place + 1
         if order:
             order[place] = e
+        descents.set(where(key < last, descents + 1, descents))
+        last.set(key)
+    return descents

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,39 +60,38 @@ def _cut(factor: Array) -> Cut:
 
 def _unsigned(index: Array) -> Array:
     index = np.ascontiguousarray(index)
-    return index.view(np.uint32) if index.dtype == np.int32 else index.astype(np.uint32)
+    return index.view(np.uint32) if index.dtype == np.int32 else index.astype(np.uint32, copy=False)
 
 
-def _pointers(count: int, rows: Array) -> Array:
-    pointers = np.zeros(count + 1, np.uint64)
-    entries.tally(_unsigned(rows), pointers[1:], None)
-    return np.cumsum(pointers)
+class _Runs(NamedTuple):
+    """Where each band's rows would start, and whether the entries are in that order already."""
 
+    pointers: Array
+    is_sorted: bool
+    given: tuple[Array, Array, int, int]
 
-def _is_sorted(keys: Array) -> bool:
-    return bool((keys[1:] >= keys[:-1]).all())
+    @staticmethod
+    def of(shape: tuple[int, int], rows: Array, cols: Array, bands: int = 1) -> _Runs:
+        pointers = np.zeros(bands * shape[0] + 1, np.uint64)
+        given = _unsigned(rows), _unsigned(cols), shape[0], (bands << 32) // max(shape[1], 1)
+        descents = entries.tally(*given, pointers[1:], None)
+        return _Runs(np.cumsum(pointers), not descents, given)
 
-
-def _banded(shape: tuple[int, int], rows: Array, cols: Array) -> tuple[int, Array]:
-    """Return a number of bands of columns, and each entry's row with the bands stacked."""
-    bands = shape[1] // _BAND
-    if bands > 2:
-        bands = min(bands, int(np.median(np.diff(_pointers(shape[0], rows)))) // _SHORTEST_RUN)
-    if bands <= 2:
-        return 1, rows
-    keys = _unsigned(cols) // np.uint32(-(-shape[1] // bands))
-    keys *= np.uint32(shape[0])
-    keys += _unsigned(rows)
-    return bands, keys
+    def banded(self, shape: tuple[int, int]) -> _Runs:
+        """Return the runs of one band in as many as is fastest."""
+        bands = shape[1] // _BAND
+        if bands > 2:
+            bands = min(bands, int(np.median(np.diff(self.pointers))) // _SHORTEST_RUN)
+        return self if bands <= 2 else _Runs.of(shape, *self.given[:2], bands)
 
 
 def sorting_order(shape: tuple[int, int], rows: Array, cols: Array) -> Array | None:
     """Return the stable order in which the kernels run fastest, or None if this is it."""
-    bands, keys = _banded(shape, rows, cols)
-    if _is_sorted(keys):
+    runs = _Runs.of(shape, rows, cols).banded(shape)
+    if runs.is_sorted:
         return None
-    order = np.empty(len(keys), np.uint32)
-    entries.tally(_unsigned(keys), _pointers(bands * shape[0], keys), order)
+    order = np.empty(len(rows), np.uint32)
+    entries.tally(*runs.given, runs.pointers, order)
     return order
 
 
@@ -114,10 +113,9 @@ class Pattern:
     @staticmethod
     def if_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern | None:
         """Return the pattern of entries that are sorted by row, or by `sorting_order`."""
-        bands, keys = (1, rows) if _is_sorted(rows) else _banded(shape, rows, cols)
-        if not _is_sorted(keys):
-            return None
-        return Pattern(shape, _pointers(bands * shape[0], keys), cols)
+        runs = _Runs.of(shape, rows, cols)
+        runs = runs if runs.is_sorted else runs.banded(shape)
+        return Pattern(shape, runs.pointers, runs.given[1]) if runs.is_sorted else None
 
     @staticmethod
     def of_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern:

@@ -14,9 +14,9 @@ from gaugeopt.operators.matrices import between, dense_if_full, for_products
 from gaugeopt.operators.shared import Products
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Chain, Gather, Linear, Mix, Source
+from reductions.affine.pieces import Block, Chain, Filled, Gather, Linear, Mix, Source
 from reductions.affine.stacking import as_block, in_row_order
-from reductions.arrays import Array, Matrix, collapsed, counting, distinct, is_range, stored
+from reductions.arrays import Array, Matrix, collapsed, distinct, is_range, stored
 
 _WHOLE_FACTOR = 3
 """Forming a whole product by BLAS beats sampling it, once one entry in this many is read."""
@@ -43,16 +43,19 @@ def _upright(read: Gather) -> tuple[tuple[int, int], Array, Array]:
 def reordered(expression: Affine, order: Array) -> Affine:
     """Return ``expression[order]`` for a permutation, without a search."""
     pieces: list[Linear] = []
-    rows = counting(len(order))
     for piece in expression.linear:
         if isinstance(piece, Gather) and (read := in_row_order(piece, len(order))):
             i, j = (permuted(own, order) for own in (read.rows, read.cols))
             weights = permuted(read.weights, order) if any(read.weights.strides) else read.weights
-            pieces.append(Gather(read.source, rows, i, j, weights))
+            pieces.append(Gather(read.source, read.out, i, j, weights))
         else:
             pieces += Affine(expression.shape, (piece,)).select(order.shape, order).linear
-    constant = Affine.of_constant(permuted(expression.to_array(), order))
-    return Affine(order.shape, tuple(pieces)) + constant
+    constant, scale = expression.offset, 1.0
+    if len(constant.pieces) == 1 and isinstance(only := constant.pieces[0], Filled):
+        constant, scale = Affine(constant.shape, (Filled(only.stored),)), only.scale
+    values = permuted(constant.to_array(), order).astype(float, copy=False)
+    values *= scale  # In place, where `to_array` would copy the data once more.
+    return Affine(order.shape, tuple(pieces)) + Affine.of_constant(values)
 
 
 def build_operator(expression: Affine, factored: bool) -> Operator | None:
