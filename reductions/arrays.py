@@ -76,6 +76,9 @@ def distinct(positions: Array) -> tuple[Array, Array]:
     """Return the sorted distinct positions, and where each input falls among them."""
     if is_increasing(positions):
         return positions, np.arange(len(positions))
+    if 0 <= positions.min() <= positions.max() < len(positions):  # A table then saves the sort.
+        is_used = np.bincount(positions) > 0
+        return np.flatnonzero(is_used).astype(positions.dtype), (is_used.cumsum() - 1)[positions]
     return np.unique(positions, return_inverse=True)
 
 

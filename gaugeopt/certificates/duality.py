@@ -23,7 +23,7 @@ from gaugeopt.losses.protocols import Logarithmic
 from gaugeopt.program.program import Program
 from gaugeopt.program.remote import ROUNDING_SHARE
 from gaugeopt.program.smooth import Evaluation
-from reductions.arrays import Values
+from reductions.arrays import Array, Values
 
 _STATIONARY = 1e-8
 """An entry of B'y + c counts as zero below this share of the products that it adds up."""
@@ -76,26 +76,35 @@ class DualFunction:
         return _EPSILON * sum(float(np.abs(y) @ np.abs(b)) for b, y in constants)
 
     @cached_property
-    def is_stationary(self) -> bool:
-        """Whether B'y + c vanishes, to rounding."""
+    def _free_sizes(self) -> Array:
+        """The size of the products that each entry of B'y + c adds up."""
         evaluation, program = self.evaluation, self.evaluation.problem.program
         sizes = np.abs(program.cost.free)
         for term, y in zip(program.terms, evaluation.duals, strict=True):
             if term.free:
                 squares = y * y + ROUNDING_SHARE**2 * float(y @ y)
                 sizes = sizes + np.sqrt(term.free.squared.adjoint(squares))
-        if remote := evaluation.remote_in_free:
-            sizes = sizes + remote.free_sizes
+        remote = evaluation.remote_in_free
+        return sizes + remote.free_sizes if remote else sizes
+
+    def vanishes(self, gradient: Array) -> bool:
+        """Test whether this B'y + c is only rounding, for multipliers of the size of these."""
+        sizes, twins = self._free_sizes, self.evaluation.problem.program.twins
+        return bool((np.abs(gradient) <= _STATIONARY * sizes).all()) and all(
+            own.error(gradient, sizes) <= _TWIN_STATIONARY for own in twins
+        )
+
+    @cached_property
+    def is_stationary(self) -> bool:
+        """Whether B'y + c vanishes, to rounding."""
+        evaluation, program = self.evaluation, self.evaluation.problem.program
         gradient = evaluation.free_gradient
         weights = [
             t.loss.least_gain for t in program.terms if t.free and isinstance(t.loss, Logarithmic)
         ]
         drift = float(np.abs(gradient) @ np.abs(evaluation.point.free)) if weights else 0.0
-        if drift > _BARRIER_STATIONARY * min(weights, default=0.0):
-            return False
-        return bool((np.abs(gradient) <= _STATIONARY * sizes).all()) and all(
-            twins.error(gradient, sizes) <= _TWIN_STATIONARY for twins in program.twins
-        )
+        is_drifting = drift > _BARRIER_STATIONARY * min(weights, default=0.0)
+        return not is_drifting and self.vanishes(gradient)
 
     @cached_property
     def _quadratic_conjugates(self) -> list[float | None]:

@@ -23,7 +23,7 @@ from gaugeopt.kernels.emitting import (
     where,
 )
 from gaugeopt.kernels.native import Kernel
-from reductions.arrays import Array
+from reductions.arrays import Array, accumulate
 
 _BLOCK = 16_384
 """So many numbers stay in the second-level cache, and are a stream long enough to prefetch."""
@@ -102,14 +102,37 @@ def _take(first: Value, last: Value, x: Memory, order: Memory, out: Memory) -> N
         out[k] = x[order[k]]
 
 
-def permuted(x: Array, order: Array) -> Array:
-    """Return ``x[order]`` for a permutation."""
-    is_fit = x.shape == order.shape and order.dtype == np.uint32 and x.itemsize in (4, 8)
-    if len(x) < _BLOCK * _LANES or not (is_fit and x.flags.c_contiguous):
-        return np.asarray(x[order])
-    out, word = np.empty_like(x), f"u{x.itemsize}"
-    _summed(_take, x, 2 * _LANES, x.view(word), order, out.view(word))
+def _is_long_index(index: Array) -> bool:
+    is_fit = index.ndim == 1 and index.dtype in (np.uint32, np.int64) and index.flags.c_contiguous
+    return is_fit and len(index) >= _BLOCK * _LANES
+
+
+def taken(x: Array, index: Array) -> Array:
+    """Return ``x[index]``. The indices are not checked, and none is negative."""
+    is_fit = x.ndim == 1 and x.itemsize in (4, 8) and x.flags.c_contiguous
+    if not (_is_long_index(index) and is_fit):
+        return x.take(index, axis=0)
+    out, word = np.empty(len(index), x.dtype), f"u{x.itemsize}"
+    _summed(_take, out, 2 * _LANES, x.view(word), index, out.view(word))
     return out
+
+
+@Kernel
+def _accumulate(first: Value, last: Value, index: Memory, x: Memory, out: Memory) -> None:
+    for k in span(first, last):
+        out[index[k]] += x[k]
+
+
+def accumulated(index: Array, x: Array, size: int) -> Array:
+    """Return the adjoint of `taken` from a vector of this size."""
+    is_fit = x.shape == index.shape and x.dtype == float and x.flags.c_contiguous
+    if not (_is_long_index(index) and is_fit and size < len(x)):
+        return accumulate(index, x, size)
+    ranges = _ranges(x, _LANES)
+    shares = np.zeros((len(ranges), size))
+    pairs = zip(ranges, shares, strict=True)
+    threads.together([_accumulate.job(*own, index, x, share) for own, share in pairs])
+    return np.asarray(shares.sum(axis=0))
 
 
 @Kernel

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.kernels.linear import permuted
+from gaugeopt.kernels.linear import taken
 from gaugeopt.kernels.pattern import Pattern, sorting_order
 from gaugeopt.operators.composite import Composed, Permuted, Picked
 from gaugeopt.operators.designs import Design
@@ -45,15 +45,15 @@ def reordered(expression: Affine, order: Array) -> Affine:
     pieces: list[Linear] = []
     for piece in expression.linear:
         if isinstance(piece, Gather) and (read := in_row_order(piece, len(order))):
-            i, j = (permuted(own, order) for own in (read.rows, read.cols))
-            weights = permuted(read.weights, order) if any(read.weights.strides) else read.weights
+            i, j = (taken(own, order) for own in (read.rows, read.cols))
+            weights = taken(read.weights, order) if any(read.weights.strides) else read.weights
             pieces.append(Gather(read.source, read.out, i, j, weights))
         else:
             pieces += Affine(expression.shape, (piece,)).select(order.shape, order).linear
     constant, scale = expression.offset, 1.0
     if len(constant.pieces) == 1 and isinstance(only := constant.pieces[0], Filled):
         constant, scale = Affine(constant.shape, (Filled(only.stored),)), only.scale
-    values = permuted(constant.to_array(), order).astype(float, copy=False)
+    values = taken(constant.to_array(), order).astype(float, copy=False)
     values *= scale  # In place, where `to_array` would copy the data once more.
     return Affine(order.shape, tuple(pieces)) + Affine.of_constant(values)
 

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from gaugeopt.kernels.linear import accumulated, taken
 from gaugeopt.operators.maps import Curvature, Operator, Whole
 from gaugeopt.operators.matrices import formed
 from reductions.affine.pieces import weighted
-from reductions.arrays import Array, Matrix, Shape, Values, accumulate
+from reductions.arrays import Array, Matrix, Shape, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +92,13 @@ class Picked:
         return len(self.index)
 
     def _returned(self, y: Array) -> Array:
-        return accumulate(self.index, weighted(y, self.weights), self.inner.rows)
+        return accumulated(self.index, weighted(y, self.weights), self.inner.rows)
 
     def forward(self, U: Array, V: Array) -> Array:
-        return weighted(self.inner.forward(U, V).take(self.index), self.weights)
+        return weighted(taken(self.inner.forward(U, V), self.index), self.weights)
 
     def apply(self, X: Array) -> Array:
-        return weighted(self.inner.apply(X).take(self.index), self.weights)
+        return weighted(taken(self.inner.apply(X), self.index), self.weights)
 
     def adjoint(self, y: Array) -> Matrix:
         return self.inner.adjoint(self._returned(y))

@@ -325,8 +325,11 @@ class FreeMap:
     length: int
 
     def apply(self, z: Array) -> Array:
-        images = [part.apply(z[span].reshape(part.shape)) for span, part in self.parts]
-        return sum(images[1:], images[0])
+        images = (part.apply(z[span].reshape(part.shape)) for span, part in self.parts)
+        total: Array = next(images)
+        for image in images:
+            total += image
+        return total
 
     def adjoint(self, y: Array) -> Array:
         gradient = np.zeros(self.length)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gaugeopt.kernels import threads
-from gaugeopt.kernels.linear import permuted
+from gaugeopt.kernels.linear import taken
 from gaugeopt.kernels.pattern import Pattern, sorting_order
 from gaugeopt.losses.logistic import LogisticLoss
 from gaugeopt.losses.piecewise import ClippedSquares
@@ -50,7 +50,7 @@ def _term(lines: Sequence[Lines], shape: tuple[int, int], name: str, width: floa
     flipped = shape[0] < shape[1]
     upright, rows, cols = (shape[::-1], cols, rows) if flipped else (shape, rows, cols)
     if (order := sorting_order(upright, rows, cols)) is not None:
-        rows, cols, values = (permuted(part, order) for part in (rows, cols, values))
+        rows, cols, values = (taken(part, order) for part in (rows, cols, values))
     pattern = Pattern.of_sorted(upright, rows, cols)
     if name == "logistic":
         operator = Entries(pattern, -values, flipped)

@@ -90,7 +90,8 @@ class SmoothTerm:
         if not self.free:
             value, *parts = self.operator.fused((self.offset, *self.loss.parameters), *operand)
             return value, tuple(parts), None
-        y = self.offset + self.free.apply(z)
+        y = self.free.apply(z)
+        y += self.offset
         value, *parts = self.operator.fused((y, *self.loss.parameters), *operand, y)
         return value, tuple(parts), self.free.adjoint(y)
 

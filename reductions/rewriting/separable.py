@@ -40,7 +40,7 @@ def _one_each(term: Term, variable: int) -> Gather | None:
         or isinstance(pieces[0], Mix | Chain)
     ):
         return None
-    if not pieces[0].source.is_bare:
+    if not pieces[0].source.is_bare or term.argument.size > pieces[0].source.size:
         return None
     read = pieces[0].listed()
     read = read.take(order := np.argsort(read.out, kind="stable"), read.out[order])

@@ -13,7 +13,7 @@ def test_a_permutation_moves_every_item(kind, length):
     x = rng.integers(-30_000, 30_000, 2 * length).astype(kind)
     order = rng.permutation(length).astype(np.uint32)
     for own in x[:length], x[::2]:
-        found = linear.permuted(own, order)
+        found = linear.taken(own, order)
         assert found.dtype == kind and np.array_equal(found, own[order])
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.certificates.duality import DualFunction
 from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.losses.hessians import Hessian
 from gaugeopt.losses.norms import NuclearLoss
@@ -24,6 +25,9 @@ from gaugeopt.solvers.steps.local import free_diagonal
 from reductions.arrays import DENSE_SPEEDUP, Array, Matrix
 
 _REDUCTION, _ITERATIONS, _NEWTON_STEPS = 1e-12, 500, 50
+
+_MARGIN = 10.0
+"""Steps end once the gradient is so many times below what a bound needs."""
 
 _PASSES_SAVED = 30, 300
 """The gradients that one factorisation is worth, and one that serves a whole solve."""
@@ -49,6 +53,10 @@ class _Gram:
         return (-solve(gradient), 0.0) if solve else None
 
 
+def _factoring_work(order: int) -> float:
+    return order**3 / 3 / DENSE_SPEEDUP + 10.0 * order**2
+
+
 class Settler:
     """Settles the free variables of one program, by factoring their Gram matrix where that pays."""
 
@@ -68,6 +76,10 @@ class Settler:
         if free_loss(program.remote):
             return None
         if size > MAX_NONZEROS or any(isinstance(t.loss, NuclearLoss) for t in self._terms):
+            return None
+        largest = max((s.stop - s.start for s in program.spans.values()), default=0)
+        longest_pass = CALL + 5.0 * size + 10.0 * sum(len(term.offset) for term in self._terms)
+        if _factoring_work(program.free_length - largest) > max(_PASSES_SAVED) * longest_pass:
             return None
         columns = [explicit(term.free) for term in self._terms if term.free]
         if not columns:
@@ -92,11 +104,37 @@ class Settler:
             reads = np.bincount(B.indices, minlength=B.shape[1])[lone]
             fill = np.minimum(reads, rest).astype(float)
             work += SPARSE_SLOWDOWN * (fill @ fill + np.sum(np.diff(B.indptr).astype(float) ** 2))
-        work += rest**3 / 3 / DENSE_SPEEDUP + 10.0 * rest**2
+        work += _factoring_work(rest)
         one_pass = CALL + sum(
             10.0 * B.shape[0] + (5.0 * B.nnz if sp.issparse(B) else B.size) for B in columns
         )
         return (columns, lone) if work <= _PASSES_SAVED[self._is_quadratic] * one_pass else None
+
+    def _descended(
+        self, evaluation: Evaluation, function: lbfgs.Function, diagonal: Array, stop: lbfgs.Stop
+    ) -> Evaluation:
+        """Take quasi-Newton steps, and no more than a bound needs.
+
+        What it needs depends on the multipliers at the end. Where those at the start misjudge
+        that, the steps go on to rounding.
+        """
+        (atoms, free), problem = evaluation.point, evaluation.problem
+        dual, last = DualFunction(evaluation, ()), [np.zeros(0)] * 2
+
+        def watched(move: Array) -> tuple[float, Array]:
+            value, gradient = function(move)
+            last[:] = move, gradient
+            return value, gradient
+
+        def is_enough(move: Array) -> bool:
+            return stop.halt(move) or (move is last[0] and dual.vanishes(_MARGIN * last[1]))
+
+        move = lbfgs.minimise(watched, 0 * free, diagonal, replace(stop, halt=is_enough))[0]
+        found = problem.evaluate(Point(atoms, free + move))
+        if stop.halt(move) or not is_enough(move) or DualFunction(found, ()).is_stationary:
+            return found
+        move = lbfgs.minimise(function, move, diagonal, stop)[0]
+        return problem.evaluate(Point(atoms, free + move))
 
     def __call__(self, evaluation: Evaluation) -> Evaluation:
         problem, point = evaluation.problem, evaluation.point
@@ -124,10 +162,8 @@ class Settler:
 
         diagonal, move = free_diagonal(evaluation, self._scales), np.zeros(len(point.free))
         if self._columns is None:
-            move = lbfgs.minimise(
-                function, move, diagonal, lbfgs.Stop(_REDUCTION, _ITERATIONS, halt)
-            )[0]
-            return problem.evaluate(Point(point.atoms, point.free + move))
+            stop = lbfgs.Stop(_REDUCTION, _ITERATIONS, halt)
+            return self._descended(evaluation, function, diagonal, stop)
         columns, lone = self._columns
 
         def model(move: Array) -> _Gram:
