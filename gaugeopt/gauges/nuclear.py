@@ -25,6 +25,7 @@ from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank, factorise
 
 _ORTHONORMAL = 1e-12
+_SHORT_STEP = 0.1
 
 
 def balanced(U: Array, V: Array) -> LowRank:
@@ -55,6 +56,20 @@ class FactorChart:
     def operand(self, x: Array) -> Factors:
         U, V = self.factors
         return Factors(x[: U.size].reshape(U.shape), x[U.size :].reshape(V.shape))
+
+    def rebalance(self, x: Array) -> None:
+        """Rewrite x with the same product and less size, by a Newton step towards U'U = V'V.
+
+        The step takes the columns to be orthogonal, and is left out unless it is short.
+        """
+        U, V = self.operand(x)
+        left, right = matmul(U.T, U), matmul(V.T, V)
+        squares = left.diagonal() + right.diagonal()
+        mix = np.divide(right - left, squares + squares[:, None], dtype=float)
+        if np.vdot(mix, mix) < _SHORT_STEP**2:
+            mix.flat[:: len(mix) + 1] += 1
+            U[:] = matmul(U, mix.astype(x.dtype))
+            V[:] = matmul(V, np.linalg.inv(mix).astype(x.dtype))
 
     def size(self, x: Array) -> float:
         return linear.squared_length(x) / 2

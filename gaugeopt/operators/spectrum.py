@@ -16,6 +16,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from gaugeopt.kernels.products import add_product, matmul
 from gaugeopt.operators import lanczos
@@ -42,7 +43,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 _DEPENDENT = 1e-13
 """The squared length below which a direction in a block of unit vectors is only rounding."""
 _KEPT, _SINGLE_RANGE = 1e-4, 1e25
-"""A rough search orthogonalises once where this share of each squared length is left. It takes
+"""A rough search orthogonalises once where this share of a block's squared lengths is new. It takes
 products of these sizes from single precision."""
 
 Expired = Callable[[], bool]
@@ -55,6 +56,29 @@ def orthonormal(block: Array) -> Array:
     values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
     keep = values > _DEPENDENT * max(1.0, values.max(initial=0.0))
     return matmul(block, vectors[:, keep] / np.sqrt(values[keep]) / lengths[:, None])
+
+
+def _beyond(space: Array, block: Array, known: Array, is_rough: bool) -> Array:
+    """Return a basis of what a block adds to an orthonormal space, and overwrite the block.
+
+    ``known`` holds its products with the space.
+    """
+    for is_second in False, True:
+        known = matmul(space.T, block) if is_second else known
+        add_product(space, -known, block)
+        gram = matmul(block.T, block)
+        before = gram.diagonal() + np.einsum("ij,ij->j", known, known)
+        upper, failed = lapack.dpotrf(gram)
+        if gram.size and not failed:
+            inverse = lapack.dtrtri(upper)[0]
+            # This is above the squared factor by which rounding grows. Mostly it is small.
+            if before @ np.einsum("ij,ij->i", inverse, inverse) < len(gram) / _KEPT:
+                block = matmul(block, inverse)
+                if is_rough:
+                    break
+                continue
+        block = orthonormal(block[:, gram.diagonal() > _DEPENDENT**2 * before])
+    return block
 
 
 def _step_work(sparse: SparseSymmetric) -> float:
@@ -140,39 +164,21 @@ class Spectrum:
             space = scipy.linalg.qr(self._basis)[0][:, -self.spare :]
             image = self._apply(space)
             return self._ritz(space, matmul(space.T, image), matmul(self._basis.T, image), count)
-        block = np.hstack([start, self._strongest])
-        room = np.empty((self.order, steps * block.shape[1]))
-        space, rank = room[:, :0], self._basis.shape[1]
-        within, coupling = np.zeros((room.shape[1],) * 2), np.zeros((rank, room.shape[1]))
-        known = within[:0, : block.shape[1]], matmul(self._basis.T, block)
+        block, rank = np.hstack([start, self._strongest]), self._basis.shape[1]
+        # The rows hold the basis and then the space, so that one product serves both.
+        rows = np.empty((rank + steps * block.shape[1], self.order))
+        rows[:rank], products, used = self._basis.T, np.zeros((len(rows),) * 2), rank
+        known = matmul(rows[:rank], block)
         for _ in range(steps):
-            block = self._beyond(space, block, known, is_rough)
-            new = slice(space.shape[1], space.shape[1] + block.shape[1])
-            room[:, new], space = block, room[:, : new.stop]
+            block = _beyond(rows[:used].T, block, known, is_rough)
+            new, used = slice(used, used + block.shape[1]), used + block.shape[1]
+            rows[new] = block.T
             block = self._rough_image(block) if is_rough else self._apply(block)
-            known = matmul(space.T, block), matmul(self._basis.T, block)
-            within[: new.stop, new], coupling[:, new] = known
+            products[:used, new] = known = matmul(rows[:used], block)
             if not block.size or expired():
                 break
-        return self._ritz(space, within[: new.stop, : new.stop].T, coupling[:, : new.stop], count)
-
-    def _beyond(
-        self, space: Array, block: Array, known: tuple[Array, Array], is_rough: bool
-    ) -> Array:
-        """Return a basis of what a block adds to the space and the basis, and overwrite the block.
-
-        ``known`` holds its products with those two.
-        """
-        for is_second in False, True:
-            before = np.einsum("ij,ij->j", block, block)
-            for old, products in zip((space, self._basis), known, strict=True):
-                add_product(old, -(matmul(old.T, block) if is_second else products), block)
-            after = np.einsum("ij,ij->j", block, block)
-            is_new = after > _DEPENDENT**2 * before
-            block = orthonormal(block if is_new.all() else block[:, is_new])
-            if is_rough and block.shape[1] == len(after) and (after > _KEPT * before).all():
-                break
-        return block
+        own = slice(rank, used)
+        return self._ritz(rows[own].T, products[own, own].T, products[:rank, own], count)
 
     def _rough_image(self, block: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
@@ -297,7 +303,7 @@ class Spectrum:
         for bound in ((target + 3 * estimate) / 4, target) if target > estimate else ():
             shifted = np.negative(matrix)
             shifted.flat[:: self.order + 1] += bound
-            if not scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+            if not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
                 return self._padded(bound), None
         deflated = (
             self._project(self._project(matrix).T) - 2 * self._norm * self._basis @ self._basis.T

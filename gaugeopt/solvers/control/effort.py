@@ -6,7 +6,7 @@ _ROUGH_REDUCTION, _ROUGH_ITERATIONS = 0.07, 10
 """The local search on a problem that is about to change, by new atoms or new multipliers."""
 
 _GROWING_REDUCTION, _FINAL_REDUCTION = 0.05, 1e-3
-"""The most that is asked of one local search just after adding atoms, and with none to add."""
+"""The most that is asked of one local search just after adding atoms, and between multipliers."""
 
 _FIRST_BUDGET, _SMOOTH_BUDGET, _COMPLETE_BUDGET, _MAX_BUDGET = 50, 24, 36, 1000
 """A smooth problem is checked sooner, since steps are wasted while an atom is missing. That is less
@@ -15,6 +15,9 @@ likely after a search that found none."""
 _AIM, _WARM_AIM = 0.3, 0.02
 """The share of the tolerance that a local search aims for. A path's predictor amplifies the error
 of its points, and a little more work on each lets many of the next pass without any."""
+
+_LEAST_LEFT = 0.1
+"""A bound below this share of the value is too loose to say where the value ends."""
 
 
 @dataclass
@@ -45,9 +48,10 @@ class Effort:
         self.reduction, self.iterations = _ROUGH_REDUCTION, self._budget
 
     def for_last_problem(self, error: float, tol: float, has_grown: bool, is_first: bool) -> None:
-        """Aim for the tolerance at once."""
+        """Aim for the tolerance at once, as a share of the least that the value may fall to."""
+        error /= max(1 - error, _LEAST_LEFT)
         wanted = (_WARM_AIM if is_first else _AIM) * tol / max(error, tol)
-        self.reduction = max(wanted, _GROWING_REDUCTION if has_grown else _FINAL_REDUCTION)
+        self.reduction = max(wanted, _GROWING_REDUCTION) if has_grown else wanted
         self.iterations = self._budget if has_grown else max(self._budget, _COMPLETE_BUDGET)
 
     def between_multipliers(self, lags: bool) -> None:

@@ -76,7 +76,7 @@ class Schedule:
         growth, found = self.growth, check.polar.candidates
         price = at.price + self.continuation.extra - at.extra
         keep = growth.chosen(found.s, at, price, self._is_plain)
-        if self._is_first or not self._is_plain:
+        if not self._is_plain:
             return keep
         keep &= growth.above_the_noise(found.s, at)
         if self.continuation.is_on and at.rank and keep.any():

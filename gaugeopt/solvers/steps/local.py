@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gaugeopt.operators.operands import completed, kept_rows
 from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
+from gaugeopt.solvers.control.growth import CROWD
 from gaugeopt.solvers.control.step_choice import StepChoice
 from gaugeopt.solvers.numerics import lbfgs, newton
 from gaugeopt.solvers.steps.edge import EdgeChart
@@ -32,6 +34,9 @@ They end sooner once they stop shrinking."""
 
 _LEAST_SINGLE = 2_000
 """With fewer unknowns, single precision saves nothing."""
+
+_STIFF = 10.0
+"""Beyond this ratio of curvature to price, an imbalance outlasts the other errors."""
 
 _NEWTON_SHARE = 0.03
 """Newton's method is asked for this share of the gradient, since its last digits are cheap."""
@@ -66,13 +71,26 @@ class _Objective:
         self._problem, self._chart, self._split = problem, chart, len(chart.start)
         is_large = isinstance(chart, FactorChart | EdgeChart) and self._split >= _LEAST_SINGLE
         self.is_fused = is_large and problem.is_fused
+        self._rebalance: Callable[[Array], None] | None = None
         self._last: tuple[Array | None, Values] = None, 0.0
+
+    def keep_balanced(self, diagonal: Array, price: float) -> None:
+        """Balance thin factors before each evaluation, if the loss is far stiffer than the price.
+
+        Only the price resists growing U and shrinking V, so the steps would take long to undo that.
+        """
+        chart = self._chart
+        is_thin = isinstance(chart, FactorChart) and chart.factors.U.shape[1] < CROWD
+        if is_thin and diagonal[: self._split].min() > _STIFF * price > 0:
+            self._rebalance = cast(FactorChart, chart).rebalance
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         chart, problem = self._chart, self._problem
         own, z = x[: self._split], x[self._split :].astype(float, copy=False)
         if x.dtype == np.float32 and not self.is_fused:
             own, problem = own.astype(float), problem.rounded or problem
+        if self._rebalance:
+            self._rebalance(own)
         operand, size = chart.operand(own), chart.size(own)
         self._last = x, size
         value, parts, in_z = problem.gradients(operand, z)
@@ -134,7 +152,10 @@ def local_search(
             models = Hessians(problem, curved, estimate)
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
     else:
-        memory = 1 if function.is_fused and problem.program.is_smooth else lbfgs.MEMORY
+        memory = lbfgs.MEMORY
+        if function.is_fused and problem.program.is_smooth:
+            memory = 1
+            function.keep_balanced(estimate, evaluation.price)
         takes_single = bool(function.is_fused or problem.rounded)
         x, steps = lbfgs.minimise(
             function, start, estimate, replace(stop, halt=halt), takes_single, memory
