@@ -188,7 +188,7 @@ def fused_piecewise(
     waiting = None if cut.is_one else _Waiting(first, cut, U)
     for tile in _tiles(first, last, pointers, cols, cut, U, in_U):
         e = tile.entries
-        X = tile.products(U, V, waiting and waiting.tile.spreading(waiting.y, *factors))
+        X = tile.products(U, V, waiting.tile.spreading(waiting.y, *factors) if waiting else None)
         weight = at(weights, e)
         value, y = _clipped(weight * X + at(offset, e), e, *loss)
         total += value

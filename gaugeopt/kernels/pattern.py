@@ -148,7 +148,7 @@ class Pattern:
         self, kernel: Kernel, U: Array | None, V: Array | None, *rest: Any, is_gram: bool = False
     ) -> tuple[float, Any, Any]:
         """Run a kernel that forms Y V if there is a V, and Y' U if there is a U, or else Y' Y V."""
-        given = _alike(U, V) if U is not None and V is not None else _alike(V if U is None else U)
+        given = _alike(*[F for F in (U, V) if F is not None])
         U, V = None if U is None else given[0], None if V is None else given[-1]
         like, (m, n) = given[0], self.shape
         ranges, width = self._ranges(like, 2 * len(given) - 1 + is_gram), like.shape[1]

@@ -42,9 +42,10 @@ _ROUNDING = 16 * np.finfo(float).eps
 """Added to each bound, relative to the operator's norm, for the error of computing it."""
 _DEPENDENT = 1e-13
 """The squared length below which a direction in a block of unit vectors is only rounding."""
-_KEPT, _SINGLE_RANGE = 1e-4, 1e25
-"""A rough search orthogonalises once where this share of a block's squared lengths is new. It takes
-products of these sizes from single precision."""
+_MOST_GROWTH, _ROUGH_LEEWAY = 1e3, 1e7
+"""The most that a Cholesky factor may multiply a block's rounding by, and all of a rough search."""
+_SINGLE_RANGE = 1e25
+"""A rough search takes products of these sizes from single precision."""
 
 Expired = Callable[[], bool]
 
@@ -58,27 +59,30 @@ def orthonormal(block: Array) -> Array:
     return matmul(block, vectors[:, keep] / np.sqrt(values[keep]) / lengths[:, None])
 
 
-def _beyond(space: Array, block: Array, known: Array, is_rough: bool) -> Array:
+def _beyond(space: Array, block: Array, known: Array, leeway: float) -> tuple[Array, float]:
     """Return a basis of what a block adds to an orthonormal space, and overwrite the block.
 
-    ``known`` holds its products with the space.
+    ``known`` holds its products with the space. One round of orthogonalisation multiplies the
+    space's own errors. It is enough while that factor is within the ``leeway``, and what is left of
+    that is returned too.
     """
-    for is_second in False, True:
-        known = matmul(space.T, block) if is_second else known
-        add_product(space, -known, block)
-        gram = matmul(block.T, block)
-        before = gram.diagonal() + np.einsum("ij,ij->j", known, known)
-        upper, failed = lapack.dpotrf(gram)
-        if gram.size and not failed:
-            inverse = lapack.dtrtri(upper)[0]
-            # This is above the squared factor by which rounding grows. Mostly it is small.
-            if before @ np.einsum("ij,ij->i", inverse, inverse) < len(gram) / _KEPT:
-                block = matmul(block, inverse)
-                if is_rough:
-                    break
-                continue
+    add_product(space, -known, block)
+    gram = matmul(block.T, block)
+    before = gram.diagonal() + np.einsum("ij,ij->j", known, known)
+    growth, (upper, failed) = math.inf, lapack.dpotrf(gram)
+    if gram.size and not failed:
+        inverse = lapack.dtrtri(upper)[0]
+        growth = math.sqrt(np.einsum("i,ij,ij", before, inverse, inverse))
+    if growth < _MOST_GROWTH:
+        block = matmul(block, inverse)
+        if growth < leeway:
+            return block, leeway / growth
+    else:
         block = orthonormal(block[:, gram.diagonal() > _DEPENDENT**2 * before])
-    return block
+    add_product(space, -matmul(space.T, block), block)
+    values, vectors = np.linalg.eigh(matmul(block.T, block))
+    is_new = values > 0.5  # A direction that shrinks a second time was only rounding.
+    return matmul(block, vectors[:, is_new] / np.sqrt(values[is_new])), leeway
 
 
 def _step_work(sparse: SparseSymmetric) -> float:
@@ -168,9 +172,9 @@ class Spectrum:
         # The rows hold the basis and then the space, so that one product serves both.
         rows = np.empty((rank + steps * block.shape[1], self.order))
         rows[:rank], products, used = self._basis.T, np.zeros((len(rows),) * 2), rank
-        known = matmul(rows[:rank], block)
+        known, leeway = matmul(rows[:rank], block), _ROUGH_LEEWAY * is_rough
         for _ in range(steps):
-            block = _beyond(rows[:used].T, block, known, is_rough)
+            block, leeway = _beyond(rows[:used].T, block, known, leeway)
             new, used = slice(used, used + block.shape[1]), used + block.shape[1]
             rows[new] = block.T
             block = self._rough_image(block) if is_rough else self._apply(block)

@@ -140,6 +140,8 @@ class Affine:
                 values = _values_at(piece, self.shape, positions)
                 picked = Scattered(target, values).take(EVERY, target, weights)
                 return Filled(picked.values.reshape(shape)) if out is None else picked
+            if np.array_equal(piece.out, positions) and is_increasing(positions):
+                return piece.take(EVERY, target, weights)
             if order is None or len(piece.out) >= len(positions):
                 item, slot = _items_at(piece.out, positions, self.size)
             else:

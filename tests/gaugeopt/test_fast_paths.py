@@ -8,7 +8,10 @@ import scipy.sparse as sp
 import gaugeopt
 from benchmarks import problems
 from gaugeopt.gauges import cone
+from gaugeopt.gauges.nuclear import FactorChart, NuclearGauge, balanced
+from gaugeopt.operators.operands import Factors
 from gaugeopt.solvers.steps import edge, mixing
+from gaugeopt.solvers.steps.settling import Settler
 
 
 @pytest.fixture
@@ -118,3 +121,36 @@ def test_a_crowded_completion_has_a_feasible_dual(unit, tol, calls):
     assert result.certified and calls["edge"] and X.rank > 20
     assert result.value == pytest.approx(value, rel=1e-12)
     assert result.bound <= bound * (1 + 1e-12) and value - bound <= tol * value
+
+
+@pytest.mark.parametrize("kind", [np.float32, float])
+def test_rebalancing_keeps_the_product_and_nears_its_nuclear_norm(kind):
+    rng = np.random.default_rng(0)
+    atoms = balanced(rng.normal(size=(60, 4)), rng.normal(size=(50, 4)))
+    U, V = NuclearGauge((60, 50)).operand(atoms)
+    mix = np.eye(4) + 0.01 * rng.normal(size=(4, 4))
+    chart = FactorChart(Factors(U @ mix, V @ np.linalg.inv(mix).T))
+    x = chart.start.astype(kind)
+    excess = chart.size(x) - atoms.s.sum()
+    chart.rebalance(x)
+    left, right = chart.operand(x)
+    np.testing.assert_allclose(left @ right.T, atoms.to_dense(), atol=100 * np.finfo(kind).eps)
+    assert abs(chart.size(x) - atoms.s.sum()) < 0.01 * excess
+
+
+def test_effects_too_many_to_factor_are_settled_by_steps(monkeypatch):
+    monkeypatch.setattr(Settler, "_columns", None)
+    rng = np.random.default_rng(0)
+    rows, cols = np.nonzero(rng.random((14, 11)) < 0.7)
+    X, a, b = cp.Variable((14, 11)), cp.Variable(14), cp.Variable(11)
+    for noise in 1.0, 1e-5:
+        data = 1e3 + rows - cols + noise * rng.normal(size=len(rows))
+        fit = cp.sum_squares((X[rows, cols] + a[rows] + b[cols] - data) / noise)
+        problem = cp.Problem(cp.Minimize(fit + 3 * cp.normNuc(X) / noise))
+        result = gaugeopt.solve(problem, algorithm="gcg")
+        twin = cp.sum_squares(
+            X[rows, cols] + a[rows] + b[cols] - (data - 1e3 - rows + cols) / noise
+        )
+        expected = cp.Problem(cp.Minimize(twin + 3 * cp.normNuc(X))).solve(cp.CLARABEL)
+        assert result.certified and result.bound <= expected * (1 + 1e-6)
+        assert result.value == pytest.approx(expected, rel=1e-4)

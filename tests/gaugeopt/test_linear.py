@@ -17,6 +17,14 @@ def test_a_permutation_moves_every_item(kind, length):
         assert found.dtype == kind and np.array_equal(found, own[order])
 
 
+@pytest.mark.parametrize("size", [1, 1000, 400_000])
+def test_repeated_picks_and_their_sums_agree_with_numpy(size):
+    rng = np.random.default_rng(0)
+    index, x, y = rng.integers(size, size=300_001), rng.normal(size=size), rng.normal(size=300_001)
+    assert np.array_equal(linear.taken(x, index), x[index])
+    assert np.allclose(linear.accumulated(index, y, size), np.bincount(index, y, size), atol=1e-9)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (3, 17), (1001, 903)])
 def test_rows_and_columns_get_their_lengths_in_any_layout(shape):
     matrix = np.random.default_rng(0).normal(size=shape)

@@ -46,6 +46,7 @@ def test_kernels_match_scipy(rank, thread_count):
             np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
         for ours in (fused[2], pattern.multiply_transposed(scale * y, U)):
             np.testing.assert_allclose(ours, Y.T @ U, atol=1e-10)
+        np.testing.assert_allclose(pattern.multiply_gram(scale * y, V), Y.T @ (Y @ V), atol=1e-8)
 
 
 @pytest.mark.parametrize(("rank", "share"), [(1, 0.1), (5, 0.1), (16, 0.01), (131, 0.1), (70, 0.9)])
@@ -121,6 +122,7 @@ def test_bands_of_columns_change_no_product(thread_count):
         np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
     for ours in (in_V, pattern.multiply_transposed(y, U)):
         np.testing.assert_allclose(ours, Y.T @ U, atol=1e-10)
+    np.testing.assert_allclose(pattern.multiply_gram(y, V), Y.T @ (Y @ V), atol=1e-9)
 
 
 @pytest.mark.parametrize("shape", [(50, 4, 3), (3, 50, 4), (3, 4, 50), (1, 1, 1)])
@@ -173,3 +175,17 @@ def test_eigenvalue_bounds_hold(name, order, error):
     assert top <= spectrum.upper_bound(-np.inf, rng, lambda: False, max_steps=3)[0] < np.inf
     assert top <= spectrum.upper_bound(top + 1e-3, rng, lambda: False)[0] <= top + 1.001e-3
     assert top <= spectrum.upper_bound(top - 5e-4, rng, lambda: False)[0]
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+@pytest.mark.parametrize("rank", [3, 20, 500])
+def test_a_search_gives_orthonormal_ritz_vectors_even_when_its_space_runs_out(rank, is_rough):
+    rng, values = np.random.default_rng(0), np.zeros(500)
+    values[:rank] = np.geomspace(1, 1e-6, rank)
+    basis = np.eye(500, 2)
+    spectrum = Spectrum(lambda block: values[:, None] * block, basis)
+    found, vectors = spectrum.leading(rng.normal(size=(500, 6)), 12, lambda: False, is_rough)
+    both = np.hstack([basis, vectors])
+    np.testing.assert_allclose(both.T @ both, np.eye(8), atol=1e-9)
+    np.testing.assert_allclose(found, values @ vectors**2, atol=1e-6)
+    assert found[0] == pytest.approx(values[2], rel=1e-3, abs=1e-9)

@@ -113,7 +113,7 @@ def test_the_time_limit_reaches_inner_loops(options, monkeypatch):
 
     monkeypatch.setattr(Pattern, "_ranges", counted)
     monkeypatch.setattr(monitor.Monitor, "expired", lambda self: calls[0] > limit)
-    for limit in range(10, 300, 17):
+    for limit in range(10, 200, 13):
         calls[0] = 0
         result = gaugeopt.solve(completion(150, 140, 1.0)[0], tol=1e-12, time_limit=1e6, **options)
         # Finishing the product in hand and valuing the last point take about two fused passes.

@@ -4,6 +4,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from cvxpy.problems.problem import SolverStats
 
 from gaugeopt import LowRank, entries
@@ -41,3 +42,12 @@ def test_holding_restores_values_and_state_survives_pickling():
     assert x.value.tolist() == [0, 0]
     writeback.remember(problem, "state")
     assert writeback.remembered(pickle.loads(pickle.dumps(problem))) == "state"
+
+
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_a_large_gram_matrix_is_stored_exactly_hermitian(imaginary):
+    rng = np.random.default_rng(0)
+    U = rng.normal(size=(700, 3)) + imaginary * rng.normal(size=(700, 3))
+    factors = LowRank(U, np.array([3.0, 1.0, -0.5]), U)
+    stored = writeback.stored_value(cp.Variable((700, 700), complex=bool(imaginary)), factors)
+    assert np.array_equal(stored, stored.conj().T) and np.allclose(stored, factors.to_dense())
