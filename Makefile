@@ -9,12 +9,16 @@ QUICK_TESTS := tests/reductions/test_memory.py tests/reductions/test_writeback.p
 # Python compiles the few modules that are imported, and keeps them. pip would compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-floors test-install lint docs docs-refresh benchmarks clean
+.PHONY: demo test pytest test-floors test-install lint docs docs-refresh benchmarks clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/movielens.py
 
-test: lint
+# The type checker uses one core, so it runs beside the tests.
+test: $(VENV)/.has-test
+	$(MAKE) --no-print-directory -j 2 lint pytest
+
+pytest: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-floors: $(FLOORS)/.has-floors

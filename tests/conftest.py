@@ -1,5 +1,6 @@
 """Settings that all tests share."""
 
+import gc
 import os
 import threading
 
@@ -9,6 +10,12 @@ import threadpoolctl
 # Test processes run side by side, where BLAS's spinning threads slow small products manyfold.
 # OpenBLAS reads this when NumPy is first imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """The imported modules last for the whole run, and scanning them costs a twentieth of it."""
+    gc.collect()
+    gc.freeze()
 
 
 def _in_a_passing_thread(action):
