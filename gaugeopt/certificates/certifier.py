@@ -23,6 +23,8 @@ from reductions.arrays import Array, Values
 _PROOF_ROOM, _SMOOTH_PROOF_ROOM = 0.7, 0.9
 """The estimated gap must be this share of the tolerance, to leave the proof some room. The search
 for atoms estimates a smooth problem's gap more closely."""
+_REACHABLE = 10.0
+"""A solve that stalls proves a gap of so many times its estimate."""
 _TRACE_ALLOWANCE = 10.0
 """With no trace bound, dual infeasibility is weighed by this many times the current trace."""
 _DUAL_RESIDUAL = 10.0
@@ -239,6 +241,14 @@ class Certifier:
             polars = self._prove(replace(check, polar=polar), dual, True)[1]
             self.bound = max(self.bound, dual.bound(polars))
 
+    def reachable_bound(self, check: Check) -> float:
+        """Prove what a point that has stalled short of the tolerance is still good for."""
+        dual, goal = DualFunction(check.evaluation, self._anchors), _REACHABLE * check.error
+        if check.polar and dual.is_stationary and not self._by_residuals and goal < check.gap:
+            polars = check.polar.prove(self._target(check, dual, max(goal, self._tol)), True)[0]
+            self.bound = max(self.bound, self._bound(dual, polars))
+        return self.bound
+
     def _is_ripe(self, check: Check, dual: DualFunction) -> bool:
         assert check.polar
         lower = self._lower(dual, check.polar.estimates)
@@ -248,23 +258,25 @@ class Certifier:
     def _prove(self, check: Check, dual: DualFunction, thorough: bool) -> tuple[Check, Values]:
         polar = check.polar
         assert polar
-        upper, witness = polar.prove(self._target(check, dual) if thorough else -math.inf, thorough)
+        upper, witness = polar.prove(
+            self._target(check, dual, self._tol) if thorough else -math.inf, thorough
+        )
         if witness is not None:
             found = polar.having(witness, self._program.gauge)
             check = self._judge(check.evaluation, check.primal, found)
         return replace(check, is_unproved=thorough and witness is None), upper
 
-    def _target(self, check: Check, dual: DualFunction) -> Values:
-        """Return about the largest polars at which the gap is still within the tolerance."""
+    def _target(self, check: Check, dual: DualFunction, goal: float) -> Values:
+        """Return about the largest polars at which the gap is still within a goal."""
         assert check.polar
         program, point = self._program, check.evaluation.point
         slopes = [block.penalty.slope for block in program.blocks]
         idle = np.where(point.sizes, -math.inf, slopes if program.members else slopes[0])
         floor = np.maximum(check.polar.estimates, idle)
-        room = (1 - _PROOF_ROOM) * self._tol * check.magnitude / (point.size or self._scales.size)
+        room = (1 - _PROOF_ROOM) * goal * check.magnitude / (point.size or self._scales.size)
         for share in (3.25, 2.9, 2.5, 1.7, 1.0, 0.6, *(3.0**-k for k in range(1, 12))):
             target = floor + share * room * program.weights
-            if self._strict_gap(check.primal, self._lower(dual, target)) <= 0.99 * self._tol:
+            if self._strict_gap(check.primal, self._lower(dual, target)) <= 0.99 * goal:
                 return target
         return floor
 
