@@ -37,7 +37,7 @@ class Search(Generic[A]):
 
     ``previous`` holds the last search's candidates, to start from. A search that
     ``is_dense`` may form the gradient, and wants the polar's exact value and no candidates. One
-    that ``is_rough`` is far from the optimum, where single precision will do.
+    that ``is_rough`` needs so few digits that single precision will do.
     """
 
     count: int

@@ -96,8 +96,10 @@ def _swept(work: Workspace, check: Check) -> tuple[Point, int]:
 
 def _rescued(work: Workspace, check: Check, ending: Ending) -> Ending:
     """Give a stalled solve its best bound, and pass it on if there is time for that."""
-    if ending.stalled and work.program.is_smooth:
-        work.monitor.tighten(work.certifier.reachable_bound(check))
+    if ending.stalled and work.program.is_smooth and (best := work.monitor.best):
+        bound = work.certifier.reachable_bound(check)
+        # One above the value shows only rounding, and the monitor does not report it.
+        work.monitor.tighten(bound if bound <= best.value else -math.inf)
     is_open = ending.stalled and "interior" in work.successors
     if is_open and work.pace.is_affordable(work.monitor.seconds_left):
         return work.hand_over("interior", "the factors have stalled", check)
