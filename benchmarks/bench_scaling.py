@@ -21,6 +21,7 @@ from benchmarks.harness import (
 )
 from gaugeopt import solving
 from gaugeopt.dispatch import structured
+from gaugeopt.kernels.pattern import Pattern, sorting_order
 
 
 def uniform_ratings(count):
@@ -29,6 +30,17 @@ def uniform_ratings(count):
     rows, cols, values, _ = problems.noisy_entries(side, side, 10, count, 0.5)
     problem = problems.completion((side, side), rows, cols, values, 15.0)
     return summary(gaugeopt.solve(problem)) | {"before": before}
+
+
+def one_pass(count):
+    """Return the least time of a fused pass over such entries, in the order that a solve uses."""
+    rng, shape = np.random.default_rng(0), (count // 100,) * 2
+    rows, cols = problems.distinct_entries(rng, *shape, count)
+    order = sorting_order(shape, rows, cols)
+    rows, cols = (rows, cols) if order is None else (rows[order], cols[order])
+    pattern, loss = Pattern.of_sorted(shape, rows, cols), (1, rng.normal(size=count), 1, -9, 9)
+    U, V = rng.standard_normal((2, shape[0], 10), np.float32)
+    return fastest(lambda: pattern.fused_piecewise(loss, U, V), 30)[0]
 
 
 @benchmark
@@ -45,6 +57,9 @@ def growth(arguments):
         "at most 12x",
         factor <= 12 and large["certified"],
     )
+    short, long = one_pass(10**6), one_pass(10**7)
+    text = f"{long / short:.1f}x ({short * 1e3:.1f} ms to {long * 1e3:.1f} ms)"
+    yield Figure("One fused pass, the same", text)
     sizes = [run["GB"] - run["before"] for run in (small, large)]
     text = f"{sizes[1] / sizes[0]:.1f}x ({sizes[0]:.2f} GB to {sizes[1]:.2f} GB above start-up)"
     yield Figure(
