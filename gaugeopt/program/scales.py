@@ -344,7 +344,8 @@ class Scales:
                 size = min(size, max(abs(term.loss.value(s * term.offset)) for s in (1, -1)))
             elif isinstance(term.loss, ClippedSquares):
                 rows = term.offset if term.offset.any() else self.row_sizes(term)
-                size = min(size, _FINEST_ROW * float(np.sum(term.loss.stiffness * rows**2)))
+                stiffness = np.broadcast_to(term.loss.stiffness, rows.shape)
+                size = min(size, _FINEST_ROW * float(np.einsum("i,i,i", stiffness, rows, rows)))
             if self.program.frame.origin is None or not term.free:
                 return size
             noise = _ROUNDING * self.program.written_offset(term)
