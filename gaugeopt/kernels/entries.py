@@ -293,8 +293,8 @@ def multiply(
 ) -> None:
     """Write Y V to ``in_U`` and Y' U to ``in_V``, where given. Y holds ``values`` at the entries.
 
-    Without a ``cut``, the factors are single columns. With an ``in_V`` and no U, that is Y V, and
-    it is taken a few rows at a time, while their entries are in cache.
+    Without a ``cut``, the factors are single columns. With an ``in_V`` and no U, it gets Y' Y V.
+    Both products are then taken a few rows at a time, while those entries are in cache.
     """
     _clear(first, last, in_U, in_V)
     if U or not in_V:

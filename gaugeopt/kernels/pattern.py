@@ -14,7 +14,6 @@ from gaugeopt.kernels.native import Kernel
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array, Values
 
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(float)
 _COST_OF_AN_ENTRY = 4
 """The fixed cost of visiting an entry, in multiply-adds."""
 _COST_OF_A_ROW = 4
@@ -49,8 +48,8 @@ def shared(values: Values) -> Values:
 
 
 def _alike(*factors: Array) -> list[Array]:
-    """Return one or two factors as the passes take them, in single precision if they all are."""
-    kind = factors[0].dtype if factors[0].dtype == factors[-1].dtype == _SINGLE else _DOUBLE
+    """Return factors as the passes take them, in single precision if they all are."""
+    kind = np.float32 if all(factor.dtype == np.float32 for factor in factors) else np.float64
     return [np.ascontiguousarray(factor, kind) for factor in factors]
 
 
