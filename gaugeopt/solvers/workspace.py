@@ -1,6 +1,7 @@
 """What one solve works with, whichever algorithm runs it."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -101,8 +102,17 @@ class Workspace:
 
     def check(self, evaluation: Evaluation, eager: bool = False) -> Check:
         """Judge a point. If ``eager``, or if it may be shown, it gets a bound however poor."""
-        eager = eager or self.monitor.wants_bounds
-        check = self.certifier.check(evaluation, self.search(), self.settle, eager)
+        search = self.search()
+        if self.schedule.expects_optimum and search.effort > 1:
+            # A proof that succeeds makes the search for atoms needless.
+            check = self._judged(evaluation, replace(search, count=1, effort=1), False)
+            if check.is_done:
+                return check
+            evaluation, search = check.evaluation, replace(search, previous=self.candidates)
+        return self._judged(evaluation, search, eager or self.monitor.wants_bounds)
+
+    def _judged(self, evaluation: Evaluation, search: Search, eager: bool) -> Check:
+        check = self.certifier.check(evaluation, search, self.settle, eager)
         self.margins.adapt(check)
         self._error = check.error
         self.candidates = check.polar.candidates if check.polar else None

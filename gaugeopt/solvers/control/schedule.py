@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
 from gaugeopt.gauges.protocols import Atoms
@@ -31,6 +33,8 @@ class Schedule:
         The problem to work on now.
     is_growing : bool
         Whether every candidate was worth adding at the last check.
+    expects_optimum : bool
+        Whether the next local search is the first that may end at the optimum.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class Schedule:
         self.effort, self._timing = Effort.of(self._program.is_smooth), Timing()
         self.problem = self.lagrangian.smooth_problem(0.0)
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
+        self.expects_optimum = False
         self._is_plain = self._program.is_smooth and isinstance(self._program.gauge, RankOneAtoms)
 
     def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
@@ -50,11 +55,18 @@ class Schedule:
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
         if self._is_first and self._wants_continuation and not polar.is_complete:
             continuation.begin(at)
-        keep = self._worth_adding(check, at)
+        is_unsettled = self._is_unsettled(at)
+        keep = worthy = self._worth_adding(check, at)
+        if self._is_plain and at.rank and (is_unsettled or continuation.is_on) and worthy.any():
+            # A localised candidate may only echo the error in a few rows, and so may a weaker one.
+            localised = is_localised(check.evaluation, polar.candidates)
+            keep = worthy & ~np.logical_or.accumulate(localised)
         at = replace(at, is_full=polar.is_filled_by(keep))
+        if worthy.any() and not (keep.any() or continuation.is_on):
+            at = replace(at, error=min(at.error, check.local_error))
         if not self._is_first and program.is_smooth and continuation.repeats(at):
             self.effort.for_repeated_stage()
-            self.is_growing = False
+            self.is_growing = self.expects_optimum = False
             return program.gauge.reweighted(polar.candidates, 0.0 * keep)
         if not self._is_first:
             if not program.is_smooth and self._timing.is_due(at, self.lagrangian.tol):
@@ -68,6 +80,7 @@ class Schedule:
         elif continuation.extra != at.extra:
             self.problem = self.problem.with_extra(continuation.extra)
         self._is_first, self.is_growing = False, at.is_full
+        self.expects_optimum = is_unsettled and not (self.effort.is_rough or keep.any())
         return program.gauge.reweighted(polar.candidates, 1.0 * keep)
 
     def _worth_adding(self, check: Check, at: Standing) -> Array:
@@ -76,12 +89,12 @@ class Schedule:
         growth, found = self.growth, check.polar.candidates
         price = at.price + self.continuation.extra - at.extra
         keep = growth.chosen(found.s, at, price, self._is_plain)
-        if not self._is_plain:
-            return keep
-        keep &= growth.above_the_noise(found.s, at)
-        if self.continuation.is_on and at.rank and keep.any():
-            keep &= ~is_localised(check.evaluation, found)
-        return keep
+        return keep & growth.above_the_noise(found.s, at) if self._is_plain else keep
+
+    def _is_unsettled(self, at: Standing) -> bool:
+        """Test for a few atoms of a smooth problem that have only had a rough local search."""
+        is_few = 0 < at.rank < min(CROWD, self.growth.max_rank)
+        return self._is_plain and is_few and self.effort.is_rough and not self._is_first
 
     def search_size(self, point: Point) -> tuple[int, int]:
         """Return how many atoms to look for, and with how many Krylov steps."""

@@ -24,7 +24,8 @@ def atom_curvature(evaluation: Evaluation, atoms: Atoms) -> Array:
 def is_localised(evaluation: Evaluation, candidates: Atoms) -> Array:
     """Mark the candidates that sit on far fewer observed entries than any present atom.
 
-    At a high price they fit what shrinkage leaves in a few heavy rows, and later fade slowly.
+    They fit what a high price or a rough search leaves in a few rows, and later fade slowly. The
+    sparser the data, the more such an error stands out.
     """
     problem, atoms = evaluation.problem, evaluation.point.atoms
     if not problem.is_fused:
