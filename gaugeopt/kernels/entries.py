@@ -157,12 +157,16 @@ def _clipped(r: Value, where: Lanes | Value, *loss: Parameter) -> tuple[Value, V
 
 
 @Kernel
-def piecewise(first: Value, last: Value, r: Memory, slopes: Memory, *loss: Parameter) -> Value:
-    """Return a piecewise loss of ``r[first:last]``, and write its gradient to ``slopes``."""
+def piecewise(
+    first: Value, last: Value, r: Memory, slopes: Memory | None, *loss: Parameter
+) -> Value:
+    """Return a piecewise loss of ``r[first:last]``, and write its gradient to any ``slopes``."""
     total = r.zeros()
     for k in chunks(first, last, r.lanes):
-        value, slopes[k] = _clipped(r[k], k, *loss)
+        value, y = _clipped(r[k], k, *loss)
         total += value
+        if slopes:
+            slopes[k] = y
     return total.sum()
 
 
@@ -175,17 +179,17 @@ def fused_piecewise(
     cut: Cut,
     U: Memory,
     V: Memory,
-    in_U: Memory,
-    in_V: Memory,
+    in_U: Memory | None,
+    in_V: Memory | None,
     slopes: Memory | None,
     weights: Parameter,
     offset: Parameter,
     *loss: Parameter,
 ) -> Value:
-    """Return a piecewise loss of the entries of U V', and write its gradients in U and V."""
+    """Return a piecewise loss of the entries of U V', and write the gradients that have room."""
     _clear(first, last, in_U, in_V)
     total, factors = Variable(0, DOUBLE, _TILE), (U, V, in_U, in_V)
-    waiting = None if cut.is_one else _Waiting(first, cut, U)
+    waiting = _Waiting(first, cut, U) if in_U and not cut.is_one else None
     for tile in _tiles(first, last, pointers, cols, cut, U, in_U):
         e = tile.entries
         X = tile.products(U, V, waiting.tile.spreading(waiting.y, *factors) if waiting else None)
@@ -194,7 +198,7 @@ def fused_piecewise(
         total += value
         if waiting:
             waiting.set(tile, weight * y)
-        else:
+        elif in_U:
             tile.spread(weight * y, *factors)
         if slopes:
             slopes[e] = y

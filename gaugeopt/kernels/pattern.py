@@ -179,6 +179,15 @@ class Pattern:
         threads.together([entries.sample.job(*own, *given) for own in self._ranges(U, 1)])
         return out
 
+    def piecewise(
+        self, parameters: tuple[Values, ...], U: Array, V: Array, slopes: Array | None = None
+    ) -> float:
+        """Return the loss of `fused_piecewise`, without its gradients in the factors."""
+        (U, V), loss = _alike(U, V), map(shared, parameters)
+        given = self._by_band, self.cols, _cut(U), U, V, None, None, slopes, *loss
+        jobs = [entries.fused_piecewise.job(*own, *given) for own in self._ranges(U, 1)]
+        return sum(threads.together(jobs))
+
     def multiply(self, values: Values, V: Array) -> Array:
         """Return Y V, where Y holds ``values`` at the entries."""
         return np.asarray(self._spread(entries.multiply, None, V, shared(values))[1])

@@ -42,9 +42,12 @@ class ClippedSquares:
     def evaluate(self, r: Array, overwrite: bool = False) -> tuple[float, Array]:
         r = np.ascontiguousarray(r, float)
         y = r if overwrite else np.empty(len(r))
+        return self._total(r, y), y
+
+    def _total(self, r: Array, slopes: Array | None) -> float:
         ranges = threads.ranges(len(r), _WORK_PER_ROW * len(r))
-        jobs = [entries.piecewise.job(*own, r, y, *self.parameters) for own in ranges]
-        return sum(threads.together(jobs)), y
+        jobs = [entries.piecewise.job(*own, r, slopes, *self.parameters) for own in ranges]
+        return sum(threads.together(jobs))
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         if self.is_quadratic:
@@ -57,7 +60,7 @@ class ClippedSquares:
         return Hessian(self.stiffness * inside)
 
     def value(self, r: Array) -> float:
-        return self.evaluate(r)[0]
+        return self._total(np.ascontiguousarray(r, float), None)
 
     def nearest(self, r: Array, stiffness: Values) -> Array:
         envelope = ClippedSquares(1 / (1 / self.stiffness + 1 / stiffness), self.lower, self.upper)

@@ -160,6 +160,13 @@ class Entries:
         value, in_V, in_U = self.pattern.fused_piecewise(parameters, V, U, slopes)
         return value, in_U, in_V
 
+    def loss(
+        self, loss: tuple[Values, ...], U: Array, V: Array, slopes: Array | None = None
+    ) -> float:
+        """Return the same without the gradients in U and V."""
+        factors = (V, U) if self.flipped else (U, V)
+        return self.pattern.piecewise((self.weights, *loss), *factors, slopes)
+
     def curvature(self, h: Values, U: Array, V: Array) -> Curvature:
         h = h * self.squared.weights
         first, second = _single_squares(h, *((V, U) if self.flipped else (U, V)))

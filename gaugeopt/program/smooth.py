@@ -53,6 +53,13 @@ class SmoothTerm:
             return self.loss.evaluate(r, overwrite=True)
         return self.loss.evaluate(r)
 
+    def value(self, operand: Operand, z: Array) -> float:
+        """Return the loss. A fused one needs no array of its rows."""
+        if self.is_fused and not self.free and isinstance(operand, Factors) and operand.U.shape[1]:
+            assert isinstance(self.loss, ClippedSquares) and isinstance(self.operator, Entries)
+            return self.operator.loss((self.offset, *self.loss.parameters), *operand)
+        return self.consume(self.rows(operand, z))[0]
+
     @cached_property
     def _alone(self) -> tuple[int, SmoothTerm] | None:
         """The one block that the term reads, and the term on that block."""
@@ -265,7 +272,7 @@ class SmoothProblem:
 
     def value(self, point: Point) -> float:
         operand = self.program.gauge.operand(point.atoms)
-        losses = (term.consume(term.rows(operand, point.free))[0] for term in self.terms)
+        losses = (term.value(operand, point.free) for term in self.terms)
         cost = self._cost_value(operand, point.free)[0]
         remote = self._remote_at(operand, point.free)
         return sum(losses, remote.value if remote else 0.0) + cost + self.penalty.value(point.sizes)
