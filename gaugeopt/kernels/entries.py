@@ -8,7 +8,7 @@ share of all of ``in_V``. If a row is one vector, that share may be padded to it
 computed in double precision.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from gaugeopt.kernels.emitting import (
@@ -33,6 +33,8 @@ from gaugeopt.kernels.native import Kernel
 _TILE = 4
 _ROWS = 8
 """The entries of so many typical rows stay in the first-level cache."""
+_AHEAD = 128
+"""So many numbers take longer to use up than one takes to come from memory."""
 Parameter = Memory | Value
 Work = Callable[[Lanes], None]
 """Emits what is done to one vector of each row."""
@@ -120,20 +122,36 @@ def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, 
             yield i, own[i], own[i + 1]
 
 
+def _fetch(streams: Iterable[Parameter | None], index: Value) -> None:
+    """Ask for what lies some way past an index. Processors do not foresee masked reads."""
+    for stream in streams:
+        if isinstance(stream, Memory):
+            stream.prefetch(index + _AHEAD)
+
+
 def _tiles(
     first: Value,
     last: Value,
     pointers: Memory,
     cols: Memory,
     cut: Cut,
-    like: Memory,
-    in_U: Memory | None,
+    rows: tuple[Memory | None, Memory | None],
+    V: Memory | None,
+    streams: Iterable[Parameter | None],
 ) -> Iterator[_Tile]:
-    """Loop over the tiles. A short one repeats its last column."""
+    """Loop over the tiles. A short one repeats its last column.
+
+    The ``rows`` are U and ``in_U``. The ``streams`` are what else is used at each entry.
+    """
+    like, in_U = rows[0] or V, rows[1]
+    assert like
     width = like.shape[1]
     for i, start, stop in _runs(first, last, pointers):
         total = like.zeros(cut.lanes) if in_U and cut.is_one else None
+        for line in range(0, cut.lanes if cut.is_one else 0, like.lanes):
+            _fetch(rows, i * width + line)
         for e in span(start, stop, _TILE):
+            _fetch((cols, *streams), e)
             others = [cols[least(e + a, stop - 1) if a else e] for a in range(_TILE)]
             yield _Tile(Lanes.before(e, stop, _TILE), i * width, others, cut, width, total)
         if in_U and total is not None:
@@ -190,7 +208,8 @@ def fused_piecewise(
     _clear(first, last, in_U, in_V)
     total, factors = Variable(0, DOUBLE, _TILE), (U, V, in_U, in_V)
     waiting = _Waiting(first, cut, U) if in_U and not cut.is_one else None
-    for tile in _tiles(first, last, pointers, cols, cut, U, in_U):
+    streams = slopes, weights, offset, *loss
+    for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), V, streams):
         e = tile.entries
         X = tile.products(U, V, waiting.tile.spreading(waiting.y, *factors) if waiting else None)
         weight = at(weights, e)
@@ -248,7 +267,7 @@ def sample(
     out: Memory,
 ) -> None:
     """Write the entries of U V' to ``out``."""
-    for tile in _tiles(first, last, pointers, cols, cut, U, None):
+    for tile in _tiles(first, last, pointers, cols, cut, (U, None), V, [out]):
         out[tile.entries] = tile.products(U, V)
 
 
@@ -264,8 +283,8 @@ def _multiply(
     in_V: Memory | None,
     values: Parameter,
 ) -> None:
-    if cut and (like := U or V):
-        for tile in _tiles(first, last, pointers, cols, cut, like, in_U):
+    if cut:
+        for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), V, [values]):
             tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
         return
     for i, start, stop in _runs(first, last, pointers):
