@@ -221,13 +221,15 @@ def test_zero_weight_regression_is_least_squares():
     np.testing.assert_allclose(X.value, np.linalg.lstsq(A, targets)[0], atol=1e-5)
 
 
-def test_a_tolerance_out_of_reach_still_gives_a_close_bound():
+def test_a_tolerance_out_of_reach_still_gives_a_close_bound(monkeypatch):
     rng, X = np.random.default_rng(0), cp.Variable((90, 80))
     rows, cols = np.nonzero(rng.random(X.shape) < 0.5)
     data = 1e5 + np.sin(rows) * np.cos(cols) + 0.1 * rng.normal(size=len(rows))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X[rows, cols] - data) + 2 * cp.normNuc(X)))
     reached = gaugeopt.solve(problem, algorithm="gcg", tol=1e-9)
+    # A long stall can close the gap by chance, as rounding moves it either side of zero.
+    monkeypatch.setattr("gaugeopt.solvers.control.monitor._PATIENCE", 10)
     with pytest.warns(UserWarning, match="stalled"):
-        result = gaugeopt.solve(problem, algorithm="gcg", tol=1e-15, warm_start=False)
+        result = gaugeopt.solve(problem, algorithm="gcg", tol=1e-17, warm_start=False)
     assert reached.certified and result.status == "user_limit" and result.gap < 1e-8
     assert result.bound <= reached.value
