@@ -18,7 +18,7 @@ from reductions.lowrank import LowRank
 
 NEGLIGIBLE = 1e-14
 """The share of the largest weight below which an atom is only rounding."""
-_QUICK_STEPS = 12
+_QUICK_STEPS = 6
 """Lanczos steps for a bound that is wanted only to show progress."""
 _WELL_CONDITIONED = 1e-6
 """The least eigenvalue of a correlation matrix at which it still orthogonalises to 1e-10."""

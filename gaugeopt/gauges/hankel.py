@@ -6,7 +6,7 @@ A point carries a matrix whose sums are nearly right, and a Hankel matrix makes 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -111,15 +111,17 @@ class HankelGauge:
         estimate = math.sqrt(max(spectrum.estimate, 0.0))
         rng = np.random.default_rng(search.rng.integers(2**63))
 
+        upper_bound = partial(spectrum.upper_bound, starts=1)
+
         def prove(target: float, thorough: bool) -> tuple[float, HankelAtoms | None]:
             if not thorough:
-                bound = spectrum.upper_bound(-math.inf, rng, search.expired, _QUICK_STEPS)[0]
+                bound = upper_bound(-math.inf, rng, search.expired, _QUICK_STEPS)[0]
                 return math.sqrt(max(bound, 0.0)), None
             if target > estimate and _is_dense_cheaper(M, outside.max(initial=0.0) / target**2):
                 bounds = (estimate + share * (target - estimate) for share in _SHARES)
                 bound, top = least_bound(M, bounds, rng)
                 return bound, to_atoms(top) if len(top) and bound > 2 * target - estimate else None
-            bound, witness = spectrum.upper_bound(max(target, 0.0) ** 2, rng, search.expired)
+            bound, witness = upper_bound(max(target, 0.0) ** 2, rng, search.expired)
             return math.sqrt(max(bound, 0.0)), None if witness is None else to_atoms(rows(witness))
 
         inside = math.sqrt(max(spectrum.inside, 0.0))

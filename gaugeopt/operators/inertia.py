@@ -143,7 +143,7 @@ class SparseSymmetric:
         other.matrix, other.face, other._best_order = sp.csr_array(matrix), face, self._best_order
         return other
 
-    def negated_lanczos(self, start: Array) -> Iterator[tuple[Array, float, float]]:
+    def negated_lanczos(self, start: Array) -> Iterator[tuple[Array, list[float], list[float]]]:
         """Yield the Lanczos vectors of minus the matrix, whatever the face, with (alpha, beta).
 
         Each vector is overwritten two steps later.
@@ -154,7 +154,7 @@ class SparseSymmetric:
         while True:
             symmetric.lanczos_step(*rows, values, vector, other, coefficients)
             alpha, beta = coefficients.tolist()
-            yield vector, alpha, beta
+            yield vector, [alpha], [beta]
             if beta == 0:
                 return
             vector, other = other, vector

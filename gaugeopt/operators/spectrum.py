@@ -28,10 +28,12 @@ _ALWAYS_DENSE = 64
 _MAX_DENSE = 4000
 """The order up to which a full eigendecomposition is affordable as a last resort."""
 _MAX_LANCZOS_STEPS = 20_000
-_STEPS_PER_ROOT, _STEP_WORK = 12, 1e5
-"""A proof's Lanczos steps over the root of its condition number, and the fixed work in each."""
-_COMPILED_WORK, _COLUMNS_PER_STEP = 2e4, 3
-"""The same for a compiled step, and the columns of a dense proof that cost as much as a step."""
+_STEP_WORK, _COMPILED_WORK = 1e5, 2e4
+"""The fixed work in a Lanczos step, and in a compiled one."""
+_COLUMNS_PER_STEP = 2
+"""A step costs as much as so many columns of a dense proof, and one more for each start."""
+_STARTS = 4
+"""So many random starts take under half the steps of one, and a pass costs them twice as much."""
 _FACTORINGS, _WITNESSES, _INVERSE_STEPS = 2, 4, 6
 """The sparse factorisations in a typical proof, and the inverse iteration after a failed one."""
 _LOW_FILL = 0.05
@@ -46,6 +48,8 @@ _MOST_GROWTH, _ROUGH_LEEWAY = 1e3, 1e7
 """The most that a Cholesky factor may multiply a block's rounding by, and all of a rough search."""
 _SINGLE_RANGE = 1e25
 """A rough search takes products of these sizes from single precision."""
+_CACHED = 32_768
+"""So many numbers stay in the second-level cache."""
 
 Expired = Callable[[], bool]
 
@@ -83,6 +87,13 @@ def _beyond(space: Array, block: Array, known: Array, leeway: float) -> tuple[Ar
     values, vectors = np.linalg.eigh(matmul(block.T, block))
     is_new = values > 0.5  # A direction that shrinks a second time was only rounding.
     return matmul(block, vectors[:, is_new] / np.sqrt(values[is_new])), leeway
+
+
+def _copy_transposed(block: Array, out: Array) -> None:
+    """NumPy would read all of a tall block from memory for each of its columns."""
+    height = _CACHED // max(block.shape[1], 1) + 1
+    for first in range(0, len(block), height):
+        out[:, first : first + height] = block[first : first + height].T
 
 
 def _step_work(sparse: SparseSymmetric) -> float:
@@ -176,7 +187,7 @@ class Spectrum:
         for _ in range(steps):
             block, leeway = _beyond(rows[:used].T, block, known, leeway)
             new, used = slice(used, used + block.shape[1]), used + block.shape[1]
-            rows[new] = block.T
+            _copy_transposed(block, rows[new])
             block = self._rough_image(block) if is_rough else self._apply(block)
             products[:used, new] = known = matmul(rows[:used], block)
             if not block.size or expired():
@@ -205,10 +216,12 @@ class Spectrum:
         rng: np.random.Generator,
         expired: Expired,
         max_steps: int = _MAX_LANCZOS_STEPS,
+        starts: int = _STARTS,
     ) -> tuple[float, Array | None]:
         """Bound the largest eigenvalue, working until the bound is at most ``target``.
 
-        If a vector shows that the target cannot be met, it is returned beside the bound.
+        If a vector shows that the target cannot be met, it is returned beside the bound. Several
+        random ``starts`` pay unless a product's cost is in proportion to its columns.
         """
         if not self.spare:
             return self._padded(self._whole_given(-math.inf)), None
@@ -219,24 +232,21 @@ class Spectrum:
         if sparse and (found := self._sparse_bound(sparse, target, rng)):
             return found
         compiled = sparse if sparse and sparse.face is None else None
-        allowed = self._outside_allowed(target)
-        if room > 0 and (
-            compiled or (self._basis.size and allowed - self._outside_estimate < room / 2)
-        ):
-            unsplit = Spectrum(self._apply, self._basis[:, :0])
-            unsplit._lowest, unsplit._outside_estimate = self._lowest, self.estimate
+        allowed, edge, own = self._outside_allowed(target), self._outside_estimate, self
+        if room > 0 and (compiled or (self._basis.size and allowed - edge < room / 2)):
+            own, allowed = Spectrum(self._apply, self._basis[:, :0]), target
+            own._lowest, own._outside_estimate = self._lowest, self.estimate
             # A's narrow cluster slows the steps far less than D's spread of eigenvalues does.
-            edge = self.estimate if compiled else self._outside_estimate
-            return unsplit._iterated_bound(target, target, edge, rng, expired, max_steps, compiled)
-        edge = self._outside_estimate
-        return self._iterated_bound(target, allowed, edge, rng, expired, max_steps, None)
+            edge = self.estimate if compiled else edge
+        start = own._project(rng.standard_normal((self.order, 1 if compiled else starts)))
+        return own._iterated_bound(target, allowed, edge, start, expired, max_steps, compiled)
 
     def _iterated_bound(
         self,
         target: float,
         allowed: float,
         edge: float,
-        rng: np.random.Generator,
+        start: Array,
         expired: Expired,
         max_steps: int,
         compiled: SparseSymmetric | None,
@@ -245,17 +255,18 @@ class Spectrum:
 
         Their number is foreseen from the ``edge`` of the bulk of the spectrum.
         """
-        estimate, dense_steps = self._outside_estimate, self.order / _COLUMNS_PER_STEP
+        estimate, starts = self._outside_estimate, start.shape[1]
+        dense_steps = self.order / (_COLUMNS_PER_STEP + starts)
         if compiled:
             dense_steps = max(dense_steps, self.order**3 / 3 / DENSE_SPEEDUP / _step_work(compiled))
         dense_steps = dense_steps if self.order <= _MAX_DENSE else math.inf
         width = max(edge - self._lowest, np.finfo(float).tiny)
-        needed = _STEPS_PER_ROOT * math.sqrt(width / (allowed - edge)) if allowed > edge else 0.0
-        start = self._project(rng.standard_normal((self.order, 1)))
+        goal = lanczos.threshold(self.spare, starts)
+        needed = lanczos.steps_needed(goal, width, allowed - edge) if allowed > edge else 0.0
         # Where a proof would take too many steps, a few may still refute the target.
         limit = int(min(max_steps, dense_steps if needed <= dense_steps else dense_steps / 8))
         steps = partial(compiled.negated_lanczos if compiled else self._lanczos, start)
-        run = lanczos.Run(steps, self.spare, allowed, limit, expired)
+        run = lanczos.Run(steps, starts, goal, allowed, limit, expired)
         if run.verdict is None and limit < max_steps and not expired():
             return self._dense_bound(target)
         witness = run.top_vector() if run.verdict is False else None
@@ -271,7 +282,8 @@ class Spectrum:
         if sparse.fill > _LOW_FILL * self.order**2:
             return None
         room = target - self.estimate
-        steps = _STEPS_PER_ROOT * math.sqrt(max(self.estimate - self._lowest, room) / room)
+        width = max(self.estimate - self._lowest, room)
+        steps = lanczos.steps_needed(lanczos.threshold(self.order, 1), width, room)
         step_work = _step_work(sparse) + (0 if sparse.face is None else 4 * self._basis.size)
         if _FACTORINGS * sparse.work > min(steps, _MAX_LANCZOS_STEPS) * step_work:
             return None
@@ -317,15 +329,18 @@ class Spectrum:
             values, top = np.linalg.eigh(deflated)
         return self._padded(self._whole_given(values[-1])), top[:, -1:]
 
-    def _lanczos(self, start: Array) -> Iterator[tuple[Array, float, float]]:
-        """Yield each Lanczos vector of D with its diagonal and off-diagonal coefficient."""
-        vector, previous, beta = start / np.linalg.norm(start), np.zeros_like(start), 0.0
+    def _lanczos(self, start: Array) -> Iterator[tuple[Array, list[float], list[float]]]:
+        """Yield the Lanczos vectors of D from each column, with their coefficients."""
+        vectors, previous = start / np.linalg.norm(start, axis=0), np.zeros_like(start)
         while True:
-            following = self._apply(vector) - beta * previous
-            alpha = float(np.vdot(vector, following))
-            following = self._project(following - alpha * vector)
-            beta = math.sqrt(np.vdot(following, following))
-            yield vector, alpha, beta
-            if beta == 0:
+            following = self._apply(vectors)
+            following -= previous
+            alphas = np.einsum("ik,ik->k", vectors, following)
+            following -= np.multiply(vectors, alphas, out=previous)
+            add_product(self._basis, -matmul(self._basis.T, following), following)
+            betas = np.sqrt(np.einsum("ik,ik->k", following, following))
+            yield vectors, alphas.tolist(), betas.tolist()
+            if not betas.any():
                 return
-            vector, previous = following / beta, vector
+            following /= np.where(betas, betas, 1.0)
+            vectors, previous = following, np.multiply(vectors, betas, out=previous)
