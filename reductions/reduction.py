@@ -121,8 +121,13 @@ class Reduction:
     def _given(self) -> list[Any]:
         return list((self._twin.problem if self._twin else self.problem).constraints)
 
+    @property
+    def reads_duals(self) -> bool:
+        """Whether the answer has dual values."""
+        return bool(self._given)
+
     def invert(self, solution: Solution) -> Answer:
-        solution = replace(solution, reads_duals=bool(self._given))
+        solution = replace(solution, reads_duals=self.reads_duals)
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
         values = {v.id: solution.values[v.id] for v in self._definitions.variables}

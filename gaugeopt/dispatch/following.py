@@ -123,7 +123,8 @@ class Follower:
                 raise ValueError(
                     f"No value of {name} makes the solution zero. Give path its values."
                 )
-            parts = [Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(best.duals)[0]]
+            duals = best.all_duals(found.program)
+            parts = [Lagrangian(scales, _DIGITS, None).smooth_problem(0.0).adjoint(duals)[0]]
             parts += [] if program.cost.matrix is None else [program.cost.matrix]
             if program.remote:
                 operand = program.gauge.operand(best.point.atoms)

@@ -86,7 +86,8 @@ def outcome_of(reduction: Reduction, run: Run) -> Outcome:
         return replace(outcome, duals=ending.farkas)
     assert best
     start = best.warm_start(run.program)
-    answer = reduction.invert(solution_of(run.program, best.point, best.duals, best.gauge_duals))
+    duals = best.all_duals(run.program) if reduction.reads_duals else best.duals
+    answer = reduction.invert(solution_of(run.program, best.point, duals, best.gauge_duals))
     result = Result(
         status=ending.status,
         value=sense * best.value,

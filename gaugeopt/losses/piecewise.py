@@ -42,9 +42,11 @@ class ClippedSquares:
     def evaluate(self, r: Array, overwrite: bool = False) -> tuple[float, Array]:
         r = np.ascontiguousarray(r, float)
         y = r if overwrite else np.empty(len(r))
-        return self._total(r, y), y
+        return self.total(r, y), y
 
-    def _total(self, r: Array, slopes: Array | None) -> float:
+    def total(self, r: Array, slopes: Array | None) -> float:
+        """Return the value, and write the gradient to any ``slopes``."""
+        r = np.ascontiguousarray(r, float)
         ranges = threads.ranges(len(r), _WORK_PER_ROW * len(r))
         jobs = [entries.piecewise.job(*own, r, slopes, *self.parameters) for own in ranges]
         return sum(threads.together(jobs))
@@ -60,7 +62,7 @@ class ClippedSquares:
         return Hessian(self.stiffness * inside)
 
     def value(self, r: Array) -> float:
-        return self._total(np.ascontiguousarray(r, float), None)
+        return self.total(r, None)
 
     def nearest(self, r: Array, stiffness: Values) -> Array:
         envelope = ClippedSquares(1 / (1 / self.stiffness + 1 / stiffness), self.lower, self.upper)

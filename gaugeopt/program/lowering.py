@@ -204,9 +204,12 @@ def _lower_term(
 
 
 def solution_of(
-    program: Program, point: Point, duals: Sequence[Array], gauge_duals: Sequence[Array]
+    program: Program, point: Point, duals: Sequence[Array | None], gauge_duals: Sequence[Array]
 ) -> form.Solution:
-    """Return a point and the terms' multipliers under the model's own names and row orders."""
+    """Return a point and the terms' multipliers under the model's own names and row orders.
+
+    A multiplier that nothing will read may be None, and is written as zeros.
+    """
     model, frame = program.model, program.frame
     free = frame.written_free(point.free)
     values = {v: free[s].reshape(model.variables[v].shape) for v, s in program.spans.items()}
@@ -220,10 +223,11 @@ def solution_of(
             dual = dual * block.gauge.sums.totals / gauge.norm.sums.totals
         own[gauge.variable] = dual
     by_key, prices = {}, {}
-    for term, dual in zip(program.terms, duals, strict=True):
-        by_key[term.written.key] = term.as_written(dual)
+    for term, given in zip(program.terms, duals, strict=True):
+        y = np.broadcast_to(0.0, len(term.offset)) if given is None else given
+        by_key[term.written.key] = y if given is None else term.as_written(y)
         if isinstance(term.loss, GroupNormLoss | NuclearLoss) and term.written.is_constraint:
-            prices[term.written.key] = term.loss.polar(dual)
+            prices[term.written.key] = term.loss.polar(y)
     for written in model.terms if any(block.symmetric for block in program.blocks) else ():
         if written.key not in by_key and written.argument.size <= MAX_DENSE_ENTRIES:
             assert isinstance(written.loss, form.Piecewise)

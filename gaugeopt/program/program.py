@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -77,6 +77,10 @@ class Term:
         restored = np.empty(len(rows))
         restored[self.order] = rows
         return restored
+
+    @property
+    def is_smooth_in_entries(self) -> bool:
+        return self.written.is_smooth and isinstance(self.operator, Entries)
 
     @property
     def is_uneven(self) -> bool:
@@ -250,6 +254,11 @@ class Program:
         """Return each term's argument."""
         operand = self.gauge.operand(point.atoms)
         return [affine_rows(term, operand, point.free) for term in self.terms]
+
+    def gradient_at(self, term: Term, point: Point) -> Array:
+        """Return a smooth term's gradient in its rows."""
+        rows = affine_rows(term, self.gauge.operand(point.atoms), point.free)
+        return cast(SmoothLoss, term.loss).evaluate(rows)[1]
 
     def majorant(self, rows: Sequence[Array] | None = None) -> Program:
         """Replace each concave loss by the l1 loss that touches it at ``rows``, by default zero."""

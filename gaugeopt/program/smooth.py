@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
@@ -55,10 +55,28 @@ class SmoothTerm:
 
     def value(self, operand: Operand, z: Array) -> float:
         """Return the loss. A fused one needs no array of its rows."""
-        if self.is_fused and not self.free and isinstance(operand, Factors) and operand.U.shape[1]:
-            assert isinstance(self.loss, ClippedSquares) and isinstance(self.operator, Entries)
-            return self.operator.loss((self.offset, *self.loss.parameters), *operand)
+        if self._reads_only(operand):
+            return self._in_one_pass(operand, None)
         return self.consume(self.rows(operand, z))[0]
+
+    def evaluate(
+        self, operand: Operand, z: Array, r: Array | None, keeps_rows: bool
+    ) -> tuple[float, Array, Array]:
+        """Return the loss, the rows and its gradient, which may take the place of the rows."""
+        if r is None and not keeps_rows and self._reads_only(operand):
+            return self._in_one_pass(operand, y := np.empty(len(self.offset))), y, y
+        r = self.rows(operand, z) if r is None else r
+        value, y = self.loss.evaluate(r) if keeps_rows else self.consume(r)
+        return value, r, y
+
+    def _reads_only(self, operand: Operand) -> TypeGuard[Factors]:
+        return self.is_fused and not self.free and isinstance(operand, Factors)
+
+    def _in_one_pass(self, operand: Factors, slopes: Array | None) -> float:
+        assert isinstance(self.loss, ClippedSquares) and isinstance(self.operator, Entries)
+        if not operand.U.shape[1]:
+            return self.loss.total(self.offset, slopes)
+        return self.operator.loss((self.offset, *self.loss.parameters), *operand, slopes)
 
     @cached_property
     def _alone(self) -> tuple[int, SmoothTerm] | None:
@@ -282,12 +300,11 @@ class SmoothProblem:
         gauge, z = self.program.gauge, point.free
         operand = gauge.operand(point.atoms)
         cost, squared_norm = self._cost_value(operand, z)
-        rows = rows or [term.rows(operand, z) for term in self.terms]
-        pairs = [
-            term.loss.evaluate(r) if term.free or own.nonsmooth else term.consume(r)
-            for term, own, r in zip(self.terms, self.program.terms, rows, strict=True)
+        found = [
+            term.evaluate(operand, z, rows[k] if rows else None, bool(term.free or own.nonsmooth))
+            for k, (term, own) in enumerate(zip(self.terms, self.program.terms, strict=True))
         ]
-        losses, duals = [value for value, _ in pairs], [y for _, y in pairs]
+        losses, rows, duals = [f[0] for f in found], [f[1] for f in found], [f[2] for f in found]
         gradient, in_z = self.adjoint(duals)
         parts = [gradient] if self.terms else []
         if remote := self._remote_at(operand, z):

@@ -198,4 +198,4 @@ class Engine:
         monitor = Monitor(options, 1, self.started, lambda progress: None)
         ending = self._descend(program, options, monitor, start)
         assert monitor.best
-        return ending, monitor.best
+        return ending, replace(monitor.best, duals=monitor.best.all_duals(program))

@@ -59,30 +59,41 @@ _PLAIN = Variation()
 
 def conditional_gradient(work: Workspace, doubts: Doubts, variation: Variation = _PLAIN) -> Ending:
     """Check the point, add the atoms that beat the price, improve them all, and repeat."""
-    schedule, endings, steps = work.schedule, Endings(work, doubts), 0
-    while True:
-        evaluation = schedule.problem.evaluate(work.point)
-        check = work.check(evaluation if work.monitor.expired() else drop_dead_atoms(evaluation))
-        iterate = replace(Iterate.of(check), error=schedule.error(check))
-        recorded = work.monitor.record(iterate, _goes_on_polishing(work, check))
-        if ending := endings.at(check, variation.verdict(check) or recorded):
-            return _rescued(work, check, ending)
-        if ending := _handed_over(work, check):
-            return ending
-        if work.choice.is_newton and not work.choice.sparse and steps <= _FEW_STEPS:
-            _bound_past_rounding(work, check)
-        work.choice.watch(check.error, work.options.tol)
-        chosen = schedule.advance(check, steps, work.choice.is_newton)
-        if work.mixing:
-            work.mixing.watch(check.error)
-        if work.mixing and not work.choice.newton_chart(check.evaluation.point):
-            work.point, steps = _swept(work, check)
-            continue
-        evaluation = schedule.problem.updated(check.evaluation)
-        point, is_exact = _grow(work, check.evaluation, evaluation, chosen, variation)
-        work.point, steps = (
-            (point, steps) if is_exact else variation.improve(work, evaluation, point)
-        )
+    endings = Endings(work, doubts)
+    outcome: Ending | int = 0
+    while not isinstance(outcome, Ending):
+        outcome = _iterate(work, endings, variation, outcome)
+    return outcome
+
+
+def _iterate(work: Workspace, endings: Endings, variation: Variation, steps: int) -> Ending | int:
+    """Return the ending, or else the steps of this local search, given those of the last.
+
+    Its arrays are freed on return, so the next iteration can have their memory.
+    """
+    schedule = work.schedule
+    evaluation = schedule.problem.evaluate(work.point)
+    evaluation = evaluation if work.monitor.expired() else drop_dead_atoms(evaluation)
+    check = work.check(evaluation)
+    iterate = replace(Iterate.of(check).lightened(work.program), error=schedule.error(check))
+    recorded = work.monitor.record(iterate, _goes_on_polishing(work, check))
+    if ending := endings.at(check, variation.verdict(check) or recorded):
+        return _rescued(work, check, ending)
+    if ending := _handed_over(work, check):
+        return ending
+    if work.choice.is_newton and not work.choice.sparse and steps <= _FEW_STEPS:
+        _bound_past_rounding(work, check)
+    work.choice.watch(check.error, work.options.tol)
+    chosen = schedule.advance(check, steps, work.choice.is_newton)
+    if work.mixing:
+        work.mixing.watch(check.error)
+    if work.mixing and not work.choice.newton_chart(check.evaluation.point):
+        work.point, steps = _swept(work, check)
+        return steps
+    evaluation = schedule.problem.updated(check.evaluation)
+    point, is_exact = _grow(work, check.evaluation, evaluation, chosen, variation)
+    work.point, steps = (point, steps) if is_exact else variation.improve(work, evaluation, point)
+    return steps
 
 
 def _swept(work: Workspace, check: Check) -> tuple[Point, int]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -29,11 +29,12 @@ _EARLY = 0.02
 class Iterate:
     """What is kept of a point: enough to report it, return it and start from it again.
 
-    The fields are those of `Primal` and `Check`. ``stage`` falls while continuation lasts.
+    The fields are those of `Primal` and `Check`. ``stage`` falls while continuation lasts. A dual
+    that is None is its smooth term's gradient at the point.
     """
 
     point: Point
-    duals: list[Array]
+    duals: Sequence[Array | None]
     gauge_duals: list[Array]
     value: float
     error: float
@@ -58,6 +59,16 @@ class Iterate:
             *(primal.residual, primal.rebate, check.bound, check.gap, check.is_done),
             stage=evaluation.problem.penalty.extra,
         )
+
+    def lightened(self, program: Program) -> "Iterate":
+        """Leave out the gradients at observed entries. They are as large as the data."""
+        pairs = zip(program.terms, self.duals, strict=True)
+        return replace(self, duals=[None if t.is_smooth_in_entries else y for t, y in pairs])
+
+    def all_duals(self, program: Program) -> list[Array]:
+        """Return the duals, with those that were left out computed again."""
+        pairs = zip(program.terms, self.duals, strict=True)
+        return [program.gradient_at(term, self.point) if y is None else y for term, y in pairs]
 
     @property
     def optimal(self) -> "Ending":

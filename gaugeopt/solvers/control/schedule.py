@@ -59,8 +59,8 @@ class Schedule:
         keep = worthy = self._worth_adding(check, at)
         if self._is_plain and at.rank and (is_unsettled or continuation.is_on) and worthy.any():
             # A localised candidate may only echo the error in a few rows, and so may a weaker one.
-            localised = is_localised(check.evaluation, polar.candidates)
-            keep = worthy & ~np.logical_or.accumulate(localised)
+            found, keep = program.gauge.reweighted(polar.candidates, 1.0 * worthy), worthy.copy()
+            keep[worthy] = ~np.logical_or.accumulate(is_localised(check.evaluation, found))
         at = replace(at, is_full=polar.is_filled_by(keep))
         if worthy.any() and not (keep.any() or continuation.is_on):
             at = replace(at, error=min(at.error, check.local_error))

@@ -99,11 +99,10 @@ class _Objective:
         return value, np.concatenate([gradient, in_z], dtype=x.dtype) if in_z.size else gradient
 
     def size(self, x: Array) -> Values:
-        return (
-            self._last[1]
-            if x is self._last[0]
-            else self._chart.size(x[: self._split].astype(float))
-        )
+        if x is self._last[0]:
+            return self._last[1]
+        own = x[: self._split]
+        return self._chart.size(own if self.is_fused else own.astype(float))
 
 
 def local_search(
