@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.sparse.linalg import lsqr
 
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.product import ProductGauge
@@ -19,6 +19,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.maps import Operator, Sandwich
 from gaugeopt.operators.matrices import Product, Sum, for_products
 from gaugeopt.operators.spectrum import Expired
+from gaugeopt.operators.stacking import stacked
 from gaugeopt.program.lifts import with_paired_gauges
 from gaugeopt.program.program import Program, Term, joined
 from gaugeopt.program.remote import free_loss
@@ -103,20 +104,7 @@ def _least_squares(terms: list[Term], origin: Array, may_move: Array, steps: int
     maps = [term.free for term in terms if term.free]
     misses = [_misses(term, origin) for term in terms]
     masks = [(r > 0) | (not _is_inequality(t)) for t, r in zip(terms, misses, strict=True)]
-    pairs, ends = list(zip(maps, masks, strict=True)), np.cumsum(list(map(len, masks)))
-    squares = sum(B.squared.adjoint(1.0 * mask) for B, mask in pairs)
-    scale = may_move / np.sqrt(np.where(squares > 0, squares, np.inf))
-
-    def adjoint(y: Array) -> Array:
-        parts = zip(pairs, np.split(y, ends[:-1]), strict=True)
-        return np.asarray(scale * sum(B.adjoint(mask * part) for (B, mask), part in parts))
-
-    columns = LinearOperator(
-        (ends[-1], len(origin)),
-        lambda w: np.concatenate([mask * B.apply(scale * w) for B, mask in pairs]),
-        adjoint,
-        dtype=float,
-    )
+    columns, scale = stacked(maps, masks, may_move)
     limits = 0.0, _FIT_DIGITS, _FIT_DIGITS, _FIT_CONDITION, steps
     return np.asarray(scale * lsqr(columns, -np.concatenate(misses), *limits)[0])
 

@@ -1,9 +1,11 @@
 """Choosing an algorithm for a program, and running it from its first iterate to its ending."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+from gaugeopt.certificates.dependence import hidden_gain, is_suspect
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
@@ -96,12 +98,30 @@ class Engine:
                 start, program = best.warm_start(program), scaled(shifted(written, means))
                 monitor.restart()
                 ending = self._descend(program, options, monitor, start)
+            if ending.status == "optimal" and is_suspect(program):
+                ending = self._unless_dependent(program, monitor) or ending
         except KeyboardInterrupt:
             if not monitor.best:
                 raise
             ending = INTERRUPTED
         name = "mm" if is_mm else monitor.finder
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
+
+    def _unless_dependent(self, program: Program, monitor: Monitor) -> Ending | None:
+        """Withdraw a bound that nearly dependent features contradict."""
+        best, tol = monitor.best, self.options.tol
+        assert best
+        gain, names = hidden_gain(program, best.point, best.all_duals(program), tol)
+        allowed = best.value - best.bound if best.bound > -math.inf else tol * abs(best.value)
+        if not gain > max(allowed, 0.0):
+            return None
+        monitor.withdraw_bounds()
+        return Ending(
+            "optimal_inaccurate",
+            f"The features of {' and '.join(names)} are nearly dependent. The point treats them as "
+            f"exactly so, and huge coefficients could gain about {gain:.2g}. Drop a redundant "
+            "feature, or subtract from it what the others explain.",
+        )
 
     def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
         """Solve each independent part in silence. Ctrl-C keeps what they have reached."""

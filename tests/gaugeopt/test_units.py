@@ -242,6 +242,30 @@ def test_a_timestamp_beside_an_intercept_is_never_wrongly_certified(algorithm):
     assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-3)
 
 
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
+@pytest.mark.parametrize("distance", [1.0, 1e-12, 0.0])
+def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance):
+    rng = np.random.default_rng(0)
+    rows, cols = np.nonzero(rng.random((14, 12)) < 0.7)
+    shared, own = 1e3 * rng.normal(size=14)[rows], 1e3 * rng.normal(size=len(rows))
+    data = shared + own + 1e3 * (np.sin(rows) * np.cos(cols) + rng.normal(size=len(rows)))
+
+    def model(feature):
+        X, a, w = cp.Variable((14, 12)), cp.Variable(14, name="a"), cp.Variable(name="w")
+        r = X[rows, cols] + a[rows] + cp.Variable(12)[cols] + w * feature / 1e3 - data / 1e3
+        return minimise(loss(r) + 4 * cp.normNuc(X))
+
+    problem, optimum = model(shared + distance * own), clarabel_value(model(own * bool(distance)))
+    if distance != 1e-12:
+        result = gaugeopt.solve(problem, algorithm="structured")
+        assert result.certified and result.value == pytest.approx(optimum, rel=1e-4)
+        return
+    with pytest.warns(UserWarning, match="features of (a and w|w and a) are nearly dependent"):
+        result = gaugeopt.solve(problem, algorithm="structured")
+    assert result.status == "optimal_inaccurate" and result.value > 1.1 * optimum
+    assert result.bound is None and all(own.bound is None for own in result.history)
+
+
 def test_twins_are_nearly_but_not_exactly_parallel():
     u, v = np.random.default_rng(0).normal(size=(2, 40))
     B = np.column_stack([np.ones(40), v, -1e9 - u, 2 * v, u])

@@ -236,6 +236,12 @@ class Monitor:
             gap = relative_gap(self.best.value, bound, self.best.rebate, 0.0)
             self.best = replace(self.best, bound=bound, gap=min(gap, self.best.gap))
 
+    def withdraw_bounds(self) -> None:
+        """Take back every bound, once it turns out that they were not proved."""
+        assert self.best
+        self.best = replace(self.best, bound=-math.inf, gap=math.inf, is_done=False)
+        self.history = [replace(own, bound=None, gap=math.inf) for own in self.history]
+
     def _stall(self, iterate: Iterate) -> Ending | None:
         count, (error, stage) = len(self.history), self._record
         is_growing = all(record.rank < iterate.point.rank for record in self.history[:-1])

@@ -1,0 +1,80 @@
+"""Free variables whose columns are nearly dependent, as a feature that almost equals a row effect.
+
+Along such a combination the gradient is so small that it passes for zero, while a very long step
+may still gain much. A least-squares fit of the multipliers, taken on to rounding, finds that step.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from gaugeopt.operators.maps import FreeMap
+from gaugeopt.operators.stacking import stacked
+from gaugeopt.program.program import Point, Program
+from gaugeopt.program.remote import free_loss
+from reductions.arrays import Array
+
+_EXACT = 1e-14
+"""A smaller cosine between the multipliers and the columns is only rounding."""
+_STEPS = 300
+"""Fewer steps can only understate the gain."""
+_SMALL_INTEGER = 1000
+"""Larger whole numbers, such as timestamps, can be nearly dependent."""
+_NEGLIGIBLE = 0.1
+"""The share of the tolerance that a gain may have."""
+_INVOLVED = 0.3
+"""A variable takes part in a step if its columns move by this share of the most that any do."""
+
+
+def _is_counting(free: FreeMap) -> bool:
+    """Test for small whole coefficients, as effects have. Their dependence is exact or remote."""
+    image = free.apply(np.random.default_rng(0).integers(1, 8, free.length).astype(float))
+    return bool(np.abs(image).max(initial=0.0) < _SMALL_INTEGER and (image == image.round()).all())
+
+
+def _unconstrained(program: Program) -> Array:
+    """Mark the free entries that only losses read."""
+    marks = program.cost.free == 0
+    for term in program.terms:
+        for span, _ in term.free.parts if term.free and term.written.is_constraint else ():
+            marks[span] = False
+    return np.asarray(marks)
+
+
+def is_suspect(program: Program) -> bool:
+    """Test whether `hidden_gain` may find any."""
+    if free_loss(program.remote) or (marks := _unconstrained(program)).sum() < 2:
+        return False
+    maps = (term.free for term in program.terms if term.free)
+    return any(any(marks[s].any() for s, _ in B.parts) and not _is_counting(B) for B in maps)
+
+
+def hidden_gain(
+    program: Program, point: Point, duals: Sequence[Array], tol: float
+) -> tuple[float, list[str]]:
+    """Estimate what the free variables alone could still gain, and name those that would move.
+
+    Each loss is taken for the sum of squares that has its value and its gradient. A gain far
+    within the tolerance of those values counts as none.
+    """
+    maps, weights, residuals = [], [], []
+    for term, r, y in zip(program.terms, program.rows_at(point), duals, strict=True):
+        if term.free and not term.written.is_constraint:
+            length, root = float(np.linalg.norm(y)), math.sqrt(2 * abs(term.loss.value(r)))
+            if not (length and 0 < root < math.inf):
+                continue
+            maps.append(term.free)
+            weights.append(np.broadcast_to(length / root, len(y)))
+            residuals.append(y * (root / length))
+    if not maps:
+        return 0.0, []
+    columns, _ = stacked(maps, weights, 1.0 * _unconstrained(program))
+    whole = np.concatenate(residuals)
+    step = lsqr(columns, whole, 0.0, _EXACT, _EXACT, 0.0, _STEPS)[0]
+    if not (squares := float(np.sum((columns @ step) ** 2))) > _NEGLIGIBLE * tol * (whole @ whole):
+        return 0.0, []
+    moves = {v: float(np.linalg.norm(step[span])) for v, span in program.spans.items()}
+    least = _INVOLVED * max(moves.values())
+    return squares / 2, [program.model.variables[v].name for v in moves if moves[v] > least]
