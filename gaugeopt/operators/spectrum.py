@@ -238,6 +238,7 @@ class Spectrum:
             own._lowest, own._outside_estimate = self._lowest, self.estimate
             # A's narrow cluster slows the steps far less than D's spread of eigenvalues does.
             edge = self.estimate if compiled else edge
+        max_steps = min(max_steps, _MAX_LANCZOS_STEPS // (1 if compiled else math.isqrt(starts)))
         start = own._project(rng.standard_normal((self.order, 1 if compiled else starts)))
         return own._iterated_bound(target, allowed, edge, start, expired, max_steps, compiled)
 

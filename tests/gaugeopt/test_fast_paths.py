@@ -154,3 +154,25 @@ def test_effects_too_many_to_factor_are_settled_by_steps(monkeypatch):
         expected = cp.Problem(cp.Minimize(twin + 3 * cp.normNuc(X))).solve(cp.CLARABEL)
         assert result.certified and result.bound <= expected * (1 + 1e-6)
         assert result.value == pytest.approx(expected, rel=1e-4)
+
+
+def sparse_completion(spike=0.0):
+    rows, cols, values, _ = problems.noisy_entries(10_000, 10_000, 10, 600_000, 0.2)
+    values[:2] += spike
+    return problems.completion((10_000, 10_000), rows, cols, values, 15.0)
+
+
+@pytest.mark.parametrize("spike", [0.0, 60.0])
+def test_an_atom_on_a_few_entries_is_added_only_if_it_is_needed(spike):
+    result = gaugeopt.solve(sparse_completion(spike))
+    ranks = [own.rank for own in result.history]
+    assert result.certified and max(ranks) == ranks[-1] == 10 + 2 * bool(spike)
+
+
+def test_a_gradient_that_was_dropped_is_computed_again_for_a_dual_value():
+    rng, X, Y = np.random.default_rng(0), cp.Variable((30, 20)), cp.Variable(200)
+    (rows, cols), data = problems.distinct_entries(rng, 30, 20, 200), rng.normal(size=200)
+    tie = gaugeopt.entries(X, rows, cols) == Y
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(Y - data) + 3 * cp.normNuc(X)), [tie])
+    assert gaugeopt.solve(problem, algorithm="gcg").certified
+    np.testing.assert_allclose(tie.dual_value, 2 * (Y.value - data), atol=1e-9)

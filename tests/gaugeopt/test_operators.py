@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from gaugeopt.kernels import products, threads
 from gaugeopt.kernels.pattern import Pattern, parameter, sorting_order
 from gaugeopt.kernels.products import matmul
+from gaugeopt.operators import lanczos
 from gaugeopt.operators.building import build_operator
 from gaugeopt.operators.maps import Sandwich, Whole, on_rows
 from gaugeopt.operators.matrices import formed
@@ -42,6 +43,10 @@ def test_kernels_match_scipy(rank, thread_count):
         Y = sp.csr_array((scale * y, (rows, cols)), shape)
         fused = pattern.fused_piecewise(tuple(map(parameter, (scale, offset, 3, -1, 2))), U, V)
         assert fused[0] == pytest.approx(np.sum(y * r - y * y / 6))
+        loss, slopes = (scale, offset, 3, -1, 2), np.empty(len(rows))
+        for value in pattern.piecewise(loss, U, V), pattern.piecewise(loss, U, V, slopes):
+            assert value == pytest.approx(fused[0])
+        np.testing.assert_allclose(slopes, y, atol=1e-10)
         for ours in (fused[1], pattern.multiply(scale * y, V)):
             np.testing.assert_allclose(ours, Y @ V, atol=1e-10)
         for ours in (fused[2], pattern.multiply_transposed(scale * y, U)):
@@ -175,6 +180,17 @@ def test_eigenvalue_bounds_hold(name, order, error):
     assert top <= spectrum.upper_bound(-np.inf, rng, lambda: False, max_steps=3)[0] < np.inf
     assert top <= spectrum.upper_bound(top + 1e-3, rng, lambda: False)[0] <= top + 1.001e-3
     assert top <= spectrum.upper_bound(top - 5e-4, rng, lambda: False)[0]
+
+
+@pytest.mark.parametrize("starts", [1, 4])
+def test_a_hidden_eigenvalue_is_missed_no_more_often_than_is_claimed(starts, monkeypatch):
+    monkeypatch.setattr(lanczos, "FAILURE_PROBABILITY", 0.2)
+    rng, values = np.random.default_rng(0), np.r_[1.0, np.linspace(0, 0.8, 999)]
+    spectrum = Spectrum(lambda block: values[:, None] * block, np.zeros((1000, 0)))
+    found = [spectrum.upper_bound(0.999, rng, lambda: False, starts=starts) for _ in range(200)]
+    witnesses = [witness for bound, witness in found if bound >= 1]
+    assert 160 <= len(witnesses) < 200
+    assert all(witness.shape == (1000, 1) and abs(witness[0, 0]) > 0.99 for witness in witnesses)
 
 
 @pytest.mark.parametrize("is_rough", [False, True])
