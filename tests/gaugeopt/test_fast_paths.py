@@ -176,3 +176,17 @@ def test_a_gradient_that_was_dropped_is_computed_again_for_a_dual_value():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(Y - data) + 3 * cp.normNuc(X)), [tie])
     assert gaugeopt.solve(problem, algorithm="gcg").certified
     np.testing.assert_allclose(tie.dual_value, 2 * (Y.value - data), atol=1e-9)
+
+
+@pytest.mark.parametrize("weak", [0.0, 0.15])
+def test_atoms_that_stand_apart_are_solved_for_at_once_but_hide_no_weak_one(weak):
+    rng, shape = np.random.default_rng(0), (300, 250)
+    (rows, cols), truth = (
+        problems.distinct_entries(rng, *shape, 22_000),
+        problems.low_rank(rng, *shape, 4),
+    )
+    truth = gaugeopt.LowRank(truth.U, np.array([1, 1, 1, weak]), truth.V)
+    values = truth.entries(rows, cols) + 0.1 * rng.normal(size=len(rows))
+    result = gaugeopt.solve(problems.completion(shape, rows, cols, values, 3.0))
+    assert result.certified and result.history[1].rank == 3
+    assert result.history[-1].rank == 3 + bool(weak) and (result.iterations == 1) == (not weak)

@@ -32,6 +32,13 @@ def test_continuation_falls_geometrically_to_the_users_price():
     assert prices == pytest.approx([300, 90, 27, 8.1, 2.43]) and continuation.extra == 0
 
 
+def test_continuation_starts_low_for_atoms_that_stand_apart():
+    for best, price in (1000.0, 27.0), (60.0, 1.0), (2.0, 1.0):
+        continuation = Continuation()
+        continuation.begin(Standing(price=1.0, best=best), is_apart=True)
+        assert 1 + continuation.extra == pytest.approx(price)
+
+
 def test_continuation_holds_while_atoms_come_in_and_repeats_only_a_few_times():
     continuation, unsettled = Continuation(5.0), Standing(price=6.0, inside=20.0)
     continuation.advance(Standing(price=6.0, is_full=True), 1e-4)

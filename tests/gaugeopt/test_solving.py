@@ -221,7 +221,7 @@ def test_integer_problems_go_to_cvxpys_choice():
 
 
 def test_another_solver_finishes_a_stalled_solve(monkeypatch):
-    monkeypatch.setattr(monitor, "_DEFAULT_MAX_ITERS", 1)
+    monkeypatch.setattr(monitor, "_DEFAULT_MAX_ITERS", 0)
     problem = completion(60, 50)[0]
     assert gaugeopt.solve(problem, algorithm="structured").algorithm == "interior"
     monkeypatch.setattr(choice, "BACK_ENDS", {})

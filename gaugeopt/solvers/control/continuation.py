@@ -32,9 +32,19 @@ class Continuation:
         """Whether the price is still above the user's."""
         return self.extra > 0
 
-    def begin(self, at: Standing) -> None:
-        """Start from a price at which only the strongest atoms enter."""
+    def begin(self, at: Standing, is_apart: bool = False) -> None:
+        """Start from a price at which only the strongest atoms enter.
+
+        If a wide gap sets those apart already, that stage is left at once, as a clear one.
+        """
         self.extra = max(_STAGE * at.best - at.price, 0.0)
+        if is_apart:
+            self._lower(at.price + self.extra, at.price, is_clear=True)
+
+    def _lower(self, price: float, last_price: float, is_clear: bool) -> None:
+        self.extra = max(self.extra - (1 - _STAGE ** (2 if is_clear else 1)) * price, 0.0)
+        if is_clear and self.extra < last_price:
+            self.extra = 0.0
 
     def repeats(self, at: Standing) -> bool:
         """Test whether the present atoms' error dominates the stage, which then runs again.
@@ -54,10 +64,7 @@ class Continuation:
     def advance(self, at: Standing, tol: float) -> None:
         """Go to the next stage, unless atoms are still coming in."""
         if self.is_on and not at.is_full:
-            is_clear = self.is_clear(at)
-            self.extra = max(self.extra - (1 - _STAGE ** (2 if is_clear else 1)) * at.price, 0.0)
-            if is_clear and self.extra < at.price - at.extra:
-                self.extra = 0.0
+            self._lower(at.price, at.price - at.extra, self.is_clear(at))
             if self.extra * at.size < _NEGLIGIBLE * tol * at.magnitude and at.size:
                 self.extra = 0.0
         elif at.needs_margin and not self.extra and at.size:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
-from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.gauges.protocols import Atoms, Polar
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.control.continuation import Continuation
@@ -22,6 +22,9 @@ from reductions.arrays import Array
 
 _LONG_SEARCH = 50
 """Beside a local search of more steps, a deeper search for atoms costs little."""
+_LOOSE = 1e-5
+"""Atoms that stand apart are taken for all there are, down to this tolerance. A wrong guess wastes
+a search to that accuracy."""
 
 
 class Schedule:
@@ -53,14 +56,10 @@ class Schedule:
         assert check.polar
         program, polar, at = self._program, check.polar, self._standing(check)
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
-        if self._is_first and self._wants_continuation and not polar.is_complete:
-            continuation.begin(at)
-        is_unsettled = self._is_unsettled(at)
-        keep = worthy = self._worth_adding(check, at)
-        if self._is_plain and at.rank and (is_unsettled or continuation.is_on) and worthy.any():
-            # A localised candidate may only echo the error in a few rows, and so may a weaker one.
-            found, keep = program.gauge.reweighted(polar.candidates, 1.0 * worthy), worthy.copy()
-            keep[worthy] = ~np.logical_or.accumulate(is_localised(check.evaluation, found))
+        is_apart = self._is_first and self._begin(polar, at)
+        is_unsettled = is_apart or self._is_unsettled(at)
+        worthy = self._worth_adding(check, at)
+        keep = self._without_echoes(check, worthy) if is_unsettled or continuation.is_on else worthy
         at = replace(at, is_full=polar.is_filled_by(keep))
         if worthy.any() and not (keep.any() or continuation.is_on):
             at = replace(at, error=min(at.error, check.local_error))
@@ -75,13 +74,25 @@ class Schedule:
         is_falling = continuation.extra < at.extra and not continuation.is_clear(at)
         left_out = polar.candidates.s[~keep] > at.price + continuation.extra - at.extra
         self._set_effort(at, int(keep.sum()), steps_taken, is_falling and left_out.any())
+        if is_apart and not continuation.is_on:
+            self.effort.for_last_problem(at.error, self.lagrangian.tol, False, False)
         if self.lagrangian.multipliers is not multipliers:
             self.problem = self.lagrangian.smooth_problem(continuation.extra)
         elif continuation.extra != at.extra:
             self.problem = self.problem.with_extra(continuation.extra)
         self._is_first, self.is_growing = False, at.is_full
-        self.expects_optimum = is_unsettled and not (self.effort.is_rough or keep.any())
+        is_complete = is_apart or not keep.any()
+        self.expects_optimum = is_unsettled and is_complete and not self.effort.is_rough
         return program.gauge.reweighted(polar.candidates, 1.0 * keep)
+
+    def _begin(self, polar: Polar, at: Standing) -> bool:
+        """Start any continuation, and return whether the first atoms stand far above the rest."""
+        if not self._wants_continuation or polar.is_complete:
+            return False
+        has_gap = not self.growth.above_the_noise(polar.candidates.s, at).all()
+        is_apart = has_gap and self._is_plain and not at.rank and self.lagrangian.tol >= _LOOSE
+        self.continuation.begin(at, is_apart)
+        return is_apart
 
     def _worth_adding(self, check: Check, at: Standing) -> Array:
         """Mark the candidates that earn their place."""
@@ -90,6 +101,16 @@ class Schedule:
         price = at.price + self.continuation.extra - at.extra
         keep = growth.chosen(found.s, at, price, self._is_plain)
         return keep & growth.above_the_noise(found.s, at) if self._is_plain else keep
+
+    def _without_echoes(self, check: Check, worthy: Array) -> Array:
+        """A localised candidate may only echo the error in a few rows, and so may a weaker one."""
+        assert check.polar
+        if not (self._is_plain and check.evaluation.point.rank and worthy.any()):
+            return worthy
+        found = self._program.gauge.reweighted(check.polar.candidates, 1.0 * worthy)
+        keep = worthy.copy()
+        keep[worthy] = ~np.logical_or.accumulate(is_localised(check.evaluation, found))
+        return keep
 
     def _is_unsettled(self, at: Standing) -> bool:
         """Test for a few atoms of a smooth problem that have only had a rough local search."""
