@@ -42,6 +42,8 @@ _COUPLING_VECTORS = 2
 """Directions of B that join each search, so that the estimate sees what B does to A."""
 _ROUNDING = 16 * np.finfo(float).eps
 """Added to each bound, relative to the operator's norm, for the error of computing it."""
+_UNDERFLOW = 1e-140
+"""Added too, since the squares of far smaller lengths pass for zeros."""
 _DEPENDENT = 1e-13
 """The squared length below which a direction in a block of unit vectors is only rounding."""
 _MOST_GROWTH, _ROUGH_LEEWAY = 1e3, 1e7
@@ -300,7 +302,7 @@ class Spectrum:
         return bound + factors.rounding, matmul(block, vectors[:, ::-1].copy())
 
     def _padded(self, bound: float) -> float:
-        return bound + _ROUNDING * max(self._norm, abs(bound))
+        return bound + _ROUNDING * max(self._norm, abs(bound)) + _UNDERFLOW * bool(self._norm)
 
     def _dense_bound(self, target: float) -> tuple[float, Array | None]:
         width = max(_ALWAYS_DENSE, 2**17 // self.order)

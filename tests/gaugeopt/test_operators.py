@@ -182,6 +182,15 @@ def test_eigenvalue_bounds_hold(name, order, error):
     assert top <= spectrum.upper_bound(top - 5e-4, rng, lambda: False)[0]
 
 
+@pytest.mark.parametrize("size", [1e-150, 1e-170])
+def test_a_bound_allows_for_underflow(size):
+    rng, values = np.random.default_rng(0), size * np.linspace(0, 1, 300)
+    spectrum = Spectrum(lambda block: values[:, None] * block, np.zeros((300, 0)))
+    spectrum.leading(rng.normal(size=(300, 2)), 1, lambda: False)
+    bound = spectrum.upper_bound(0.9 * size, rng, lambda: False)[0]
+    assert size <= bound < 1e-130
+
+
 @pytest.mark.parametrize("starts", [1, 4])
 def test_a_hidden_eigenvalue_is_missed_no_more_often_than_is_claimed(starts, monkeypatch):
     monkeypatch.setattr(lanczos, "FAILURE_PROBABILITY", 0.2)
