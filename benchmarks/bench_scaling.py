@@ -23,13 +23,25 @@ from gaugeopt import solving
 from gaugeopt.dispatch import structured
 from gaugeopt.kernels.pattern import Pattern, sorting_order
 
+KEEPING_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+"""With these, glibc never returns memory to the system."""
 
-def uniform_ratings(count):
+
+def uniform_ratings(count, solves=1):
+    """Return the fastest of some solves, each on a newly built problem."""
     gaugeopt.solve(problems.masked_completion(100, 3, 0.5, 0.1, 1.0))
     side, before = count // 100, peak_gigabytes()
     rows, cols, values, _ = problems.noisy_entries(side, side, 10, count, 0.5)
-    problem = problems.completion((side, side), rows, cols, values, 15.0)
-    return summary(gaugeopt.solve(problem)) | {"before": before}
+    build = lambda: problems.completion((side, side), rows, cols, values, 15.0)  # noqa: E731
+    runs = (summary(gaugeopt.solve(build())) for _ in range(solves))
+    return min(runs, key=lambda run: run["seconds"]) | {"before": before}
+
+
+def first_touch():
+    """Return how much longer a gigabyte takes to fill for the first time than for the second."""
+    block = np.empty(10**9, np.uint8)
+    first, second = (timed(lambda: block.fill(1))[0] for _ in range(2))
+    return {"seconds": first - second}
 
 
 def one_pass(count):
@@ -43,20 +55,24 @@ def one_pass(count):
     return fastest(lambda: pattern.fused_piecewise(loss, U, V), 30)[0]
 
 
+def time_growth(small, large):
+    factor = large["seconds"] / small["seconds"]
+    return factor, f"{factor:.1f}x ({small['seconds']:.2f} s to {large['seconds']:.2f} s)"
+
+
 @benchmark
 def growth(arguments):
+    touch = isolated(first_touch)
     small, large = (
         min((isolated(uniform_ratings, count) for _ in range(2)), key=lambda run: run["seconds"])
         for count in (10**6, 10**7)
     )
-    factor = large["seconds"] / small["seconds"]
-    text = f"{factor:.1f}x ({small['seconds']:.1f} s to {large['seconds']:.1f} s)"
-    yield Figure(
-        "Time, 1e6 to 1e7 entries at rank 10",
-        text,
-        "at most 12x",
-        factor <= 12 and large["certified"],
-    )
+    factor, text = time_growth(small, large)
+    is_met = factor <= 12 and large["certified"]
+    yield Figure("Time, 1e6 to 1e7 entries at rank 10", text, "at most 12x", is_met)
+    kept = (isolated(uniform_ratings, n, 4, environment=KEEPING_MEMORY) for n in (10**6, 10**7))
+    yield Figure("The same, in memory that the process has used before", time_growth(*kept)[1])
+    yield Figure("The wait for new memory", f"{touch['seconds']:.2f} s a gigabyte")
     short, long = one_pass(10**6), one_pass(10**7)
     text = f"{long / short:.1f}x ({short * 1e3:.1f} ms to {long * 1e3:.1f} ms)"
     yield Figure("One fused pass, the same", text)

@@ -1,6 +1,7 @@
 """Timing, peers and the table of results."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -101,7 +102,7 @@ def peak_gigabytes():
         )
 
 
-def isolated(function, *args, folder=None):
+def isolated(function, *args, folder=None, environment=None):
     """Call a function in a new process, and add its peak memory to the dict that it returns."""
     script = (
         f"import json; from {function.__module__} import {function.__name__} as f;"
@@ -109,7 +110,12 @@ def isolated(function, *args, folder=None):
         "print(json.dumps(found | {'GB': peak_gigabytes()}))"
     )
     output = subprocess.run(
-        [sys.executable, "-c", script], cwd=folder, check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", script],
+        cwd=folder,
+        env=os.environ | (environment or {}),
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
     )
     return json.loads(output.stdout.splitlines()[-1])
 
