@@ -19,7 +19,7 @@ from gaugeopt.solvers.control.schedule import Schedule
 from gaugeopt.solvers.control.showing import Showing
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
-from gaugeopt.solvers.steps.atoms import is_localised
+from gaugeopt.solvers.steps.atoms import is_localised, spread_values, without_echoes
 from reductions.reduction import reduce
 
 
@@ -152,6 +152,10 @@ def test_a_candidate_on_a_heavily_observed_corner_is_localised():
         True,
         False,
     ]
+    mixed = np.hstack([even, both, corner, both])
+    found = gaugeopt.LowRank(mixed, np.arange(6.0, 0, -1), mixed)
+    assert spread_values(evaluation, found).tolist() == [6, 4, 4, 1, 1, 1]
+    assert without_echoes(evaluation, found, found.s != 5).nonzero()[0].tolist() == [0, 2]
 
 
 def test_quick_bounds_are_sought_ever_less_often_once_they_stop_gaining():

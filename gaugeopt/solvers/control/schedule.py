@@ -17,7 +17,7 @@ from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
 from gaugeopt.solvers.starts import Multipliers
-from gaugeopt.solvers.steps.atoms import is_localised
+from gaugeopt.solvers.steps.atoms import spread_values, without_echoes
 from reductions.arrays import Array
 
 _LONG_SEARCH = 50
@@ -56,10 +56,13 @@ class Schedule:
         assert check.polar
         program, polar, at = self._program, check.polar, self._standing(check)
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
-        is_apart = self._is_first and self._begin(polar, at)
+        signal = self._signal(check, at)
+        is_apart = self._is_first and self._begin(polar, at, not signal.all())
         is_unsettled = is_apart or self._is_unsettled(at)
-        worthy = self._worth_adding(check, at)
-        keep = self._without_echoes(check, worthy) if is_unsettled or continuation.is_on else worthy
+        price = at.price + continuation.extra - at.extra
+        keep = worthy = signal & self.growth.chosen(polar.candidates.s, at, price, self._is_plain)
+        if self._is_plain and (is_unsettled or continuation.is_on):
+            keep = without_echoes(check.evaluation, polar.candidates, worthy)
         at = replace(at, is_full=polar.is_filled_by(keep))
         if worthy.any() and not (keep.any() or continuation.is_on):
             at = replace(at, error=min(at.error, check.local_error))
@@ -85,32 +88,24 @@ class Schedule:
         self.expects_optimum = is_unsettled and is_complete and not self.effort.is_rough
         return program.gauge.reweighted(polar.candidates, 1.0 * keep)
 
-    def _begin(self, polar: Polar, at: Standing) -> bool:
+    def _signal(self, check: Check, at: Standing) -> Array:
+        """Mark the candidates above any wide gap. At first, localised ones may fill that gap."""
+        assert check.polar
+        found, above = check.polar.candidates, self.growth.above_the_noise
+        if not self._is_plain:
+            return np.ones(len(found.s), bool)
+        signal = above(found.s, at)
+        if signal.all() and len(signal) > 1 and not at.rank:
+            return above(spread_values(check.evaluation, found), at)
+        return signal
+
+    def _begin(self, polar: Polar, at: Standing, has_gap: bool) -> bool:
         """Start any continuation, and return whether the first atoms stand far above the rest."""
         if not self._wants_continuation or polar.is_complete:
             return False
-        has_gap = not self.growth.above_the_noise(polar.candidates.s, at).all()
-        is_apart = has_gap and self._is_plain and not at.rank and self.lagrangian.tol >= _LOOSE
+        is_apart = has_gap and not at.rank and self.lagrangian.tol >= _LOOSE
         self.continuation.begin(at, is_apart)
         return is_apart
-
-    def _worth_adding(self, check: Check, at: Standing) -> Array:
-        """Mark the candidates that earn their place."""
-        assert check.polar
-        growth, found = self.growth, check.polar.candidates
-        price = at.price + self.continuation.extra - at.extra
-        keep = growth.chosen(found.s, at, price, self._is_plain)
-        return keep & growth.above_the_noise(found.s, at) if self._is_plain else keep
-
-    def _without_echoes(self, check: Check, worthy: Array) -> Array:
-        """A localised candidate may only echo the error in a few rows, and so may a weaker one."""
-        assert check.polar
-        if not (self._is_plain and check.evaluation.point.rank and worthy.any()):
-            return worthy
-        found = self._program.gauge.reweighted(check.polar.candidates, 1.0 * worthy)
-        keep = worthy.copy()
-        keep[worthy] = ~np.logical_or.accumulate(is_localised(check.evaluation, found))
-        return keep
 
     def _is_unsettled(self, at: Standing) -> bool:
         """Test for a few atoms of a smooth problem that have only had a rough local search."""

@@ -25,13 +25,30 @@ def is_localised(evaluation: Evaluation, candidates: Atoms) -> Array:
     """Mark the candidates that sit on far fewer observed entries than any present atom.
 
     They fit what a high price or a rough search leaves in a few rows, and later fade slowly. The
-    sparser the data, the more such an error stands out.
+    sparser the data, the more such an error stands out. The best stands in for missing atoms.
     """
     problem, atoms = evaluation.problem, evaluation.point.atoms
     if not problem.is_fused:
         return np.zeros(len(candidates.s), bool)
     curvature = atom_curvature(evaluation, problem.program.gauge.joined(atoms, candidates))
-    return np.asarray(curvature[len(atoms.s) :] > _LOCALISED * curvature[: len(atoms.s)].max())
+    usual = curvature[: max(len(atoms.s), 1)].max()
+    return np.asarray(curvature[len(atoms.s) :] > _LOCALISED * usual)
+
+
+def without_echoes(evaluation: Evaluation, candidates: Atoms, chosen: Array) -> Array:
+    """Unmark the localised candidates, and the weaker ones, which may echo the same errors."""
+    if not (evaluation.point.rank and chosen.any()):
+        return chosen
+    found = evaluation.problem.program.gauge.reweighted(candidates, 1.0 * chosen)
+    kept = chosen.copy()
+    kept[chosen] = ~np.logical_or.accumulate(is_localised(evaluation, found))
+    return kept
+
+
+def spread_values(evaluation: Evaluation, candidates: Atoms) -> Array:
+    """Return the candidates' values, with each localised one lowered to the next that is not."""
+    values = np.where(is_localised(evaluation, candidates), 0.0, candidates.s)
+    return np.maximum.accumulate(values[::-1])[::-1]
 
 
 def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
