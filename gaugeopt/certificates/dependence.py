@@ -10,10 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
+from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.stacking import stacked
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.remote import free_loss
+from gaugeopt.program.scales import Scales
 from reductions.arrays import Array
 
 _EXACT = 1e-14
@@ -56,8 +58,8 @@ def hidden_gain(
 ) -> tuple[float, list[str]]:
     """Estimate what the free variables alone could still gain, and name those that would move.
 
-    Each loss is taken for the sum of squares that has its value and its gradient. A gain far
-    within the tolerance of those values counts as none.
+    Each loss is taken for the sum of squares that has its value and its gradient. A gain counts as
+    none if it is far within the tolerance of those values, or would pass for zero beside the data.
     """
     maps, weights, residuals = [], [], []
     for term, r, y in zip(program.terms, program.rows_at(point), duals, strict=True):
@@ -74,6 +76,8 @@ def hidden_gain(
     whole = np.concatenate(residuals)
     step = lsqr(columns, whole, 0.0, _EXACT, _EXACT, 0.0, _STEPS)[0]
     if not (squares := float(np.sum((columns @ step) ** 2))) > _NEGLIGIBLE * tol * (whole @ whole):
+        return 0.0, []
+    if relative_gap(squares / 2, 0.0, 0.0, float(Scales(program).resolutions.sum())) <= tol:
         return 0.0, []
     moves = {v: float(np.linalg.norm(step[span])) for v, span in program.spans.items()}
     least = _INVOLVED * max(moves.values())

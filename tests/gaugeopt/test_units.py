@@ -266,6 +266,14 @@ def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance)
     assert result.bound is None and all(own.bound is None for own in result.history)
 
 
+@pytest.mark.parametrize("loss", [cp.norm2, lambda r: cp.sum_squares(cp.pos(r))])
+def test_the_rounding_of_an_exact_fit_is_no_hidden_gain(loss):
+    rng, x = np.random.default_rng(0), cp.Variable(12)
+    r = rng.normal(size=(8, 12)) @ x + cp.Variable() - rng.normal(size=8)
+    result = gaugeopt.solve(minimise(loss(r) + 0 * cp.norm1(x)), algorithm="structured")
+    assert result.certified and result.value == pytest.approx(0, abs=1e-9)
+
+
 def test_twins_are_nearly_but_not_exactly_parallel():
     u, v = np.random.default_rng(0).normal(size=(2, 40))
     B = np.column_stack([np.ones(40), v, -1e9 - u, 2 * v, u])
