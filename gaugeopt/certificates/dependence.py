@@ -8,20 +8,21 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.operators.maps import FreeMap
+from gaugeopt.operators.spectrum import Expired
 from gaugeopt.operators.stacking import stacked
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.remote import free_loss
 from gaugeopt.program.scales import Scales
 from reductions.arrays import Array
 
-_EXACT = 1e-14
+_EXACT = 1e-13
 """A smaller cosine between the multipliers and the columns is only rounding."""
-_STEPS = 300
-"""Fewer steps can only understate the gain."""
+_STEPS = 10_000
+"""Ordinary columns take a few, and correlated ones thousands. Too few understate the gain."""
 _SMALL_INTEGER = 1000
 """Larger whole numbers, such as timestamps, can be nearly dependent."""
 _NEGLIGIBLE = 0.1
@@ -54,12 +55,13 @@ def is_suspect(program: Program) -> bool:
 
 
 def hidden_gain(
-    program: Program, point: Point, duals: Sequence[Array], tol: float
+    program: Program, point: Point, duals: Sequence[Array], tol: float, expired: Expired
 ) -> tuple[float, list[str]]:
     """Estimate what the free variables alone could still gain, and name those that would move.
 
     Each loss is taken for the sum of squares that has its value and its gradient. A gain counts as
     none if it is far within the tolerance of those values, or would pass for zero beside the data.
+    Raises TimeoutError if the clock runs out during the fit.
     """
     maps, weights, residuals = [], [], []
     for term, r, y in zip(program.terms, program.rows_at(point), duals, strict=True):
@@ -74,7 +76,14 @@ def hidden_gain(
         return 0.0, []
     columns, _ = stacked(maps, weights, 1.0 * _unconstrained(program))
     whole = np.concatenate(residuals)
-    step = lsqr(columns, whole, 0.0, _EXACT, _EXACT, 0.0, _STEPS)[0]
+
+    def forward(step: Array) -> Array:
+        if expired():
+            raise TimeoutError
+        return np.asarray(columns @ step)
+
+    timed = LinearOperator(columns.shape, forward, columns.rmatvec, dtype=float)
+    step = lsqr(timed, whole, 0.0, _EXACT, _EXACT, 0.0, _STEPS)[0]
     if not (squares := float(np.sum((columns @ step) ** 2))) > _NEGLIGIBLE * tol * (whole @ whole):
         return 0.0, []
     if relative_gap(squares / 2, 0.0, 0.0, float(Scales(program).resolutions.sum())) <= tol:

@@ -42,7 +42,7 @@ _COUPLING_VECTORS = 2
 """Directions of B that join each search, so that the estimate sees what B does to A."""
 _ROUNDING = 16 * np.finfo(float).eps
 """Added to each bound, relative to the operator's norm, for the error of computing it."""
-_UNDERFLOW = 1e-140
+_UNDERFLOW = 1e-150
 """Added too, since the squares of far smaller lengths pass for zeros."""
 _DEPENDENT = 1e-13
 """The squared length below which a direction in a block of unit vectors is only rounding."""

@@ -22,7 +22,7 @@ from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.density import starts_dense
 from gaugeopt.solvers.control.endings import Doubts
-from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate, Monitor
+from gaugeopt.solvers.control.monitor import INTERRUPTED, OUT_OF_TIME, Ending, Iterate, Monitor
 from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
 from gaugeopt.solvers.diagnosis import Diagnosis
 from gaugeopt.solvers.requirements import surrogate_obstacle
@@ -111,7 +111,11 @@ class Engine:
         """Withdraw a bound that nearly dependent features contradict."""
         best, tol = monitor.best, self.options.tol
         assert best
-        gain, names = hidden_gain(program, best.point, best.all_duals(program), tol)
+        try:
+            duals = best.all_duals(program)
+            gain, names = hidden_gain(program, best.point, duals, tol, monitor.expired)
+        except TimeoutError:
+            return OUT_OF_TIME
         allowed = best.value - best.bound if best.bound > -math.inf else tol * abs(best.value)
         if not gain > max(allowed, 0.0):
             return None

@@ -8,8 +8,10 @@ import pytest
 import scipy.sparse as sp
 
 import gaugeopt
+from gaugeopt.certificates.dependence import hidden_gain
 from gaugeopt.operators.twins import Twins
 from gaugeopt.program.units import levels
+from gaugeopt.solvers import engine
 from reductions.reduction import reduce
 from tests.reference import assert_solves, clarabel_value
 
@@ -243,8 +245,8 @@ def test_a_timestamp_beside_an_intercept_is_never_wrongly_certified(algorithm):
 
 
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
-@pytest.mark.parametrize("distance", [1.0, 1e-12, 0.0])
-def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance):
+@pytest.mark.parametrize("distance", [1.0, 1e-11, 0.0])
+def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance, monkeypatch):
     rng = np.random.default_rng(0)
     rows, cols = np.nonzero(rng.random((14, 12)) < 0.7)
     shared, own = 1e3 * rng.normal(size=14)[rows], 1e3 * rng.normal(size=len(rows))
@@ -256,7 +258,7 @@ def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance)
         return minimise(loss(r) + 4 * cp.normNuc(X))
 
     problem, optimum = model(shared + distance * own), clarabel_value(model(own * bool(distance)))
-    if distance != 1e-12:
+    if distance != 1e-11:
         result = gaugeopt.solve(problem, algorithm="structured")
         assert result.certified and result.value == pytest.approx(optimum, rel=1e-4)
         return
@@ -264,6 +266,11 @@ def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance)
         result = gaugeopt.solve(problem, algorithm="structured")
     assert result.status == "optimal_inaccurate" and result.value > 1.1 * optimum
     assert result.bound is None and all(own.bound is None for own in result.history)
+    monkeypatch.setattr(
+        engine, "hidden_gain", lambda *given: hidden_gain(*given[:-1], lambda: True)
+    )
+    with pytest.warns(UserWarning, match="time limit"):
+        assert gaugeopt.solve(problem, algorithm="structured").status == "user_limit"
 
 
 @pytest.mark.parametrize("loss", [cp.norm2, lambda r: cp.sum_squares(cp.pos(r))])

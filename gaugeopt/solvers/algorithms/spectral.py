@@ -10,7 +10,7 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
 from gaugeopt.program.program import Point
 from gaugeopt.solvers.control.endings import Doubts
-from gaugeopt.solvers.control.monitor import Ending, Iterate
+from gaugeopt.solvers.control.monitor import OUT_OF_TIME, Ending, Iterate
 from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.costs import spectral as costs
 from gaugeopt.solvers.spectral.boxes import BoxAscent
@@ -21,7 +21,6 @@ from gaugeopt.solvers.spectral.splitting import Splitting
 from gaugeopt.solvers.workspace import Workspace
 from reductions.arrays import Array
 
-_LATE = Ending("user_limit", "The time limit was reached.")
 _RUNAWAY = Ending("user_limit", "The iterates grow without limit.", True)
 
 
@@ -87,7 +86,7 @@ def _ending(work: Workspace, doubts: Doubts, rounds: Rounds, check: Check) -> En
     if not ending and rays.is_remote(check.evaluation.point, work.scales, rays.REMOTE**3):
         ending = _RUNAWAY
     if rounds.was_late and (check.is_done or not ending):
-        return Iterate.of(check).optimal if check.is_done else _LATE
+        return Iterate.of(check).optimal if check.is_done else OUT_OF_TIME
     is_stuck = ending.stalled if ending else rounds.is_slow and not check.is_done
     if (is_stuck or polish.is_spent) and residual > polish.goal:
         ending = doubts.if_resisting() or ending

@@ -114,6 +114,7 @@ class Ending:
 
 
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
+OUT_OF_TIME = Ending("user_limit", "The time limit was reached.")
 
 
 class Monitor:
@@ -207,7 +208,7 @@ class Monitor:
         if asked_to_stop:
             return Ending("user_limit", "The callback asked to stop.")
         if self.expired():
-            return Ending("user_limit", "The time limit was reached.")
+            return OUT_OF_TIME
         if self._options.max_iters is not None and progress.iteration >= self._options.max_iters:
             return Ending("user_limit", "The iteration limit was reached.")
         return None
