@@ -21,6 +21,9 @@ from reductions.arrays import Array
 
 _EXACT = 1e-13
 """A smaller cosine between the multipliers and the columns is only rounding."""
+_NEARLY = 1e-12, 1e-4
+"""A step whose image is such a share of its length shows near dependence. Below, it fits the
+rounding of exactly dependent features. Above, the test of the gradient has covered it."""
 _STEPS = 10_000
 """Ordinary columns take a few, and correlated ones thousands. Too few understate the gain."""
 _SMALL_INTEGER = 1000
@@ -63,18 +66,21 @@ def hidden_gain(
     none if it is far within the tolerance of those values, or would pass for zero beside the data.
     Raises TimeoutError if the clock runs out during the fit.
     """
-    maps, weights, residuals = [], [], []
+    maps, weights, residuals, may_move = [], [], [], _unconstrained(program)
     for term, r, y in zip(program.terms, program.rows_at(point), duals, strict=True):
-        if term.free and not term.written.is_constraint:
-            length, root = float(np.linalg.norm(y)), math.sqrt(2 * abs(term.loss.value(r)))
-            if not (length and 0 < root < math.inf):
-                continue
+        if not term.free or term.written.is_constraint:
+            continue
+        length, root = float(np.linalg.norm(y)), math.sqrt(2 * abs(term.loss.value(r)))
+        if length and 0 < root < math.inf:
             maps.append(term.free)
             weights.append(np.broadcast_to(length / root, len(y)))
             residuals.append(y * (root / length))
+        else:  # A loss at zero may hold its variables as a constraint does.
+            for span, _ in term.free.parts:
+                may_move[span] = False
     if not maps:
         return 0.0, []
-    columns, _ = stacked(maps, weights, 1.0 * _unconstrained(program))
+    columns, _ = stacked(maps, weights, 1.0 * may_move)
     whole = np.concatenate(residuals)
 
     def forward(step: Array) -> Array:
@@ -84,10 +90,12 @@ def hidden_gain(
 
     timed = LinearOperator(columns.shape, forward, columns.rmatvec, dtype=float)
     step = lsqr(timed, whole, 0.0, _EXACT, _EXACT, 0.0, _STEPS)[0]
-    if not (squares := float(np.sum((columns @ step) ** 2))) > _NEGLIGIBLE * tol * (whole @ whole):
+    squares, (least, most) = float(np.sum((columns @ step) ** 2)), _NEARLY
+    is_long = least**2 * (step @ step) < squares < most**2 * (step @ step)
+    if not (is_long and squares > _NEGLIGIBLE * tol * (whole @ whole)):
         return 0.0, []
     if relative_gap(squares / 2, 0.0, 0.0, float(Scales(program).resolutions.sum())) <= tol:
         return 0.0, []
     moves = {v: float(np.linalg.norm(step[span])) for v, span in program.spans.items()}
-    least = _INVOLVED * max(moves.values())
-    return squares / 2, [program.model.variables[v].name for v in moves if moves[v] > least]
+    large = _INVOLVED * max(moves.values())
+    return squares / 2, [program.model.variables[v].name for v in moves if moves[v] > large]

@@ -119,7 +119,8 @@ class Follower:
                 lambda: family.reduction.constraints_only,
             )
             best = (found := engine.run(held, None)).best
-            if best is None or len(each(best.point.atoms)[j].s) or best.gap > self._options.tol:
+            is_solved = best and (best.is_done or best.gap <= self._options.tol)
+            if best is None or len(each(best.point.atoms)[j].s) or not is_solved:
                 raise ValueError(
                     f"No value of {name} makes the solution zero. Give path its values."
                 )

@@ -281,6 +281,23 @@ def test_the_rounding_of_an_exact_fit_is_no_hidden_gain(loss):
     assert result.certified and result.value == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize("kind", ["soft limit", "separable", "centred total"])
+def test_ordinary_features_are_not_taken_for_nearly_dependent(kind):
+    for seed in range(12 if kind == "centred total" else 1):
+        rng, x, z = np.random.default_rng(seed), cp.Variable(12), cp.Variable(5)
+        A, F = rng.normal(size=(80, 12)), rng.normal(size=(80, 5))
+        if kind == "centred total":
+            F[:, :4] += 100
+            F[:, 4] = F[:, :4].sum(axis=1)
+            F -= F.mean(axis=0)
+        fit, y = A @ x + F @ z + cp.Variable(), 3 * F[:, 0] + rng.normal(size=80)
+        cost = cp.sum_squares(fit - y) + 1e3 * cp.pos(cp.sum(z) - 1) * (kind == "soft limit")
+        if kind == "separable":
+            cost = cp.sum(cp.logistic(-cp.multiply(np.sign(F[:, 0]), fit))) + 1
+        algorithm = "interior" if kind == "soft limit" else "structured"
+        assert gaugeopt.solve(minimise(cost + 5 * cp.norm1(x)), algorithm=algorithm).certified
+
+
 def test_twins_are_nearly_but_not_exactly_parallel():
     u, v = np.random.default_rng(0).normal(size=(2, 40))
     B = np.column_stack([np.ones(40), v, -1e9 - u, 2 * v, u])

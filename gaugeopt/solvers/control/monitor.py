@@ -240,7 +240,7 @@ class Monitor:
     def withdraw_bounds(self) -> None:
         """Take back every bound, once it turns out that they were not proved."""
         assert self.best
-        self.best = replace(self.best, bound=-math.inf, gap=math.inf, is_done=False)
+        self.best = replace(self.best, bound=-math.inf, gap=math.inf)
         self.history = [replace(own, bound=None, gap=math.inf) for own in self.history]
 
     def _stall(self, iterate: Iterate) -> Ending | None:
