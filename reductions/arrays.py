@@ -37,10 +37,10 @@ def all_finite(values: Array) -> bool:
     with np.errstate(all="ignore"):
         if values.size and not any(values.strides):
             return bool(np.isfinite(values.flat[0]))
-        if values.flags.forc and values.dtype == float:
-            flat = values.ravel(order="K")
-            if np.isfinite(flat @ flat):
-                return True
+        # BLAS would leave its threads spinning, on the cores that the solve is about to need.
+        is_plain = values.flags.forc and values.dtype == float
+        if is_plain and np.isfinite(np.einsum("i->", values.ravel(order="K"))):
+            return True
         return bool(np.isfinite(values).all())
 
 
