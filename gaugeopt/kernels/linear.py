@@ -118,6 +118,27 @@ def taken(x: Array, index: Array) -> Array:
 
 
 @Kernel
+def _copy_columns(first: Value, last: Value, x: Memory, columns: Memory, out: Memory) -> None:
+    for top in span(0, x.shape[0], x.lanes):
+        rows = [least(top + a, x.shape[0] - 1) for a in range(x.lanes)]
+        for k in span(first, last):
+            later = columns[least(k + _AHEAD // x.lanes, last - 1)]
+            for i in rows:
+                x.row(i).prefetch(later)
+                out.row(k)[i] = x.row(i)[columns[k]]
+
+
+def copy_columns(matrix: Array, columns: Array, out: Array) -> None:
+    """Write ``matrix[:, columns].T`` to contiguous rows. The indices are not checked."""
+    if not (matrix.flags.c_contiguous and matrix.dtype == out.dtype == float):
+        out[:] = matrix.T[columns]
+        return
+    given = matrix, np.ascontiguousarray(columns, np.int64), out
+    ranges = threads.ranges(len(columns), out.size * _LANES)
+    threads.together([_copy_columns.job(*own, *given) for own in ranges])
+
+
+@Kernel
 def _accumulate(first: Value, last: Value, index: Memory, x: Memory, out: Memory) -> None:
     for k in span(first, last):
         out[index[k]] += x[k]

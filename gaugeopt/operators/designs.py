@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gaugeopt.kernels.linear import squared_lengths
+from gaugeopt.kernels.linear import copy_columns, squared_lengths
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array
 
@@ -37,11 +37,7 @@ class Design:
         new = columns[self._slots[columns] < 0]
         if len(new):
             end = self._count + len(new)
-            self._store[self._count : end] = (
-                self.matrix.T[new]
-                if self.matrix.flags.f_contiguous
-                else self.matrix.take(new, axis=1).T
-            )
+            copy_columns(self.matrix, new, self._store[self._count : end])
             self._slots[new], self._count = np.arange(self._count, end), end
         return self._slots[columns]
 
