@@ -4,7 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from gaugeopt.gauges.protocols import A, CurvedChart, Gauge, Shrinker
+from gaugeopt.gauges.protocols import A, Chart, CurvedChart, Gauge, Shrinker
 from reductions.arrays import Array, Matrix, Values
 
 
@@ -45,6 +45,13 @@ class Damping(Protocol):
     """A gauge whose chart has more curvature than its price, where the loss has none."""
 
     def damping(self, gradient: Matrix, price: Values, rng: np.random.Generator) -> Values: ...
+
+
+@runtime_checkable
+class Adapting(Protocol):
+    """A gauge with better coordinates for quasi-Newton steps, given a gradient near the point."""
+
+    def adapted_chart(self, atoms: Any, gradient: Matrix, price: Values) -> Chart[Any]: ...
 
 
 @runtime_checkable
@@ -106,6 +113,12 @@ def is_needed(gauge: Gauge[A], atoms: A) -> Array:
 
 def damping(gauge: Gauge[A], gradient: Matrix, price: Values, rng: np.random.Generator) -> Values:
     return gauge.damping(gradient, price, rng) if isinstance(gauge, Damping) else price
+
+
+def adapted_chart(gauge: Gauge[A], atoms: A, gradient: Matrix, price: Values) -> Chart[A]:
+    if isinstance(gauge, Adapting):
+        return gauge.adapted_chart(atoms, gradient, price)
+    return gauge.chart(atoms)
 
 
 def looseness(gauge: Gauge[A]) -> str | None:

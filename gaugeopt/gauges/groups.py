@@ -24,6 +24,9 @@ _DOUBTFUL = 0.03
 _ENTERING = 1e-3
 """A group that leaves zero turns as if it had this share of its first length."""
 
+_LEAST_SLACK = 1e-3
+"""A share of the price, since an atom's alignment moves during a search."""
+
 
 @dataclass(frozen=True, eq=False)
 class GroupAtoms:
@@ -135,6 +138,9 @@ class GroupGauge:
     def chart(self, atoms: GroupAtoms) -> "GroupChart":
         return GroupChart(self, atoms)
 
+    def adapted_chart(self, atoms: GroupAtoms, gradient: Matrix, price: float) -> "RadialChart":
+        return RadialChart(self, atoms, np.abs(price - self.alignment(gradient, atoms)))
+
     def curved_chart(self, atoms: GroupAtoms) -> "EntryChart":
         return EntryChart(self, atoms)
 
@@ -190,6 +196,48 @@ class GroupChart:
         matrix = np.zeros(self._gauge.shape)
         matrix.ravel()[self._entries] = self._values(x)
         return self._gauge.decomposed(matrix)
+
+
+class RadialChart(GroupChart):
+    """The same, followed by a move of each group along its first direction.
+
+    The price resists turning a group, but only its ``slack``, the distance of its alignment from
+    the price, resists lengthening it. With one curvature for both, a faint group could hardly grow
+    or fade. Single entries cannot turn, and need no second coordinate.
+    """
+
+    def __init__(self, gauge: GroupGauge, atoms: GroupAtoms, slack: Array) -> None:
+        super().__init__(gauge, atoms)
+        self._outward = atoms.directions[self._entries] * self._weights
+        self._turns = len(self._entries) > len(atoms.s)
+        self._slack = slack + np.linalg.norm(slack) / np.sqrt(len(slack) or 1)
+
+    @cached_property
+    def start(self) -> Array:
+        own = self._outward * np.sqrt(self._atoms.s)[self._labels]
+        return np.append(own, np.zeros(len(self._slack) * self._turns))
+
+    def _plain(self, x: Array) -> Array:
+        own, moves = x[: len(self._entries)], x[len(self._entries) :]
+        return own + moves[self._labels] * self._outward if self._turns else x
+
+    def _along(self, values: Array) -> Array:
+        return accumulate(self._labels, values * self._outward, len(self._slack))
+
+    def _values(self, x: Array) -> Array:
+        return super()._values(self._plain(x))
+
+    def size(self, x: Array) -> float:
+        return super().size(self._plain(x))
+
+    def gradient(self, x: Array, parts: tuple[Array, ...], price: float) -> Array:
+        gradient = super().gradient(self._plain(x), parts, price)
+        return np.append(gradient, self._along(gradient)) if self._turns else gradient
+
+    def diagonal(self, parts: tuple[Array, ...], damping: Values) -> Array:
+        own = parts[0].ravel()[self._cells] * self._atoms.s[self._labels] / self._weights**2
+        radial = 4 * self._along(own * self._outward) + 2 * self._slack + _LEAST_SLACK * damping
+        return np.append(own + damping, radial) if self._turns else radial[self._labels]
 
 
 class EntryChart(GroupChart):

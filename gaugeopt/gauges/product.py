@@ -175,6 +175,10 @@ class ProductGauge(Stacked):
     def chart(self, atoms: BlockAtoms) -> "ProductChart":
         return ProductChart(self, [gauge.chart(own) for gauge, own in self._with(atoms.blocks)])
 
+    def adapted_chart(self, atoms: BlockAtoms, gradient: Matrices, price: Values) -> "ProductChart":
+        each = self._with(atoms.blocks, gradient.blocks, price)
+        return ProductChart(self, [extras.adapted_chart(*own) for own in each])
+
     def curved_chart(self, atoms: BlockAtoms) -> "ProductChart":
         return ProductChart(self, [g.curved_chart(own) for g, own in self._with(atoms.blocks)])
 

@@ -121,7 +121,8 @@ def local_search(
     gauge = evaluation.problem.program.gauge
     chart = chart or RegressionChart.of(evaluation.problem, point)
     curved = choice.newton_chart(point) if choice and not chart else None
-    chart = curved or chart or gauge.chart(point.atoms)
+    prices = np.maximum(evaluation.prices, 0.0)
+    chart = curved or chart or extras.adapted_chart(gauge, point.atoms, evaluation.gradient, prices)
     problem, split = evaluation.problem.on_rows(chart.rows), len(chart.start)
     if (not split and not point.free.size) or stop.halt(chart.start):
         return point, 0
@@ -136,7 +137,7 @@ def local_search(
         return stop.halt(x) or bool(is_far or np.greater(size, size_limit).any())
 
     start = _followed_by(chart.start, point.free)
-    damping = extras.damping(gauge, evaluation.gradient, np.maximum(evaluation.prices, 0.0), rng)
+    damping = extras.damping(gauge, evaluation.gradient, prices, rng)
     estimate = chart.diagonal(evaluation.curvature(chart.operand(chart.start), problem), damping)
     estimate = _followed_by(positive(estimate), free_diagonal(evaluation, scales))
     if choice and curved:
