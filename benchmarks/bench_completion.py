@@ -16,7 +16,7 @@ from benchmarks.harness import (
     within_memory,
 )
 from gaugeopt.kernels import linear
-from gaugeopt.kernels.pattern import Pattern, parameter
+from gaugeopt.kernels.pattern import Pattern, parameter, sorting_order
 from gaugeopt.kernels.products import matmul
 from gaugeopt.kernels.threads import serial_blas
 
@@ -64,7 +64,7 @@ def kernel(arguments):
 def kernel_limits(arguments):
     """The fused pass does three multiply-adds for each entry and column, and moves three rows."""
     shape, rows, cols, values = problems.rich_ratings()
-    order = np.argsort(rows, kind="stable")
+    order = sorting_order(shape, rows, cols)
     pattern, costs = Pattern.of_sorted(shape, rows[order], cols[order]), {}
     long, square = np.ones(10**8, np.float32), np.ones((3000, 3000), np.float32)
     with serial_blas():

@@ -1,11 +1,11 @@
 """The compiled passes over observed entries, in single or double precision, at any rank.
 
-A call covers the rows ``first:last``. The entries of row i in band b lie from ``pointers[b, i]`` to
-``pointers[b, i + 1]``, with columns ``cols``. They are taken in tiles of four, whose rows of V stay
-in the first-level cache between the products and the updates. The factors and their gradients have
-one width, of at least one, and ``cut`` suits it. A call writes those rows of ``in_U``, and its
-share of all of ``in_V``. If a row is one vector, that share may be padded to its lanes. Losses are
-computed in double precision.
+A call covers the rows ``first:last``. The entries of row i in band b lie from ``pointers[b, i, 0]``
+to the next number in that array, with columns ``cols``. They are taken in tiles of four, whose rows
+of V stay in the first-level cache between the products and the updates. The factors and their
+gradients have one width, of at least one, and ``cut`` suits it. A call writes those rows of
+``in_U``, and its share of all of ``in_V``. If a row is one vector, that share may be padded to its
+lanes. Losses are computed in double precision.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -33,8 +33,8 @@ from gaugeopt.kernels.native import Kernel
 _TILE = 4
 _ROWS = 8
 """The entries of so many typical rows stay in the first-level cache."""
-_AHEAD = 128
-"""So many numbers take longer to use up than one takes to come from memory."""
+_AHEAD, _ROWS_AHEAD = 128, 2
+"""So many numbers, or rows of a band, take longer to use up than one takes to come from memory."""
 Parameter = Memory | Value
 Work = Callable[[Lanes], None]
 """Emits what is done to one vector of each row."""
@@ -114,19 +114,24 @@ class _Waiting:
             variable.set(value)
 
 
-def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, Value, Value]]:
-    """Loop over the bands and their rows, with the range of each one's entries."""
+def _runs(first: Value, last: Value, pointers: Memory) -> Iterator[tuple[Value, ...]]:
+    """Loop over the bands and their rows, with the range of each one's entries.
+
+    Also yields how far ahead to fetch. A band with gaps between its rows must skip them.
+    """
+    step = pointers.shape[2]
     for band in span(0, pointers.shape[0]):
-        own = pointers.row(band)
         for i in span(first, last):
-            yield i, own[i], own[i + 1]
+            own = pointers.after((band * pointers.shape[1] + i) * step)
+            later = own[least(last - 1 - i, _ROWS_AHEAD) * step] - own[0]
+            yield i, own[0], own[1], where(step > 1, later, _AHEAD)
 
 
 def _fetch(streams: Iterable[Parameter | None], index: Value) -> None:
-    """Ask for what lies some way past an index. Processors do not foresee masked reads."""
+    """Ask for what lies at an index. Processors do not foresee masked reads."""
     for stream in streams:
         if isinstance(stream, Memory):
-            stream.prefetch(index + _AHEAD)
+            stream.prefetch(index)
 
 
 def _tiles(
@@ -146,12 +151,12 @@ def _tiles(
     like, in_U = rows[0] or V, rows[1]
     assert like
     width = like.shape[1]
-    for i, start, stop in _runs(first, last, pointers):
+    for i, start, stop, ahead in _runs(first, last, pointers):
         total = like.zeros(cut.lanes) if in_U and cut.is_one else None
         for line in range(0, cut.lanes if cut.is_one else 0, like.lanes):
-            _fetch(rows, i * width + line)
+            _fetch(rows, i * width + line + _AHEAD)
         for e in span(start, stop, _TILE):
-            _fetch((cols, *streams), e)
+            _fetch((cols, *streams), e + (_AHEAD if cut.is_one else ahead))
             others = [cols[least(e + a, stop - 1) if a else e] for a in range(_TILE)]
             yield _Tile(Lanes.before(e, stop, _TILE), i * width, others, cut, width, total)
         if in_U and total is not None:
@@ -243,7 +248,7 @@ def dense_piecewise(
     """Return the same loss of a dense matrix's entries, and write its dense gradient."""
     total = Variable()
     gradient.clear(first, last)
-    for i, start, stop in _runs(first, last, pointers):
+    for i, start, stop, _ in _runs(first, last, pointers):
         own, out = X.row(i), gradient.row(i)
         for e in span(start, stop):
             weight, j = at(weights, e), cols[e]
@@ -287,7 +292,7 @@ def _multiply(
         for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), V, [values]):
             tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
         return
-    for i, start, stop in _runs(first, last, pointers):
+    for i, start, stop, _ in _runs(first, last, pointers):
         total, own, tail = Variable(), U and U[i], stop - ((stop - start) & (_TILE - 1))
         for begin, end, count in (start, tail, _TILE), (tail, stop, 1):
             for e in span(begin, end, count):
@@ -331,16 +336,22 @@ def multiply(
 
 @Kernel
 def tally(
-    rows: Memory, cols: Memory, height: Value, scale: Value, cursors: Memory, order: Memory | None
+    rows: Memory,
+    cols: Memory,
+    scale: Value,
+    per_band: Value,
+    per_row: Value,
+    cursors: Memory,
+    order: Memory | None,
 ) -> Value:
     """Count each entry at its cursor, and return how often one belongs before its predecessor.
 
-    Column j lies in band ``j scale / 2^32``, and each band has ``height`` cursors. With an
-    ``order``, this is the last pass of a counting sort.
+    Column j lies in band ``j scale / 2^32``. The cursors of two bands, and of two rows, are so many
+    apart. With an ``order``, this is the last pass of a counting sort.
     """
     last, descents = Variable(0, INTEGER), Variable(0, INTEGER)
     for e in span(0, rows.shape[0]):
-        key = ((cols[e] * scale) >> 32) * height + rows[e]
+        key = ((cols[e] * scale) >> 32) * per_band + rows[e] * per_row
         place = cursors[key]
         cursors[key] = place + 1
         if order:

@@ -27,6 +27,8 @@ _BAND = 8_000
 """Columns whose rows of a thin factor and of its gradient stay in cache together."""
 _CACHED = 400_000
 """Two arrays of so many bytes stay in the second-level cache."""
+_SLICE = 300
+"""Columns whose rows of a wide factor and of its gradient stay in cache together."""
 _SHORTEST_RUN = 10
 """A band must leave a typical row this many entries, to pay for one more visit to each row."""
 
@@ -63,30 +65,42 @@ def _unsigned(index: Array) -> Array:
 
 
 class _Runs(NamedTuple):
-    """Where each band's rows would start, and whether the entries are in that order already."""
+    """Where each band's rows would start, and whether the entries are in that order already.
+
+    Bands that lie ``within`` each row are called slices.
+    """
 
     pointers: Array
     is_sorted: bool
-    given: tuple[Array, Array, int, int]
+    given: tuple[Array, Array, int, int, int]
 
     @staticmethod
-    def of(shape: tuple[int, int], rows: Array, cols: Array, bands: int = 1) -> _Runs:
+    def of(
+        shape: tuple[int, int], rows: Array, cols: Array, bands: int = 1, within: bool = False
+    ) -> _Runs:
         pointers = np.zeros(bands * shape[0] + 1, np.uint64)
-        given = _unsigned(rows), _unsigned(cols), shape[0], (bands << 32) // max(shape[1], 1)
+        steps = (1, bands) if within else (shape[0], 1)
+        given = _unsigned(rows), _unsigned(cols), (bands << 32) // max(shape[1], 1), *steps
         descents = entries.tally(*given, pointers[1:], None)
         return _Runs(np.cumsum(pointers), not descents, given)
 
-    def banded(self, shape: tuple[int, int]) -> _Runs:
-        """Return the runs of one band in as many as is fastest."""
-        bands = shape[1] // _BAND
-        if bands > 2:
-            bands = min(bands, int(np.median(np.diff(self.pointers))) // _SHORTEST_RUN)
-        return self if bands <= 2 else _Runs.of(shape, *self.given[:2], bands)
+    def banded(self, shape: tuple[int, int], within: bool = False) -> _Runs | None:
+        """Return the runs of one band in as many as pay, if any do."""
+        bands = _bands(self.pointers, shape[1] // (_SLICE if within else _BAND))
+        return _Runs.of(shape, *self.given[:2], bands, within) if bands > 1 else None
+
+
+def _bands(pointers: Array, wanted: int) -> int:
+    """Return how many bands pay, for rows that start at these pointers."""
+    if wanted > 2:
+        wanted = min(wanted, int(np.median(np.diff(pointers))) // _SHORTEST_RUN)
+    return wanted if wanted > 2 else 1
 
 
 def sorting_order(shape: tuple[int, int], rows: Array, cols: Array) -> Array | None:
     """Return the stable order in which the kernels run fastest, or None if this is it."""
-    runs = _Runs.of(shape, rows, cols).banded(shape)
+    runs = _Runs.of(shape, rows, cols)
+    runs = runs.banded(shape) or runs.banded(shape, within=True) or runs
     if runs.is_sorted:
         return None
     order = np.empty(len(rows), np.uint32)
@@ -99,21 +113,23 @@ class Pattern:
 
     They are sorted by row, within each of ``bands`` ranges of columns. ``pointers`` covers the m
     rows of the first band, then those of the next. A pass takes one band at a time, so that its
-    jumps among the columns stay in cache.
+    jumps among the columns stay in cache. Wide factors need narrower bands, which a pass makes of
+    the slices of each row, if those are in order.
     """
 
     def __init__(self, shape: tuple[int, int], pointers: Array, cols: Array) -> None:
         self.shape, self.size, self.bands = shape, len(cols), (len(pointers) - 1) // shape[0]
         self.pointers, self.cols = pointers.astype(np.uint64), _unsigned(cols)
         starts = np.arange(self.bands)[:, None] * shape[0]
-        self._by_band = self.pointers[starts + np.arange(shape[0] + 1)]
+        self._by_band = self.pointers[starts + np.arange(shape[0] + 1)][:, :, None]
+        self._by_slice: dict[int, Array] = {}
         self._splits: dict[int, list[tuple[int, int]]] = {}
 
     @staticmethod
     def if_sorted(shape: tuple[int, int], rows: Array, cols: Array) -> Pattern | None:
         """Return the pattern of entries that are sorted by row, or by `sorting_order`."""
         runs = _Runs.of(shape, rows, cols)
-        runs = runs if runs.is_sorted else runs.banded(shape)
+        runs = runs if runs.is_sorted else runs.banded(shape) or runs
         return Pattern(shape, runs.pointers, runs.given[1]) if runs.is_sorted else None
 
     @staticmethod
@@ -132,6 +148,27 @@ class Pattern:
         """The flat position of each entry."""
         starts = np.tile(np.arange(self.shape[0]) * self.shape[1], self.bands)
         return np.repeat(starts, np.diff(self.pointers).astype(np.int64)) + self.cols
+
+    @cached_property
+    def _slices(self) -> Array | None:
+        """Where each slice of each row starts, and where the last ends, if they are in order."""
+        m, n = self.shape
+        if self.bands > 1 or (count := _bands(self.pointers, n // _SLICE)) == 1:
+            return None
+        rows = np.repeat(np.arange(m, dtype=np.uint32), self.counts)
+        runs = _Runs.of(self.shape, rows, self.cols, count, within=True)
+        places = np.arange(count + 1)[:, None] + count * np.arange(m)
+        return runs.pointers[places] if runs.is_sorted else None
+
+    def _runs(self, factor: Array, arrays: int) -> Array:
+        """Return the pointers for a pass that jumps about in so many arrays of this width."""
+        wanted = arrays * self.shape[1] * factor.shape[1] * factor.itemsize // _CACHED
+        if wanted < 2 or _cut(factor).is_one or (slices := self._slices) is None:
+            return self._by_band
+        if (count := min(wanted, len(slices) - 1)) not in self._by_slice:
+            ends = slices[np.arange(count + 1) * (len(slices) - 1) // count]
+            self._by_slice[count] = np.stack([ends[:-1], ends[1:]], axis=2)
+        return self._by_slice[count]
 
     def _ranges(self, factor: Array, passes: int) -> list[tuple[int, int]]:
         """Return each thread's rows. They have equal work, since real data is skewed."""
@@ -159,7 +196,8 @@ class Pattern:
         shares = [linear.aligned((n, stride), like.dtype) if scatters else None for _ in ranges]
         if not width:
             return 0.0, in_U, shares[0]
-        fixed = self._by_band, self.cols, cut, U, V, in_U
+        runs = self._by_band if is_gram else self._runs(like, len(given))
+        fixed = runs, self.cols, cut, U, V, in_U
         jobs = [
             kernel.job(*own, *fixed, in_V, *rest) for own, in_V in zip(ranges, shares, strict=True)
         ]
@@ -175,7 +213,7 @@ class Pattern:
         if not U.shape[1]:
             return np.zeros(self.size)
         (U, V), out = _alike(U, V), np.empty(self.size)
-        given = self._by_band, self.cols, _cut(U), U, V, out
+        given = self._runs(U, 1), self.cols, _cut(U), U, V, out
         threads.together([entries.sample.job(*own, *given) for own in self._ranges(U, 1)])
         return out
 
@@ -184,7 +222,7 @@ class Pattern:
     ) -> float:
         """Return the loss of `fused_piecewise`, without its gradients in the factors."""
         (U, V), loss = _alike(U, V), map(shared, parameters)
-        given = self._by_band, self.cols, _cut(U), U, V, None, None, slopes, *loss
+        given = self._runs(U, 1), self.cols, _cut(U), U, V, None, None, slopes, *loss
         jobs = [entries.fused_piecewise.job(*own, *given) for own in self._ranges(U, 1)]
         return sum(threads.together(jobs))
 

@@ -130,6 +130,26 @@ def test_bands_of_columns_change_no_product(thread_count):
     np.testing.assert_allclose(pattern.multiply_gram(y, V), Y.T @ (Y @ V), atol=1e-9)
 
 
+@pytest.mark.parametrize("in_slices", [True, False])
+@pytest.mark.parametrize(("width", "kind"), [(40, float), (130, np.float32)])
+def test_slices_of_rows_change_no_wide_product(width, kind, in_slices, thread_count):
+    rng, shape = np.random.default_rng(0), (40, 3001)
+    rows, cols = rng.integers(shape, size=(4000, 2)).T
+    rows[rows % 13 == 0] = 7
+    order = sorting_order(shape, rows, cols) if in_slices else np.argsort(rows)
+    rows, cols, y = rows[order], cols[order], rng.normal(size=4000)
+    assert (sorting_order(shape, rows, cols) is None) == in_slices
+    pattern, Y = Pattern.of_sorted(shape, rows, cols), sp.csr_array((y, (rows, cols)), shape)
+    U, V = (rng.normal(size=(side, width)).astype(kind) for side in shape)
+    assert pattern.bands == 1 and (len(pattern._runs(V, 1)) > 1) == in_slices
+    fitted, slopes = (U.astype(float) @ V.T)[rows, cols], np.empty(4000)
+    value, *parts = pattern.fused_piecewise((1, y - fitted, 1, -np.inf, np.inf), U, V, slopes)
+    found = value, slopes, pattern.sample(U, V), *parts, *pattern.multiply_both(y, U, V)
+    expected = y @ y / 2, y, fitted, *(Y @ V, Y.T @ U) * 2
+    for ours, own in zip(found, expected, strict=True):
+        assert np.linalg.norm(ours - own) < 100 * np.finfo(kind).eps * np.linalg.norm(own)
+
+
 @pytest.mark.parametrize("shape", [(50, 4, 3), (3, 50, 4), (3, 4, 50), (1, 1, 1)])
 def test_threaded_products(shape, thread_count):
     rng = np.random.default_rng(0)
