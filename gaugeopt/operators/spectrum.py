@@ -236,10 +236,10 @@ class Spectrum:
         compiled = sparse if sparse and sparse.face is None else None
         allowed, edge, own = self._outside_allowed(target), self._outside_estimate, self
         if room > 0 and (compiled or (self._basis.size and allowed - edge < room / 2)):
+            # A's cluster slows the steps far less than D's spread does, unless B widens it.
+            edge = self.estimate if compiled or allowed < edge else edge
             own, allowed = Spectrum(self._apply, self._basis[:, :0]), target
             own._lowest, own._outside_estimate = self._lowest, self.estimate
-            # A's narrow cluster slows the steps far less than D's spread of eigenvalues does.
-            edge = self.estimate if compiled else edge
         max_steps = min(max_steps, _MAX_LANCZOS_STEPS // (1 if compiled else math.isqrt(starts)))
         start = own._project(rng.standard_normal((self.order, 1 if compiled else starts)))
         return own._iterated_bound(target, allowed, edge, start, expired, max_steps, compiled)
