@@ -49,11 +49,11 @@ def test_a_product_that_is_not_finite_is_never_followed(poison, monkeypatch):
     assert len(products) > 4
 
 
-@pytest.mark.parametrize("memory", [1, 8])
+@pytest.mark.parametrize("is_quadratic", [True, False])
 @pytest.mark.parametrize(
     ("unit", "reduction", "precisions"), [(1, 1e-3, "f"), (1, 1e-11, "fd"), (1e25, 1e-3, "d")]
 )
-def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, memory):
+def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, is_quadratic):
     curvatures, centre = np.geomspace(1, 100, 40_001), unit * np.linspace(1, 2, 40_001)
 
     def large(x):
@@ -62,10 +62,26 @@ def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, 
         return gradient @ (x - centre) / 2, gradient
 
     seen, stop = [], lbfgs.Stop(reduction, 500, lambda x: False)
-    x, steps = lbfgs.minimise(large, centre / 2, np.full(40_001, 50.0), stop, True, memory)
+    x, steps = lbfgs.minimise(large, centre / 2, np.full(40_001, 50.0), stop, True, is_quadratic)
     assert "".join(dict.fromkeys(seen)) == precisions and steps < 250
     first, last = (np.linalg.norm(large(own)[1]) for own in (centre / 2, x))
     assert last <= 1.01 * reduction * first
+
+
+def test_a_search_that_runs_out_damps_its_stiffest_directions():
+    curvatures = np.append(np.geomspace(1e-4, 0.1, 500), [0.9, 1.0])
+
+    def valley(x):
+        seen.append(x)
+        return curvatures @ x**2 / 2, curvatures * x
+
+    seen, stop, left = [], lbfgs.Stop(0.0, 25, lambda x: False), []
+    for start in np.random.default_rng(0).normal(size=(5, 502)):
+        x, steps = lbfgs.minimise(valley, start, np.ones(502), stop, False, True)
+        last = seen[-1]
+        assert steps == 25 and valley(x)[0] < valley(last)[0]
+        left.append(np.linalg.norm(x[-2:]) / np.linalg.norm(last[-2:]))
+    assert max(left) < 0.3
 
 
 def test_a_function_that_is_nan_far_away_is_minimised():

@@ -17,7 +17,7 @@ from reductions.arrays import Array
 
 Function = Callable[[Array], tuple[float, Array]]
 
-MEMORY = 8
+_MEMORY = 8
 _DECREASE, _FLATTENING = 1e-4, 0.9
 """The constants of the Wolfe conditions."""
 _ROUNDING, _SINGLE_ROUNDING = 1e-13, 1e-6
@@ -47,7 +47,8 @@ class _History:
 
     They are kept in single precision, since memory traffic is most of their cost. Slot k has the
     ``vectors`` 2k and 2k + 1. Times their ``units``, these are a pair whose change has length one.
-    The ``spare`` slot takes the step that is being tried.
+    The ``spare`` slot takes the step that is being tried. ``shortest`` is one over the largest
+    curvature that any pair has shown.
     """
 
     def __init__(self, length: int, memory: int) -> None:
@@ -55,6 +56,7 @@ class _History:
         self._vectors = np.empty((2 * slots, length), np.float32)
         self._steps_changes, self._changes_changes = np.zeros((2, slots, slots))
         self._units, self._products = np.zeros((2, 2 * slots))
+        self.shortest = math.inf
         self.clear()
 
     def clear(self) -> None:
@@ -83,6 +85,7 @@ class _History:
         self._changes_changes[old, new] = self._changes_changes[new, old] = difference[2 * old + 1]
         self._steps_changes[new, new] = curvature / squares * step_unit / change_unit
         self._changes_changes[new, new] = 1.0
+        self.shortest = min(self.shortest, float(self._steps_changes[new, new]))
         self._slots.append(new)
         self.spare = self._slots.pop(0) if len(self._slots) > self._memory else len(self._slots)
 
@@ -139,6 +142,14 @@ class _Descent:
         self._gradient, self._next = self._next, self._gradient
         return True
 
+    def damped(self) -> Array:
+        """Return the point after a gradient step that suits the stiffest directions."""
+        if not self._history:
+            return self.x
+        move = np.multiply(self._gradient, self._scale, out=self._next)
+        linear.add_multiple(self.x, -self._history.shortest, move, move)
+        return move
+
     def _absorbed(self, trial: _Trial) -> Array:
         history, gradients = self._history, (self._gradient, self._next)
         return linear.absorb(
@@ -192,15 +203,20 @@ def minimise(
     diagonal: Array,
     stop: Stop,
     takes_single: bool = False,
-    memory: int = MEMORY,
+    is_nearly_quadratic: bool = False,
 ) -> tuple[Array, int]:
     """Return a point with a smaller gradient, and the number of iterations taken.
 
     It steps only to points with a finite value and slope, and drops a history that overflows.
     If the function ``takes_single`` precision, it gets that for as long as it makes progress, and
     the result may be in it too.
+
+    If it ``is_nearly_quadratic``, one remembered step does as well as eight, at far less memory
+    traffic. Long steps then leave the stiffest directions ringing, which hardly changes the value
+    but can make up most of a duality gap. So a search that runs out of iterations ends with a short
+    step that damps them, and is not evaluated.
     """
-    history = _History(len(start), memory)
+    history = _History(len(start), 1 if is_nearly_quadratic else _MEMORY)
     floor = _single_floor(start, diagonal) if takes_single else math.inf
     x = np.ascontiguousarray(start, np.float32 if floor < math.inf else float)
     now, goal = _Descent(function, x, diagonal, history), 0.0
@@ -231,4 +247,4 @@ def minimise(
         elif not history:
             return now.x, iteration
         history.clear()
-    return now.x, stop.iterations
+    return now.damped() if is_nearly_quadratic else now.x, stop.iterations

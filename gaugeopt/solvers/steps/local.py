@@ -63,8 +63,7 @@ def free_diagonal(evaluation: Evaluation, scales: Scales) -> Array:
 class _Objective:
     """The value and the gradient in a chart, followed by the free variables, in either precision.
 
-    If it ``is_fused``, the factors stay in single precision. Such a smooth problem is so nearly
-    quadratic that one remembered step does as well as eight, at far less memory traffic.
+    If it ``is_fused``, the factors stay in single precision.
     """
 
     def __init__(self, problem: SmoothProblem, chart: Chart) -> None:
@@ -152,13 +151,11 @@ def local_search(
             models = Hessians(problem, curved, estimate)
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
     else:
-        memory = lbfgs.MEMORY
-        if function.is_fused and problem.program.is_smooth:
-            memory = 1
+        if is_plain := function.is_fused and problem.program.is_smooth:
             function.keep_balanced(estimate, evaluation.price)
         takes_single = bool(function.is_fused or problem.rounded)
         x, steps = lbfgs.minimise(
-            function, start, estimate, replace(stop, halt=halt), takes_single, memory
+            function, start, estimate, replace(stop, halt=halt), takes_single, is_plain
         )
         x = x.astype(float, copy=False)
     if choice:
