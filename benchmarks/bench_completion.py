@@ -15,7 +15,7 @@ from benchmarks.harness import (
     versus_scs,
     within_memory,
 )
-from gaugeopt.kernels import linear
+from gaugeopt.kernels import descent, linear
 from gaugeopt.kernels.pattern import Pattern, parameter, sorting_order
 from gaugeopt.kernels.products import matmul
 from gaugeopt.kernels.threads import serial_blas
@@ -82,11 +82,10 @@ def kernel_limits(arguments):
                 f"{cost:.2f} ns an entry and column; {6 / cost:.0f} GFLOP/s; {12 / cost:.0f} GB/s"
             )
             yield Figure(f"Fused pass in single precision, rank {rank}", text)
-        x, history = long[: 2 * 10**6], long[-8 * 10**6 :].reshape(4, -1)
-        gradient, scale = np.ones((2, len(x)), np.float32)
-        step = history, np.array([0.0, 0, 1, 1]), 1.0, gradient, history[0], (x, 1.0, scale)
-        moved = 7 * x.nbytes / fastest(lambda: linear.step(*step), 15)[0] / 1e9
-        yield Figure("A quasi-Newton step on 2e6 unknowns", f"{moved:.0f} GB/s")
+        raw, scale, *vectors = np.ones((6, 2 * 10**6), np.float32)
+        seconds = fastest(lambda: descent.turn(raw, scale, tuple(vectors), 0.5, 0.5, 1.0), 15)[0]
+        moved = 10 * raw.nbytes / seconds / 1e9
+        yield Figure("A step of conjugate gradients on 2e6 unknowns", f"{moved:.0f} GB/s")
     share = costs[256] / costs[32]
     yield Figure("Cost at rank 256 over that at rank 32", f"{share:.2f}x", "1.3x", share <= 1.3)
 

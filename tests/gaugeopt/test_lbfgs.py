@@ -1,11 +1,13 @@
 """L-BFGS under floating-point flags, stray and real."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import gaugeopt
-from gaugeopt.solvers.numerics import lbfgs
+from gaugeopt.solvers.numerics import conjugate, lbfgs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CURVATURES = np.arange(1.0, 6.0)
@@ -33,7 +35,7 @@ def test_a_flag_from_the_function_reaches_nobody():
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf])
 def test_a_product_that_is_not_finite_is_never_followed(poison, monkeypatch):
-    def poisoned(*arguments, absorb=lbfgs.linear.absorb):
+    def poisoned(*arguments, absorb=lbfgs.descent.absorb):
         products.append(absorb(*arguments))
         if len(products) == 4:
             products[-1][0] = poison
@@ -44,16 +46,18 @@ def test_a_product_that_is_not_finite_is_never_followed(poison, monkeypatch):
         return bowl(x)
 
     products = []
-    monkeypatch.setattr(lbfgs.linear, "absorb", poisoned)
+    monkeypatch.setattr(lbfgs.descent, "absorb", poisoned)
     np.testing.assert_allclose(minimum(checked), 1, atol=1e-8)
     assert len(products) > 4
 
 
-@pytest.mark.parametrize("is_quadratic", [True, False])
+@pytest.mark.parametrize(
+    "minimise", [partial(lbfgs.minimise, takes_single=True), conjugate.minimise]
+)
 @pytest.mark.parametrize(
     ("unit", "reduction", "precisions"), [(1, 1e-3, "f"), (1, 1e-11, "fd"), (1e25, 1e-3, "d")]
 )
-def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, is_quadratic):
+def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, minimise):
     curvatures, centre = np.geomspace(1, 100, 40_001), unit * np.linspace(1, 2, 40_001)
 
     def large(x):
@@ -62,26 +66,10 @@ def test_single_precision_serves_only_while_it_can(unit, reduction, precisions, 
         return gradient @ (x - centre) / 2, gradient
 
     seen, stop = [], lbfgs.Stop(reduction, 500, lambda x: False)
-    x, steps = lbfgs.minimise(large, centre / 2, np.full(40_001, 50.0), stop, True, is_quadratic)
+    x, steps = minimise(large, centre / 2, np.full(40_001, 50.0), stop)
     assert "".join(dict.fromkeys(seen)) == precisions and steps < 250
     first, last = (np.linalg.norm(large(own)[1]) for own in (centre / 2, x))
     assert last <= 1.01 * reduction * first
-
-
-def test_a_search_that_runs_out_damps_its_stiffest_directions():
-    curvatures = np.append(np.geomspace(1e-4, 0.1, 500), [0.9, 1.0])
-
-    def valley(x):
-        seen.append(x)
-        return curvatures @ x**2 / 2, curvatures * x
-
-    seen, stop, left = [], lbfgs.Stop(0.0, 25, lambda x: False), []
-    for start in np.random.default_rng(0).normal(size=(5, 502)):
-        x, steps = lbfgs.minimise(valley, start, np.ones(502), stop, False, True)
-        last = seen[-1]
-        assert steps == 25 and valley(x)[0] < valley(last)[0]
-        left.append(np.linalg.norm(x[-2:]) / np.linalg.norm(last[-2:]))
-    assert max(left) < 0.3
 
 
 def test_a_function_that_is_nan_far_away_is_minimised():

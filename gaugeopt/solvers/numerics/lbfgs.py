@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from gaugeopt.kernels import linear
+from gaugeopt.kernels import descent, linear
 from reductions.arrays import Array
 
 Function = Callable[[Array], tuple[float, Array]]
@@ -42,21 +42,43 @@ class Stop:
     halt: Callable[[Array], bool]
 
 
+class Patience:
+    """Notes the least value and gradient so far, and is spent once neither falls any more."""
+
+    def __init__(self) -> None:
+        self._value, self._norm, self._idle = math.inf, math.inf, 0
+
+    def note(self, value: float, norm: float) -> None:
+        improved = value < self._value - _ROUNDING * abs(value) or norm < self._norm
+        self._value, self._norm = min(value, self._value), min(norm, self._norm)
+        self._idle = 0 if improved else self._idle + 1
+
+    def give_up(self) -> None:
+        self._idle = _PATIENCE + 1
+
+    @property
+    def is_spent(self) -> bool:
+        return self._idle > _PATIENCE
+
+
+def rounding_of(x: Array) -> float:
+    """Return the share of a value that is only rounding, in the precision of x."""
+    return _SINGLE_ROUNDING if x.dtype == np.float32 else _ROUNDING
+
+
 class _History:
     """The last steps and gradient changes, in the compact form of Byrd, Nocedal and Schnabel.
 
     They are kept in single precision, since memory traffic is most of their cost. Slot k has the
     ``vectors`` 2k and 2k + 1. Times their ``units``, these are a pair whose change has length one.
-    The ``spare`` slot takes the step that is being tried. ``shortest`` is one over the largest
-    curvature that any pair has shown.
+    The ``spare`` slot takes the step that is being tried.
     """
 
-    def __init__(self, length: int, memory: int) -> None:
-        self._memory, slots = memory, memory + 1
+    def __init__(self, length: int) -> None:
+        slots = _MEMORY + 1
         self._vectors = np.empty((2 * slots, length), np.float32)
         self._steps_changes, self._changes_changes = np.zeros((2, slots, slots))
         self._units, self._products = np.zeros((2, 2 * slots))
-        self.shortest = math.inf
         self.clear()
 
     def clear(self) -> None:
@@ -71,7 +93,7 @@ class _History:
         return self._vectors[: 2 * max([self.spare, *self._slots]) + 2]
 
     def add(self, sums: Array, step_unit: float, change_unit: float) -> None:
-        """Take in what `linear.absorb` found, and keep the spare slot if it shows curvature."""
+        """Take in what `descent.absorb` found, and keep the spare slot if it shows curvature."""
         products, (_, curvature, squares, step_squares) = sums[:-4], sums[-4:].tolist()
         new, old, used = self.spare, np.array(self._slots, int), len(products)
         before, self._products[:used] = self._products[:used].copy(), products
@@ -85,9 +107,8 @@ class _History:
         self._changes_changes[old, new] = self._changes_changes[new, old] = difference[2 * old + 1]
         self._steps_changes[new, new] = curvature / squares * step_unit / change_unit
         self._changes_changes[new, new] = 1.0
-        self.shortest = min(self.shortest, float(self._steps_changes[new, new]))
         self._slots.append(new)
-        self.spare = self._slots.pop(0) if len(self._slots) > self._memory else len(self._slots)
+        self.spare = self._slots.pop(0) if len(self._slots) > _MEMORY else len(self._slots)
 
     def direction(self) -> tuple[Array, float]:
         """Return the quasi-Newton direction, as weights of the vectors and of the gradient."""
@@ -117,7 +138,7 @@ class _Descent:
         self._function, self._history = function, history
         self._is_single, self._scale = x.dtype == np.float32, np.sqrt(diagonal, dtype=x.dtype)
         np.reciprocal(self._scale, out=self._scale)
-        self._rounding = _SINGLE_ROUNDING if self._is_single else _ROUNDING
+        self._rounding = rounding_of(x)
         self.x, (self.value, raw) = x, function(x)
         self._gradient, self._next = np.multiply(raw, self._scale, dtype=x.dtype), np.empty_like(x)
         self.norm = math.sqrt(linear.squared_length(self._gradient))
@@ -131,7 +152,7 @@ class _Descent:
             return False
         move, row = (self.x, unit, self._scale), 2 * history.spare
         given = history.vectors, weights / unit, share / unit, self._gradient, history.vectors[row]
-        slope, first = linear.step(*given, move)
+        slope, first = descent.step(*given, move)
         if not -math.inf < slope < 0 or not (
             found := self._line_search(first, unit, unit * slope, halt)
         ):
@@ -142,17 +163,9 @@ class _Descent:
         self._gradient, self._next = self._next, self._gradient
         return True
 
-    def damped(self) -> Array:
-        """Return the point after a gradient step that suits the stiffest directions."""
-        if not self._history:
-            return self.x
-        move = np.multiply(self._gradient, self._scale, out=self._next)
-        linear.add_multiple(self.x, -self._history.shortest, move, move)
-        return move
-
     def _absorbed(self, trial: _Trial) -> Array:
         history, gradients = self._history, (self._gradient, self._next)
-        return linear.absorb(
+        return descent.absorb(
             trial.raw, self._scale, *gradients, 1 / self.norm, history.vectors, 2 * history.spare
         )
 
@@ -184,7 +197,7 @@ class _Descent:
         return best and (best, self._absorbed(best))
 
 
-def _single_floor(start: Array, diagonal: Array) -> float:
+def single_floor(start: Array, diagonal: Array) -> float:
     """Return the least gradient that single precision can reach, or infinity if it cannot start."""
     sizes = max(start.max(), -start.min()), np.sqrt(diagonal.min()), np.sqrt(diagonal.max())
     if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
@@ -203,48 +216,32 @@ def minimise(
     diagonal: Array,
     stop: Stop,
     takes_single: bool = False,
-    is_nearly_quadratic: bool = False,
 ) -> tuple[Array, int]:
     """Return a point with a smaller gradient, and the number of iterations taken.
 
     It steps only to points with a finite value and slope, and drops a history that overflows.
     If the function ``takes_single`` precision, it gets that for as long as it makes progress, and
     the result may be in it too.
-
-    If it ``is_nearly_quadratic``, one remembered step does as well as eight, at far less memory
-    traffic. Long steps then leave the stiffest directions ringing, which hardly changes the value
-    but can make up most of a duality gap. So a search that runs out of iterations ends with a short
-    step that damps them, and is not evaluated.
     """
-    history = _History(len(start), 1 if is_nearly_quadratic else _MEMORY)
-    floor = _single_floor(start, diagonal) if takes_single else math.inf
+    history = _History(len(start))
+    floor = single_floor(start, diagonal) if takes_single else math.inf
     x = np.ascontiguousarray(start, np.float32 if floor < math.inf else float)
-    now, goal = _Descent(function, x, diagonal, history), 0.0
-    records, idle = (math.inf, math.inf), 0
+    now, goal, patience = _Descent(function, x, diagonal, history), 0.0, Patience()
     for iteration in range(stop.iterations):
-        is_stuck = idle > _PATIENCE
-        if (
-            floor < math.inf
-            and (is_stuck or not floor < now.norm < math.inf)
-            and not now.norm <= goal
-        ):
-            x, floor, idle = now.x if iteration else start, math.inf, 0
-            now, is_stuck = (
-                _Descent(function, np.ascontiguousarray(x, float), diagonal, history),
-                False,
-            )
+        is_stuck = patience.is_spent or not floor < now.norm < math.inf
+        if floor < math.inf and is_stuck and not now.norm <= goal:
+            x, floor, patience = now.x if iteration else start, math.inf, Patience()
+            now = _Descent(function, np.ascontiguousarray(x, float), diagonal, history)
         # Leaving a saddle, the gradient grows before it shrinks.
         goal = max(goal, stop.reduction * now.norm)
-        if not goal < now.norm < math.inf or is_stuck or stop.halt(now.x):
+        if not goal < now.norm < math.inf or patience.is_spent or stop.halt(now.x):
             return now.x, iteration
-        improved = now.value < records[0] - _ROUNDING * abs(now.value) or now.norm < records[1]
-        records = min(now.value, records[0]), min(now.norm, records[1])
-        idle = 0 if improved else idle + 1
+        patience.note(now.value, now.norm)
         if now.advance(stop.halt):
             continue
         if floor < math.inf:
-            idle = _PATIENCE + 1
+            patience.give_up()
         elif not history:
             return now.x, iteration
         history.clear()
-    return now.damped() if is_nearly_quadratic else now.x, stop.iterations
+    return now.x, stop.iterations

@@ -19,7 +19,7 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers.control.growth import CROWD
 from gaugeopt.solvers.control.step_choice import StepChoice
-from gaugeopt.solvers.numerics import lbfgs, newton
+from gaugeopt.solvers.numerics import conjugate, lbfgs, newton
 from gaugeopt.solvers.steps.edge import EdgeChart
 from gaugeopt.solvers.steps.elimination import RegressionChart
 from gaugeopt.solvers.steps.second_order import Hessians
@@ -150,14 +150,13 @@ def local_search(
         else:
             models = Hessians(problem, curved, estimate)
         x, steps = newton.minimise(function, models, start, 1 / np.sqrt(estimate), exact)
+    elif function.is_fused and problem.program.is_smooth:
+        function.keep_balanced(estimate, evaluation.price)
+        x, steps = conjugate.minimise(function, start, estimate, replace(stop, halt=halt))
     else:
-        if is_plain := function.is_fused and problem.program.is_smooth:
-            function.keep_balanced(estimate, evaluation.price)
         takes_single = bool(function.is_fused or problem.rounded)
-        x, steps = lbfgs.minimise(
-            function, start, estimate, replace(stop, halt=halt), takes_single, is_plain
-        )
-        x = x.astype(float, copy=False)
+        x, steps = lbfgs.minimise(function, start, estimate, replace(stop, halt=halt), takes_single)
+    x = x.astype(float, copy=False)
     if choice:
         choice.record(steps, point)
     return Point(chart.atoms(x[:split]), x[split:].copy()), steps
