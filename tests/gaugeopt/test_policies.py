@@ -23,6 +23,13 @@ from gaugeopt.solvers.steps.atoms import is_localised, spread_values, without_ec
 from reductions.reduction import reduce
 
 
+def test_atoms_are_still_coming_only_while_a_crowd_grows():
+    growth = Growth(math.inf, 40)
+    steps = [(10, 20), (100, 10), (110, 9), (110, 20), (105, 20), (120, 20)]
+    found = [growth.is_still_coming(Standing(rank=rank), added) for rank, added in steps]
+    assert found == [False, True, False, False, False, True]
+
+
 def test_continuation_falls_geometrically_to_the_users_price():
     continuation, prices = Continuation(), []
     continuation.begin(Standing(price=1.0, best=1000.0))
@@ -125,10 +132,10 @@ def test_a_crowd_about_the_price_is_searched_deeply_with_a_block_that_follows_th
         growth.follow_crowd(at, 60)
         return growth.count, growth.depth
 
-    assert next_search() == next_search(is_full=True, worst=1.01) == (30, 7)
+    assert next_search() == next_search(is_full=True, worst=1.01) == (45, 7)
     assert next_search(best=0.5) == (30, 3) and next_search(rank=5) == (30, 4)
     wide = [next_search(is_full=True, worst=worst) for worst in (1.07, 1.1, 1.19, 1.2, 0.5)]
-    assert 30 < wide[0][0] < wide[1][0] < 180 and wide[2:] == [(180, 4)] * 3
+    assert 45 < wide[0][0] < wide[1][0] < 180 and wide[2:] == [(180, 4)] * 3
 
 
 def test_candidates_below_a_wide_gap_wait():

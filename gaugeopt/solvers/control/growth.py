@@ -10,7 +10,7 @@ from reductions.arrays import Array
 
 _FIRST_BLOCK = 8
 
-CROWD, _CROWD_SHARE = 16, 6
+CROWD, _CROWD_SHARE = 16, 4
 """From this rank, atoms may crowd about the price. A search then looks for one in so many of the
 rank. A smaller block cannot tell the best from the rest, and each miss costs a local search."""
 
@@ -49,6 +49,7 @@ class Growth:
     steps: int = _STEPS
     is_quiet: bool = False
     _is_at_edge: bool = False
+    _highest_rank: int = 0
 
     def chosen(self, values: Array, at: Standing, price: float, is_smooth: bool = False) -> Array:
         """Mark the candidates that beat a price by more than the current atoms' own error.
@@ -66,6 +67,14 @@ class Growth:
         """Mark the candidates above a wide gap. Those below may only echo the missing ones."""
         gaps = np.flatnonzero(values[:-1] > _GAP * np.maximum(values[1:], at.price))
         return np.arange(len(values)) <= (gaps[-1] if len(gaps) and at.price > 0 else len(values))
+
+    def is_still_coming(self, at: Standing, added: int) -> bool:
+        """Test whether a growing crowd has sent so many atoms that the search has missed some."""
+        has_grown, self._highest_rank = (
+            at.rank > self._highest_rank,
+            max(at.rank, self._highest_rank),
+        )
+        return has_grown and at.rank >= CROWD and _CROWD_SHARE * added >= self.count
 
     def resize(self, at: Standing, added: int) -> None:
         """Triple the block while it fills, up to one and a half times the rank."""

@@ -167,6 +167,7 @@ class Schedule:
         is_smooth, is_passing = self._program.is_smooth, self.continuation.is_on or at.is_full
         is_slow = at.error > 0.5 * self._last_error and not is_passing
         self._last_error = at.error
+        lacks_atoms |= self._is_plain and self.growth.is_still_coming(at, added)
         self.growth.resize(at, added)
         if is_slow:
             self.effort.extend(steps_taken)
