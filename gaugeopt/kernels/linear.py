@@ -130,7 +130,7 @@ def _copy_columns(first: Value, last: Value, x: Memory, columns: Memory, out: Me
 
 def copy_columns(matrix: Array, columns: Array, out: Array) -> None:
     """Write ``matrix[:, columns].T`` to contiguous rows. The indices are not checked."""
-    if not (matrix.flags.c_contiguous and matrix.dtype == out.dtype == float):
+    if out.size < _SHORT or not (matrix.flags.c_contiguous and matrix.dtype == out.dtype == float):
         out[:] = matrix.T[columns]
         return
     given = matrix, np.ascontiguousarray(columns, np.int64), out

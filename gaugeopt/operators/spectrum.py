@@ -18,6 +18,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from gaugeopt.kernels.linear import copy_columns
 from gaugeopt.kernels.products import add_product, matmul
 from gaugeopt.operators import lanczos
 from gaugeopt.operators.inertia import SparseSymmetric
@@ -50,8 +51,6 @@ _MOST_GROWTH, _ROUGH_LEEWAY = 1e3, 1e7
 """The most that a Cholesky factor may multiply a block's rounding by, and all of a rough search."""
 _SINGLE_RANGE = 1e25
 """A rough search takes products of these sizes from single precision."""
-_CACHED = 32_768
-"""So many numbers stay in the second-level cache."""
 
 Expired = Callable[[], bool]
 
@@ -89,13 +88,6 @@ def _beyond(space: Array, block: Array, known: Array, leeway: float) -> tuple[Ar
     values, vectors = np.linalg.eigh(matmul(block.T, block))
     is_new = values > 0.5  # A direction that shrinks a second time was only rounding.
     return matmul(block, vectors[:, is_new] / np.sqrt(values[is_new])), leeway
-
-
-def _copy_transposed(block: Array, out: Array) -> None:
-    """NumPy would read all of a tall block from memory for each of its columns."""
-    height = _CACHED // max(block.shape[1], 1) + 1
-    for first in range(0, len(block), height):
-        out[:, first : first + height] = block[first : first + height].T
 
 
 def _step_work(sparse: SparseSymmetric) -> float:
@@ -189,7 +181,7 @@ class Spectrum:
         for _ in range(steps):
             block, leeway = _beyond(rows[:used].T, block, known, leeway)
             new, used = slice(used, used + block.shape[1]), used + block.shape[1]
-            _copy_transposed(block, rows[new])
+            copy_columns(block, np.arange(block.shape[1]), rows[new])
             block = self._rough_image(block) if is_rough else self._apply(block)
             products[:used, new] = known = matmul(rows[:used], block)
             if not block.size or expired():
