@@ -34,8 +34,7 @@ def _cause(model: Model, variable: int, cone: Cone) -> str | None:
         if cone.face is not None and np.abs(shift @ cone.face).max() > _ROUNDING:
             continue
         gain = _along(model.linear, variable, shift).item() + cone.penalty.slope * (shift @ shift)
-        moves = (np.abs(_along(t.argument, variable, shift)).max() for t in model.terms)
-        if gain < 0 and max(moves) <= _ROUNDING * -gain:
+        if gain < 0 and all(_ignores(t.argument, variable, shift) for t in model.terms):
             first, other = np.argmax(labels == component), np.argmax(labels != component)
             return (
                 f"The graph of the pairs that the model ties together is disconnected: it has "
@@ -54,6 +53,13 @@ def _graph(model: Model, variable: int) -> sp.coo_array:
                 ends.append(np.array([piece.rows[is_edge], piece.cols[is_edge]]))
     rows, cols = np.hstack(ends)
     return sp.coo_array((np.ones(len(rows)), (rows, cols)), shape=model.variables[variable].shape)
+
+
+def _ignores(expression: Affine, variable: int, shift: Array) -> bool:
+    """Test whether each row moves by only rounding, beside its move along a random direction."""
+    probe = np.random.default_rng(0).standard_normal(len(shift))
+    own, usual = (np.abs(_along(expression, variable, way)) for way in (shift, probe))
+    return bool((own <= _ROUNDING * usual).all())
 
 
 def _along(expression: Affine, variable: int, shift: Array) -> Array:

@@ -121,6 +121,12 @@ def test_a_disconnected_graph_is_named(algorithm):
     ) and "disconnected" in result.message
 
 
+def test_a_huge_cost_does_not_make_a_bounded_model_look_disconnected():
+    Z = cp.Variable((N, N), PSD=True)
+    problem = cp.Problem(cp.Maximize(trace(1e12 * (C @ C.T) @ Z)), [cp.diag(Z) <= 1])
+    assert "disconnected" not in gaugeopt.explain(problem)
+
+
 def test_other_uses_of_the_cone_are_recognised():
     Z, W = (cp.Variable((3, 3), symmetric=True) for _ in range(2))
     for constraints in ([Z >> np.eye(3)], [Z >> 0, W >> 0], [Z << 0], [Z[:2, :2] >> 0]):
