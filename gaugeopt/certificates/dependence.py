@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from gaugeopt.certificates.gap import relative_gap
+from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.operators.stacking import stacked
@@ -75,7 +76,11 @@ def hidden_gain(
             maps.append(term.free)
             weights.append(np.broadcast_to(length / root, len(y)))
             residuals.append(y * (root / length))
-        else:  # A loss at zero may hold its variables as a constraint does.
+        elif not length and isinstance(term.loss, ClippedSquares) and term.loss.is_quadratic:
+            maps.append(term.free)
+            weights.append(np.broadcast_to(np.sqrt(term.loss.stiffness), len(y)))
+            residuals.append(y)
+        else:  # Another loss at zero may hold its variables as a constraint does.
             for span, _ in term.free.parts:
                 may_move[span] = False
     if not maps:

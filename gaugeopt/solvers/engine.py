@@ -98,8 +98,7 @@ class Engine:
                 start, program = best.warm_start(program), scaled(shifted(written, means))
                 monitor.restart()
                 ending = self._descend(program, options, monitor, start)
-            if ending.status == "optimal" and is_suspect(program):
-                ending = self._unless_dependent(program, monitor) or ending
+            ending = self._unless_dependent(program, monitor, ending)
         except KeyboardInterrupt:
             if not monitor.best:
                 raise
@@ -107,25 +106,30 @@ class Engine:
         name = "mm" if is_mm else monitor.finder
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
 
-    def _unless_dependent(self, program: Program, monitor: Monitor) -> Ending | None:
+    def _unless_dependent(self, program: Program, monitor: Monitor, ending: Ending) -> Ending:
         """Withdraw a bound that nearly dependent features contradict."""
-        best, tol = monitor.best, self.options.tol
-        assert best
+        best, tol, is_optimal = monitor.best, self.options.tol, ending.status == "optimal"
+        if not best or ending.status in ("infeasible", "unbounded"):
+            return ending
+        has_claim = is_optimal or (best.bound > -math.inf and not monitor.expired())
+        if not (has_claim and is_suspect(program)):
+            return ending
         try:
             duals = best.all_duals(program)
             gain, names = hidden_gain(program, best.point, duals, tol, monitor.expired)
         except TimeoutError:
-            return OUT_OF_TIME
-        allowed = best.value - best.bound if best.bound > -math.inf else tol * abs(best.value)
-        if not gain > max(allowed, 0.0):
-            return None
+            return OUT_OF_TIME if is_optimal else ending
+        if not gain:
+            return ending
         monitor.withdraw_bounds()
-        return Ending(
-            "optimal_inaccurate",
+        cause = (
             f"The features of {' and '.join(names)} are nearly dependent. The point treats them as "
             f"exactly so, and huge coefficients could gain about {gain:.2g}. Drop a redundant "
-            "feature, or subtract from it what the others explain.",
+            "feature, or subtract from it what the others explain."
         )
+        if is_optimal:
+            return Ending("optimal_inaccurate", cause)
+        return replace(ending, message=f"{ending.message} {cause}")
 
     def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
         """Solve each independent part in silence. Ctrl-C keeps what they have reached."""

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 import gaugeopt
 from gaugeopt.certificates.dependence import hidden_gain
 from gaugeopt.operators.twins import Twins
+from gaugeopt.program.lowering import lower
+from gaugeopt.program.program import Point
 from gaugeopt.program.units import levels
 from gaugeopt.solvers import engine
 from reductions.reduction import reduce
@@ -277,6 +279,31 @@ def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance,
     )
     with pytest.warns(UserWarning, match="time limit"):
         assert gaugeopt.solve(problem, algorithm="structured").status == "user_limit"
+
+
+def almost_an_effect(centring=0.0):
+    rng = np.random.default_rng(0)
+    rows, cols = np.nonzero(rng.random((14, 12)) < 0.7)
+    shared, own = rng.normal(size=14)[rows], rng.normal(size=len(rows))
+    X, a, w = cp.Variable((14, 12)), cp.Variable(14), cp.Variable()
+    r = X[rows, cols] + a[rows] + cp.Variable(12)[cols] + w * (shared + 1e-11 * own) - shared - own
+    cost = cp.sum_squares(r) + 4 * cp.normNuc(X)
+    return minimise(cost + centring * cp.sum_squares(cp.sum(a)) if centring else cost)
+
+
+def test_nearly_dependent_features_leave_no_bound_at_an_iteration_limit():
+    with pytest.warns(UserWarning, match="iteration limit.*nearly dependent"):
+        result = gaugeopt.solve(almost_an_effect(), algorithm="gcg", tol=1e-14, max_iters=2)
+    assert result.status == "user_limit" and result.bound is None
+
+
+def test_a_sum_of_squares_at_zero_hides_no_gain():
+    program = lower(reduce(almost_an_effect(centring=1.0)).model)
+    point = Point(program.gauge.start(None), np.zeros(program.free_length))
+    duals = [program.gradient_at(term, point) for term in program.terms]
+    assert not all(y.any() for y in duals)
+    value = sum(y @ y / 4 for y in duals)
+    assert hidden_gain(program, point, duals, 1e-4, lambda: False)[0] == pytest.approx(value, 1e-2)
 
 
 @pytest.mark.parametrize("loss", [cp.norm2, lambda r: cp.sum_squares(cp.pos(r))])
