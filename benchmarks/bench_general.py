@@ -60,7 +60,7 @@ def lasso(arguments):
     for name, group in (("Lasso", 1), ("Group lasso", 10)):
         A, y = problems.sparse_regression(2000, 10_000, group)
         by_column = np.asfortranarray(A)
-        for share in (0.5, 0.1, 0.02, 0.005):
+        for share in (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005):
             weight = share * np.linalg.norm((A.T @ y).reshape(-1, group), axis=1).max()
             seconds, _, _ = ours(lambda a=(by_column, y, weight, group): problems.lasso(*a))
             for tol in np.logspace(-1, -7, 13):

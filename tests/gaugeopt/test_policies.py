@@ -30,6 +30,12 @@ def test_atoms_are_still_coming_only_while_a_crowd_grows():
     assert found == [False, True, False, False, False, True]
 
 
+def test_a_fall_of_the_price_at_most_doubles_the_groups():
+    values, foreseen = np.array([0.9, 0.8, 0.7, 0.2]), Growth(math.inf).foreseen
+    assert foreseen(values, Standing(rank=2), 0.3).tolist() == [True, True, False, False]
+    assert foreseen(values, Standing(rank=9), 0.3).tolist() == [True, True, True, False]
+
+
 def test_continuation_falls_geometrically_to_the_users_price():
     continuation, prices = Continuation(), []
     continuation.begin(Standing(price=1.0, best=1000.0))

@@ -62,6 +62,13 @@ class Growth:
         keep = values > price + noise
         return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
 
+    def foreseen(self, values: Array, at: Standing, price: float) -> Array:
+        """Mark the best groups that beat a price which has just fallen, up to as many as there are.
+
+        A needless group costs little, while finding them later takes a pass over the whole design.
+        """
+        return np.asarray(self.chosen(values, at, price) & (np.arange(len(values)) < at.rank))
+
     @staticmethod
     def above_the_noise(values: Array, at: Standing) -> Array:
         """Mark the candidates above a wide gap. Those below may only echo the missing ones."""
@@ -70,10 +77,8 @@ class Growth:
 
     def is_still_coming(self, at: Standing, added: int) -> bool:
         """Test whether a growing crowd has sent so many atoms that the search has missed some."""
-        has_grown, self._highest_rank = (
-            at.rank > self._highest_rank,
-            max(at.rank, self._highest_rank),
-        )
+        has_grown = at.rank > self._highest_rank
+        self._highest_rank = max(at.rank, self._highest_rank)
         return has_grown and at.rank >= CROWD and _CROWD_SHARE * added >= self.count
 
     def resize(self, at: Standing, added: int) -> None:

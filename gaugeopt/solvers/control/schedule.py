@@ -7,6 +7,7 @@ import numpy as np
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
+from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.gauges.protocols import Atoms, Polar
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
@@ -50,6 +51,7 @@ class Schedule:
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
         self.expects_optimum = False
         self._is_plain = self._program.is_smooth and isinstance(self._program.gauge, RankOneAtoms)
+        self._is_sparse = self._program.is_smooth and isinstance(self._program.gauge, GroupGauge)
 
     def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
         """Move on from a checked point, and return the atoms worth adding to it."""
@@ -74,8 +76,11 @@ class Schedule:
             if not program.is_smooth and self._timing.is_due(at, self.lagrangian.tol):
                 self.lagrangian.update(check, at.inner, is_newton)
             continuation.advance(at, self.lagrangian.tol)
+        price = at.price + continuation.extra - at.extra
+        if self._is_sparse and continuation.extra < at.extra:
+            keep = keep | self.growth.foreseen(polar.candidates.s, at, price)
         is_falling = continuation.extra < at.extra and not continuation.is_clear(at)
-        left_out = polar.candidates.s[~keep] > at.price + continuation.extra - at.extra
+        left_out = polar.candidates.s[~keep] > price
         self._set_effort(at, int(keep.sum()), steps_taken, is_falling and left_out.any())
         if is_apart and not continuation.is_on:
             self.effort.for_last_problem(at.error, self.lagrangian.tol, False, False)
