@@ -120,10 +120,15 @@ def test_the_time_limit_reaches_inner_loops(options, monkeypatch):
         assert "time limit" in result.message and calls[0] - limit <= 9, limit
 
 
-def test_the_time_limit_uses_the_clock():
-    started = time.perf_counter()
-    result = gaugeopt.solve(completion(300, 300, 0.5)[0], tol=1e-14, time_limit=0.2)
-    assert result.status == "user_limit" and time.perf_counter() - started >= 0.2
+@pytest.mark.parametrize(("hours", "last"), [(0.5, 0), (2.5, 2)])
+def test_the_time_limit_uses_the_clock(hours, last, monkeypatch):
+    """Each iteration puts the clock forward by an hour."""
+    seen, honest = [], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: honest() + 3600 * len(seen))
+    options = {"algorithm": "gcg", "tol": 1e-12, "callback": seen.append}
+    result = gaugeopt.solve(completion(150, 140, 1.0)[0], time_limit=3600 * hours, **options)
+    assert result.status == "user_limit" and "time limit" in result.message
+    assert result.iterations == last
 
 
 def test_a_changed_mask_or_shape_meets_no_stale_cache():
