@@ -271,15 +271,29 @@ def chunks(first: Number, last: Value, count: int) -> Iterator[Lanes]:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """How rows fall into vectors of so many ``lanes``, and whether one is enough."""
+    """How rows fall into vectors of so many ``lanes``, and whether one is enough.
+
+    If it ``is_padded``, the rows that a pass scatters to have room for whole vectors. So have those
+    that it gathers from, if they are long, which keeps their vectors from straddling cache lines.
+    """
 
     lanes: int
     is_one: bool
+    is_padded: bool
 
     @staticmethod
-    def of(width: int, itemsize: int) -> Cut:
-        lanes = next((own for own in _SHORT_ROWS if width <= own), _VECTOR_BYTES // itemsize)
-        return _shared_cut(lanes, width <= lanes)
+    def of(width: int, register: int, is_padded: bool = False) -> Cut:
+        """Return the cut for a processor whose ``register`` holds so many of these numbers."""
+        lanes = next((own for own in _SHORT_ROWS if width <= own), register)
+        return _shared_cut(lanes, width <= lanes, is_padded)
+
+    @property
+    def pads_gathered(self) -> bool:
+        return self.is_padded and not self.is_one
+
+    def stride(self, width: int) -> int:
+        """Return the length of a row with its padding."""
+        return width + -width % self.lanes if self.is_padded else width
 
     def chunks(self, width: Value) -> Iterator[Lanes]:
         if self.is_one:

@@ -3,9 +3,9 @@
 A call covers the rows ``first:last``. The entries of row i in band b lie from ``pointers[b, i, 0]``
 to the next number in that array, with columns ``cols``. They are taken in tiles of four, whose rows
 of V stay in the first-level cache between the products and the updates. The factors and their
-gradients have one width, of at least one, and ``cut`` suits it. A call writes those rows of
-``in_U``, and its share of all of ``in_V``. If a row is one vector, that share may be padded to its
-lanes. Losses are computed in double precision.
+gradients have one width, of at least one, apart from the padding that ``cut`` asks of V and
+``in_V``. A call writes those rows of ``in_U``, and its share of all of ``in_V``. Losses are
+computed in double precision.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -53,13 +53,23 @@ class _Tile(NamedTuple):
     width: Value
     total: Variable | None
 
+    def _row(self, factor: Memory, j: Value, k: Lanes, is_padded: bool) -> tuple[Memory, Lanes]:
+        """Return a row of V or ``in_V``, and the lanes to use in it."""
+        if is_padded:
+            return factor.row(j), Lanes(k.start, k.count)
+        return factor.after(j * self.width), k
+
+    def _gathered(self, V: Memory, j: Value, k: Lanes) -> Value:
+        row, lanes = self._row(V, j, k, self.cut.pads_gathered)
+        return row[lanes]
+
     def products(self, U: Memory, V: Memory, meanwhile: Work | None = None) -> Value:
         """Return the entries of U V', and do any other work in the same loop."""
         totals = [U.zeros(self.cut.lanes) for _ in self.cols]
         for k in self.cut.chunks(self.width):
             u = U.after(self.own)[k]
             for total, j in zip(totals, self.cols, strict=True):
-                total += u * V.after(j * self.width)[k]
+                total += u * self._gathered(V, j, k)
             if meanwhile:
                 meanwhile(k)
         return sums(totals)
@@ -75,7 +85,7 @@ class _Tile(NamedTuple):
 
         def work(k: Lanes) -> None:
             if in_U and V:
-                products = [scale * V.after(j * self.width)[k] for scale, j in pairs]
+                products = [scale * self._gathered(V, j, k) for scale, j in pairs]
                 share = (products[0] + products[1]) + (products[2] + products[3])
                 if self.total is None:
                     in_U.after(self.own)[k] += share
@@ -83,10 +93,9 @@ class _Tile(NamedTuple):
                     self.total.set(self.total + share)
             if in_V and U:
                 u = U.after(self.own)[k]
-                stride = in_V.shape[1] if self.cut.is_one else self.width
-                place = Lanes.before(k.start, stride, k.count) if self.cut.is_one else k
                 for scale, j in pairs:
-                    in_V.after(j * stride)[place] += scale * u
+                    row, lanes = self._row(in_V, j, k, self.cut.is_padded)
+                    row[lanes] += scale * u
 
         return work
 
@@ -141,14 +150,13 @@ def _tiles(
     cols: Memory,
     cut: Cut,
     rows: tuple[Memory | None, Memory | None],
-    V: Memory | None,
     streams: Iterable[Parameter | None],
 ) -> Iterator[_Tile]:
     """Loop over the tiles. A short one repeats its last column.
 
     The ``rows`` are U and ``in_U``. The ``streams`` are what else is used at each entry.
     """
-    like, in_U = rows[0] or V, rows[1]
+    like, in_U = rows[0] or rows[1], rows[1]
     assert like
     width = like.shape[1]
     for i, start, stop, ahead in _runs(first, last, pointers):
@@ -214,7 +222,7 @@ def fused_piecewise(
     total, factors = Variable(0, DOUBLE, _TILE), (U, V, in_U, in_V)
     waiting = _Waiting(first, cut, U) if in_U and not cut.is_one else None
     streams = slopes, weights, offset, *loss
-    for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), V, streams):
+    for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), streams):
         e = tile.entries
         X = tile.products(U, V, waiting.tile.spreading(waiting.y, *factors) if waiting else None)
         weight = at(weights, e)
@@ -272,7 +280,7 @@ def sample(
     out: Memory,
 ) -> None:
     """Write the entries of U V' to ``out``."""
-    for tile in _tiles(first, last, pointers, cols, cut, (U, None), V, [out]):
+    for tile in _tiles(first, last, pointers, cols, cut, (U, None), [out]):
         out[tile.entries] = tile.products(U, V)
 
 
@@ -289,7 +297,7 @@ def _multiply(
     values: Parameter,
 ) -> None:
     if cut:
-        for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), V, [values]):
+        for tile in _tiles(first, last, pointers, cols, cut, (U, in_U), [values]):
             tile.spread(tile.entries.only(at(values, tile.entries)), U, V, in_U, in_V)
         return
     for i, start, stop, _ in _runs(first, last, pointers):

@@ -64,7 +64,7 @@ class _Target:
         sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
         facts = triple, cpu, features, llvmlite.__version__, sys.version, np.__version__
         self.identity = hashlib.sha256(b"".join([repr(facts).encode(), *sources])).hexdigest()
-        self.can_keep = bool(sources)
+        self.can_keep, self.has_masks = bool(sources), "+avx512f" in features.split(",")
 
     def compiled(self, source: Any) -> bytes:
         source.triple, source.data_layout = self._machine.triple, str(self._machine.target_data)
@@ -83,6 +83,11 @@ class _Target:
 
 
 _target = functools.cache(_Target)
+
+
+def has_masks() -> bool:
+    """Return whether this processor has AVX-512, which writes part of a vector at no extra cost."""
+    return _target().has_masks
 
 
 def _emitted(function: Emitter, kinds: tuple[Kind, ...], name: str) -> Any:

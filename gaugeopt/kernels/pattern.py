@@ -10,7 +10,7 @@ import numpy as np
 
 from gaugeopt.kernels import entries, linear, threads
 from gaugeopt.kernels.emitting import Cut
-from gaugeopt.kernels.native import Kernel
+from gaugeopt.kernels.native import Kernel, has_masks
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array, Values
 
@@ -55,8 +55,14 @@ def _alike(*factors: Array) -> list[Array]:
     return [np.ascontiguousarray(factor, kind) for factor in factors]
 
 
-def _cut(factor: Array) -> Cut:
-    return Cut.of(factor.shape[1], factor.itemsize)
+def _cut(factor: Array, is_padded: bool = False) -> Cut:
+    return Cut.of(factor.shape[1], (64 if has_masks() else 32) // factor.itemsize, is_padded)
+
+
+def _padded(factor: Array, stride: int) -> Array:
+    padded, width = linear.aligned((len(factor), stride), factor.dtype), factor.shape[1]
+    padded[:, :width], padded[:, width:] = factor, 0
+    return padded
 
 
 def _unsigned(index: Array) -> Array:
@@ -180,6 +186,18 @@ class Pattern:
             self._splits[parts] = list(pairwise([0, *inner.tolist(), self.shape[0]]))
         return self._splits[parts]
 
+    def _pads(self, factor: Array) -> bool:
+        """Return whether to pad rows to whole vectors.
+
+        Without AVX-512, a masked write can cost as much as all the rest of an entry. With it, a
+        masked write to one row still delays a read of the next, which a full pattern soon needs.
+        Long rows pay for their copies only if each has a run of entries.
+        """
+        (m, n), is_one = self.shape, _cut(factor).is_one
+        if has_masks():
+            return is_one and self.size > _FULL * m * n
+        return is_one or self.size >= _SHORTEST_RUN * n
+
     def _spread(
         self, kernel: Kernel, U: Array | None, V: Array | None, *rest: Any, is_gram: bool = False
     ) -> tuple[float, Any, Any]:
@@ -188,15 +206,16 @@ class Pattern:
         U, V = None if U is None else given[0], None if V is None else given[-1]
         like, (m, n) = given[0], self.shape
         ranges, width = self._ranges(like, 2 * len(given) - 1 + is_gram), like.shape[1]
-        cut = None if kernel is entries.multiply and width == 1 else _cut(like)
-        # A masked write to one row delays a read of the next, which a full pattern soon needs.
-        stride = cut.lanes if width and cut and cut.is_one and self.size > _FULL * m * n else width
+        cut = None if kernel is entries.multiply and width == 1 else _cut(like, self._pads(like))
+        stride = cut.stride(width) if cut else width
         in_U = None if V is None else linear.aligned((m, width), like.dtype)
         scatters = is_gram or U is not None
         shares = [linear.aligned((n, stride), like.dtype) if scatters else None for _ in ranges]
         if not width:
             return 0.0, in_U, shares[0]
         runs = self._by_band if is_gram else self._runs(like, len(given))
+        if V is not None and cut and cut.pads_gathered:
+            V = _padded(V, stride)
         fixed = runs, self.cols, cut, U, V, in_U
         jobs = [
             kernel.job(*own, *fixed, in_V, *rest) for own, in_V in zip(ranges, shares, strict=True)

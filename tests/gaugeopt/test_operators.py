@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gaugeopt.kernels import products, threads
+from gaugeopt.kernels import linear, products, threads
 from gaugeopt.kernels.pattern import Pattern, parameter, sorting_order
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators import lanczos
@@ -70,6 +70,26 @@ def test_single_precision_and_dense_products_match_scipy(rank, share, thread_cou
         for ours, expected in zip(found, (Y @ V, Y.T @ U), strict=True):
             assert ours.dtype == np.float32
             np.testing.assert_allclose(ours, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("has_masks", [False, True])
+@pytest.mark.parametrize(("rank", "count"), [(3, 60), (3, 900), (21, 60), (21, 900), (32, 900)])
+def test_the_passes_for_either_processor_match_scipy(
+    rank, count, has_masks, thread_count, monkeypatch
+):
+    """New arrays are filled with NaN, which would spread from any padding that is not cleared."""
+    monkeypatch.setattr("gaugeopt.kernels.pattern.has_masks", lambda: has_masks)
+    monkeypatch.setattr(linear, "aligned", lambda shape, kind: np.full(shape, np.nan, kind))
+    rng, shape = np.random.default_rng(rank), (110, 30)
+    rows, cols = np.divmod(np.sort(rng.integers(3300, size=count)), 30)
+    U, V = (rng.normal(size=(side, rank)) for side in shape)
+    y, pattern = rng.normal(size=count), Pattern.of_sorted(shape, rows, cols)
+    Y, offset = sp.csr_array((y, (rows, cols)), shape), y - (U @ V.T)[rows, cols]
+    value, *parts = pattern.fused_piecewise((1.0, offset, 1.0, -np.inf, np.inf), U, V)
+    found = value, *parts, pattern.multiply(y, V), pattern.multiply_transposed(y, U)
+    expected = y @ y / 2, *(Y @ V, Y.T @ U) * 2, Y.T @ (Y @ V)
+    for ours, own in zip((*found, pattern.multiply_gram(y, V)), expected, strict=True):
+        np.testing.assert_allclose(ours, own, atol=1e-9)
 
 
 def layouts(rng, m, n, kind):
