@@ -15,6 +15,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from gaugeopt.dispatch.cones.geometry import Cones
 from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
+from gaugeopt.dispatch.cones.separating import entangled, separating_basis
 from gaugeopt.options import Options
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
@@ -100,6 +101,8 @@ def _evaluated(root: Any) -> Any:
 class Canonical:
     """A problem's cone program, without the rows whose bound is infinite.
 
+    Its variables are CVXPY's, unless nearly dependent columns have been pulled apart.
+
     Raises
     ------
     cvxpy.SolverError
@@ -129,7 +132,20 @@ class Canonical:
             dims.zero, nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
         )
         offset = float(np.ravel(self._inverse[-1]["offset"])[0])
-        self.program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
+        program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
+        self._basis = separating_basis(program, self._features(source.clean, program))
+        self.program = program if self._basis is None else program.in_basis(self._basis)
+
+    def _features(self, problem: Any, program: ConeProgram) -> Array:
+        """Mark the entries of the user's variables that only the objective reads, in sums."""
+        renamed, marks = self._chain.compose_var_id_map(), np.zeros(len(program.c), bool)
+        bound = {own.id for constraint in problem.constraints for own in constraint.variables()}
+        free = [own.id for own in problem.objective.variables() if own.id not in bound]
+        ids = {new for old in free for new in renamed.get(old, [old])}
+        for variable in self._variables.variables:
+            start = self._variables.var_id_to_col[variable.id]
+            marks[start : start + variable.size] = variable.id in ids
+        return entangled(program, marks) if free else marks
 
     def solution(self, iterate: Iterate) -> Any:
         """Return CVXPY's solution for a point, or for a certificate of infeasibility."""
@@ -141,6 +157,7 @@ class Canonical:
             "pobj": x @ (program.curvature @ x) / 2 + program.c @ x if is_point else math.inf,
             **dict.fromkeys(("iter", "solve_time", "setup_time"), 0),
         }
+        x = x if self._basis is None else self._basis @ x
         return self._chain.invert({"x": x, "y": y, "info": info}, self._inverse)
 
     def onto_cones(self, iterate: Iterate) -> Iterate:

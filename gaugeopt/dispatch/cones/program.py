@@ -146,6 +146,12 @@ class ConeProgram:
         offset = self.offset + float(origin @ (self.c + slope / 2))
         return replace(self, c=self.c + slope, offset=offset, b=self.b - self.constraints @ origin)
 
+    def in_basis(self, basis: Any) -> "ConeProgram":
+        """Return the program in z, where x = basis z. It leaves the entries that P reads alone."""
+        A = sp.csc_array(self.A @ basis)
+        A.sort_indices()
+        return replace(self, A=A, c=basis.T @ self.c)
+
     def rescaled(self, rows: Array, cols: Array, cost: float) -> "ConeProgram":
         """Return the program in x / cols, with its rows and its objective multiplied."""
         E, D = sp.diags_array(rows), sp.diags_array(cols)

@@ -1,0 +1,67 @@
+"""Nearly dependent features on the cone route, against the same span in well separated ones."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import gaugeopt
+from tests.reference import clarabel_value
+
+LOSSES = {
+    "squares": lambda z, y: cp.sum_squares(z - y),
+    "l1": lambda z, y: cp.norm1(z - y),
+    "logistic": lambda z, y: cp.sum(cp.logistic(z)) - (y > 0) @ z,
+}
+
+
+def data(digits):
+    """Return features whose last is nearly the others' sum, a plain basis of them, and targets."""
+    rng = np.random.default_rng(0)
+    plain = rng.normal(size=(60, 4))
+    close = np.c_[plain[:, :3], plain[:, :3].sum(axis=1) + 10.0**-digits * plain[:, 3]]
+    return close * [1, 1e-3, 1e4, 1], plain, plain.sum(axis=1) + 2 * rng.normal(size=60)
+
+
+def lasso(features, y, loss="squares", **attributes):
+    A = np.random.default_rng(1).normal(size=(len(y), 5))
+    w, b = cp.Variable(5), cp.Variable(features.shape[1], name="b", **attributes)
+    return cp.Problem(cp.Minimize(LOSSES[loss](A @ w + features @ b, y) + 2 * cp.norm1(w)))
+
+
+def assert_agree(problem, twin):
+    result = gaugeopt.solve(problem, algorithm="scs")
+    assert result.status == "optimal"
+    for value in result.value, problem.objective.value:
+        assert value == pytest.approx(clarabel_value(twin), rel=1e-4)
+
+
+@pytest.mark.parametrize("digits", [7, 11])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_tiny_difference_that_predicts_the_data_is_used(loss, digits):
+    close, plain, y = data(digits)
+    assert_agree(lasso(close, y, loss), lasso(plain, y, loss))
+
+
+def test_complex_coefficients_use_it_too():
+    close, plain, y = data(11)
+    assert_agree(lasso(1j * close, y, complex=True), lasso(plain, y))
+
+
+def test_several_differences_are_told_from_exact_dependence():
+    close, plain, y = data(9)
+    features = np.c_[close, close[:, 0] + 1e-7 * y**3, close @ [0.3, 70, 1e-5, 0.7], np.zeros(60)]
+    assert_agree(lasso(features, y), lasso(np.c_[plain, y**3], y))
+
+
+def test_the_rounding_of_exact_dependence_is_not_fitted():
+    close, plain, y = data(np.inf)
+    assert_agree(problem := lasso(close, y), lasso(plain[:, :3], y))
+    assert np.abs(problem.var_dict["b"].value).max() < 1e5
+
+
+def test_a_warm_start_survives_a_change_of_features():
+    features, y = cp.Parameter((60, 4)), data(8)[2]
+    problem = lasso(features, y)
+    for digits in (8, 1, 10):
+        features.value, plain, _ = data(digits)
+        assert_agree(problem, lasso(plain, y))
