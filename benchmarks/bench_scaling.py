@@ -63,13 +63,14 @@ def time_growth(small, large):
 @benchmark
 def growth(arguments):
     touch = isolated(first_touch)
-    small, large = (
-        min((isolated(uniform_ratings, count) for _ in range(2)), key=lambda run: run["seconds"])
-        for count in (10**6, 10**7)
-    )
-    factor, text = time_growth(small, large)
-    is_met = factor <= 12 and large["certified"]
-    yield Figure("Time, 1e6 to 1e7 entries at rank 10", text, "at most 12x", is_met)
+    rounds = [[isolated(uniform_ratings, count) for count in (10**6, 10**7)] for _ in range(7)]
+    sides = [sorted(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
+    # On a shared machine, only a short solve can fall wholly within a quiet spell.
+    for name, place in ("best", 0), ("median", len(rounds) // 2):
+        small, large = (runs[place] for runs in sides)
+        factor, text = time_growth(small, large)
+        is_met = factor <= 12 and large["certified"]
+        yield Figure(f"Time, 1e6 to 1e7 entries at rank 10, {name}", text, "at most 12x", is_met)
     kept = (isolated(uniform_ratings, n, 4, environment=KEEPING_MEMORY) for n in (10**6, 10**7))
     yield Figure("The same, in memory that the process has used before", time_growth(*kept)[1])
     yield Figure("The wait for new memory", f"{touch['seconds']:.2f} s a gigabyte")
