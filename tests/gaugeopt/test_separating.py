@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms import indicator
 
 import gaugeopt
 from tests.reference import clarabel_value
@@ -29,7 +30,7 @@ def lasso(features, y, loss="squares", **attributes):
 
 
 def assert_agree(problem, twin):
-    result = gaugeopt.solve(problem, algorithm="scs")
+    result = gaugeopt.solve(problem)
     assert result.status == "optimal"
     for value in result.value, problem.objective.value:
         assert value == pytest.approx(clarabel_value(twin), rel=1e-4)
@@ -57,6 +58,33 @@ def test_the_rounding_of_exact_dependence_is_not_fitted():
     close, plain, y = data(np.inf)
     assert_agree(problem := lasso(close, y), lasso(plain[:, :3], y))
     assert np.abs(problem.var_dict["b"].value).max() < 1e5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_magnified_rounding_proves_no_ray(seed):
+    """The classes are separable, and each row's loss is at least zero."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=30)
+    z = np.c_[np.ones(30), rng.dirichlet([2, 2, 2], 30).astype("f4"), x] @ cp.Variable(5)
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(LOSSES["logistic"](z, x))))
+    assert result.status == "optimal" and abs(result.value) < 1e-6
+
+
+def test_magnified_rounding_makes_no_indicator_hold():
+    close, _, y = data(10)
+    b = cp.Variable(4)
+    limits = indicator([close[:2] @ b >= 1, (close[0] + close[1]) @ b <= 1])
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(cp.norm1(close @ b - y) + limits)))
+    assert result.status == "infeasible"
+
+
+@pytest.mark.parametrize("digits", [9, 10])
+def test_a_norm_is_never_unbounded(digits):
+    close, plain, y = data(digits)
+    problem, twin = (
+        cp.Problem(cp.Minimize(cp.norm_inf(own @ cp.Variable(4) - y))) for own in (close, plain)
+    )
+    assert gaugeopt.solve(problem).value == pytest.approx(clarabel_value(twin), rel=1e-4)
 
 
 def test_a_warm_start_survives_a_change_of_features():

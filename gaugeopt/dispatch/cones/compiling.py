@@ -1,5 +1,6 @@
 """From a CVXPY problem to a cone program, and from the program's solution back."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from gaugeopt.dispatch.cones.geometry import Cones
 from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
-from gaugeopt.dispatch.cones.separating import entangled, separating_basis
+from gaugeopt.dispatch.cones.separating import separating_basis
 from gaugeopt.options import Options
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
@@ -51,6 +53,12 @@ class Source:
     def sense(self) -> int:
         return 1 if isinstance(self.problem.objective, cp.Minimize) else -1
 
+    @property
+    def least(self) -> float:
+        """A value that the sign of the objective, times the sense, keeps it from going below."""
+        cost = self.clean.objective.expr
+        return 0.0 if (cost.is_nonneg() if self.sense > 0 else cost.is_nonpos()) else -math.inf
+
     def compiled(self, solver: Any, options: Options, settings: dict[str, Any]) -> Any:
         """Return CVXPY's data for a solver, its chain of reductions, and their inverse data."""
         clean, is_gp = self.clean, options.mode == "gp"
@@ -79,7 +87,7 @@ class Source:
     def duals(self, found: Any) -> dict[int, Any]:
         """Return dual values by the ids of the user's own constraints."""
         pairs = zip(self.problem.constraints, self.clean.constraints, strict=False)
-        return {own.id: (found or {}).get(copy.id) for own, copy in pairs}
+        return {own.id: (found or {}).get(twin.id) for own, twin in pairs}
 
 
 def _evaluated(root: Any) -> Any:
@@ -100,8 +108,6 @@ def _evaluated(root: Any) -> Any:
 
 class Canonical:
     """A problem's cone program, without the rows whose bound is infinite.
-
-    Its variables are CVXPY's, unless nearly dependent columns have been pulled apart.
 
     Raises
     ------
@@ -132,20 +138,30 @@ class Canonical:
             dims.zero, nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
         )
         offset = float(np.ravel(self._inverse[-1]["offset"])[0])
-        program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
-        self._basis = separating_basis(program, self._features(source.clean, program))
-        self.program = program if self._basis is None else program.in_basis(self._basis)
+        self.program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
+        self._basis: Any = None
 
-    def _features(self, problem: Any, program: ConeProgram) -> Array:
-        """Mark the entries of the user's variables that only the objective reads, in sums."""
-        renamed, marks = self._chain.compose_var_id_map(), np.zeros(len(program.c), bool)
+    def separated(self, source: Source) -> "Canonical | None":
+        """Return the same with nearly dependent features pulled apart, if there are any."""
+        if source.size.kinds & {indicator, PartialProblem}:  # These hide constraints.
+            return None
+        if (basis := separating_basis(self.program, self._features(source.clean))) is None:
+            return None
+        other = copy.copy(self)
+        other.program, other._basis = self.program.in_basis(basis), basis
+        vars(other).pop("_copied_blocks", None)
+        return other
+
+    def _features(self, problem: Any) -> Array:
+        """Mark the entries of the user's variables that only the objective reads."""
+        renamed, marks = self._chain.compose_var_id_map(), np.zeros(len(self.program.c), bool)
         bound = {own.id for constraint in problem.constraints for own in constraint.variables()}
         free = [own.id for own in problem.objective.variables() if own.id not in bound]
         ids = {new for old in free for new in renamed.get(old, [old])}
         for variable in self._variables.variables:
             start = self._variables.var_id_to_col[variable.id]
             marks[start : start + variable.size] = variable.id in ids
-        return entangled(program, marks) if free else marks
+        return marks
 
     def solution(self, iterate: Iterate) -> Any:
         """Return CVXPY's solution for a point, or for a certificate of infeasibility."""

@@ -57,10 +57,11 @@ class Verdict:
 
     def gap(self, value: float, least: float = -math.inf) -> float:
         """Return the relative gap of ``value``, for an objective that is never below ``least``."""
-        gap = max(self._width(min(self.low, value), max(self.high, value)), self.dual_residual)
-        return min(gap, self._width(min(least, value), max(self.high, value, least)))
+        gap = max(self.width(min(self.low, value), max(self.high, value)), self.dual_residual)
+        return min(gap, self.width(min(least, value), max(self.high, value, least)))
 
-    def _width(self, low: float, high: float) -> float:
+    def width(self, low: float, high: float) -> float:
+        """Return the relative distance between two values of the objective."""
         width = high - low
         if not math.isfinite(width):
             return math.inf

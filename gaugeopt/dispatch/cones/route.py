@@ -1,5 +1,6 @@
 """The cone route: SCS or Clarabel on CVXPY's cone program, believed only after a recheck."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -35,6 +36,8 @@ _CLARABEL_ACCURACY = 1e-12
 """Each further digit costs an interior-point method about one iteration."""
 _SCS_ITERATIONS, _CLARABEL_ITERATIONS = 100_000, 200
 """The solvers' own limits."""
+_SECOND_ITERATIONS = 10_000
+"""The most that go to a second look at an answer, with dependent features pulled apart."""
 _NOISE_SHARE = 0.1
 """A variable may be zero if every entry is below this share of the tolerance, in its units."""
 _LEAST_SIZE = 1e-3
@@ -84,6 +87,8 @@ class ConeRoute:
         turn = _Turn(solver, last, now + time_share * (self._deadline - now))
         with np.errstate(all="ignore"):
             outcome = self._best(self._canonical.program, turn, self._judged)
+            if outcome.result.status == "optimal" and (lower := self._refuted(outcome, turn)):
+                return replace(lower, result=replace(lower.result, iterations=self._used))
         result = replace(outcome.result, iterations=self._used)
         if (error := max(result.gap, result.residual)) < self._least_error:
             # Near a cone's boundary Clarabel stalls, where SCS's projections can still gain.
@@ -98,6 +103,31 @@ class ConeRoute:
         value = result.value if result._values else math.nan
         result = replace(result, status="user_limit", value=value, message=message)
         return replace(outcome, result=result, duals=outcome.duals if result._values else {})
+
+    def _refuted(self, outcome: Outcome, turn: _Turn) -> Outcome | None:
+        """Return a better point than an optimal one, if nearly dependent features hid it.
+
+        Pulling them apart magnifies rounding, so only the user's objective at a point is believed.
+        """
+        source, last = self._source, min(self._limit, self._used + _SECOND_ITERATIONS)
+        if self._used >= last or not (separated := self._canonical.separated(source)):
+            return None
+        other = copy.copy(self)
+        other._canonical, other._start = separated, None
+        found = other._best(
+            separated.program, _Turn(turn.solver, last, self._deadline), other._point
+        )
+        self._used, result = other._used, found.result
+        if not (result._values and result.residual <= self._options.tol):
+            return None
+        low, high = (
+            source.sense * v for v in (source.value(result._values, math.nan), outcome.result.value)
+        )
+        verdict = recheck(self._canonical.program, outcome.state)
+        if not (low < high and verdict.width(low, high) > self._options.tol):
+            return None
+        message = f"Some features are nearly dependent, and were pulled apart. {result.message}"
+        return replace(found, result=replace(result, message=message), state=outcome.state)
 
     def _best(
         self, program: ConeProgram, turn: _Turn, judge: Callable[[Iterate, _Turn], Outcome]
@@ -191,13 +221,7 @@ class ConeRoute:
             if outcome.is_settled or iterate.claim != "infeasible":
                 return outcome
             return better(outcome, self._by_relaxing(iterate, turn) or outcome)
-        program, tol = self._canonical.program, self._options.tol
-        point = self._canonical.onto_cones(iterate)
-        verdict = recheck(program, point)
-        quiet = self._canonical.without_noise(point, _NOISE_SHARE * tol * verdict.units)
-        if quiet and (outcome := self._at(quiet, recheck(program, quiet), turn)).is_settled:
-            return replace(outcome, state=iterate)
-        outcome = replace(self._at(point, verdict, turn), state=iterate)
+        program, outcome = self._canonical.program, self._point(iterate, turn)
         if outcome.is_settled:
             return outcome
         # A solver that misses a faint ray runs along it, so its point may be the proof.
@@ -205,15 +229,26 @@ class ConeRoute:
             return self._infeasible(proof, turn)
         return self._unbounded(iterate, turn) if is_ray_of_descent(program, iterate) else outcome
 
+    def _point(self, iterate: Iterate, turn: _Turn) -> Outcome:
+        """Judge an iterate as a point, and never as a ray."""
+        if iterate.claim != "optimal":
+            return self._without_point("solver_error", turn, "{} found no point.")
+        program, tol = self._canonical.program, self._options.tol
+        point = self._canonical.onto_cones(iterate)
+        verdict = recheck(program, point)
+        quiet = self._canonical.without_noise(point, _NOISE_SHARE * tol * verdict.units)
+        if quiet and (outcome := self._at(quiet, recheck(program, quiet), turn)).is_settled:
+            return replace(outcome, state=iterate)
+        return replace(self._at(point, verdict, turn), state=iterate)
+
     def _at(self, point: Iterate, verdict: Verdict, turn: _Turn) -> Outcome:
         """Return the outcome at a point, with the user's own objective evaluated there."""
         source, sense, name = self._source, self._source.sense, _NAMES[turn.solver]
         solution = self._canonical.solution(point)
         values = semidefinite(source.clean, solution.primal_vars)
         value = source.value(values, solution.opt_val)
-        program, cost = self._canonical.program, source.clean.objective.expr
-        least = 0.0 if (cost.is_nonneg() if sense > 0 else cost.is_nonpos()) else -math.inf
-        gap = verdict.gap(sense * value, least if program.c.any() else program.offset)
+        program = self._canonical.program
+        gap = verdict.gap(sense * value, source.least if program.c.any() else program.offset)
         gap, residual = (math.inf if math.isnan(v) else v for v in (gap, verdict.residual))
         certified = max(gap, residual) <= self._options.tol
         message = (
@@ -268,7 +303,7 @@ class ConeRoute:
     def _unbounded(self, iterate: Iterate, turn: _Turn) -> Outcome:
         """Check a ray, and then look for the feasible point that it has to start from."""
         program = self._canonical.program
-        if not is_ray_of_descent(program, iterate):
+        if self._source.least > -math.inf or not is_ray_of_descent(program, iterate):
             return self._without_point("unbounded_inaccurate", turn, "{}'s ray fails the recheck.")
         constraints = program.without_objective()
 

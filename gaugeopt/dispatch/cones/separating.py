@@ -18,11 +18,12 @@ _LEAST, _MOST = 1e-12, 1e-4
 rounding of exact dependence, and the recheck sees a larger one."""
 _SMALL_INTEGER = 1000
 """Columns of whole numbers below this, as effects have, are exactly dependent or far from it."""
-_MAX_COLUMNS, _MAX_CELLS, _MAX_FILL = 1000, 2_000_000, 4
-"""The columns are made dense, which pays up to so many cells, or so many for each entry."""
+_MAX_COLUMNS, _MAX_WORK, _MAX_FILL = 1000, 3e7, 4
+"""The columns are made dense. That is cheap beside the solve if it takes so many multiply-adds, or
+so many cells for each entry."""
 
 
-def entangled(program: ConeProgram, marks: Array) -> Array:
+def _entangled(program: ConeProgram, marks: Array) -> Array:
     """Unmark the columns that have a square, or a row in which no other is marked."""
     A, marks = program.constraints, marks.copy()
     marks[program.curvature.cols] = False
@@ -39,7 +40,8 @@ def _dense_columns(program: ConeProgram, columns: Array) -> Array | None:
     part = program.A[:, columns]
     used, rows = np.unique(part.indices, return_inverse=True)
     shape = len(used), part.shape[1]
-    if shape[1] > _MAX_COLUMNS or shape[0] * shape[1] > max(_MAX_CELLS, _MAX_FILL * part.nnz):
+    most_cells = max(_MAX_WORK / shape[1], _MAX_FILL * part.nnz)
+    if shape[1] > _MAX_COLUMNS or shape[0] * shape[1] > most_cells:
         return None
     return np.vstack(
         [sp.csc_array((values, rows, part.indptr), shape).toarray(), program.c[columns]]
@@ -60,6 +62,7 @@ def separating_basis(program: ConeProgram, marks: Array) -> Any:
 
     T is the identity, except that each nearly dependent combination replaces one of its columns.
     """
+    marks = _entangled(program, marks) if marks.any() else marks
     if marks.sum() < 2 or (matrix := _dense_columns(program, marks)) is None:
         return None
     columns, sizes = np.flatnonzero(marks), _equilibrate(matrix)
@@ -70,6 +73,8 @@ def separating_basis(program: ConeProgram, marks: Array) -> Any:
         return None
     pivots = scipy.linalg.qr(vectors[is_near], mode="r", pivoting=True)[1][: is_near.sum()]
     steps = vectors[is_near] / sizes * (sizes[pivots] / values[is_near])[:, None]
+    if not np.isfinite(steps).all():
+        return None
     basis = sp.lil_array(sp.eye_array(len(marks)))
     basis[np.ix_(columns, columns[pivots])] = steps.T
     return sp.csc_array(basis)
