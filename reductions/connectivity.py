@@ -34,7 +34,8 @@ def _cause(model: Model, variable: int, cone: Cone) -> str | None:
         if cone.face is not None and np.abs(shift @ cone.face).max() > _ROUNDING:
             continue
         gain = _along(model.linear, variable, shift).item() + cone.penalty.slope * (shift @ shift)
-        if gain < 0 and all(_ignores(t.argument, variable, shift) for t in model.terms):
+        is_gain = gain < -_ROUNDING * _usual(model.linear, variable, len(shift)).item()
+        if is_gain and all(_ignores(t.argument, variable, shift) for t in model.terms):
             first, other = np.argmax(labels == component), np.argmax(labels != component)
             return (
                 f"The graph of the pairs that the model ties together is disconnected: it has "
@@ -57,9 +58,12 @@ def _graph(model: Model, variable: int) -> sp.coo_array:
 
 def _ignores(expression: Affine, variable: int, shift: Array) -> bool:
     """Test whether each row moves by only rounding, beside its move along a random direction."""
-    probe = np.random.default_rng(0).standard_normal(len(shift))
-    own, usual = (np.abs(_along(expression, variable, way)) for way in (shift, probe))
-    return bool((own <= _ROUNDING * usual).all())
+    own = np.abs(_along(expression, variable, shift))
+    return bool((own <= _ROUNDING * _usual(expression, variable, len(shift))).all())
+
+
+def _usual(expression: Affine, variable: int, order: int) -> Array:
+    return np.abs(_along(expression, variable, np.random.default_rng(0).standard_normal(order)))
 
 
 def _along(expression: Affine, variable: int, shift: Array) -> Array:

@@ -127,6 +127,14 @@ def test_a_huge_cost_does_not_make_a_bounded_model_look_disconnected():
     assert "disconnected" not in gaugeopt.explain(problem)
 
 
+def test_a_cost_of_distances_gains_nothing_by_moving_a_component():
+    Z, i = cp.Variable((13, 13), PSD=True), np.r_[0:4, 5:12]
+    distances = graphs.squared_distances(Z, i, i + 1)
+    for weights in np.random.default_rng(0).random((8, 11)):
+        problem = cp.Problem(cp.Maximize(weights @ distances), [distances <= 1])
+        assert "disconnected" not in gaugeopt.explain(problem)
+
+
 def test_other_uses_of_the_cone_are_recognised():
     Z, W = (cp.Variable((3, 3), symmetric=True) for _ in range(2))
     for constraints in ([Z >> np.eye(3)], [Z >> 0, W >> 0], [Z << 0], [Z[:2, :2] >> 0]):
