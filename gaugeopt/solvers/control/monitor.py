@@ -232,9 +232,12 @@ class Monitor:
         self.tighten(iterate.bound)
 
     def tighten(self, bound: float) -> None:
-        """Give the best point a bound that was proved elsewhere, if that is better."""
+        """Give the best point a bound that was proved elsewhere, unless the point refutes it."""
         if self.best and bound > self.best.bound:
             gap = relative_gap(self.best.value, bound, self.best.rebate, 0.0)
+            is_above = bound > self.best.value + self.best.rebate
+            if is_above and self.best.residual <= self._options.tol < gap:
+                return
             self.best = replace(self.best, bound=bound, gap=min(gap, self.best.gap))
 
     def withdraw_bounds(self) -> None:
