@@ -70,6 +70,22 @@ def test_magnified_rounding_proves_no_ray(seed):
     assert result.status == "optimal" and abs(result.value) < 1e-6
 
 
+@pytest.mark.parametrize(("seed", "cube"), [(8, False), (4, True)])
+def test_a_far_point_gains_nothing_by_rounding_or_by_leaving_a_domain(seed, cube):
+    """The features differ only in rows whose loss is flat, so nothing holds that direction."""
+    rng = np.random.default_rng(seed)
+    B, y = rng.normal(size=(30, 3)), rng.normal(size=10)
+    difference = np.r_[np.zeros(10), 1 + rng.random(20)]
+
+    def model(last):
+        z = np.c_[B, last] * [1, 1e-3, 1e4, 1] @ cp.Variable(4)
+        extra = cp.sum(cp.power(z[:3] - y[:3] - 1, 3)) if cube else 0
+        cost = cp.sum_squares(z[:10] - y) + extra + cp.sum(cp.pos(-20 - z[10:]))
+        return cp.Problem(cp.Minimize(cost))
+
+    assert_agree(model(B.sum(axis=1) + 1e-9 * difference), model(difference))
+
+
 def test_magnified_rounding_makes_no_indicator_hold():
     close, _, y = data(10)
     b = cp.Variable(4)

@@ -145,18 +145,26 @@ class Canonical:
         """Return the same with nearly dependent features pulled apart, if there are any."""
         if source.size.kinds & {indicator, PartialProblem}:  # These hide constraints.
             return None
-        if (basis := separating_basis(self.program, self._features(source.clean))) is None:
+        objective, limits = source.clean.objective, source.clean.constraints
+        basis = separating_basis(self.program, self._features(objective, limits))
+        if basis is not None and (domain := objective.expr.domain):
+            basis = separating_basis(self.program, self._features(objective, limits + domain))
+        if basis is None:
             return None
         other = copy.copy(self)
         other.program, other._basis = self.program.in_basis(basis), basis
         vars(other).pop("_copied_blocks", None)
         return other
 
-    def _features(self, problem: Any) -> Array:
-        """Mark the entries of the user's variables that only the objective reads."""
+    def unseparated(self, x: Array) -> Array:
+        """Return a point in CVXPY's own variables."""
+        return x if self._basis is None else np.asarray(self._basis @ x)
+
+    def _features(self, objective: Any, constraints: list[Any]) -> Array:
+        """Mark the entries of the objective's variables that none of the constraints reads."""
         renamed, marks = self._chain.compose_var_id_map(), np.zeros(len(self.program.c), bool)
-        bound = {own.id for constraint in problem.constraints for own in constraint.variables()}
-        free = [own.id for own in problem.objective.variables() if own.id not in bound]
+        bound = {own.id for constraint in constraints for own in constraint.variables()}
+        free = [own.id for own in objective.variables() if own.id not in bound]
         ids = {new for old in free for new in renamed.get(old, [old])}
         for variable in self._variables.variables:
             start = self._variables.var_id_to_col[variable.id]
@@ -173,8 +181,7 @@ class Canonical:
             "pobj": x @ (program.curvature @ x) / 2 + program.c @ x if is_point else math.inf,
             **dict.fromkeys(("iter", "solve_time", "setup_time"), 0),
         }
-        x = x if self._basis is None else self._basis @ x
-        return self._chain.invert({"x": x, "y": y, "info": info}, self._inverse)
+        return self._chain.invert({"x": self.unseparated(x), "y": y, "info": info}, self._inverse)
 
     def onto_cones(self, iterate: Iterate) -> Iterate:
         """Read a matrix that a PSD block holds from its slack, which is exactly PSD."""

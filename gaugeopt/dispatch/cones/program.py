@@ -132,6 +132,11 @@ class ConeProgram:
             is_given[block] = True
         return np.where(is_given, given, own)
 
+    def rounding(self, x: Array, y: Array) -> float:
+        """Return what the rounding of the rows at a point may be worth, at these multipliers."""
+        worth = np.abs(y) @ self.constraints.terms(np.abs(x)) + np.abs(self.c) @ np.abs(x)
+        return float(np.finfo(float).eps * worth)
+
     def without_objective(self) -> "ConeProgram":
         return replace(self, P=None, c=np.zeros(len(self.c)), offset=0.0)
 

@@ -107,7 +107,8 @@ class ConeRoute:
     def _refuted(self, outcome: Outcome, turn: _Turn) -> Outcome | None:
         """Return a better point than an optimal one, if nearly dependent features hid it.
 
-        Pulling them apart magnifies rounding, so only the user's objective at a point is believed.
+        Pulling them apart magnifies rounding, so only the user's objective at a point is believed,
+        and that only as far as its own rounding allows.
         """
         source, last = self._source, min(self._limit, self._used + _SECOND_ITERATIONS)
         if self._used >= last or not (separated := self._canonical.separated(source)):
@@ -123,7 +124,9 @@ class ConeRoute:
         low, high = (
             source.sense * v for v in (source.value(result._values, math.nan), outcome.result.value)
         )
-        verdict = recheck(self._canonical.program, outcome.state)
+        program = self._canonical.program
+        low += program.rounding(separated.unseparated(found.state.x), found.state.y)
+        verdict = recheck(program, outcome.state)
         if not (low < high and verdict.width(low, high) > self._options.tol):
             return None
         message = f"Some features are nearly dependent, and were pulled apart. {result.message}"
