@@ -11,10 +11,10 @@ computed in double precision.
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from gaugeopt.kernels.cuts import Cut
 from gaugeopt.kernels.emitting import (
     DOUBLE,
     INTEGER,
-    Cut,
     Lanes,
     Memory,
     Value,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaugeopt.kernels import entries, linear, threads
-from gaugeopt.kernels.emitting import Cut
+from gaugeopt.kernels.cuts import Cut
 from gaugeopt.kernels.native import Kernel, has_masks
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array, Values
