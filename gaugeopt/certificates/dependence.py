@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.maps import FreeMap
+from gaugeopt.operators.nearness import NEARLY, are_counts
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.operators.stacking import stacked
 from gaugeopt.program.program import Point, Program
@@ -22,13 +23,8 @@ from reductions.arrays import Array
 
 _EXACT = 1e-13
 """A smaller cosine between the multipliers and the columns is only rounding."""
-_NEARLY = 1e-12, 1e-4
-"""A step whose image is such a share of its length shows near dependence. Below, it fits the
-rounding of exactly dependent features. Above, the test of the gradient has covered it."""
 _STEPS = 10_000
 """Ordinary columns take a few, and correlated ones thousands. Too few understate the gain."""
-_SMALL_INTEGER = 1000
-"""Larger whole numbers, such as timestamps, can be nearly dependent."""
 _NEGLIGIBLE = 0.1
 """The share of the tolerance that a gain may have."""
 _INVOLVED = 0.3
@@ -36,9 +32,9 @@ _INVOLVED = 0.3
 
 
 def _is_counting(free: FreeMap) -> bool:
-    """Test for small whole coefficients, as effects have. Their dependence is exact or remote."""
-    image = free.apply(np.random.default_rng(0).integers(1, 8, free.length).astype(float))
-    return bool(np.abs(image).max(initial=0.0) < _SMALL_INTEGER and (image == image.round()).all())
+    """Test for small whole coefficients, by the image of some small whole numbers."""
+    probe = np.random.default_rng(0).integers(1, 8, free.length).astype(float)
+    return are_counts(free.apply(probe))
 
 
 def _unconstrained(program: Program) -> Array:
@@ -95,7 +91,7 @@ def hidden_gain(
 
     timed = LinearOperator(columns.shape, forward, columns.rmatvec, dtype=float)
     step = lsqr(timed, whole, 0.0, _EXACT, _EXACT, 0.0, _STEPS)[0]
-    squares, (least, most) = float(np.sum((columns @ step) ** 2)), _NEARLY
+    squares, (least, most) = float(np.sum((columns @ step) ** 2)), NEARLY
     is_long = least**2 * (step @ step) < squares < most**2 * (step @ step)
     if not (is_long and squares > _NEGLIGIBLE * tol * (whole @ whole)):
         return 0.0, []

@@ -147,6 +147,7 @@ class Canonical:
             return None
         objective, limits = source.clean.objective, source.clean.constraints
         basis = separating_basis(self.program, self._features(objective, limits))
+        # CVXPY builds the domain's constraints anew, which only these rare models should wait for.
         if basis is not None and (domain := objective.expr.domain):
             basis = separating_basis(self.program, self._features(objective, limits + domain))
         if basis is None:

@@ -11,13 +11,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from gaugeopt.dispatch.cones.program import ConeProgram
+from gaugeopt.operators.nearness import NEARLY, are_counts
 from reductions.arrays import Array
 
-_LEAST, _MOST = 1e-12, 1e-4
-"""Unit columns with a singular value between these are nearly dependent. A smaller one is the
-rounding of exact dependence, and the recheck sees a larger one."""
-_SMALL_INTEGER = 1000
-"""Columns of whole numbers below this, as effects have, are exactly dependent or far from it."""
 _MAX_COLUMNS, _MAX_WORK, _MAX_FILL = 1000, 3e7, 4
 """The columns are made dense. That is cheap beside the solve if it takes so many multiply-adds, or
 so many cells for each entry."""
@@ -35,7 +31,7 @@ def _entangled(program: ConeProgram, marks: Array) -> Array:
 def _dense_columns(program: ConeProgram, columns: Array) -> Array | None:
     """Return the rows that read these columns, and the cost, unless there is no need or no room."""
     values = program.A.data[np.repeat(columns, np.diff(program.A.indptr))]
-    if ((values == values.round()) & (np.abs(values) < _SMALL_INTEGER)).all():
+    if are_counts(values):
         return None
     part = program.A[:, columns]
     used, rows = np.unique(part.indices, return_inverse=True)
@@ -66,10 +62,11 @@ def separating_basis(program: ConeProgram, marks: Array) -> Any:
     if marks.sum() < 2 or (matrix := _dense_columns(program, marks)) is None:
         return None
     columns, sizes = np.flatnonzero(marks), _equilibrate(matrix)
-    if not scipy.linalg.lapack.dpotrf(matrix.T @ matrix - _MOST**2 * np.eye(len(columns)))[1]:
+    least, most = NEARLY
+    if not scipy.linalg.lapack.dpotrf(matrix.T @ matrix - most**2 * np.eye(len(columns)))[1]:
         return None
     _, values, vectors = np.linalg.svd(np.linalg.qr(matrix, "r"), full_matrices=False)
-    if not (is_near := (values > _LEAST * values[0]) & (values < _MOST)).any():
+    if not (is_near := (values > least * values[0]) & (values < most)).any():
         return None
     pivots = scipy.linalg.qr(vectors[is_near], mode="r", pivoting=True)[1][: is_near.sum()]
     steps = vectors[is_near] / sizes * (sizes[pivots] / values[is_near])[:, None]
