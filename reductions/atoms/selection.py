@@ -21,6 +21,16 @@ class Selection(AffAtom):
         """Return each entry's position in the argument, in CVXPY's column-major order."""
         raise NotImplementedError
 
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _supports_diffengine(self) -> bool:
+        """That back end has a closed table of atoms, so CVXPY must choose another."""
+        return False
+
     def is_atom_log_log_convex(self) -> bool:
         return True
 
