@@ -14,8 +14,6 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any, TextIO
 
-from cvxpy.error import SolverError
-
 from gaugeopt import __version__
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
@@ -24,6 +22,7 @@ from gaugeopt.dispatch.running import run
 from gaugeopt.options import ALGORITHMS, Options
 from gaugeopt.sdpa.reading import read_sdpa
 from gaugeopt.storage import save
+from reductions.adapter.outcomes import SolverError
 from reductions.errors import printable
 from reductions.inspection import variable_names
 

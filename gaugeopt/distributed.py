@@ -7,12 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from gaugeopt.extras import optional
+from reductions.adapter.nodes import AddExpression, MulExpression, NegExpression, Promote
 from reductions.arrays import dense
 from reductions.atoms.remote import remote_loss
 

@@ -10,6 +10,7 @@ import numpy as np
 from gaugeopt.options import Progress
 from gaugeopt.solvers.starts import WarmStart
 from reductions import memory
+from reductions.adapter.state import set_note
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array, dense
 from reductions.errors import printable
@@ -84,7 +85,7 @@ class Result:
         """
         factors = self._decomposed(self._values[key := self._key(variable)])
         if self._labels and key in self._labels:
-            vars(factors)[LABELS] = self._labels[key]
+            set_note(factors, LABELS, self._labels[key])
         return factors
 
     def _decomposed(self, value: Any) -> LowRank:

@@ -8,9 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
-from cvxpy import settings
-from cvxpy.error import SolverError
-from cvxpy.problems.problem import SolverStats
 
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
@@ -20,6 +17,8 @@ from gaugeopt.dispatch.vocabulary import read_options
 from gaugeopt.options import Progress
 from gaugeopt.result import Result
 from reductions import writeback
+from reductions.adapter.outcomes import WARNED_OF, SolverError
+from reductions.adapter.state import remember, remembered
 from reductions.inspection import variable_names
 from reductions.recognition.slips import COLUMN_SUMS, likely_slips
 
@@ -144,14 +143,14 @@ def _solve(problem: Any, given: dict[str, Any], positional: tuple[Any, ...], dep
 
 def is_inaccurate(result: Result) -> bool:
     """Test for a status of which CVXPY would warn."""
-    return result.status in (*settings.INACCURATE, settings.INFEASIBLE_OR_UNBOUNDED)
+    return result.status in WARNED_OF
 
 
 def first_state(problem: Any, warm_start: bool | Result) -> Any:
     """Return what the ``warm_start`` option says to start from, or None."""
     if isinstance(warm_start, Result):
         return warm_start._start
-    return writeback.remembered(problem) if warm_start else None
+    return remembered(problem) if warm_start else None
 
 
 def publish(problem: Any, outcome: Outcome, started: float) -> Result:
@@ -159,10 +158,10 @@ def publish(problem: Any, outcome: Outcome, started: float) -> Result:
     result = outcome.result
     if result.status == "solver_error":
         raise SolverError(f"{result.algorithm} failed. {result.message}")
-    stats = SolverStats("gaugeopt", num_iters=result.iterations)
     values = {**result._values, **outcome.projected}
-    writeback.write(problem, result.status, result.value, values, outcome.duals, stats)
-    writeback.remember(problem, outcome.state)
+    writeback.write(problem, result.status, result.value, values, outcome.duals, result.iterations)
+    remember(problem, outcome.state)
+    stats = problem.solver_stats
     stats.solve_time = time.perf_counter() - started
     stats.extra_stats = result = replace(
         result,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cvxpy.error import SolverError
+from reductions.adapter.outcomes import SolverError
 
 _QUOTE_LENGTH = 160
 

@@ -7,10 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.constraints import PSD
 
+from reductions.adapter.nodes import PSD, AffAtom, MulExpression
 from reductions.atoms.multiview import multiview_norm
 
 _BYTES_PER_CONE_ENTRY = 700

@@ -5,16 +5,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import multiply
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.axis_atom import AxisAtom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.constraints import Inequality, NonNeg, NonPos
-from cvxpy.transforms import indicator
-from cvxpy.transforms.partial_optimize import PartialProblem
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    AffAtom,
+    AxisAtom,
+    Elementwise,
+    Inequality,
+    NegExpression,
+    NonNeg,
+    NonPos,
+    PartialProblem,
+    indicator,
+    multiply,
+)
 from reductions.arrays import Array, all_finite, dense, stored
 from reductions.errors import not_finite
 from reductions.inspection import nodes

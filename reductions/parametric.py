@@ -9,8 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
 
+from reductions.adapter.nodes import AffAtom
 from reductions.arrays import Array, dense
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model, Penalty

@@ -8,10 +8,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, Equality, Zero
-from cvxpy.error import DCPError
 
 from reductions import deadline
+from reductions.adapter.nodes import PSD, Equality, Zero
+from reductions.adapter.outcomes import DCPError
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import matrix_shape
 from reductions.atoms.multiview import multiview_norm

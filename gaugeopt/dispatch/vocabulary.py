@@ -1,18 +1,18 @@
 """The options that CVXPY scripts carry, turned into ours and into each solver's."""
 
 import difflib
-import inspect
 import math
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.error import DPPError
 from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
 from cvxpy.reductions.solvers.solver import Solver
 
 from gaugeopt.options import OWN_OPTIONS, Options
+from reductions.adapter.outcomes import DPPError
+from reductions.adapter.state import positional_options
 
 _MODES = ("requires_grad", "gp", "qcp", "nlp")
 _COMPILING = ("ignore_dpp", "canon_backend", "use_quad_obj")
@@ -130,7 +130,7 @@ def settings_for(solver: str, options: Options, seconds: float) -> dict[str, Any
 def _by_name(positional: Sequence[Any], given: Mapping[str, Any]) -> dict[str, Any]:
     if not positional:
         return dict(given)
-    names = list(inspect.signature(cp.Problem._solve).parameters)[1:-1]
+    names = positional_options()
     if len(positional) > len(names):
         raise TypeError(f"At most {len(names)} options go by position, not {len(positional)}.")
     if twice := given.keys() & names[: len(positional)]:

@@ -14,15 +14,20 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 from narwhals.dependencies import is_pandas_dataframe
 
 from gaugeopt.tables.labels import SIDES, Labels, Origin, as_array, origin_of, warn
+from reductions.adapter.nodes import (
+    AddExpression,
+    DivExpression,
+    Elementwise,
+    MulExpression,
+    NegExpression,
+    index,
+    special_index,
+    transpose,
+)
+from reductions.adapter.state import note, set_note
 from reductions.writeback import LABELS
 
 _ENTRYWISE = (
@@ -83,7 +88,8 @@ def _parts(model: Any) -> Iterator[tuple[Any, int, int]]:
 
 
 def _note(node: Any, place: int | str, labels: Labels) -> None:
-    known = vars(node).setdefault(LABELS, {}).setdefault(place, [])
+    set_note(node, LABELS, places := note(node, LABELS, {}))
+    known = places.setdefault(place, [])
     if not any(map(labels.equals, known)):
         known.append(labels)
 
@@ -117,7 +123,7 @@ def _is_symmetric_variable(node: Any) -> bool:
 
 
 def _noted(nodes: Any, place: int | str) -> list[Labels]:
-    return [labels for node in nodes for labels in vars(node).get(LABELS, {}).get(place, ())]
+    return [labels for node in nodes for labels in note(node, LABELS, {}).get(place, ())]
 
 
 def _chosen(known: list[Labels], own: Labels, side: int, is_strict: bool) -> Labels:
@@ -155,7 +161,7 @@ def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list
         near = [v for v in model.variables() if v.size > 1 and id(v) not in effects]
     else:
         near = [v for v in list(_variables.values()) if _has_had(v, model.shape)]
-        sources = [model] if LABELS in getattr(model, "__dict__", ()) else _holders(near, model)
+        sources = [model] if note(model, LABELS) else _holders(near, model)
         known = [_noted(sources, side) for side in (0, 1)]
         for side, axis in enumerate(model.axes if is_pandas_dataframe(model) else ()):
             if origin_of(axis) is Origin.GIVEN:

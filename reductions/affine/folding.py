@@ -7,13 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.error import ParameterError
 
 from reductions import deadline
+from reductions.adapter.nodes import AddExpression, AffAtom, DivExpression, NegExpression, multiply
+from reductions.adapter.outcomes import ParameterError
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Source, matrix_shape

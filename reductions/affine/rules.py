@@ -6,24 +6,30 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.conj import conj
-from cvxpy.atoms.affine.diag import diag_mat, diag_vec
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.real import real
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.trace import Trace
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    Concatenate,
+    DivExpression,
+    Hstack,
+    MulExpression,
+    NegExpression,
+    Promote,
+    Sum,
+    Trace,
+    Vstack,
+    Wrap,
+    broadcast_to,
+    conj,
+    diag_mat,
+    diag_vec,
+    index,
+    multiply,
+    real,
+    reshape,
+    special_index,
+    transpose,
+)
 from reductions.affine import algebra, structured
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled

@@ -4,13 +4,17 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.index import index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    Promote,
+    Sum,
+    index,
+    multiply,
+)
 from reductions.arrays import Array
 
 

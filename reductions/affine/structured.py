@@ -7,10 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from reductions import memory
+from reductions.adapter.nodes import AddExpression, MulExpression
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block

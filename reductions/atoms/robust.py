@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from reductions.adapter.nodes import Elementwise
 from reductions.arrays import Array, dense
 
 

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from cvxpy.atoms.atom import Atom
-
+from reductions.adapter.nodes import Atom
 from reductions.arrays import Shape
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy.lin_ops.lin_utils as lin_utils
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS, separable_canon
 
+from reductions.adapter.nodes import AffAtom
 from reductions.arrays import Array, Shape
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cvxpy.constraints import PSD, SOC, ExpCone, FiniteSet, PowCone3D, PowConeND
 
+from reductions.adapter.nodes import PSD, SOC, ExpCone, FiniteSet, PowCone3D, PowConeND
 from reductions.arrays import Array
 from reductions.audit import algebra
 from reductions.audit.values import Value, formed

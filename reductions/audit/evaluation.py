@@ -7,26 +7,32 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.conj import conj
-from cvxpy.atoms.affine.diag import diag_mat, diag_vec
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.trace import Trace
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    Atom,
+    DivExpression,
+    Elementwise,
+    MulExpression,
+    NegExpression,
+    Pnorm,
+    Power,
+    Promote,
+    QuadForm,
+    Sum,
+    SuppFuncAtom,
+    Trace,
+    Wrap,
+    broadcast_to,
+    conj,
+    diag_mat,
+    diag_vec,
+    index,
+    multiply,
+    reshape,
+    special_index,
+    transpose,
+)
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Shape, dense
 from reductions.atoms.entries import entries
 from reductions.atoms.multiview import multiview_norm

@@ -4,8 +4,8 @@ import functools
 from typing import Any
 
 import numpy as np
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from reductions.adapter.nodes import Equality, Inequality, NonNeg, NonPos, Zero
 from reductions.arrays import Array
 from reductions.audit import algebra
 from reductions.audit.cones import CONES, is_inside

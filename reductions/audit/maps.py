@@ -7,10 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.vstack import Vstack
 
+from reductions.adapter.nodes import Hstack, MulExpression, Vstack
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, Shape
 from reductions.atoms.hankel import hankel, windows
 from reductions.audit.values import (

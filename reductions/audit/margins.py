@@ -9,14 +9,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.conj import conj
-from cvxpy.atoms.affine.imag import imag
-from cvxpy.atoms.affine.real import real
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.quad_form import QuadForm
 
+from reductions.adapter.nodes import (
+    AffAtom,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    QuadForm,
+    conj,
+    imag,
+    real,
+)
 from reductions.arrays import Array
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss

@@ -6,12 +6,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import multiply
-from cvxpy.atoms.affine.index import index
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power, PowerApprox
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    NegExpression,
+    Power,
+    PowerApprox,
+    index,
+    multiply,
+)
 from reductions.arrays import Array
 from reductions.audit.values import Value, formed, masked_product, pick
 

@@ -7,12 +7,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    AffAtom,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    multiply,
+    reshape,
+)
 from reductions.arrays import Array
 from reductions.audit.evaluation import SELECTIONS, Evaluator, bottom_up, sources
 from reductions.audit.sampling import read, some_rows

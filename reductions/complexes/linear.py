@@ -6,17 +6,21 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.diag import diag_mat
-from cvxpy.atoms.affine.index import special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.trace import Trace
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.wraps import Wrap
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    Promote,
+    Sum,
+    Trace,
+    Wrap,
+    diag_mat,
+    multiply,
+    special_index,
+    transpose,
+)
 from reductions.affine.folding import known_value
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, Matrix

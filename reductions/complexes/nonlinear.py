@@ -6,11 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 
+from reductions.adapter.nodes import Pnorm, QuadForm, reshape, transpose
 from reductions.affine.folding import known_value
 from reductions.affine.rules import reduced_axes
 from reductions.complexes.linear import Splitter, embedding_of

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Equality, Zero
 
+from reductions.adapter.nodes import Equality, Zero
 from reductions.arrays import Array, Matrix
 from reductions.audit.evaluation import Evaluator
 from reductions.audit.values import SMALL, Index, OutOfReach, Value, formed, pick, sparsity, union

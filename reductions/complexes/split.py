@@ -14,8 +14,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.promote import Promote
 
+from reductions.adapter.nodes import Promote
 from reductions.arrays import Matrix, Shape
 
 

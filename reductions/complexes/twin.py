@@ -6,12 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.constraints import PSD, Equality, Zero
 
 from reductions import deadline
+from reductions.adapter.nodes import PSD, AddExpression, AffAtom, Equality, Promote, Zero
+from reductions.adapter.state import constant_holding
 from reductions.arrays import Matrix, dense
 from reductions.complexes import linear, nonlinear
 from reductions.complexes.rounding import rounding_in
@@ -19,7 +17,6 @@ from reductions.complexes.split import Split, embedded
 from reductions.complexes.variables import StandIn, lowered, plain_multiple, unstacked
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import nodes
-from reductions.writeback import constant_holding
 
 _SHARED_FROM = 10_000
 """A constant with so many entries is compared with earlier ones, so that A and A.H are one copy."""

@@ -5,13 +5,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.wraps import Wrap
 
+from reductions.adapter.nodes import (
+    AddExpression,
+    DivExpression,
+    NegExpression,
+    Promote,
+    Wrap,
+    multiply,
+    transpose,
+)
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array, dense
 from reductions.complexes.split import Split, doubled

@@ -8,16 +8,19 @@ by block, so that nothing of full size is formed for the `hankel` atom.
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
 
 from reductions import deadline, memory
+from reductions.adapter.nodes import (
+    Concatenate,
+    Hstack,
+    NegExpression,
+    Vstack,
+    Wrap,
+    index,
+    reshape,
+    special_index,
+    transpose,
+)
 from reductions.affine.scalars import summands
 from reductions.arrays import Array
 from reductions.atoms.entries import entries

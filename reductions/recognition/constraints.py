@@ -10,11 +10,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from reductions import memory
+from reductions.adapter.nodes import Equality, Inequality, NonNeg, NonPos, Pnorm, Power, Zero
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.rules import reduced_axes

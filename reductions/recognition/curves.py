@@ -8,9 +8,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
 from scipy.special import xlogy
 
+from reductions.adapter.nodes import Power
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, Values, collapsed, take
 from reductions.curved import Curve

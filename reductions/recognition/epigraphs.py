@@ -7,9 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.constraints import PSD, Inequality, NonNeg, NonPos
 
+from reductions.adapter.nodes import PSD, Inequality, NonNeg, NonPos, Power
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine

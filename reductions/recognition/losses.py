@@ -7,10 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.special
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 
+from reductions.adapter.nodes import Pnorm, Power, QuadForm
 from reductions.affine import algebra
 from reductions.affine.effects import spread
 from reductions.affine.expression import Affine

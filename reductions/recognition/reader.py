@@ -6,9 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from reductions.adapter.nodes import AffAtom, Elementwise
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import scipy.sparse as sp
-from cvxpy.constraints import PSD, Equality, Zero
 
+from reductions.adapter.nodes import PSD, Equality, Zero
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 
 from reductions import deadline, memory
+from reductions.adapter.nodes import Pnorm, Power
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.rules import reduced_axes

@@ -5,10 +5,10 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.problems.problem import SolverStats
 
 from gaugeopt import LowRank, entries
 from reductions import writeback
+from reductions.adapter import state
 
 
 def test_write_sets_everything_that_cvxpy_exposes(monkeypatch):
@@ -18,7 +18,7 @@ def test_write_sets_everything_that_cvxpy_exposes(monkeypatch):
     monkeypatch.setattr(np.linalg, "eigh", None)
     U, (first, second) = np.ones((2, 1)), problem.constraints
     factors = LowRank(U, np.ones(1), U)
-    writeback.write(problem, "optimal", 2.0, {Z.id: factors}, {first.id: -2.0}, SolverStats("own"))
+    writeback.write(problem, "optimal", 2.0, {Z.id: factors}, {first.id: -2.0}, 0)
     assert (problem.status, problem.value, problem.solution.opt_val) == ("optimal", 2.0, 2.0)
     assert problem.solver_stats.solver_name == "own"
     assert Z.value.tolist() == [[1, 1], [1, 1]]
@@ -29,7 +29,7 @@ def test_a_huge_variable_holds_its_factors():
     X = cp.Variable((8000, 8000))
     factors = LowRank(np.ones((8000, 1)), np.array([2.0]), np.ones((8000, 1)))
     problem = cp.Problem(cp.Minimize(cp.normNuc(X)))
-    writeback.write(problem, "optimal", 0.0, {X.id: factors}, {}, SolverStats("own"))
+    writeback.write(problem, "optimal", 0.0, {X.id: factors}, {}, 0)
     assert X.value is factors
     assert entries(X, [0], [7999]).value.tolist() == [2.0]
 
@@ -40,8 +40,8 @@ def test_holding_restores_values_and_state_survives_pickling():
     with writeback.holding(problem, {x.id: np.ones(2)}):
         assert problem.objective.value == 2
     assert x.value.tolist() == [0, 0]
-    writeback.remember(problem, "state")
-    assert writeback.remembered(pickle.loads(pickle.dumps(problem))) == "state"
+    state.remember(problem, "state")
+    assert state.remembered(pickle.loads(pickle.dumps(problem))) == "state"
 
 
 @pytest.mark.parametrize("imaginary", [0, 1j])

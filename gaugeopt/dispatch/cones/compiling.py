@@ -9,16 +9,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.transforms import indicator
-from cvxpy.transforms.partial_optimize import PartialProblem
 
 from gaugeopt.dispatch.cones.geometry import Cones
 from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
 from gaugeopt.dispatch.cones.separating import separating_basis
 from gaugeopt.options import Options
+from reductions.adapter.nodes import Atom, PartialProblem, QuadForm, indicator
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts

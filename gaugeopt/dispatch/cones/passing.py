@@ -13,8 +13,9 @@ from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.dispatch.vocabulary import settings_for
 from gaugeopt.options import Options
 from gaugeopt.result import Result
+from reductions.adapter.outcomes import WITH_POINT, WITHOUT_SOLUTION
+from reductions.adapter.state import solved_by_cvxpy
 from reductions.deadline import OutOfTime
-from reductions.writeback import solved_by_cvxpy
 
 _LEAST_SECONDS = 1e-3
 """A time limit that has passed. Some solvers refuse zero, and some count in milliseconds."""
@@ -50,10 +51,10 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
             )
     status, name = solution.status, name.lower()
     message = f"No bound is proved: the status is {name}'s own, and was not rechecked."
-    if status not in ("optimal", *cp.settings.INF_OR_UNB) and time.perf_counter() >= deadline:
+    if status not in ("optimal", *WITHOUT_SOLUTION) and time.perf_counter() >= deadline:
         status, message = "user_limit", f"{name} reached the time limit. No bound is proved."
     duals = source.duals(solution.dual_vars)
-    if solution.status not in cp.settings.SOLUTION_PRESENT or not has_point:
+    if solution.status not in WITH_POINT or not has_point:
         return replace(without_point(status, source.sense, name, message), duals=duals)
     value = source.value(solution.primal_vars, solution.opt_val)
     own = {variable.id for variable in source.problem.variables()}

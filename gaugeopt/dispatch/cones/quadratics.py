@@ -7,10 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.quad_form import QuadForm, decomp_quad
-from cvxpy.transforms import indicator
 
+from reductions.adapter.nodes import AffAtom, QuadForm, decomp_quad, indicator
 from reductions.arrays import Array, dense
 from reductions.inspection import nodes
 

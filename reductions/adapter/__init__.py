@@ -1,0 +1,1 @@
+"""Every import from CVXPY's inner modules, and every use of its private state."""
