@@ -8,12 +8,16 @@ from typing import Any
 import cvxpy as cp
 import scipy.sparse as sp
 
-from reductions.adapter.nodes import PSD, AffAtom, MulExpression
+from reductions.adapter.nodes import PSD, AffAtom, Atom, MulExpression, needs_semidefinite_cone
 from reductions.atoms.multiview import multiview_norm
 
 _BYTES_PER_CONE_ENTRY = 700
 _BYTES_PER_COEFFICIENT = 250
 """Rough estimates of the peak memory of CVXPY and SCS together."""
+_BYTES_PER_INTERMEDIATE = 80
+"""What CVXPY's DIFFENGINE back end takes beside that, measured on loops over a PSD variable."""
+_NEGLIGIBLE_BYTES = 5e7
+"""Less than importing CVXPY takes."""
 
 
 def nodes(problem: Any, roots: list[Any] | None = None) -> Iterator[Any]:
@@ -63,6 +67,8 @@ class Footprint:
         The types of their nodes.
     is_complex : bool
         Whether a variable or a datum is.
+    intermediates : int
+        The entries of all nodes, counting a variable with attributes at each of its uses.
     """
 
     orders: tuple[int, ...]
@@ -71,6 +77,7 @@ class Footprint:
     nodes: int
     kinds: frozenset[type]
     is_complex: bool = False
+    intermediates: int = 0
 
     @property
     def order(self) -> int:
@@ -82,6 +89,11 @@ class Footprint:
         return math.hypot(*self.orders)
 
     @property
+    def is_dear_by_nodes(self) -> bool:
+        """Whether a back end with an array for each node would need more than the program does."""
+        return _BYTES_PER_INTERMEDIATE * self.intermediates > max(self.bytes, _NEGLIGIBLE_BYTES)
+
+    @property
     def bytes(self) -> float:
         cones = sum(float(order) ** 2 for order in self.orders)
         return _BYTES_PER_CONE_ENTRY * cones + _BYTES_PER_COEFFICIENT * float(self.coefficients)
@@ -91,11 +103,17 @@ def footprint(problem: Any) -> Footprint:
     """Measure a problem in one pass over its trees."""
     orders, declared, coefficients, count = [], [], 0, 0
     roles: dict[type, str] = {}
-    is_complex = False
+    is_complex, intermediates = False, 0
     for count, node in enumerate(nodes(problem), 1):  # noqa: B007
         if (kind := type(node)) not in roles:
             roles[kind] = _role(kind)
         is_complex = is_complex or (not node.args and node.is_complex())
+        if isinstance(node, Atom):
+            # A variable with attributes is expanded anew for each node that reads it.
+            declared_args = (
+                a for a in node.args if isinstance(a, cp.Variable) and a.num_attributes
+            )
+            intermediates += node.size + sum(arg.size for arg in declared_args)
         match roles[kind]:
             case "variable":
                 coefficients += _width(node) * node.size
@@ -118,6 +136,7 @@ def footprint(problem: Any) -> Footprint:
         count,
         frozenset(roles),
         is_complex,
+        intermediates,
     )
 
 
@@ -135,9 +154,9 @@ def _role(kind: type) -> str:
         return "rectangular"
     if kind is PSD:
         return "cone"
-    if issubclass(kind, tuple(cp.atoms.PSD_ATOMS)):
+    if needs_semidefinite_cone(kind):
         return "square"
-    if issubclass(kind, cp.Constraint | cp.atoms.atom.Atom) and not issubclass(kind, AffAtom):
+    if issubclass(kind, cp.Constraint | Atom) and not issubclass(kind, AffAtom):
         return "rows"
     return "none"
 

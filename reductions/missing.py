@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions.adapter.nodes import (
-    AddExpression,
+    ENTRYWISE_FUNCTIONS,
     AffAtom,
     AxisAtom,
-    Elementwise,
+    DivExpression,
     Inequality,
-    NegExpression,
+    MulExpression,
     NonNeg,
     NonPos,
     PartialProblem,
@@ -22,6 +22,8 @@ from reductions.adapter.nodes import (
 from reductions.arrays import Array, all_finite, dense, stored
 from reductions.errors import not_finite
 from reductions.inspection import nodes
+
+_PRODUCTS = MulExpression, DivExpression, cp.kron, cp.conv, cp.convolve
 
 
 def _is_data(node: Any) -> bool:
@@ -58,9 +60,10 @@ def _checked_side(side: Any, owner: Any) -> Any:
     """Check one side of an inequality, where a constant term may be infinite."""
     if side.is_constant() and not np.isnan(stored(side.value)).any():
         return side
-    if isinstance(side, AddExpression | NegExpression):
-        return side.copy([_checked_side(arg, owner) for arg in side.args])
-    return _checked(side, owner)
+    copy, probe = _cleaned(side)
+    if np.isnan(probe).any():
+        raise not_finite(owner)
+    return copy if np.isfinite(probe).all() else copy + np.where(np.isinf(probe), probe, 0.0)
 
 
 def _checked(root: Any, owner: Any) -> Any:
@@ -92,6 +95,12 @@ def _cleaned(node: Any) -> tuple[Any, Array]:
 
 
 def _probe(node: Any, probes: tuple[Array, ...]) -> Array:
+    if isinstance(node, _PRODUCTS) and not node.is_constant():
+        # Only a constant term may stay infinite, and a coefficient never.
+        probes = tuple(
+            np.where(np.isinf(probe), np.nan, probe) if arg.is_constant() else probe
+            for probe, arg in zip(probes, node.args, strict=True)
+        )
     if isinstance(node, multiply):
         masks = [p == 0 for p, arg in zip(probes, node.args, strict=True) if arg.is_constant()]
         return np.where(
@@ -101,7 +110,7 @@ def _probe(node: Any, probes: tuple[Array, ...]) -> Array:
     if isinstance(node, AffAtom) or (is_clean and node.is_constant()):
         return dense(node.numeric(list(probes)))
     marks = [0 * np.abs(probe) for probe in probes]
-    if isinstance(node, Elementwise):
+    if isinstance(node, ENTRYWISE_FUNCTIONS):
         return np.asarray(1 + sum(marks))
     if (
         isinstance(node, AxisAtom)

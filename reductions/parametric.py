@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from reductions.adapter.nodes import AffAtom
+from reductions.adapter.nodes import PSD, AffAtom
+from reductions.adapter.state import values_set
 from reductions.arrays import Array, dense
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model, Penalty
@@ -38,15 +39,9 @@ def set_to(parameter: Any, value: float) -> Iterator[None]:
         parameter.value = before
 
 
-@contextmanager
-def probing(parameter: Any, value: float) -> Iterator[None]:
+def probing(parameter: Any, value: float) -> AbstractContextManager[None]:
     """Give a Parameter a value of our own choosing for a while, which its attributes may forbid."""
-    before = parameter.value
-    parameter.save_value(np.full(parameter.shape, value))
-    try:
-        yield
-    finally:
-        parameter.save_value(before)
+    return values_set([parameter], [np.full(parameter.shape, value)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +135,7 @@ def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Famil
     block = int(moving[0]) if len(moving) else 0
     # A plain weight is affine by its form, so the reading at one serves if it shows the rate.
     # A matrix inequality may turn two weights into their geometric mean.
-    has_inequality = any(isinstance(c, cp.constraints.PSD) for c in problem.constraints)
+    has_inequality = any(isinstance(c, PSD) for c in problem.constraints)
     is_plain = not (computed or has_inequality) and _is_only_a_factor(problem, parameter)
     far = (
         1.0 if is_plain and lows[0][block, 0] < (1 - _CLEAR_RATE) * numbers[0][block, 0] else _HIGH

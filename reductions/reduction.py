@@ -34,6 +34,9 @@ from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.epigraphs import Definitions
 from reductions.recognition.reader import Reader
 from reductions.recognition.semidefinite import MatrixReader, symmetric_order
+from reductions.respelling.batches import Matrices
+from reductions.respelling.cones import Bounds
+from reductions.respelling.protocols import Respelling
 from reductions.rewriting import (
     centring,
     cone,
@@ -104,7 +107,7 @@ class Answer:
 class Reduction:
     """A problem's normal form, with what it takes to map a solution back.
 
-    That of a complex problem is read from its real ``_twin``.
+    It is read from the last of the ``_respellings``, such as the real twin of a complex problem.
     """
 
     model: Model
@@ -114,12 +117,12 @@ class Reduction:
     _constraints: ConstraintReader
     _matrices: MatrixReader
     _definitions: Definitions
-    _twin: Twin | None = None
+    _respellings: tuple[Respelling, ...] = ()
     _has_objective: bool = True
 
     @property
     def _given(self) -> list[Any]:
-        return list((self._twin.problem if self._twin else self.problem).constraints)
+        return list((self._respellings[-1] if self._respellings else self).problem.constraints)
 
     @property
     def reads_duals(self) -> bool:
@@ -136,9 +139,15 @@ class Reduction:
         listed = self._definitions.constraints if self._definitions else self._given
         duals |= self._constraints.duals(solution, [c for c in listed if c.id not in duals])
         duals |= self._definitions.duals(defined if self._has_objective else None, duals)
-        if self._twin:
-            return Answer(self._twin.values(values | defined), self._twin.duals(duals))
-        return Answer(values | defined, duals)
+        values |= defined
+        for respelling in reversed(self._respellings):
+            values = respelling.values(values)
+        return Answer(values, self._as_written(duals))
+
+    def _as_written(self, duals: dict[int, Any]) -> dict[int, Any]:
+        for respelling in reversed(self._respellings):
+            duals = respelling.duals(duals)
+        return duals
 
     @property
     def solved_constraints(self) -> list[Any]:
@@ -154,7 +163,7 @@ class Reduction:
             return {}
         idle = Solution({}, {term.key: zero_dual(term) for term in self._matrices.terms})
         duals = farkas | self._matrices.duals(idle) | self._definitions.duals(None, farkas)
-        return self._twin.duals(duals) if self._twin else duals
+        return self._as_written(duals)
 
     @cached_property
     def constraints_only(self) -> "Reduction":
@@ -211,15 +220,22 @@ def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
     cvxpy.error.ParameterError
         If a Parameter has no value.
     """
-    if not any(variable.is_complex() for variable in problem.variables()):
+    respellings: list[Respelling] = []
+    read, found = problem, None
+    for respelt in (Matrices.of, Bounds.of):
+        if respelling := respelt(read):
+            respellings.append(respelling)
+            read = respelling.problem
+    if not any(variable.is_complex() for variable in read.variables()):
         try:
-            return _real_reduction(problem, allows_blocks, set())
+            found = _real_reduction(read, allows_blocks, set())
         except UnsupportedProblem:
-            if not is_complex(problem):
+            if not is_complex(read):
                 raise
-    twin = Twin(problem)
-    found = _real_reduction(twin.problem, allows_blocks, twin.lifts)
-    return replace(found, problem=problem, _twin=twin)
+    if found is None:
+        respellings.append(twin := Twin(read))
+        found = _real_reduction(twin.problem, allows_blocks, twin.lifts)
+    return replace(found, problem=problem, _respellings=tuple(respellings))
 
 
 def _real_reduction(problem: Any, allows_blocks: bool, lifts: set[int]) -> Reduction:

@@ -7,10 +7,10 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
-from cvxpy.reductions.solvers.solver import Solver
+import scs
 
 from gaugeopt.options import OWN_OPTIONS, Options
+from reductions.adapter.chains import SOLVER_NAMES, default_solver, is_custom_solver
 from reductions.adapter.outcomes import DPPError
 from reductions.adapter.state import positional_options
 
@@ -65,6 +65,9 @@ _SCS_SETTINGS = [
     "time_limit_secs",
     "use_indirect",
     "write_data_filename",
+    # From 3.4 on, SCS lists its settings itself.
+    *getattr(scs, "SOLVE_SETTINGS", ()),
+    *getattr(scs, "SETUP_SETTINGS", ()),
 ]
 _SLIP = 0.85
 """A name that is this similar to one of ours is a slip, and not an unknown solver's setting."""
@@ -152,9 +155,9 @@ def _mode(problem: Any, flags: Mapping[str, Any]) -> str | None:
 
 
 def _named_solver(solver: Any) -> Any:
-    if solver is None or isinstance(solver, Solver):
+    if solver is None or is_custom_solver(solver):
         return solver
-    if not isinstance(solver, str) or solver.upper() not in cp.settings.SOLVERS:
+    if not isinstance(solver, str) or solver.upper() not in SOLVER_NAMES:
         raise cp.SolverError(
             f"solver must be one of CVXPY's, such as {', '.join(cp.installed_solvers())}, not "
             f"{solver!r}. Our own methods are chosen with 'algorithm'."
@@ -166,8 +169,7 @@ def _default_solver(problem: Any, mode: str | None) -> str | None:
     """Return the solver that a script's settings were written for, if it names none."""
     if not isinstance(problem, cp.Problem) or not (problem.is_dcp() or mode == "gp"):
         return None
-    found = pick_default_solver(make_problem_form(problem, mode == "gp", False))
-    return None if found is None else str(found.name())
+    return default_solver(problem, mode == "gp")
 
 
 def _settings_of(solver: Any, names: Collection[str]) -> Collection[str] | None:

@@ -64,7 +64,7 @@ def values_kept(variables: Sequence[Any]) -> Iterator[None]:
 
 @contextmanager
 def values_set(variables: Sequence[Any], values: Sequence[Any]) -> Iterator[None]:
-    """Give the variables these values for a while, unchecked."""
+    """Give variables or Parameters these values for a while, unchecked."""
     with values_kept(variables):
         for variable, value in zip(variables, values, strict=True):
             variable.save_value(value)

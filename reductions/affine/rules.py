@@ -24,6 +24,7 @@ from reductions.adapter.nodes import (
     diag_mat,
     diag_vec,
     index,
+    index_key,
     multiply,
     real,
     reshape,
@@ -107,8 +108,7 @@ def _matmul(node: Any, args: list[Affine]) -> Affine:
 
 
 def _index(node: Any, args: list[Affine]) -> Affine:
-    (arg,), key = args, node.get_data()[1]
-    key = key if isinstance(key, tuple) else (key,)
+    (arg,), key = args, index_key(node)
     if not all(isinstance(part, slice | int | np.integer) for part in key):
         return _rearranged(node, args)
     key += (slice(None),) * (len(arg.shape) - len(key))

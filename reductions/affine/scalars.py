@@ -13,6 +13,7 @@ from reductions.adapter.nodes import (
     Promote,
     Sum,
     index,
+    index_key,
     multiply,
 )
 from reductions.arrays import Array
@@ -70,8 +71,7 @@ def single_entry(node: Any) -> tuple[Any, int]:
     """Follow integer indices such as ``X[i][j]`` down to the indexed node and a flat position."""
     position = 0
     while type(node) is index:
-        key, shape = node.get_data()[1], node.args[0].shape
-        key = key if type(key) is tuple else (key,)
+        key, shape = index_key(node), node.args[0].shape
         if not all(map(_is_integer, key)):
             break
         start = 0
@@ -105,8 +105,7 @@ def _line(node: Any, weight: float, shape: tuple[int, ...]) -> Line | None:
         return Line(node, 0, 0, weight)
     if type(node) is not index or not isinstance(matrix := node.args[0], cp.Variable):
         return None
-    key = node.get_data()[1]
-    key = (*(key if type(key) is tuple else (key,)), slice(None))
+    key: Any = (*index_key(node), slice(None))
     for axis in (0, 1) if matrix.ndim == 2 else ():
         along, across = key[axis], key[1 - axis]
         if type(along) is slice and along == slice(None) and _is_integer(across):

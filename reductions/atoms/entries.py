@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from reductions.adapter.atoms import Selection
 from reductions.arrays import Array, Shape
-from reductions.atoms.selection import Selection
 from reductions.lowrank import LowRank, checked_indices
 
 
@@ -30,7 +30,7 @@ class entries(Selection):
     """
 
     def __init__(self, X: Any, rows: Any, cols: Any) -> None:
-        X = self.cast_to_const(X)
+        X = self.cast(X)
         if X.ndim != 2:
             raise ValueError(f"entries needs a matrix, not an expression of shape {X.shape}.")
         self.rows, self.cols = checked_indices(rows, cols, X.shape)

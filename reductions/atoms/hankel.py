@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from reductions.adapter.atoms import Selection
 from reductions.arrays import Array, Shape, dense
-from reductions.atoms.selection import Selection
 
 
 def windows(sequence: Array, rows: int) -> Array:
@@ -39,7 +39,7 @@ class hankel(Selection):
 
     def __init__(self, x: Any, rows: int) -> None:
         is_list = isinstance(x, list | tuple) and all(isinstance(v, numbers.Number) for v in x)
-        x = self.cast_to_const(np.array(x) if is_list else x)
+        x = self.cast(np.array(x) if is_list else x)
         if x.ndim != 1:
             remedy = ' Flatten it with cp.vec(x, order="F").' if x.ndim else ""
             raise ValueError(f"hankel needs a vector, not shape {x.shape}.{remedy}")

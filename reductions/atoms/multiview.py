@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from reductions.adapter.atoms import ScalarConvexAtom, register_semidefinite_form
 from reductions.arrays import Array, dense
-from reductions.atoms.scalar import ScalarConvexAtom
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
 from reductions.views import Views
@@ -36,7 +35,7 @@ class multiview_norm(ScalarConvexAtom):
     """With more than two views, the value is itself an optimum. The solving package sets this."""
 
     def __init__(self, W: Any, sizes: Sequence[int], radii: Sequence[float] | None = None) -> None:
-        W = self.cast_to_const(W)
+        W = self.cast(W)
         if W.ndim != 2:
             raise ValueError(
                 f"multiview_norm needs a matrix, not an expression of shape {W.shape}."
@@ -86,5 +85,4 @@ def _conic_form(expr: Any, args: list[Any], solver_context: Any = None) -> tuple
     return (t + cp.trace(Q)) / 2, [cp.bmat([[P, W], [W.T, Q]]) >> 0, *limits]
 
 
-CANON_METHODS[multiview_norm] = _conic_form
-cp.atoms.PSD_ATOMS.append(multiview_norm)
+register_semidefinite_form(multiview_norm, _conic_form)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from reductions.atoms.scalar import ScalarConvexAtom
+from reductions.adapter.atoms import ScalarConvexAtom
 
 
 class remote_loss(ScalarConvexAtom):
@@ -20,6 +20,3 @@ class remote_loss(ScalarConvexAtom):
 
     def numeric(self, values: list[Any]) -> float:
         return float(self.source.value(*values))
-
-    def _grad(self, values: list[Any]) -> list[None]:
-        return [None] * len(values)

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from reductions.adapter.nodes import Elementwise
+from reductions.adapter.atoms import EntrywiseAtom
 from reductions.arrays import Array, dense
 
 
@@ -38,7 +37,7 @@ class Profile:
         return bent * (theta - bent / 2) + self.eta * (a - bent), theta - bent
 
 
-class RobustLoss(Elementwise):
+class RobustLoss(EntrywiseAtom):
     """The entrywise function phi(|x|)."""
 
     def __init__(self, x: Any, theta: float = 1.0) -> None:
@@ -66,9 +65,8 @@ class RobustLoss(Elementwise):
     def is_decr(self, idx: int) -> bool:
         return bool(self.args[0].is_nonpos())
 
-    def _grad(self, values: list[Any]) -> list[Any]:
-        x = np.ravel(dense(values[0]), order="F")
-        return [sp.diags_array(np.sign(x) * self.profile.at(np.abs(x))[1], format="csc")]
+    def slopes(self, x: Array) -> Array:
+        return np.asarray(np.sign(x) * self.profile.at(np.abs(x))[1])
 
 
 def _positive(name: str, value: Any) -> float:

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from reductions.adapter.nodes import PSD, SOC, ExpCone, FiniteSet, PowCone3D, PowConeND
+from reductions.adapter.nodes import (
+    PSD,
+    ROTATED_CONES,
+    SOC,
+    ExpCone,
+    FiniteSet,
+    PowCone3D,
+    PowConeND,
+)
 from reductions.arrays import Array
 from reductions.audit import algebra
 from reductions.audit.values import Value, formed
@@ -21,6 +29,12 @@ def _second_order(cone: Any, values: list[Array], margins: list[Array]) -> Any:
     rows = np.atleast_1d(_shrunk(values[1], margins[1]))
     lengths = np.linalg.norm(rows, axis=cone.axis if rows.ndim > 1 else None)
     return np.ravel(lengths) <= np.ravel(values[0] + margins[0])
+
+
+def _rotated(cone: Any, values: list[Array], margins: list[Array]) -> Any:
+    t, u = (np.ravel(values[k] + margins[k]) for k in (0, 1))
+    squares = np.square(_shrunk(values[2], margins[2])).sum(axis=cone.axis if len(t) > 1 else None)
+    return (t >= 0) & (u >= 0) & (squares <= 2 * t * u)
 
 
 def _exponential(cone: Any, values: list[Array], margins: list[Array]) -> Any:
@@ -50,6 +64,7 @@ def _finite_set(cone: Any, values: list[Array], margins: list[Array]) -> Any:
 
 _TESTS: dict[type, _Test] = {
     SOC: _second_order,
+    **dict.fromkeys(ROTATED_CONES, _rotated),
     ExpCone: _exponential,
     PowCone3D: _power,
     PowConeND: _wide_power,

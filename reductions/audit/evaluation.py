@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions.adapter.nodes import (
+    ENTRYWISE_FUNCTIONS,
     AddExpression,
     Atom,
     DivExpression,
-    Elementwise,
     MulExpression,
     NegExpression,
+    Perspective,
     Pnorm,
     Power,
     Promote,
@@ -28,6 +29,7 @@ from reductions.adapter.nodes import (
     diag_mat,
     diag_vec,
     index,
+    index_key,
     multiply,
     reshape,
     special_index,
@@ -227,7 +229,7 @@ def sources(node: Any) -> Index:
         return tuple(np.transpose(grid, node.axes) for grid in grids)
     if isinstance(node, diag_mat):
         return tuple(np.diagonal(grid, node.k) for grid in grids)
-    return tuple(np.reshape(grid[node.get_data()[-1]], node.shape) for grid in grids)
+    return tuple(np.reshape(grid[index_key(node)], node.shape) for grid in grids)
 
 
 def _select(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
@@ -236,7 +238,7 @@ def _select(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
         if isinstance(node, transpose):
             return arg if node.axes is not None and node.axes[0] % 2 == 0 else arg.T
         if isinstance(node, index) and node.ndim == 2 and node.size > 1 and _is_slicing(node):
-            rows, cols = (*np.index_exp[node.get_data()[-1]], slice(None))[:2]
+            rows, cols = (*index_key(node), slice(None))[:2]
             sparse = None if arg.sparse is None else arg.sparse.tocsr()[rows, cols]
             return Factored(arg.left[rows], arg.right[cols], sparse)
     if isinstance(arg, np.ndarray) or arg.size <= SMALL:
@@ -252,7 +254,7 @@ def _select(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
 
 
 def _is_slicing(node: Any) -> bool:
-    return all(isinstance(part, slice) for part in np.index_exp[node.get_data()[-1]])
+    return all(isinstance(part, slice) for part in index_key(node))
 
 
 def _reshape(evaluator: Evaluator, node: Any, args: list[Value]) -> Value:
@@ -377,7 +379,7 @@ _RULES: dict[type, Rule] = {
     Wrap: lambda _, node, args: args[0],
     conj: lambda _, node, args: parts.conjugate(node, args),
     **dict.fromkeys((cp.real, cp.imag), lambda _, node, args: parts.part(node, args)),
-    Elementwise: _elementwise,
+    **dict.fromkeys(ENTRYWISE_FUNCTIONS, _elementwise),
     cp.quad_over_lin: _quad_over_lin,
     cp.norm1: _norm1,
     Pnorm: _pnorm,
@@ -387,7 +389,7 @@ _RULES: dict[type, Rule] = {
     remote_loss: lambda _, node, args: np.asarray(
         node.numeric([_held(args[0]), *map(formed, args[1:])])
     ),
-    cp.perspective: _solved,
+    Perspective: _solved,
     SuppFuncAtom: _solved,
 }
 

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from reductions.adapter.nodes import Equality, Inequality, NonNeg, NonPos, Zero
+from reductions.adapter.nodes import (
+    APPROXIMATED_CONES,
+    Equality,
+    Inequality,
+    NonNeg,
+    NonPos,
+    Zero,
+    discrete_entries,
+)
 from reductions.arrays import Array
 from reductions.audit import algebra
 from reductions.audit.cones import CONES, is_inside
@@ -66,6 +74,10 @@ class Feasibility:
 
     def fault(self, constraint: Any) -> str | None:
         """Say how a constraint fails. Return None if it holds, or if it is out of reach."""
+        if type(constraint) in APPROXIMATED_CONES:
+            return None
+        if type(constraint) not in (*CONES, *_MISSES):
+            return "is of a kind that gaugeopt cannot check"
         test = self._cone_fault if type(constraint) in CONES else self._row_fault
         try:
             with np.errstate(all="ignore"):
@@ -74,7 +86,7 @@ class Feasibility:
             return None
 
     def _row_fault(self, constraint: Any) -> str | None:
-        if type(constraint) not in _MISSES or not constraint.size:
+        if not constraint.size:
             return None
         expression = constraint.expr
         value = self._evaluator.value(expression)
@@ -174,10 +186,7 @@ class Feasibility:
         """Test the entries of a variable that are declared integer or boolean."""
         value = self._evaluator.value(variable)
         distance = np.atleast_1d(formed(entrywise(lambda v: v - np.round(v), [value], value.shape)))
-        picks = (
-            getattr(variable, f"{n}_idx") for n in ("integer", "boolean") if variable.attributes[n]
-        )
-        return all((np.abs(distance[tuple(where)]) <= self._share).all() for where in picks)
+        return all((np.abs(distance[at]) <= self._share).all() for at in discrete_entries(variable))
 
 
 def implied_constraints(variable: Any, value: Any) -> list[Any]:

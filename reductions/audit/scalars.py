@@ -9,6 +9,7 @@ import numpy as np
 
 from reductions.adapter.nodes import (
     AddExpression,
+    Huber,
     NegExpression,
     Power,
     PowerApprox,
@@ -22,7 +23,7 @@ MANY = 32
 """Fewer expressions than this are as quick one by one."""
 
 _ENTRYWISE = {AddExpression, NegExpression, multiply, cp.abs, cp.maximum, cp.minimum, cp.logistic}
-_SETTINGS = {Power: "p", PowerApprox: "p", cp.huber: "M"}
+_SETTINGS = {Power: "p", PowerApprox: "p", Huber: "M"}
 """Entrywise atoms that have one number beside their arguments."""
 
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.special
 
-from reductions.adapter.nodes import Pnorm, Power, QuadForm
+from reductions.adapter.nodes import SCALED_HUBERS, Huber, Pnorm, Power, QuadForm
 from reductions.affine import algebra
 from reductions.affine.effects import spread
 from reductions.affine.expression import Affine
@@ -203,15 +203,17 @@ def _quad_form(reader: Collector, atom: Any, args: list[Affine], weights: Affine
 
 
 def _huber(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
-    width = scalar_value(atom.M)
+    """With a scale t, the function is huber(x, M t) / t."""
+    scale = divisor_of(atom) if len(args) > 1 else 1.0
+    width = scalar_value(atom.M) * scale
     if not np.isfinite(width):
         raise not_finite(atom)
     if width:
         _entrywise(
             reader,
             atom,
-            args[0],
-            weights,
+            algebra.broadcast(args[0], weights.shape),
+            weights.scaled(1 / scale),
             lambda r: 2 * scipy.special.huber(width, r),
             lambda w: Piecewise("huber", 2 * w, -2 * w * width, 2 * w * width),
         )
@@ -327,7 +329,7 @@ _RULES: dict[type, Rule] = {
     Power: _power,
     cp.quad_over_lin: _quad_over_lin,
     QuadForm: _quad_form,
-    cp.huber: _huber,
+    **dict.fromkeys((Huber, *SCALED_HUBERS), _huber),
     cp.logistic: _logistic,
     RobustLoss: _robust,
     cp.log_sum_exp: _log_sum_exp,

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from reductions.adapter.nodes import AffAtom, Elementwise
+from reductions.adapter.nodes import AffAtom, Elementwise, settings_of
 from reductions.affine import algebra
 from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine
@@ -145,5 +145,5 @@ def _batch_key(atom: Any) -> Hashable:
     """Return a key that is equal for scalar atoms that are the same entrywise function."""
     if not isinstance(atom, Elementwise):
         return id(atom)
-    data = [scalar_value(d) if isinstance(d, cp.Expression) else d for d in atom.get_data() or ()]
+    data = [scalar_value(d) if isinstance(d, cp.Expression) else d for d in settings_of(atom)]
     return type(atom), len(atom.args), *(tuple(np.ravel(d)) for d in data)

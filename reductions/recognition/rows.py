@@ -26,9 +26,9 @@ def require_nonnegative(weights: Values, atom: Any) -> None:
 
 
 def divisor_of(atom: Any) -> float:
-    """Return the denominator of a `quad_over_lin`, or refuse it."""
+    """Return the denominator of a `quad_over_lin` or the scale of a `huber`, or refuse it."""
     if not atom.args[1].is_constant() or (divisor := scalar_value(atom.args[1])) <= 0:
-        raise UnsupportedProblem("The denominator must be a positive constant", atom)
+        raise UnsupportedProblem("A denominator or a scale must be a positive constant", atom)
     if not np.isfinite(divisor):
         raise not_finite(atom)
     return divisor

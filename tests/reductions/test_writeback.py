@@ -20,7 +20,7 @@ def test_write_sets_everything_that_cvxpy_exposes(monkeypatch):
     factors = LowRank(U, np.ones(1), U)
     writeback.write(problem, "optimal", 2.0, {Z.id: factors}, {first.id: -2.0}, 0)
     assert (problem.status, problem.value, problem.solution.opt_val) == ("optimal", 2.0, 2.0)
-    assert problem.solver_stats.solver_name == "own"
+    assert problem.solver_stats.solver_name == "gaugeopt"
     assert Z.value.tolist() == [[1, 1], [1, 1]]
     assert (first.dual_value, second.dual_value) == (-2.0, None)
 

@@ -15,7 +15,8 @@ from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
 from gaugeopt.dispatch.cones.separating import separating_basis
 from gaugeopt.options import Options
-from reductions.adapter.nodes import Atom, PartialProblem, QuadForm, indicator
+from reductions.adapter.chains import Compiled, defaults_to_diffengine
+from reductions.adapter.nodes import SOLVED_ATOMS, Atom, PartialProblem, QuadForm, indicator
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts
@@ -56,21 +57,24 @@ class Source:
         cost = self.clean.objective.expr
         return 0.0 if (cost.is_nonneg() if self.sense > 0 else cost.is_nonpos()) else -math.inf
 
-    def compiled(self, solver: Any, options: Options, settings: dict[str, Any]) -> Any:
-        """Return CVXPY's data for a solver, its chain of reductions, and their inverse data."""
-        clean, is_gp = self.clean, options.mode == "gp"
-        is_dpp = not clean.parameters() or clean.is_dpp("dgp" if is_gp else "dcp")
-        return clean.get_problem_data(
+    def compiled(self, solver: Any, options: Options, settings: dict[str, Any]) -> Compiled:
+        clean, is_gp, backend = self.clean, options.mode == "gp", options.canon_backend
+        keeps_parameters = bool(clean.parameters()) and not options.ignore_dpp
+        keeps_parameters = keeps_parameters and clean.is_dpp("dgp" if is_gp else "dcp")
+        if not backend and self.size.is_dear_by_nodes and defaults_to_diffengine(keeps_parameters):
+            backend = cp.SCIPY_CANON_BACKEND
+        return Compiled(
+            clean,
             solver,
             gp=is_gp,
-            ignore_dpp=options.ignore_dpp or not is_dpp,
-            canon_backend=options.canon_backend,
+            ignore_dpp=bool(clean.parameters()) and not keeps_parameters,
+            canon_backend=backend,
             solver_opts=settings if options.use_quad_obj else {**settings, "use_quad_obj": False},
         )
 
     def value(self, values: Any, fallback: float) -> float:
         """Return the objective at a point, or the solver's value just outside the domain."""
-        if PartialProblem in self.size.kinds:
+        if self.size.kinds & {*SOLVED_ATOMS}:
             # To evaluate it would be to solve it again, unchecked.
             return float(fallback)
         with holding(self.clean, values), np.errstate(all="ignore"):
@@ -113,10 +117,10 @@ class Canonical:
     """
 
     def __init__(self, source: Source, options: Options) -> None:
-        data, self._chain, self._inverse = _compiled_for_scs(source, options)
+        self._compiled = _compiled_for_scs(source, options)
+        data = self._compiled.data
         A, b, c, dims = sp.csc_array(data["A"]), data["b"], data["c"], data["dims"]
         P = data.get("P")
-        self._variables = data["param_prob"]
         rows = np.arange(len(b))
         is_limit = (rows >= dims.zero) & (rows < dims.zero + dims.nonneg) & np.isinf(b)
         if not all(
@@ -134,7 +138,7 @@ class Canonical:
         cones = Cones(
             dims.zero, nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
         )
-        offset = float(np.ravel(self._inverse[-1]["offset"])[0])
+        offset = self._compiled.offset
         self.program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
         self._basis: Any = None
 
@@ -160,13 +164,10 @@ class Canonical:
 
     def _features(self, objective: Any, constraints: list[Any]) -> Array:
         """Mark the entries of the objective's variables that none of the constraints reads."""
-        renamed, marks = self._chain.compose_var_id_map(), np.zeros(len(self.program.c), bool)
+        marks = np.zeros(len(self.program.c), bool)
         bound = {own.id for constraint in constraints for own in constraint.variables()}
-        free = [own.id for own in objective.variables() if own.id not in bound]
-        ids = {new for old in free for new in renamed.get(old, [old])}
-        for variable in self._variables.variables:
-            start = self._variables.var_id_to_col[variable.id]
-            marks[start : start + variable.size] = variable.id in ids
+        for span in self._compiled.spans(v for v in objective.variables() if v.id not in bound):
+            marks[span] = True
         return marks
 
     def solution(self, iterate: Iterate) -> Any:
@@ -174,12 +175,8 @@ class Canonical:
         y, x, program = np.zeros(len(self._is_kept)), iterate.x, self.program
         y[self._is_kept] = iterate.y[: self._is_kept.sum()]
         is_point = iterate.claim == "optimal"
-        info = {
-            "status_val": 1 if is_point else -2,
-            "pobj": x @ (program.curvature @ x) / 2 + program.c @ x if is_point else math.inf,
-            **dict.fromkeys(("iter", "solve_time", "setup_time"), 0),
-        }
-        return self._chain.invert({"x": self.unseparated(x), "y": y, "info": info}, self._inverse)
+        value = x @ (program.curvature @ x) / 2 + program.c @ x if is_point else math.inf
+        return self._compiled.from_scs(self.unseparated(x), y, value)
 
     def onto_cones(self, iterate: Iterate) -> Iterate:
         """Read a matrix that a PSD block holds from its slack, which is exactly PSD."""
@@ -205,14 +202,13 @@ class Canonical:
     def without_noise(self, iterate: Iterate, noise: Array) -> Iterate | None:
         """Set each variable that is nothing but noise to zero, or return None if there is none."""
         x, is_noise = iterate.x.copy(), np.abs(iterate.x) <= noise
-        for variable in self._variables.variables:
-            start = self._variables.var_id_to_col[variable.id]
-            if is_noise[start : start + variable.size].all():
-                x[start : start + variable.size] = 0.0
+        for span in self._compiled.spans():
+            if is_noise[span].all():
+                x[span] = 0.0
         return None if np.array_equal(x, iterate.x) else replace(iterate, x=x)
 
 
-def _compiled_for_scs(source: Source, options: Options) -> Any:
+def _compiled_for_scs(source: Source, options: Options) -> Compiled:
     try:
         return source.compiled(cp.SCS, options, {})
     except cp.SolverError:

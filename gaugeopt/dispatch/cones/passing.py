@@ -2,17 +2,18 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from gaugeopt.dispatch.cones.compiling import Source
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.dispatch.vocabulary import settings_for
 from gaugeopt.options import Options
 from gaugeopt.result import Result
+from reductions.adapter.chains import wrapped_solver
 from reductions.adapter.outcomes import WITH_POINT, WITHOUT_SOLUTION
 from reductions.adapter.state import solved_by_cvxpy
 from reductions.deadline import OutOfTime
@@ -29,10 +30,9 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         return settings_for(name, options, max(deadline - time.perf_counter(), _LEAST_SECONDS))
 
     if options.mode in (None, "gp"):
-        data, chain, inverse = source.compiled(options.solver, options, dict(options.settings))
-        name = chain.solver.name()
-        raw = chain.solve_via_data(source.clean, data, False, bool(options.verbose), settings(name))
-        solution, has_point = chain.invert(raw, inverse), name != cp.HIGHS or _has_incumbent(raw)
+        compiled = source.compiled(options.solver, options, dict(options.settings))
+        name = compiled.solver_name
+        solution, has_point = compiled.solved(bool(options.verbose), settings(name))
     else:
         name, has_point = str(options.solver or "cvxpy"), True
         solver, given = options.solver, settings(name)
@@ -69,24 +69,12 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
 def _timed(source: Source, options: Options, deadline: float) -> Any:
     """Return a solver that keeps the deadline itself, since bisection passes no settings."""
     name = options.solver or (cp.HIGHS if source.clean.is_mixed_integer() else cp.CLARABEL)
-    if name not in SOLVER_MAP_CONIC:
-        return name
-    base: Any = type(SOLVER_MAP_CONIC[name])
 
-    class Timed(base):
-        def name(self) -> str:
-            return f"TIMED_{name}"
+    def timed(run: Callable[[dict[str, Any]], Any]) -> Any:
+        seconds = max(deadline - time.perf_counter(), _LEAST_SECONDS)
+        raw = run(settings_for(name, Options(), seconds))
+        if time.perf_counter() >= deadline:
+            raise OutOfTime
+        return raw
 
-        def solve_via_data(self, data: Any, *_: Any) -> Any:
-            seconds = max(deadline - time.perf_counter(), _LEAST_SECONDS)
-            raw = super().solve_via_data(data, False, False, settings_for(name, Options(), seconds))
-            if time.perf_counter() >= deadline:
-                raise OutOfTime
-            return raw
-
-    return Timed()
-
-
-def _has_incumbent(raw: Any) -> bool:
-    """Test whether HiGHS has a point. At a limit, CVXPY reports zeros where it has none."""
-    return bool(raw["solution"].value_valid)
+    return wrapped_solver(name, timed)

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
-from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
+from reductions.adapter.chains import clarabel_settings, clarabel_status, scs_settings, scs_status
 from reductions.arrays import Array
 
 _SCS_INTERRUPTED = -5
@@ -54,7 +53,7 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
     layout = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.soc), "s": list(cones.psd)}
     layout |= {"ep": cones.exp, "p": list(cones.power)}
     try:
-        raw = scs.solve(data, layout, **SCS.parse_solver_options({**settings, **request.settings}))
+        raw = scs.solve(data, layout, **scs_settings({**settings, **request.settings}))
     except ValueError:
         # A failed factorisation raises the same error as a bad setting.
         if request.settings:
@@ -63,7 +62,7 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
     code = raw["info"]["status_val"]
     if code == _SCS_INTERRUPTED:
         raise KeyboardInterrupt
-    status = SCS.STATUS_MAP.get(code, "solver_error")
+    status = scs_status(code)
     return _iterate(status, raw["x"], raw["y"], raw["s"], raw["info"]["iter"])
 
 
@@ -89,9 +88,9 @@ def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
         "time_limit": request.seconds,
     }
     # The pieces' multipliers would be completed less accurately than they were solved for.
-    if hasattr(CLARABEL.parse_solver_opts(False, {}), "chordal_decomposition_enable"):
+    if hasattr(clarabel_settings(False, {}), "chordal_decomposition_enable"):
         ours["chordal_decomposition_enable"] = False
-    settings = CLARABEL.parse_solver_opts(request.verbose, {**ours, **request.settings})
+    settings = clarabel_settings(request.verbose, {**ours, **request.settings})
     order = cones.by_upper_triangles()
     P = sp.csc_array((n, n)) if program.P is None else sp.triu(program.P, format="csc")
     A = sp.csc_array(program.A[order] if cones.psd else program.A).sorted_indices()
@@ -102,7 +101,7 @@ def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
         if type(error).__name__ != "PanicException":
             raise
         return Iterate("solver_error", program.c, program.b, program.b, 0, False)
-    status = CLARABEL.STATUS_MAP.get(str(raw.status), "solver_error")
+    status = clarabel_status(raw.status)
     # Clarabel often gives up at a point that is good enough, which the recheck will tell.
     status = "optimal_inaccurate" if status in ("solver_error", "user_limit") else status
     y, s = np.empty((2, len(order)))

@@ -1,0 +1,1 @@
+"""Equivalent CVXPY problems, in the spellings that recognition reads best."""
