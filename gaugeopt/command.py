@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from enum import IntEnum
-from pathlib import Path
 from typing import Any, TextIO
 
 from gaugeopt import __version__
@@ -20,6 +19,7 @@ from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.dispatch.planning import plan
 from gaugeopt.dispatch.running import run
 from gaugeopt.options import ALGORITHMS, Options
+from gaugeopt.replacing import replaceable
 from gaugeopt.sdpa.reading import read_sdpa
 from gaugeopt.storage import save
 from reductions.adapter.outcomes import SolverError
@@ -199,20 +199,10 @@ def _solved(problem: Any, options: Options) -> Outcome:
 
 def _obstacle_to_saving(target: str, source: str) -> str | None:
     """Say why `save` would fail or do harm. It makes a file beside the target, and renames it."""
-    path = Path(os.path.realpath(target))
     try:
-        if path.is_dir() or not os.path.basename(target):
-            return "it names a folder, not a file"
-        if not path.parent.is_dir():
-            return "its folder does not exist"
-        with suppress(FileNotFoundError):
-            status = path.stat()
-            if os.path.exists(source) and os.path.samestat(status, os.stat(source)):
-                return "it is the input file"
-            if not path.is_file():
-                return "it is not a regular file"
-            if not os.access(path, os.W_OK):
-                return "it is read-only"
+        path = replaceable(target)
+        if path.exists() and os.path.exists(source) and path.samefile(source):
+            return "it is the input file"
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         return error.strerror or str(error)

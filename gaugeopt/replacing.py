@@ -1,5 +1,6 @@
 """Replacing a file in one step, without opening it to anyone new."""
 
+import errno
 import os
 import stat
 import sys
@@ -15,9 +16,35 @@ _OWNER_ONLY = stat.S_IRUSR | stat.S_IWUSR
 _ACCESS_LIST = "system.posix_acl_access"
 
 
+def replaceable(path: str | os.PathLike[str]) -> Path:
+    """Return the file that a path leads to, or raise `OSError` if it must not be replaced.
+
+    A rename asks only the folder, and would put a file in the place of anything.
+    """
+    name = os.fsdecode(path)
+
+    def refusal(code: int, cause: str) -> OSError:
+        return OSError(code, cause, name)
+
+    if os.path.isdir(name) or os.path.basename(name) in ("", os.curdir, os.pardir):
+        raise refusal(errno.EISDIR, "the path names a folder, not a file")
+    with suppress(FileNotFoundError):
+        if not stat.S_ISREG(os.stat(name).st_mode):
+            raise refusal(errno.EINVAL, "it is a pipe, a socket or a device, not a regular file")
+        if not os.access(name, os.W_OK):
+            raise refusal(errno.EACCES, "the file is read-only")
+    target = Path(os.path.realpath(name))
+    if not target.parent.is_dir():
+        raise refusal(errno.ENOENT, "its folder does not exist")
+    if not os.access(target.parent, os.W_OK):
+        raise refusal(errno.EACCES, "its folder is read-only")
+    return target
+
+
 @contextmanager
-def replacing(target: Path) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place and permissions of ``target`` if the block succeeds."""
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place and permissions of ``path`` if the block succeeds."""
+    target = replaceable(path)
     old = target.stat() if os.name == "posix" and target.exists() else None
     mode = _NEW_FILE if old is None else old.st_mode & _OWNER_ONLY
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")

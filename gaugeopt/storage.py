@@ -6,7 +6,6 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -110,6 +109,11 @@ def save(result: Result | Predictor, path: str | os.PathLike[str]) -> None:
     A result keeps its values, certificate and history, and a predictor the types of its labels.
     The file is replaced in one step, so a crash leaves the old one whole. It keeps the old one's
     permissions, and holds no pickle.
+
+    Raises
+    ------
+    OSError
+        If the path leads to a read-only file, a folder, a pipe or a device. That is left as it is.
     """
     if not isinstance(result, Result | Predictor):
         raise TypeError(
@@ -118,10 +122,7 @@ def save(result: Result | Predictor, path: str | os.PathLike[str]) -> None:
     header, arrays = _described(result) if isinstance(result, Result) else saving.described(result)
     text = json.dumps(header, default=lambda number: number.item())
     contents: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
-    with replacing(target) as file:
+    with replacing(path) as file:
         np.savez(file, **contents)
 
 

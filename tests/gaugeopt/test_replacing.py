@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import gaugeopt
+from gaugeopt import command
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
-needs_root = pytest.mark.skipif(os.name != "posix" or os.geteuid(), reason="changes the owner")
+needs_root = pytest.mark.skipif(os.name != "posix" or os.geteuid(), reason="only root may")
 STRANGER = 54321
 
 
@@ -37,7 +38,9 @@ def path(tmp_path):
     os.umask(umask)
 
 
-@pytest.mark.parametrize("mode", [0o600, 0o400, 0o640, 0o666, 0o755], ids=oct)
+@pytest.mark.parametrize(
+    "mode", [0o600, pytest.param(0o400, marks=needs_root), 0o640, 0o666, 0o755], ids=oct
+)
 def test_the_mode_is_kept_and_is_never_wider(mode, path, result, monkeypatch):
     seen, savez = [], np.savez
 
@@ -98,3 +101,44 @@ def test_an_access_list_is_kept_and_none_is_inherited(kind, path, result):
     before = permissions()
     gaugeopt.save(result, path)
     assert permissions() == before
+
+
+def as_a_user(path, mode):
+    """Answer `os.access` by the owner's bits, which do not bind root."""
+    return not mode & os.W_OK or bool(os.stat(path).st_mode & stat.S_IWUSR)
+
+
+TARGETS = {
+    "read-only": lambda path: path.touch(0o444),
+    "pipe": lambda path: os.mkfifo(path),
+    "socket": lambda path: os.mknod(path, stat.S_IFSOCK | 0o600),
+    "device": lambda path: os.mknod(path, stat.S_IFCHR | 0o600, os.stat(os.devnull).st_rdev),
+    "names a folder": lambda path: path.mkdir(),
+    "symbolic links": lambda path: path.symlink_to(path),
+}
+
+
+@pytest.mark.parametrize("name", ["target", "link"])
+@pytest.mark.parametrize("cause", TARGETS)
+def test_only_a_writable_file_is_replaced(cause, name, result, tmp_path, monkeypatch, capsys):
+    try:
+        TARGETS[cause](tmp_path / "target")
+    except PermissionError:
+        pytest.skip("this user cannot make one")
+    (tmp_path / "link").symlink_to("target")
+    monkeypatch.setattr(os, "access", as_a_user)
+    before = {path: path.lstat().st_ino for path in tmp_path.iterdir()}
+    table = gaugeopt.observations(np.eye(2))
+    for thing in result, table.predictor(np.eye(2)):
+        with pytest.raises(OSError, match=f"{cause}.*{name}'$"):
+            gaugeopt.save(thing, tmp_path / name)
+    assert command.main(["unread.dat-s", "--save", str(tmp_path / name)]) == 8
+    assert cause in capsys.readouterr().err
+    assert {path: path.lstat().st_ino for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("name", ["new/", "new/.", "result.npz/"])
+def test_the_name_of_a_folder_never_becomes_a_file(name, path, result):
+    with pytest.raises(IsADirectoryError):
+        gaugeopt.save(result, f"{path.parent}/{name}")
+    assert list(path.parent.iterdir()) == [path] and not path.read_bytes()
