@@ -23,7 +23,7 @@ from gaugeopt.replacing import replaceable
 from gaugeopt.sdpa.reading import read_sdpa
 from gaugeopt.storage import save
 from reductions.adapter.outcomes import SolverError
-from reductions.errors import printable
+from reductions.errors import UnsupportedProblem, printable, without_advice_to_vectorise
 from reductions.inspection import variable_names
 
 
@@ -90,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     output: Any = sys.stdout if given.save is None else _Expendable(sys.stdout)
     try:
-        with redirect_stdout(output), warnings.catch_warnings():
+        with redirect_stdout(output), warnings.catch_warnings(), without_advice_to_vectorise():
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             return _run(given.file, given.save, options)
     except _Failure as failure:
@@ -187,6 +187,9 @@ def _solved(problem: Any, options: Options) -> Outcome:
     started = time.perf_counter()
     try:
         outcome = run(problem, plan(problem, options, started), options, None, started)
+    except UnsupportedProblem as error:  # Its remedy is for those who write the problem in Python.
+        remedy = "" if options.algorithm == "auto" else " Try --algorithm auto."
+        raise _Failure(Exit.SOLVE_FAILED, f"{error.reason}.{remedy}") from None
     except (SolverError, ValueError) as error:
         raise _Failure(Exit.SOLVE_FAILED, str(error)) from None
     except MemoryError:

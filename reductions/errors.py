@@ -1,5 +1,8 @@
 """The ways in which a problem is turned down."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from reductions.adapter.outcomes import SolverError
@@ -27,6 +30,14 @@ class UnsupportedProblem(SolverError):
     def __str__(self) -> str:
         where = "" if self.expression is None else f", in {quote(self.expression)}"
         return f"{self.reason}{where}." + (f" {self.remedy}" if self.remedy else "")
+
+
+@contextmanager
+def without_advice_to_vectorise() -> Iterator[None]:
+    """Hide CVXPY's complaint about a problem's many nodes, where the user did not write them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too many subexpressions")
+        yield
 
 
 def printable(name: str) -> str:

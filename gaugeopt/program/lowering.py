@@ -87,11 +87,13 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
 def _require_memory(model: form.Model, listed: list[form.Term]) -> None:
     sides = sum(sum(model.variables[g.variable].shape) for g in model.gauges if _is_factored(g))
     free = sum(model.variables[variable].size for variable in model.free)
+    memory.require(_BYTES_PER_SIDE * sides, f"Factoring matrices with {sides:,} rows and columns")
     memory.require(
         sum(_BYTES_PER_ROW[t.is_smooth] * t.argument.size for t in listed)
         + _BYTES_PER_FREE_ENTRY * free
         + _BYTES_PER_SIDE * sides,
-        f"Working with {sum(t.argument.size for t in listed) + free:,} explicit entries",
+        f"Working with {sum(t.argument.size for t in listed) + free:,} explicit entries"
+        + f" and factors of {sides:,} rows" * bool(sides),
         "Restrict each term to the observed entries, with gaugeopt.entries or a sparse mask.",
     )
 

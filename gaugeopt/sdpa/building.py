@@ -13,7 +13,7 @@ from gaugeopt.sdpa.decoding import Unreadable, read_text
 from gaugeopt.sdpa.header import Header, read_header
 from gaugeopt.sdpa.table import Table, read_table
 from reductions.atoms.entries import entries
-from reductions.errors import printable
+from reductions.errors import printable, without_advice_to_vectorise
 
 _SECTION = re.compile(r"\*[ \t]*(INTEGER|RANK1)[*0-9 \t]*$", re.IGNORECASE | re.MULTILINE)
 """Extensions of the format, which are written to look like comments."""
@@ -70,4 +70,6 @@ def _problem(header: Header, table: Table) -> Any:
     weights = table.value * np.where(table.row == table.column, 1.0, 2.0)[table.slot]
     F = sp.csc_array((weights, (table.matrix, position[table.slot])), (len(header.c) + 1, width))
     products = F @ (cp.hstack(parts) if len(parts) > 1 else parts[0])
-    return cp.Problem(cp.Maximize(products[0]), [products[1:] == header.c] if len(header.c) else [])
+    equalities = [products[1:] == header.c] if len(header.c) else []
+    with without_advice_to_vectorise():
+        return cp.Problem(cp.Maximize(products[0]), equalities)

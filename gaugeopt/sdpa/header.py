@@ -60,7 +60,10 @@ def read_header(text: str) -> Header:
 
 
 def _count(lines: _Lines, name: str, least: int, bytes_each: float) -> int:
-    count = lines.next(f"the number of {name}")[0]
+    count, *others = lines.next(f"the number of {name}")
+    if others:
+        cause = f"the number of {name} must be the only number on its line, with no separator in it"
+        raise Unreadable(cause, lines.place)
     if not count.is_integer() or count < least:
         cause = f"the number of {name} must be a whole number, at least {least}, not {count:.15g}"
         raise Unreadable(cause, lines.place)

@@ -1,6 +1,5 @@
 """The entries of a file: reading them in bulk, and checking them."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +15,6 @@ _CHUNK = 1 << 18
 """Characters parsed at a time. Only a chunk with something unusual is read line by line."""
 _MAX_VALUE = np.finfo(float).max / 2
 """An entry off the diagonal is doubled."""
-_WORD = re.compile(r"\S+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,4 +157,4 @@ def _has_dense_count(text: str, header: Header) -> bool:
     count = each * (len(header.c) + 1)
     if count > len(text):
         return False
-    return count == sum(1 for chunk in _chunks(text, header.end) for _ in _WORD.finditer(chunk))
+    return count == sum(map(tokens.count_words, _chunks(text, header.end)))

@@ -153,3 +153,12 @@ def test_the_module_runs_and_ends_quietly_on_a_closed_pipe(closed_pipe):
         stderr=subprocess.PIPE,
     )
     assert (ended.returncode, ended.stderr) == (141, b"")
+
+
+def test_a_block_that_does_not_fit_is_blamed_on_its_order(monkeypatch, capsys):
+    Path("in.dat-s").write_text("1\n1\n300000\n1\n0 1 1 1 -1\n1 1 1 1 1\n")
+    monkeypatch.setattr("reductions.memory.available_bytes", lambda: 4e8)
+    assert command.main(["in.dat-s", "-q"]) == 1
+    assert re.fullmatch(
+        r".* 600,000 rows and columns needs .*available\.\n", capsys.readouterr().err
+    )

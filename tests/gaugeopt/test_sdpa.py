@@ -4,6 +4,7 @@ import codecs
 import gzip
 import lzma
 import tracemalloc
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import gaugeopt
+from gaugeopt import command
 from gaugeopt.sdpa import decoding, table
 from reductions import memory
 
@@ -125,6 +127,7 @@ def test_a_wrapped_vector_may_look_like_entries(width, read):
 FAULTS = [
     ("title\n" + SAMPLE, 1, "'title' is not a number. A comment must begin"),
     ("2.5\n", 1, "number of constraints must be a whole number"),
+    ("2,000" + SAMPLE[1:], 1, "number of constraints must be the only number"),
     ("2\n0\n", 2, "number of blocks must be a whole number, at least 1"),
     ("2\n2\n", 2, "ends before the size of block 1"),
     (changed("2 -2", "2 0"), 3, "size of block 2 must be a nonzero"),
@@ -168,6 +171,38 @@ def test_a_fault_is_named_with_its_line(content, line, cause, read, monkeypatch)
     place = f", line {line}" if line else ""
     with pytest.raises(ValueError, match=rf"problem\.dat-s{place}: .*{cause}"):
         read(content)
+
+
+GLUED = ["//4", "%", "% of it", "!", "#3", "=3", '"5', "*10", "x10", "/4", "^2"]
+APART = ["// 4", "%", "* 10^-1", "** 2", "x 10^3 metres", "x10", ": 3", "* (-3) # why", "e^-3"]
+WORDS = ["* pi", "pi", "sqrt(2)", "times 3", "over 4", "k", "i", "million", "percent"]
+
+
+@pytest.mark.parametrize("rest", GLUED + [f" {rest}" for rest in APART + WORDS])
+def test_no_part_of_a_number_is_taken_for_a_comment(rest, read):
+    for number, line in ("-2", 3), ("3.0", 4), ("0.5", 8):
+        with pytest.raises(ValueError, match=rf"line {line}: .*(not a|part of the) number"):
+            read(changed(number, number + rest))
+
+
+@pytest.mark.parametrize(
+    "comment",
+    ["# 4", "#note", "% 2nd entry", "%note", "! 3", "!note", "// note", "= 1/2", "*", "x", "is pi"],
+)
+def test_a_comment_may_follow_a_number(comment, read):
+    spaces = [" ", ""] if comment.endswith("note") else [" "]
+    for space in spaces:
+        problem = read("* 10^3\n%\n" + changed("0.5", f"0.5{space}{comment}"))
+        problem.var_dict["Y1"].value, problem.var_dict["Y2"].value = np.zeros((2, 2)), [1, 0]
+        assert problem.objective.value == 0.5
+
+
+def test_many_blocks_bring_no_advice_on_writing_cvxpy(read, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr("cvxpy.utilities.debug_tools.MAX_NODES", 3)
+    with warnings.catch_warnings(action="error"):
+        read(SAMPLE)
+        assert command.main([str(tmp_path / "problem.dat-s"), "-q"]) == 0
+    assert not capsys.readouterr().err
 
 
 def test_lines_are_counted_across_chunks_and_comments(read, monkeypatch):
