@@ -8,6 +8,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -153,7 +154,7 @@ def is_one(labels: Any) -> bool:
 
 def _likeness(label: Any) -> str:
     """Return a label's text without its case, its spacing and its choice of Unicode form."""
-    text = str(label)
+    text = label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
     return "".join(text.split()).casefold()
@@ -241,11 +242,22 @@ class Labels:
         return f"The {SIDES[axis]} label {_shown(label, twin)} is unknown{hint}."
 
     def lookalikes(self) -> list[str]:
-        """Describe each pair of texts that differ only in case, spacing or Unicode form."""
+        """Describe each pair that differs only in case, spacing, Unicode form or type."""
+        labels = self.values.tolist() if self.values.dtype.kind in "OUT" else []
         first: dict[str, str] = {}
-        texts = self.values.tolist() if self.values.dtype.kind in "OUT" else ()
-        pairs = ((first.setdefault(_likeness(t), t), t) for t in texts if isinstance(t, str))
+        texts = [own for own in labels if isinstance(own, str)]
+        pairs = [(first.setdefault(_likeness(text), text), text) for text in texts]
+        if 0 < len(texts) < len(labels):
+            others = Labels(as_array([own for own in labels if not isinstance(own, str)]))
+            pairs += [(own, text) for text in texts if (own := others._spelt(text)) is not None]
         return [f"{_shown(a, b)} and {_shown(b, a)}" for a, b in pairs if a is not b]
+
+    def _spelt(self, text: str) -> Any:
+        """Return the label that a text spells, as "007" does 7, or None."""
+        for parse in (int, float, datetime.datetime.fromisoformat):
+            with suppress(ValueError, OverflowError, KeyError):
+                return plain(self.values[self.index[key(parse(text))]])
+        return self._by_likeness.get(_likeness(text))
 
 
 def _keys(labels: Array) -> list[Hashable]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.tables.cells import real_numbers
 from gaugeopt.tables.folding_in import Ridges, with_new_rows
 from gaugeopt.tables.labels import Labels, as_array, is_one, plain, warn
 from gaugeopt.tables.values import Parts
@@ -240,7 +241,7 @@ def _listed(rows: Any) -> tuple[Array, Array, Array, Array]:
     if len(set(Labels(labels := as_array(list(rows))).keys)) < len(rows):
         raise ValueError("Two of the new rows have the same label, in different types.")
     lines = [(k, *pair) for k, own in enumerate(rows.values()) for pair in own.items()]
-    values = np.array([value for _, _, value in lines], float)
+    values = real_numbers(as_array([value for _, _, value in lines]), "A new row")
     if np.isinf(values).any():
         raise ValueError("A value of a new row is infinite.")
     slots, columns = np.array([k for k, _, _ in lines], int), as_array([j for _, j, _ in lines])

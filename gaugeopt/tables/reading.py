@@ -1,6 +1,5 @@
 """`observations`: reading the entries of a table or a matrix."""
 
-import datetime
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -12,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 
+from gaugeopt.tables.cells import is_missing, real_numbers, refuse_label_columns, wide_values
 from gaugeopt.tables.labels import (
     SIDES,
     Labels,
     as_array,
-    decoded,
     has_zone,
     key,
     origin_of,
@@ -26,7 +25,6 @@ from gaugeopt.tables.labels import (
 from gaugeopt.tables.observed import Observations
 from reductions.arrays import Array, accumulate
 
-_DURATIONS = datetime.timedelta, np.timedelta64
 _REPEATS = ("keep", "mean", "error")
 
 
@@ -51,12 +49,13 @@ def observations(
     -------
     Observations
         A missing value is left out, though its labels are known. A missing label or an infinite
-        value raises `ValueError`.
+        value raises `ValueError`, and so do dates or complex numbers as values, and a wide table
+        with a column of labels.
 
     Warns
     -----
     UserWarning
-        If two labels differ only in case, spacing or Unicode form. They stay apart.
+        If two labels differ only in case, spacing, Unicode form or type. They stay apart.
     """
     if repeats not in _REPEATS:
         raise ValueError(f"repeats must be one of {_REPEATS}, not {repeats!r}.")
@@ -78,8 +77,8 @@ def observations(
         if pairs := Labels(labels).lookalikes():
             others = f", as do {len(pairs) - 1} more" * (len(pairs) > 1)
             message = (
-                f"The {side} labels {pairs[0]} differ only in case, spacing or Unicode form"
-                f"{others}. They count as different {side}s: clean them if they are the same."
+                f"The {side} labels {pairs[0]} differ only in case, spacing or Unicode form, or in "
+                f"type{others}. They count as different {side}s: clean them if they are the same."
             )
             warn(message)
     found = replace(found, rows=found.rows[seen], cols=found.cols[seen], values=found.values[seen])
@@ -103,30 +102,6 @@ def _without_repeats(found: Observations, repeats: str) -> Observations:
     return replace(found, rows=found.rows[first], cols=found.cols[first], values=means)
 
 
-def _is_durations(table: Any) -> bool:
-    """Test for a wide pandas table of durations, whose columns NumPy brings to one unit."""
-    return table.ndim == 2 and all(kind.kind == "m" for kind in table.dtypes)
-
-
-def _numbers(data: Any, what: str) -> Array:
-    """Return floats with NaN for what is missing. A time counts in its own unit."""
-    try:
-        if hasattr(data, "isna") and not _is_durations(data):
-            numbers = data.to_numpy(na_value=np.nan, dtype=float)
-            return np.where(np.asarray(data.isna()), np.nan, numbers)
-        array = np.asanyarray(decoded(data))
-        if array.dtype == object and any(isinstance(own, _DURATIONS) for own in array.flat):
-            durations = [None if _is_missing(own) else own for own in array.flat]
-            array = np.array(durations, "m8").reshape(array.shape)
-        if array.dtype.kind == "m":
-            array = np.ma.masked_where(np.isnat(array), array)
-        elif array.dtype.kind not in "fiubO":
-            raise TypeError(f"its type is {array.dtype}")
-        return np.asarray(np.ma.filled(array.astype(float), np.nan))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must hold real numbers: {error}.") from None
-
-
 def _check_levels(table: Any) -> None:
     """Refuse a long pandas table whose labels are in its index, and question a wide one."""
     remedy = "call reset_index() on it, and name its row, column and value columns"
@@ -147,17 +122,20 @@ def _from_matrix(data: Any) -> Observations:
         given = list(data.axes)
     elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
         frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-        data, given[1] = frame.to_numpy(), frame.columns
-    if isinstance(data, cp.Expression) or np.ndim(data) != 2:
+        data, given[1] = frame.to_native(), frame.columns
+    shape = data.shape if hasattr(data, "shape") else np.shape(data)
+    if isinstance(data, cp.Expression) or len(shape) != 2:
         raise ValueError("Expected a matrix, or a long table with the names of its three columns.")
     if sp.issparse(data):
         listing = data.tocoo()
-        rows, cols, values = listing.row, listing.col, _numbers(listing.data, "The matrix")
+        rows, cols, values = listing.row, listing.col, real_numbers(listing.data, "The matrix")
     else:
-        matrix = _numbers(data, "A table without row, column and value names")
+        matrix = wide_values(data)
+        if given[1] is not None:
+            refuse_label_columns(data, given[1], matrix)
         rows, cols = np.nonzero(~np.isnan(matrix))
         values = matrix[rows, cols]
-    pairs = zip(given, np.shape(data), strict=True)
+    pairs = zip(given, shape, strict=True)
     labels = [np.arange(length) if own is None else as_array(own) for own, length in pairs]
     if any(len(set(Labels(own).keys)) < len(own) for own in labels):
         raise ValueError("A wide table's row and column labels must each be distinct.")
@@ -193,35 +171,31 @@ def _columns(table: Any, names: list[Any]) -> list[Any]:
 def _from_table(table: Any, names: list[Any]) -> Observations:
     *labels, numbers = _columns(table, names)
     (row_labels, rows), (column_labels, cols) = map(_numbered, labels, names)
-    values = _numbers(numbers, f"The column {names[2]!r}")
+    values = real_numbers(numbers, f"The column {names[2]!r}")
+    if values.ndim != 1:
+        raise ValueError(f"The column {names[2]!r} must hold real numbers, one in each line.")
     if not len(rows) == len(cols) == len(values):
         raise ValueError("The three columns have different lengths.")
     return Observations(rows, cols, values, row_labels, column_labels)
 
 
-def _is_missing(label: Any) -> bool:
-    """Test for None, NaN, NaT and pandas' NA, which is neither equal nor unequal to itself."""
-    is_same = label == label
-    return label is None or not (isinstance(is_same, bool | np.bool_) and is_same)
-
-
 def _numbered(column: Any, name: Any) -> tuple[Array, Array]:
     """Return the distinct labels, NumPy's types sorted and others as met, and each line's index.
 
-    The order must never change, since a saved result holds positions.
+    The order must never change, since a result in an older format holds only positions.
     """
     labels = as_array(column)
     if labels.dtype != object:
         distinct, positions = np.unique(labels, return_inverse=True)
-        is_missing = distinct != distinct
+        lacks = distinct != distinct
     else:
         try:
             distinct, positions = _as_met(labels)
         except TypeError as error:
             raise TypeError(f"The column {name!r} cannot serve as labels: {error}.") from None
-        is_missing = np.fromiter(map(_is_missing, distinct), bool, len(distinct))
-    if is_missing.any():
-        line = np.argmax(is_missing[positions])
+        lacks = np.fromiter(map(is_missing, distinct), bool, len(distinct))
+    if lacks.any():
+        line = np.argmax(lacks[positions])
         raise ValueError(f"The column {name!r} has a missing label in line {line}.")
     if has_zone(column):
         keys: list[Any] = Labels(distinct).keys

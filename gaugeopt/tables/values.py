@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from gaugeopt.tables.cells import wide_values
 from reductions import memory
 from reductions.affine.evaluation import evaluate, source_value
 from reductions.affine.expression import Affine
@@ -48,7 +49,7 @@ def entries_of(model: Any, rows: Array, cols: Array) -> Array:
     if isinstance(model, LowRank):
         return model.entries(rows, cols)
     if hasattr(model, "to_numpy"):
-        model = np.asarray(model.to_numpy(), float)
+        model = wide_values(model)
     _check_solved(picked := entries(model, rows, cols))
     if not picked.is_affine():
         return np.asarray(picked.value)
@@ -96,6 +97,7 @@ def _joined(summands: list[LowRank], shape: tuple[int, ...]) -> LowRank:
 
 def _summands(model: Any) -> list[LowRank | Array]:
     if not isinstance(model, cp.Expression):
+        model = wide_values(model) if hasattr(model, "to_numpy") else model
         held = model if isinstance(model, LowRank) else np.asarray(dense(model))
         if not any(map(np.iscomplexobj, _arrays(held))):
             return [held]
