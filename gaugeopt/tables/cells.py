@@ -17,8 +17,8 @@ _NOT_REAL = complex, np.complexfloating, datetime.date, np.datetime64
 """NumPy would turn some of these into floats: a real part, or a count since 1970."""
 _SAVED_INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 """What table libraries call an index without a name, once it has been through a file."""
-_IDENTIFIER = re.compile(r"(?i:.+[\W_]id|id[\W_].+)|.*[a-z]I[dD]")
-_MAYBE_IDENTIFIER = re.compile(r"(user|item|row)(id)?|id|index|key|level_\d+|rownames", re.I)
+_IDENTIFIER = re.compile(r"(?i:.+[\W_]id|id[\W_].+|(user|item|row)id)|.*[a-z]I[dD]")
+_MAYBE_IDENTIFIER = re.compile(r"user|item|row|id|index|key|level_\d+|rownames", re.I)
 """These are also plain words, which may head a column of counts."""
 _TELLING_ROWS = 6
 """So many distinct values are in order by chance once in 720 tables."""
@@ -39,7 +39,7 @@ def _typed(data: Any) -> Array:
     if array.dtype.kind not in "fiubmO":
         raise TypeError(f"its type is {array.dtype}")
     if array.dtype.kind == "m":
-        return np.asarray(np.ma.filled(array, np.array("NaT", array.dtype)))
+        return np.where(np.ma.getmaskarray(array), np.array("NaT", array.dtype), array)
     if array.dtype != object:
         return np.asarray(np.ma.filled(array.astype(float), np.nan))
     pairs = zip(np.asarray(array).flat, np.ma.getmaskarray(array).flat, strict=True)
@@ -112,12 +112,14 @@ def refuse_label_columns(table: Any, names: Sequence[Any], matrix: Array) -> Non
                 f"By its name, the column {name!r} holds labels and not values. {ways} For a long "
                 "table, name its row, column and value columns. If it does hold values, rename it."
             )
-    if _starts_with_labels(table, matrix):
-        raise ValueError(
-            f"The first column, {names[0]!r}, seems to hold labels and not values: its integers "
-            f"are distinct, and unlike the other columns. {ways} If it does hold values, convert "
-            "it to floats."
-        )
+    integers = _integer_columns(table)
+    for place in (0, len(names) - 1):  # Arrow and Parquet put a pandas index last.
+        if place in integers and _looks_like_labels(matrix, place, integers):
+            raise ValueError(
+                f"The column {names[place]!r} seems to hold labels and not values: its integers "
+                f"are distinct, and unlike the other columns. {ways} If it does hold values, "
+                "convert it to floats."
+            )
 
 
 def _is_whole(column: Array) -> bool:
@@ -136,29 +138,29 @@ def _is_named_as_labels(name: str, column: Array, is_first: bool) -> bool:
     return bool(_IDENTIFIER.fullmatch(name)) and _is_whole(column)
 
 
-def _starts_with_labels(table: Any, matrix: Array) -> bool:
-    """Test for distinct integers that count, rise or stand apart, as no other column does."""
+def _integer_columns(table: Any) -> list[int]:
+    """Return the places of those of an integer type, or none if the rows have labels already."""
     if not is_pandas_dataframe(table):
-        is_integer = [kind.is_integer() for kind in nw.from_native(table).schema.dtypes()]
-    elif table.index.name is None and table.index.dtype.kind in "iu":
-        kinds = (
-            kind.categories.dtype if kind.name == "category" else kind for kind in table.dtypes
-        )
-        is_integer = [kind.kind in "iu" for kind in kinds]
-    else:
-        return False
-    first, others = matrix[:, 0], np.abs(matrix[:, 1:])
-    if not (is_integer[0] and _is_key(first)):
-        return False
+        return [
+            k for k, own in enumerate(nw.from_native(table).schema.dtypes()) if own.is_integer()
+        ]
+    if table.index.name is not None or table.index.dtype.kind not in "iu":
+        return []
+    kinds = (own.categories.dtype if own.name == "category" else own for own in table.dtypes)
+    return [k for k, own in enumerate(kinds) if own.kind in "iu"]
 
-    def is_ordered(column: Array) -> bool:
-        return bool((np.diff(column) > 0).all() or np.ptp(column) == len(column) - 1)
 
-    if len(first) > 1 and first.min() > _APART * np.nanmax(others, initial=1.0):
+def _counts_or_rises(column: Array) -> bool:
+    is_count = np.ptp(column) == len(column) - 1
+    return _is_key(column) and bool(is_count or (np.diff(column) > 0).all())
+
+
+def _looks_like_labels(matrix: Array, place: int, integers: list[int]) -> bool:
+    """Test for distinct integers that stand apart, or that count or rise as no others do."""
+    column = matrix[:, place]
+    if len(column) < 2 or not _is_key(column):
+        return False
+    if column.min() > _APART * np.nanmax(np.abs(np.delete(matrix, place, 1)), initial=1.0):
         return True
-    rivals = (matrix[:, k] for k in np.flatnonzero(is_integer)[1:])
-    return (
-        len(first) >= _TELLING_ROWS
-        and is_ordered(first)
-        and not any(_is_key(own) and is_ordered(own) for own in rivals)
-    )
+    rising = (k for k in integers if _counts_or_rises(matrix[:, k]))
+    return len(column) >= _TELLING_ROWS and list(rising) == [place]

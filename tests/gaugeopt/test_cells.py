@@ -105,6 +105,8 @@ def test_a_column_of_labels_is_not_read_as_values(read, name, labels):
     table = pd.DataFrame(RATINGS, pd.Index(labels, name=name))
     with pytest.raises(ValueError, match=r"labels and not values.*set_index"):
         gaugeopt.observations(read(io.StringIO(table.to_csv())))
+    with pytest.raises(ValueError, match="labels and not values"):
+        gaugeopt.observations(pa.Table.from_pandas(table))
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame])
