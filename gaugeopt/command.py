@@ -20,11 +20,11 @@ from gaugeopt.dispatch.planning import plan
 from gaugeopt.dispatch.running import run
 from gaugeopt.options import ALGORITHMS, Options
 from gaugeopt.replacing import replaceable
+from gaugeopt.result import attached
 from gaugeopt.sdpa.reading import read_sdpa
 from gaugeopt.storage import save
 from reductions.adapter.outcomes import SolverError
 from reductions.errors import UnsupportedProblem, printable, without_advice_to_vectorise
-from reductions.inspection import variable_names
 
 
 class Exit(IntEnum):
@@ -194,10 +194,7 @@ def _solved(problem: Any, options: Options) -> Outcome:
         raise _Failure(Exit.SOLVE_FAILED, str(error)) from None
     except MemoryError:
         raise _Failure(Exit.SOLVE_FAILED, "the solve ran out of memory.") from None
-    result = replace(
-        outcome.result, solve_time=time.perf_counter() - started, _names=variable_names(problem)
-    )
-    return replace(outcome, result=result)
+    return replace(outcome, result=attached(outcome.result, problem, time.perf_counter() - started))
 
 
 def _obstacle_to_saving(target: str, source: str) -> str | None:

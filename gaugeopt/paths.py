@@ -13,7 +13,8 @@ from gaugeopt.options import Options
 from gaugeopt.progress import Bar
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import WarmStart, predicted
-from gaugeopt.solving import AccuracyWarning, first_state, is_inaccurate
+from gaugeopt.solving import AccuracyWarning, is_inaccurate
+from gaugeopt.starting import check_use, first_state
 from reductions.arrays import Array
 from reductions.writeback import holding
 
@@ -141,12 +142,16 @@ def path(
     if grid is None:
         grid = np.unique(follower.lambda_max() * np.geomspace(1, _DEPTH, _POINTS))[::-1]
     is_radius = follower.family is not None and follower.family.radius_rate > 0
-    walk = Walk(follower, first_state(problem, settings.warm_start), predictor)
-    results, scores = {}, {}
+    state = first_state(problem, settings, follower.plan, stacklevel=2)
+    walk = Walk(follower, state, predictor)
+    results: dict[int, Result] = {}
+    scores: dict[int, float] = {}
     try:
         with follower.limits(), Bar("path", len(grid), settings.verbose) as bar:
             for index in np.argsort(grid if is_radius else -grid, kind="stable"):
                 result = walk.step(float(grid[index]))
+                if not results:
+                    check_use(settings, state, result, stacklevel=2)
                 scores[index], results[index] = scorer(result) if scorer else np.nan, result
                 bar.advance(_note(grid[index], result, scores[index]))
                 if patience and _has_turned(list(scores.values()), patience):

@@ -1,25 +1,34 @@
 """What a solve returns."""
 
 import html
+import re
+import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gaugeopt.options import Progress
 from gaugeopt.solvers.starts import WarmStart
+from gaugeopt.tables.binding import enlist
 from reductions import memory
-from reductions.adapter.state import set_note
+from reductions.adapter.state import note, set_note
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array, dense
 from reductions.errors import printable
-from reductions.lowrank import LowRank, factorise, orthogonalised
+from reductions.inspection import variable_names
+from reductions.lowrank import LABELS, LowRank, factorise, orthogonalised
 from reductions.views import ViewAtoms
-from reductions.writeback import LABELS
+from reductions.writeback import variable_labels
 
 _CONE_NOISE = 1e-7
 """An interior point keeps singular values of up to this share of the largest, at any gap."""
+_UNNAMED = re.compile(r"var\d+")
+"""CVXPY names a variable by a count, which stands for another variable in another process."""
+_MARK = "mark"
+"""The note that tells a variable from all others. Unlike its id, it lasts through a copy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +78,12 @@ class Result:
     _start: WarmStart | None = field(default=None, repr=False)
     _names: Mapping[int, str] = field(default_factory=dict, repr=False)
     _labels: Mapping[int, Any] | None = field(default=None, repr=False)
+    _marks: Mapping[int, str] | None = field(default=None, repr=False)
+    _is_original: bool = field(default=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, like a loaded result, may meet variables that were built again."""
+        return vars(self) | {"_is_original": False}
 
     def low_rank(self, variable: Any = None) -> LowRank:
         """Return a variable's value as its singular value decomposition.
@@ -81,12 +96,22 @@ class Result:
         ----------
         variable : cvxpy.Variable or str, optional
             A variable or its name. By default, the one that is held as factors, or the only one.
-            A loaded result finds a variable by its name and shape, or else by its shape alone.
+            A loaded or copied result also finds one that was built again: by its name and shape,
+            or by a shape that no other has if either of the two has no name.
         """
-        factors = self._decomposed(self._values[key := self._key(variable)])
-        if self._labels and key in self._labels:
-            set_note(factors, LABELS, self._labels[key])
-        return factors
+        key = self._key(variable)
+        if not (labels := (self._labels or {}).get(key)):
+            return self._decomposed(self._values[key])
+        if key not in self._labelled:
+            self._labelled[key] = factors = self._decomposed(self._values[key])
+            set_note(factors, LABELS, labels)
+            enlist(factors)
+        return self._labelled[key]
+
+    @cached_property
+    def _labelled(self) -> dict[int, LowRank]:
+        """Factors with labels stay alive, so that a table can recognise their product."""
+        return {}
 
     def _decomposed(self, value: Any) -> LowRank:
         if isinstance(value, ViewAtoms):
@@ -112,20 +137,48 @@ class Result:
             )
         elif isinstance(variable, str):
             keys = [key for key in values if self._names.get(key) == variable]
-        elif min(values) >= 0 or not hasattr(variable, "id"):
-            keys = [key for key in values if key == getattr(variable, "id", None)]
+        elif not hasattr(variable, "id"):
+            keys = []
         else:
-            shape = matrix_shape(variable.shape)
-            keys = [key for key, value in values.items() if matrix_shape(np.shape(value)) == shape]
-            keys = [key for key in keys if self._names[key] == variable.name()] or keys
+            keys = self._itself(variable) if self._is_original else self._counterparts(variable)
         if len(keys) != 1:
             cause = (
-                "Several variables could be meant"
+                "Several variables could be meant, so give a name"
                 if keys
                 else f"{variable} is not a variable of this problem"
             )
-            raise ValueError(f"{cause}. The names are {list(self._names.values())}.")
+            raise ValueError(f"{cause}. It has {', '.join(map(self._described, values))}.")
         return keys[0]
+
+    def _described(self, key: int) -> str:
+        return f"{self._names.get(key)!r} of shape {np.shape(self._values[key])}"
+
+    @cached_property
+    def _index(self) -> dict[Any, list[int]]:
+        """The variables by their marks, by their shapes, and by their names and shapes."""
+        index: dict[Any, list[int]] = {}
+        for key, value in self._values.items():
+            shape, mark = matrix_shape(np.shape(value)), (self._marks or {}).get(key)
+            for handle in filter(None, (mark, shape, (self._names.get(key), shape))):
+                index.setdefault(handle, []).append(key)
+        return index
+
+    def _itself(self, variable: Any) -> list[int]:
+        """Find a variable or its copy. A problem may hold both, which then differ in their ids."""
+        keys = self._index.get(note(variable, _MARK), [])
+        return [variable.id] if variable.id in keys else keys
+
+    def _counterparts(self, variable: Any) -> list[int]:
+        """Find a variable, or else those that it may have been built again from."""
+        shape, name = matrix_shape(variable.shape), variable.name()
+        alike = self._index.get(shape, [])
+        if found := self._itself(variable):
+            return found
+        if _UNNAMED.fullmatch(name):
+            return alike
+        if found := self._index.get((name, shape), []):
+            return found
+        return alike if any(_UNNAMED.fullmatch(self._names.get(key, "")) for key in alike) else []
 
     def views(self) -> tuple[list[Array], Array]:
         """Return the dictionaries and the shared code of the problem's `multiview_norm`.
@@ -162,3 +215,17 @@ class Result:
             for name, text in (self._summary() | {"note": self.message}).items()
         )
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
+
+
+def attached(result: Result, problem: Any, solve_time: float) -> Result:
+    """Return a route's result with its time, and with all that identifies its variables."""
+    for variable in problem.variables():
+        set_note(variable, _MARK, note(variable, _MARK) or uuid.uuid4().hex)
+    return replace(
+        result,
+        solve_time=solve_time,
+        _names=variable_names(problem),
+        _labels=variable_labels(problem),
+        _marks={variable.id: note(variable, _MARK) for variable in problem.variables()},
+        _is_original=True,
+    )

@@ -4,7 +4,6 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -15,11 +14,11 @@ from gaugeopt.dispatch.planning import plan
 from gaugeopt.dispatch.running import run
 from gaugeopt.dispatch.vocabulary import read_options
 from gaugeopt.options import Progress
-from gaugeopt.result import Result
+from gaugeopt.result import Result, attached
+from gaugeopt.starting import check_use, first_state
 from reductions import writeback
 from reductions.adapter.outcomes import WARNED_OF, SolverError
-from reductions.adapter.state import remember, remembered
-from reductions.inspection import variable_names
+from reductions.adapter.state import remember
 from reductions.recognition.slips import COLUMN_SUMS, likely_slips
 
 _read_for_slips: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -97,7 +96,8 @@ def solve(
     -----
     UserWarning
         If the status is "user_limit" or ends in "_inaccurate", and once for a problem with
-        ``cp.norm(S, 1)`` of a matrix.
+        ``cp.norm(S, 1)`` of a matrix. Also with the cause, if a result that was given as
+        ``warm_start`` cannot be used.
 
     Raises
     ------
@@ -132,8 +132,10 @@ def _solve(problem: Any, given: dict[str, Any], positional: tuple[Any, ...], dep
         _read_for_slips.add(problem)
         if COLUMN_SUMS in likely_slips(problem):
             warnings.warn(COLUMN_SUMS, stacklevel=depth + 2)
-    state = first_state(problem, options.warm_start)
-    result = publish(problem, run(problem, route, options, state, started), started)
+    state = first_state(problem, options, route, stacklevel=depth + 2)
+    outcome = run(problem, route, options, state, started)
+    check_use(options, state, outcome.result, stacklevel=depth + 2)
+    result = publish(problem, outcome, started)
     Log(options.verbose).say(result)
     if is_inaccurate(result):
         message = f"Solution may be inaccurate: the status is {result.status}. {result.message}"
@@ -146,13 +148,6 @@ def is_inaccurate(result: Result) -> bool:
     return result.status in WARNED_OF
 
 
-def first_state(problem: Any, warm_start: bool | Result) -> Any:
-    """Return what the ``warm_start`` option says to start from, or None."""
-    if isinstance(warm_start, Result):
-        return warm_start._start
-    return remembered(problem) if warm_start else None
-
-
 def publish(problem: Any, outcome: Outcome, started: float) -> Result:
     """Write an outcome to the problem, and return its result with the time filled in."""
     result = outcome.result
@@ -163,12 +158,7 @@ def publish(problem: Any, outcome: Outcome, started: float) -> Result:
     remember(problem, outcome.state)
     stats = problem.solver_stats
     stats.solve_time = time.perf_counter() - started
-    stats.extra_stats = result = replace(
-        result,
-        solve_time=stats.solve_time,
-        _names=variable_names(problem),
-        _labels=writeback.variable_labels(problem),
-    )
+    stats.extra_stats = result = attached(result, problem, stats.solve_time)
     return result
 
 

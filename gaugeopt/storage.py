@@ -2,10 +2,11 @@
 
 import json
 import os
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -16,25 +17,17 @@ from gaugeopt.replacing import replacing
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import WarmStart
 from gaugeopt.tables import saving
+from gaugeopt.tables.encoding import decoded_all, encoded_all
+from gaugeopt.tables.labels import LOST, Labels, LabelWarning, Origin
 from gaugeopt.tables.predictor import Predictor
 from reductions.arrays import Array
 from reductions.lowrank import LowRank
 from reductions.views import ViewAtoms, Views
 
-_FORMAT, _VERSION, _REAL_VERSION = "gaugeopt.Result", 2, 1
-"""Version 2 adds complex factors. A file without complex numbers says 1, so old readers open it."""
-_FIELDS = (
-    "status",
-    "value",
-    "bound",
-    "gap",
-    "residual",
-    "certified",
-    "algorithm",
-    "iterations",
-    "solve_time",
-    "message",
-)
+_FORMAT, _VERSION = "gaugeopt.Result", 3
+"""Version 2 adds complex factors, and version 3 the variables' labels and marks."""
+_FIELDS = tuple(own.name for own in fields(Result) if own.name[0] != "_" and own.name != "history")
+"""Each is a JSON value in the header. A new one needs a default, which older files then get."""
 _PROGRESS_FIELDS = ("iteration", "value", "bound", "gap", "residual", "rank", "time")
 
 
@@ -44,6 +37,26 @@ class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
         self._names: dict[int, tuple[str, Any]] = {}
+        self.label_sets: dict[Labels, int] = {}
+
+    def places(self, labels: Mapping[int | str, list[Labels]]) -> list[Any]:
+        """Describe a variable's labels by their numbers among the `label_sets`."""
+        sets = self.label_sets
+        return [
+            [place, [sets.setdefault(own, len(sets)) for own in known]]
+            for place, known in labels.items()
+        ]
+
+    def labels(self, labels: Labels) -> dict[str, Any]:
+        values, origin = labels.values, labels.origin.name.lower()
+        if not values.dtype.hasobject:
+            return {"origin": origin, "array": self.array(values)}
+        try:
+            return {"origin": origin, "values": encoded_all(values)}
+        except TypeError as error:
+            message = f"The result is saved without some of its labels. {error}"
+            warnings.warn(message, LabelWarning, stacklevel=4)
+            return self.labels(LOST)
 
     def array(self, array: Any) -> str:
         name = self._names.setdefault(id(array), (f"array_{len(self._names)}", array))[0]
@@ -81,8 +94,14 @@ def _matrix(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
     raise ValueError(f"it holds a matrix of the unknown kind {description['kind']!r}")
 
 
+def _labels(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Labels:
+    name = description.get("array")
+    values = arrays[name] if name else decoded_all(description["values"])
+    return Labels(values, Origin[description["origin"].upper()])
+
+
 def _described_start(writer: _Writer, start: WarmStart | None) -> dict[str, Any]:
-    """Several blocks go under a key of their own, which a reader of one block passes over."""
+    """Several blocks go under a key of their own."""
     if start is None:
         return {"start": None}
     free = writer.array(start.free)
@@ -106,7 +125,7 @@ def _start(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> WarmStart 
 def save(result: Result | Predictor, path: str | os.PathLike[str]) -> None:
     """Write a result or a predictor to an .npz file at exactly ``path``.
 
-    A result keeps its values, certificate and history, and a predictor the types of its labels.
+    A result keeps its values, certificate and history. Both keep their labels, with their types.
     The file is replaced in one step, so a crash leaves the old one whole. It keeps the old one's
     permissions, and holds no pickle.
 
@@ -127,7 +146,7 @@ def save(result: Result | Predictor, path: str | os.PathLike[str]) -> None:
 
 
 def _described(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
-    writer, start = _Writer(), result._start
+    writer, marks, labels = _Writer(), result._marks or {}, result._labels or {}
     header = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -136,13 +155,18 @@ def _described(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
             [getattr(record, name) for name in _PROGRESS_FIELDS] for record in result.history
         ],
         "variables": [
-            {"name": result._names[key], **writer.matrix(v)} for key, v in result._values.items()
+            {
+                "name": result._names[key],
+                "mark": marks.get(key),
+                "labels": writer.places(labels.get(key, {})),
+                **writer.matrix(value),
+            }
+            for key, value in result._values.items()
         ],
+        "labels": list(map(writer.labels, writer.label_sets)),
         "views": result._views and writer.matrix(result._views),
-        **_described_start(writer, start),
+        **_described_start(writer, result._start),
     }
-    if not any(map(np.iscomplexobj, writer.arrays.values())):
-        header["version"] = _REAL_VERSION
     return header, writer.arrays
 
 
@@ -201,13 +225,23 @@ def _header(archive: Any) -> Any:
 def _result(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Result:
     # Negative keys never collide with the ids of this process's variables.
     variables = {-1 - k: description for k, description in enumerate(header["variables"])}
+    if header["version"] < 3:
+        labels = {key: {0: [LOST], 1: [LOST]} for key in variables}
+    else:
+        sets = [_labels(description, arrays) for description in header["labels"]]
+        labels = {
+            key: {place: [sets[k] for k in known] for place, known in description["labels"]}
+            for key, description in variables.items()
+        }
     return Result(
-        **{name: header[name] for name in _FIELDS},
+        **{name: header[name] for name in _FIELDS if name in header},
         history=tuple(
             Progress(**dict(zip(_PROGRESS_FIELDS, row, strict=True))) for row in header["history"]
         ),
         _values={key: _matrix(description, arrays) for key, description in variables.items()},
         _names={key: description["name"] for key, description in variables.items()},
+        _labels=labels,
+        _marks={key: description.get("mark") for key, description in variables.items()},
         _views=header["views"] and _matrix(header["views"], arrays),
         _start=_start(header, arrays),
     )

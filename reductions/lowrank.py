@@ -9,8 +9,11 @@ import numpy as np
 import scipy.linalg
 
 from reductions import memory
+from reductions.adapter.state import note, set_note
 from reductions.arrays import Array, Matrix
 
+LABELS = "labels"
+"""The note in which an expression, or a variable's factors, keep the labels of their sides."""
 _ORTHONORMAL = 1e-11
 _CHUNK = 1 << 18
 """Numbers gathered at a time, so that the temporaries stay in cache."""
@@ -92,7 +95,11 @@ class LowRank:
     @property
     def T(self) -> LowRank:
         """The transpose, which shares real factors."""
-        return LowRank(self.V.conj(), self.s, self.U.conj())
+        flipped = LowRank(self.V.conj(), self.s, self.U.conj())
+        if labels := note(self, LABELS):
+            axes: dict[Any, int] = {0: 1, 1: 0}
+            set_note(flipped, LABELS, {axes.get(key, key): own for key, own in labels.items()})
+        return flipped
 
     def entries(self, rows: Any, cols: Any) -> Array:
         """Return ``self.to_dense()[rows, cols]``, at a cost of O(rank) for each entry."""

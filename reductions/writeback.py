@@ -10,11 +10,9 @@ import scipy.sparse as sp
 from reductions import memory
 from reductions.adapter.state import note, record, set_note, values_set
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
-from reductions.lowrank import LowRank
+from reductions.lowrank import LABELS, LowRank
 
 _FACTORS = "factors"
-LABELS = "labels"
-"""The note in which an expression, or a variable's factors, keep the labels of their sides."""
 _BAND = 256
 """A square of this side is transposed within the cache."""
 _ROUNDING = 1e-11
@@ -64,7 +62,12 @@ def write(
 
 
 def variable_labels(problem: Any) -> dict[int, Any]:
-    return {v.id: labels for v in problem.variables() if (labels := note(v, LABELS))}
+    """Return each variable's labels as they are now. A later table adds to its note."""
+    return {
+        variable.id: {place: list(known) for place, known in labels.items()}
+        for variable in problem.variables()
+        if (labels := note(variable, LABELS))
+    }
 
 
 def factored_value(leaf: Any) -> Any:

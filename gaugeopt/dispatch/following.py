@@ -18,15 +18,14 @@ from gaugeopt.operators.blocks import each
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.scales import Scales
+from gaugeopt.result import attached
 from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.engine import Engine
 from gaugeopt.solvers.starts import WarmStart
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
-from reductions.inspection import variable_names
 from reductions.parametric import Family, family_of, probing, set_to
 from reductions.reduction import reduce
-from reductions.writeback import variable_labels
 
 _PROHIBITIVE = 1e6
 """A weight this many times the natural one holds the gauge's variable at zero."""
@@ -42,7 +41,9 @@ class Follower:
         if options.algorithm == "auto":
             self._options = replace(options, algorithm="structured")
         with probing(parameter, 1.0):
-            route = plan(problem, self._options)
+            self.plan = route = plan(problem, self._options)
+            if route.route == "refused":
+                self.plan = plan(problem, options)
         # A family lists a Hankel matrix, which only `lambda_max` needs.
         self._is_hankel = bool(route.reduction and has_hankel_norm(route.reduction.model))
         if route.route != "structured":
@@ -71,15 +72,8 @@ class Follower:
                 outcome = run(self._problem, route, self._options, start, started)
             else:
                 outcome = self._follow(family, value, start, started)
-        return replace(
-            outcome,
-            result=replace(
-                outcome.result,
-                solve_time=time.perf_counter() - started,
-                _names=variable_names(self._problem),
-                _labels=variable_labels(self._problem),
-            ),
-        )
+        result = attached(outcome.result, self._problem, time.perf_counter() - started)
+        return replace(outcome, result=result)
 
     def _follow(self, family: Family, value: float, start: Any, started: float) -> Outcome:
         program = replace(self._program, model=family.model_at(value))

@@ -34,6 +34,27 @@ class WarmStart:
     multipliers: Multipliers | None = None
 
 
+def misfit(start: WarmStart, found: WarmStart) -> str | None:
+    """Say how a start differs in form from the point that a solve has found."""
+    if not _has_form_of(start.value, found.value):
+        return "its problem has other norms or cones, or has them on variables of other shapes"
+    if len(start.free) != len(found.free):
+        return (
+            f"it has {len(start.free):,} entries of variables outside the norms and cones, "
+            f"and the problem has {len(found.free):,}"
+        )
+    return None
+
+
+def _has_form_of(value: Any, own: Any) -> bool:
+    if isinstance(value, tuple) or isinstance(own, tuple):
+        is_alike = type(value) is type(own) and len(value) == len(own)
+        return is_alike and all(map(_has_form_of, value, own))
+    if isinstance(value, LowRank) != isinstance(own, LowRank) or np.shape(value) != np.shape(own):
+        return False
+    return not isinstance(own, LowRank) or own.U is not own.V or np.array_equal(value.U, value.V)
+
+
 def predicted(starts: list[WarmStart], positions: list[float], target: float) -> WarmStart:
     """Extrapolate the last solutions of a path to ``target``, for as long as their rank held.
 

@@ -28,7 +28,7 @@ from reductions.adapter.nodes import (
     transpose,
 )
 from reductions.adapter.state import note, set_note
-from reductions.writeback import LABELS
+from reductions.lowrank import LABELS
 
 _ENTRYWISE = (
     AddExpression,
@@ -45,10 +45,22 @@ _SAME_VALUE = 1e-12
 """An array is a variable's value if their products with a probe agree to this share."""
 
 _variables: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-"""The living variables that have labels."""
+"""The living variables that have labels, and the factors that results have given for such."""
 
 Sides = tuple[int | None, ...]
 """For each axis of a part, the side of the model that it runs along."""
+
+
+class _Listing:
+    """A note that enters its variable among `_variables`, and does so again for a copy of it."""
+
+    def __init__(self, variable: Any) -> None:
+        self._id = id(variable)
+        if variable is not None:
+            _variables[self._id] = variable
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Listing, (_variables.get(self._id),)
 
 
 def _sides_of_args(node: Any, sides: Sides) -> list[Sides]:
@@ -107,7 +119,15 @@ def bind(model: Any, labels: Sequence[Labels]) -> None:
     for variable in model.variables():
         for name, own in zip(SIDES, labels, strict=True):
             _note(variable, name, own)
-        _variables[id(variable)] = variable
+        enlist(variable)
+
+
+def enlist(holder: Any) -> None:
+    """Let an array that equals a variable's value, or a product of factors, take their labels."""
+    if not any(
+        labels.origin is Origin.LOST for side in (0, 1) for labels in _noted([holder], side)
+    ):
+        set_note(holder, "listing", _Listing(holder))
 
 
 def is_symmetric(model: Any) -> bool:
@@ -130,6 +150,14 @@ def _chosen(known: list[Labels], own: Labels, side: int, is_strict: bool) -> Lab
     """Return the labels to go by. A table's ``own`` mean that it is read by position."""
     if not known or own.origin is Origin.ARRAY:
         return own
+    if any(labels.origin is Origin.LOST for labels in known):
+        if own.origin is not Origin.GIVEN:
+            return own
+        raise ValueError(
+            f"These factors come from a file that holds no {SIDES[side]} labels, so they cannot be "
+            "matched to this table. Solve and save again. Or if this is the table that was fitted, "
+            "in the same order, pass gaugeopt.LowRank(f.U, f.s, f.V) to read factors f by position."
+        )
     first, is_own = known[0], any(map(own.equals, known))
     if is_strict and not is_own and not all(map(first.equals, known)):
         raise ValueError(
@@ -144,7 +172,8 @@ def _is_doubtful(near: list[Labels], own: Labels) -> bool:
     """Test whether reading by position may mix up labels that were used nearby."""
     if own.origin is Origin.ARRAY or any(map(own.equals, near)):
         return False
-    return any(len(other) == len(own) and other.moves(own) for other in near)
+    is_lost = own.origin is Origin.GIVEN and any(other.origin is Origin.LOST for other in near)
+    return is_lost or any(len(other) == len(own) and other.moves(own) for other in near)
 
 
 def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list[Labels]:
@@ -162,6 +191,7 @@ def labels_of(model: Any, own: Sequence[Labels], is_strict: bool = True) -> list
     else:
         near = [v for v in list(_variables.values()) if _has_had(v, model.shape)]
         sources = [model] if note(model, LABELS) else _holders(near, model)
+        near += sources
         known = [_noted(sources, side) for side in (0, 1)]
         for side, axis in enumerate(model.axes if is_pandas_dataframe(model) else ()):
             if origin_of(axis) is Origin.GIVEN:
@@ -184,9 +214,9 @@ def _has_had(variable: Any, shape: tuple[int, ...]) -> bool:
 
 def _holders(variables: list[Any], matrix: Any) -> list[Any]:
     """Return those whose value is this matrix."""
-    solved = [v for v in variables if v.shape == matrix.shape and v.value is not None]
+    alike = ((v, getattr(v, "value", v)) for v in variables if v.shape == matrix.shape)
+    solved = [(variable, value) for variable, value in alike if value is not None]
     probe = np.random.default_rng(0).standard_normal(matrix.shape[1])
     given = np.ravel(np.asarray(matrix @ probe, complex)) if solved else probe
-    errors = (np.linalg.norm(np.ravel(variable.value @ probe) - given) for variable in solved)
     limit = _SAME_VALUE * np.linalg.norm(given)
-    return [variable for variable, error in zip(solved, errors, strict=True) if error < limit][:1]
+    return [v for v, value in solved if np.linalg.norm(np.ravel(value @ probe) - given) < limit][:1]

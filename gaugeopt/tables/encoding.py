@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.extras import optional
+from gaugeopt.tables.labels import as_array
+from reductions.arrays import Array
 
 _AS_THEY_ARE = str, int, float, bool, type(None)
 _BY_TEXT: dict[type, tuple[Callable[[Any], str], Callable[[str], Any]]] = {
@@ -95,3 +97,11 @@ def decoded(value: Any) -> Any:
     if type(value) not in _AS_THEY_ARE:
         raise ValueError(f"it holds the unknown label {value!r}")
     return value
+
+
+def encoded_all(labels: Array) -> list[Any]:
+    return list(map(encoded, labels.tolist()))
+
+
+def decoded_all(values: list[Any]) -> Array:
+    return as_array(list(map(decoded, values)))

@@ -40,9 +40,12 @@ def warn(message: str) -> None:
 
 
 class Origin(enum.Enum):
-    """Labels are the user's own, a table library's default count, or the positions in an array."""
+    """Labels are the user's own, a table library's default count, or the positions in an array.
 
-    GIVEN, DEFAULT, ARRAY = range(3)
+    Lost ones are those of a result whose file does not hold them.
+    """
+
+    GIVEN, DEFAULT, ARRAY, LOST = range(4)
 
 
 class _Time(enum.Enum):
@@ -258,6 +261,9 @@ class Labels:
             with suppress(ValueError, OverflowError, KeyError):
                 return plain(self.values[self.index[key(parse(text))]])
         return self._by_likeness.get(_likeness(text))
+
+
+LOST = Labels(np.empty(0), Origin.LOST)
 
 
 def _keys(labels: Array) -> list[Hashable]:

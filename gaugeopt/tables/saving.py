@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.tables.encoding import decoded, encoded
+from gaugeopt.tables.encoding import decoded_all, encoded_all
 from gaugeopt.tables.folding_in import Ridges
-from gaugeopt.tables.labels import Labels, as_array
+from gaugeopt.tables.labels import Labels
 from gaugeopt.tables.predictor import Predictor
 from gaugeopt.tables.values import Parts
 from reductions.arrays import Array
@@ -37,7 +37,7 @@ def described(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Array]]:
     for name in _LABELS:
         labels = getattr(predictor, name)
         if labels.dtype.hasobject:
-            header[name] = list(map(encoded, labels.tolist()))
+            header[name] = encoded_all(labels)
         else:
             arrays[name] = labels
     return header, arrays
@@ -46,8 +46,7 @@ def described(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Array]]:
 def restored(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Predictor:
     """Invert `described`."""
     first, second = (
-        Labels(as_array(list(map(decoded, header[name]))) if name in header else arrays[name])
-        for name in _LABELS
+        Labels(decoded_all(header[name]) if name in header else arrays[name]) for name in _LABELS
     )
     factors, columns = LowRank(arrays["U"], arrays["s"], arrays["V"]), arrays["seen_columns"]
     if factors.shape != (len(first), len(second)):

@@ -277,7 +277,7 @@ def test_the_factors_are_complex_and_are_saved(tmp_path):
     result = gaugeopt.solve(problem)
     assert (result.algorithm, result.history[-1].rank) == ("gcg", 2)
     gaugeopt.save(result, path := tmp_path / "result.npz")
-    assert json.loads(np.load(path)["header"].tobytes())["version"] == 2
+    assert json.loads(np.load(path)["header"].tobytes())["version"] == 3
     found = (loaded := gaugeopt.load(path)).low_rank("X")
     np.testing.assert_allclose(found.U * found.s @ found.V.conj().T, X.value, atol=1e-12)
     np.testing.assert_allclose(found.s, np.linalg.svd(X.value)[1][:2])

@@ -1,0 +1,86 @@
+"""What the ``warm_start`` option starts from, and why a given result cannot serve."""
+
+import warnings
+from typing import Any
+
+from gaugeopt.dispatch.planning import Plan
+from gaugeopt.options import Options
+from gaugeopt.result import Result
+from gaugeopt.solvers.starts import misfit
+from gaugeopt.tables.labels import Origin
+from reductions.adapter.state import remembered
+from reductions.errors import printable
+from reductions.writeback import variable_labels
+
+
+class WarmStartWarning(UserWarning):
+    """A result was given to start from, and does not suit the solve."""
+
+
+def first_state(problem: Any, options: Options, plan: Plan, stacklevel: int) -> Any:
+    """Return what to start from, or None. ``stacklevel`` counts from the caller."""
+    result = options.warm_start
+    if not isinstance(result, Result):
+        return remembered(problem) if result else None
+    if plan.route in ("refused", "expired"):
+        return None
+    keys = {variable.id: result._counterparts(variable) for variable in problem.variables()}
+    known, sides = result._labels or {}, variable_labels(problem)
+    # A variable stands for the last table that it was fitted to.
+    labels = [
+        (variable.name(), known[key][axis][-1], own[axis][-1])
+        for variable in problem.variables()
+        if (own := sides.get(variable.id)) and len(keys[variable.id]) == 1
+        for key in keys[variable.id]
+        for axis in (0, 1)
+        if axis in own and axis in known.get(key, ()) and own[axis][-1].origin is not Origin.ARRAY
+    ]
+    cause = _other_variables(problem, result, keys) or _other_labels(labels)
+    if cause := cause or _no_start(result, options, plan):
+        _warn(f"is not used: {cause}", stacklevel)
+        return None
+    if any(old.origin is Origin.LOST and new.origin is Origin.GIVEN for _, old, new in labels):
+        _warn("is matched by position, since its file holds no labels", stacklevel)
+    return result._start
+
+
+def check_use(options: Options, state: Any, found: Result, stacklevel: int) -> None:
+    """Warn if a given start was not in the form in which the solver turned out to work."""
+    is_given = isinstance(options.warm_start, Result) and state is not None
+    if is_given and found._start and (cause := misfit(state, found._start)):
+        _warn(f"was not used, or only in part: {cause}", stacklevel)
+
+
+def _warn(text: str, stacklevel: int) -> None:
+    warnings.warn(f"The warm start {text}.", WarmStartWarning, stacklevel=stacklevel + 2)
+
+
+def _other_variables(problem: Any, result: Result, keys: dict[int, list[int]]) -> str | None:
+    """Allow a problem that has only gained variables, or only lost some."""
+    if not result._values:
+        return f"the result has no point, since its status is {result.status}"
+    missing = [variable for variable in problem.variables() if not keys[variable.id]]
+    spare = sorted(set(result._values).difference(*keys.values()))
+    if not (missing and spare):
+        return None
+    return (
+        f"the problem has the variable {printable(missing[0].name())} of shape {missing[0].shape}, "
+        f"where the result has other variables, such as {result._described(spare[0])}"
+    )
+
+
+def _other_labels(labels: list[tuple[str, Any, Any]]) -> str | None:
+    for name, old, new in labels:
+        if old.origin not in (Origin.ARRAY, Origin.LOST) and not old.equals(new):
+            return f"the result's labels for {printable(name)} differ, or are in another order"
+    return None
+
+
+def _no_start(result: Result, options: Options, plan: Plan) -> str | None:
+    if plan.route != "structured":
+        return f"the problem goes to a cone solver, which takes no start, because {plan.reason}"
+    if options.algorithm == "interior":
+        return 'algorithm="interior" takes no start'
+    if result._start is None:
+        return "a result from a cone solver, an imputer or RobustPCA holds no start"
+    return None
