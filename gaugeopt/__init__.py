@@ -29,7 +29,7 @@ from reductions.atoms.robust import geman, laplace, leaky_mcp, log_sum
 from reductions.errors import UnsupportedProblem
 from reductions.lowrank import LowRank
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Explanation",

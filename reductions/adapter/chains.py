@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
+from cvxpy.problems.problem import Cache
 from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
@@ -15,9 +16,17 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.solver import Solver
 
 from reductions.arrays import Array
+from reductions.errors import without_advice_to_vectorise
 
 SOLVER_NAMES = frozenset(settings.SOLVERS)
 _SCS_SOLVED, _SCS_INFEASIBLE = 1, -2
+
+
+class _Uncopied(Cache):
+    """A cache that is empty in a copy. CVXPY 1.10 keeps a C object there, which has no copy."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Cache, ()
 
 
 class Compiled:
@@ -25,7 +34,9 @@ class Compiled:
 
     def __init__(self, problem: Any, solver: Any, **options: Any) -> None:
         self._problem = problem
-        self.data, self._chain, self._inverse = problem.get_problem_data(solver, **options)
+        problem._cache.__class__ = _Uncopied
+        with without_advice_to_vectorise():
+            self.data, self._chain, self._inverse = problem.get_problem_data(solver, **options)
 
     @property
     def solver_name(self) -> str:

@@ -54,7 +54,7 @@ def test_sums_of_the_diagonal_hold_exactly(algorithm):
     Z = cp.Variable((N, N), PSD=True)
     pairs = cp.diag(Z)[:6] + cp.diag(Z)[6:] == np.arange(1.0, 7)
     assert_solves(cp.Problem(cp.Minimize(cp.vdot(C, Z)), [pairs]), algorithm)
-    assert pairs.violation().max() < 1e-12
+    assert np.max(pairs.violation()) < 1e-12
 
 
 @pytest.mark.parametrize("count", [1, N])
@@ -97,5 +97,5 @@ def test_sparse_newton_steps_finish_an_unfolding(monkeypatch):
     problem = swiss_roll(300)
     result = gaugeopt.solve(problem, algorithm="gcg", tol=1e-3)
     assert calls and result.status == "optimal"
-    assert problem.constraints[1].violation().max() < 0.05
+    assert np.max(problem.constraints[1].violation()) < 0.05
     assert result.value == pytest.approx(result.bound, rel=1e-3)

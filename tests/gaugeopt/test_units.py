@@ -195,9 +195,7 @@ def test_each_row_is_judged_by_the_entries_that_it_reads():
     low, P = np.geomspace(1, 1e4, 12), cp.Variable((13, 13), PSD=True)
     inside = cp.diag(P)[1:] <= cp.multiply(3 * low, P[1:, 0]) - 2 * low**2
     assert_reaches(minimise(cp.sum(P[1:, 0]), P[0, 0] == 1, inside), low.sum())
-    assert (inside.violation() / low**2).max() < 1e-3 and P.value[0, 0] == pytest.approx(
-        1, abs=1e-4
-    )
+    assert (inside.expr.value / low**2).max() < 1e-3 and P.value[0, 0] == pytest.approx(1, abs=1e-4)
 
 
 def test_levels_ignore_chance_and_outliers():

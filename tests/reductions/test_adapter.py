@@ -1,6 +1,7 @@
 """What ties gaugeopt to CVXPY's inner workings. These fail first when a new version moves them."""
 
 import ast
+import copy
 import importlib
 import inspect
 import pkgutil
@@ -200,3 +201,10 @@ def test_every_setting_that_scs_lists_is_taken():
     problem = cp.Problem(cp.Minimize(0))
     for name in scs.SETUP_SETTINGS:
         assert read_options(problem, {"solver": cp.SCS, name: 1}).settings == {name: 1}
+
+
+def test_a_compiled_problem_can_be_copied():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.norm(x - 1) + 1))
+    problem.solve(method="gaugeopt")
+    assert copy.deepcopy(problem).solve(method="gaugeopt") == pytest.approx(1)
