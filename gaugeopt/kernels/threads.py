@@ -53,7 +53,7 @@ def together(jobs: list[Job]) -> list[float]:
     if not 0 < helpers <= boxes.count or not _pool.start(helpers):
         return [job.run() for job in jobs]
     for post in boxes.unattended(helpers):
-        _pool.submit(boxes.listen, *post)
+        _pool.submit(_as_worker, boxes.listen, *post)
     return boxes.share(jobs)
 
 
@@ -70,7 +70,7 @@ def run(task: Callable[[int], Any], parts: int) -> list[Any]:
     if not _pool.start(min(parts, max(thread_count(), 2)) - 1):
         return [task(part) for part in range(parts)]
     _mailboxes().dismiss()
-    futures = [_pool.submit(task, part) for part in range(1, parts)]
+    futures = [_pool.submit(_as_worker, task, part) for part in range(1, parts)]
     try:
         first = task(0)
         # A part that has not started is waiting behind another solve, so run it here.
@@ -117,8 +117,24 @@ class _SerialBlas:
             if not self._users and self._is_kept and self._keeper.start(1):
                 self._keeper.submit(self._limit.close).result()
 
+    def extend(self) -> Any:
+        """Limit the calling thread for good and return that limit, or None outside a solve.
+
+        This matters to a BLAS with a setting for each thread, such as MKL. Any other is at one
+        thread already, and the lock keeps it so until this is done.
+        """
+        with self._lock:
+            return _one_thread() if self._users and self._is_kept else None
+
 
 _serial, _inside = _SerialBlas(), threading.local()
+
+
+def _as_worker(task: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task in a thread of the pool, whose BLAS is serial from its first solve on."""
+    if getattr(_inside, "lasting_limit", None) is None:
+        _inside.lasting_limit = _serial.extend()
+    return task(*arguments)
 
 
 @contextmanager
@@ -131,6 +147,7 @@ def serial_blas() -> Iterator[None]:
     with _serial as may_limit, _one_thread() if may_limit else nullcontext():
         try:
             _inside.limit = _serial
+            _mailboxes().dismiss()  # A worker that is still listening may have no limit yet.
             yield
         finally:
             _inside.limit = None
