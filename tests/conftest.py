@@ -32,3 +32,15 @@ def parallel_blas():
     _in_a_passing_thread(lambda: limits.append(controller.limit(limits=2)))
     yield
     _in_a_passing_thread(limits[0].restore_original_limits)
+
+
+@pytest.fixture
+def checking(monkeypatch):
+    """Make the emitted kernels check their indices."""
+    monkeypatch.setattr("gaugeopt.kernels.native.checks_indices", True)
+
+
+@pytest.fixture(params=["unchecked", "checked"])
+def either_checking(request, monkeypatch):
+    """Run the emitted kernels as users do, and again with their indices checked."""
+    monkeypatch.setattr("gaugeopt.kernels.native.checks_indices", request.param == "checked")

@@ -1,13 +1,12 @@
 """How kernels are declared: one signature each, compiled on import and cached on disk."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 from numba import types
 
-from gaugeopt.kernels.caching import RepairingCache
+from gaugeopt.kernels.caching import enable_caching
 
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX = types.Array(types.float64, 2, "C", readonly=True)
@@ -29,8 +28,7 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
         dispatcher = numba.njit(**options)(function)
         if dispatcher is function:  # NUMBA_DISABLE_JIT is set.
             return function
-        with suppress(RuntimeError, OSError):  # No directory can hold the cache.
-            dispatcher._cache = RepairingCache(function)
+        enable_caching(dispatcher)
         dispatcher.compile(arguments)
         dispatcher.disable_compile()
         return dispatcher

@@ -10,9 +10,10 @@ is. A Python number takes the type of the other operand.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -25,6 +26,8 @@ _VECTOR_BYTES = 64
 """One AVX-512 register. LLVM splits it for other processors."""
 
 builder: ContextVar[Any] = ContextVar("builder")
+report: ContextVar[Any] = ContextVar("report")
+"""A pointer to two words, for a one and the index that is refused. If None, none is checked."""
 Number: TypeAlias = "Value | float"
 
 
@@ -266,16 +269,52 @@ def chunks(first: Number, last: Value, count: int) -> Iterator[Lanes]:
 
 
 @dataclass(frozen=True, eq=False)
+class _Bounds:
+    """The indices from ``low`` to before ``high``, which are all that an array may be asked for."""
+
+    low: Value
+    high: Value
+
+    def after(self, count: Number) -> _Bounds:
+        return _Bounds(self.low - count, self.high - count)
+
+    def within(self, length: Value) -> _Bounds:
+        return _Bounds(most(self.low, 0), least(self.high, length))
+
+    def check(self, index: Lanes | Number) -> None:
+        """Emit a report and a return from the kernel, for when a position in use is outside."""
+        code = builder.get()
+        lanes = index if isinstance(index, Lanes) else Lanes(Value(_converted(index, INTEGER)), 1)
+        start = Value(_converted(lanes.start, INTEGER))
+        if lanes.mask is None:
+            has_room = (start < self.high) & (self.high - start >= lanes.count)
+            is_outside = ~((start >= self.low) & has_room)
+        else:
+            each = start + Value(ir.VectorType(INTEGER, lanes.count)(list(range(lanes.count))))
+            outside, bits = ~((each >= self.low) & (each < self.high)), ir.IntType(lanes.count)
+            in_use = code.bitcast((outside & lanes.mask).ir, bits)
+            is_outside = Value(code.icmp_unsigned("!=", in_use, bits(0)))
+        with when(is_outside):
+            words = Memory(report.get(), INTEGER, (), None)
+            words[0], words[1] = 1, start
+            code.ret(DOUBLE(0))
+
+
+@dataclass(frozen=True, eq=False)
 class Memory:
-    """A contiguous array. An index gives a number or a vector, and is not checked."""
+    """A contiguous array. An index gives a number or a vector, and is checked by any ``bounds``."""
 
     pointer: Any
     element: Any
     shape: tuple[Value, ...]
+    bounds: _Bounds | None
 
     @staticmethod
-    def at(address: Value, element: Any) -> Memory:
-        return Memory(builder.get().inttoptr(address.ir, element.as_pointer()), element, ())
+    def at(address: Value, element: Any, *lengths: Number) -> Memory:
+        pointer = builder.get().inttoptr(address.ir, element.as_pointer())
+        zero, one, *shape = (Value(_converted(own, INTEGER)) for own in (0, 1, *lengths))
+        bounds = None if report.get() is None else _Bounds(zero, math.prod(shape, start=one))
+        return Memory(pointer, element, tuple(shape), bounds)
 
     @property
     def address(self) -> Value:
@@ -295,23 +334,32 @@ class Memory:
         return Variable(0, self.element, lanes or self.lanes)
 
     def _address(self, index: Number) -> Any:
-        return builder.get().gep(self.pointer, [_converted(index, INTEGER)], inbounds=True)
+        steps = [_converted(index, INTEGER)]
+        return builder.get().gep(self.pointer, steps, inbounds=self.bounds is None)
+
+    def _accessed(self, index: Lanes | Number) -> Any:
+        """Return the address for a load or a store, which must all get theirs here."""
+        if self.bounds:
+            self.bounds.check(index)
+        return self._address(index.start if isinstance(index, Lanes) else index)
 
     def _vector_at(self, lanes: Lanes) -> tuple[Any, Any]:
         kind = ir.VectorType(self.element, lanes.count)
-        return builder.get().bitcast(self._address(lanes.start), kind.as_pointer()), kind
+        return builder.get().bitcast(self._accessed(lanes), kind.as_pointer()), kind
 
     def after(self, count: Number) -> Memory:
         """Return the array from so many numbers on."""
-        return Memory(self._address(count), self.element, self.shape[-1:])
+        bounds = self.bounds and self.bounds.after(count)
+        return Memory(self._address(count), self.element, self.shape[-1:], bounds)
 
     def row(self, index: Number) -> Memory:
-        return self.after(self.shape[1] * index)
+        rest = self.after(self.shape[1] * index)
+        return replace(rest, bounds=rest.bounds and rest.bounds.within(self.shape[1]))
 
     def __getitem__(self, index: Lanes | Number) -> Value:
         code = builder.get()
         if not isinstance(index, Lanes):
-            found = code.load(self._address(index))
+            found = code.load(self._accessed(index))
             return Value(code.zext(found, INTEGER) if self.element == _SHORT else found)
         address, kind = self._vector_at(index)
         if index.mask is None:
@@ -322,7 +370,7 @@ class Memory:
     def __setitem__(self, index: Lanes | Number, number: Number) -> None:
         code = builder.get()
         if not isinstance(index, Lanes):
-            code.store(_converted(number, self.element), self._address(index))
+            code.store(_converted(number, self.element), self._accessed(index))
             return
         (address, kind), vector = (
             self._vector_at(index),
@@ -341,18 +389,19 @@ class Memory:
 
     def watch(self, index: Number) -> Value:
         """Read an integer, and see all that a thread wrote before it changed that."""
-        return Value(builder.get().load_atomic(self._address(index), "acquire", 8))
+        return Value(builder.get().load_atomic(self._accessed(index), "acquire", 8))
 
     def publish(self, index: Number, number: Number) -> None:
-        builder.get().store_atomic(_converted(number, INTEGER), self._address(index), "release", 8)
+        builder.get().store_atomic(_converted(number, INTEGER), self._accessed(index), "release", 8)
 
     def swap(self, index: Number, old: Number, new: Number) -> Value:
         """Replace an integer in one step if it is still ``old``, and return whether it was."""
         code, numbers = builder.get(), (_converted(own, INTEGER) for own in (old, new))
-        return Value(code.extract_value(code.cmpxchg(self._address(index), *numbers, "seq_cst"), 1))
+        outcome = code.cmpxchg(self._accessed(index), *numbers, "seq_cst")
+        return Value(code.extract_value(outcome, 1))
 
     def prefetch(self, index: Lanes | Number = 0) -> None:
-        """Start to bring a number's cache line close."""
+        """Start to bring a number's cache line close. Any index will do, since nothing is read."""
         start = index.start if isinstance(index, Lanes) else index
         address = builder.get().bitcast(self._address(start), ir.IntType(8).as_pointer())
         to_read, keep_close, data = _SHORT(0), _SHORT(3), _SHORT(1)

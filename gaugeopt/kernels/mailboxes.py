@@ -29,7 +29,6 @@ _LINE = 16
 """Words between two mailboxes or tickets, so that no two share a cache line."""
 _RECORD, _STATE, _RESULT = range(3)
 _KEPT, _SENT, _DONE = range(3)
-_BYTES_HEADER = bytes.__basicsize__ - 1
 _LOOKS = 10_000
 """So many looks at an empty mailbox outlast the serial work between two passes."""
 
@@ -41,9 +40,9 @@ _YIELD = ctypes.cast(_yield, ctypes.c_void_p).value
 
 
 def _do(address: Value) -> None:
-    ticket = Memory.at(address, INTEGER)
+    ticket, numbers = (Memory.at(address, element, _LINE) for element in (INTEGER, DOUBLE))
     record = ticket[_RECORD]
-    Memory.at(address, DOUBLE)[_RESULT] = called(Memory.at(record, INTEGER)[0], DOUBLE, record)
+    numbers[_RESULT] = called(Memory.at(record, INTEGER, 1)[0], DOUBLE, record)
     ticket.publish(_STATE, _DONE)
 
 
@@ -104,7 +103,7 @@ class Mailboxes:
     def share(self, jobs: list[Job]) -> list[float]:
         """Run the first job here, and each other wherever it starts first."""
         tickets = np.zeros((len(jobs), _LINE), np.int64)
-        for ticket, job in zip(tickets, jobs, strict=True):
-            ticket[_RECORD] = id(job.record) + _BYTES_HEADER
+        for k, job in enumerate(jobs):
+            tickets[k, _RECORD] = ctypes.c_size_t.from_buffer(ctypes.c_char_p(job.record)).value
         _share(self._board, tickets, _YIELD)
-        return tickets.view(float)[:, _RESULT].tolist()
+        return list(map(Job.accept, jobs, tickets.view(float)[:, _RESULT].tolist()))

@@ -4,7 +4,10 @@ Each is compiled on its first call, for the types of those arguments. That takes
 of a second, a tenth of what Numba would, and a later process loads it from disk.
 
 The machine code takes the address of a record, and returns a double. A record is a row of 64-bit
-words: the code's own address, then each number, and the address of each array's object.
+words: the code's own address, then each number, and each array's address and shape.
+
+With ``NUMBA_BOUNDSCHECK=1``, which does the same for Numba, a kernel checks each index. One that is
+out of range ends it before that access, and the call raises IndexError.
 """
 
 import ctypes
@@ -16,16 +19,15 @@ import struct
 import sys
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite
 import numpy as np
 from llvmlite import binding, ir
 
-from gaugeopt.kernels import emitting, objects
+from gaugeopt.kernels import emitting, objects, sources
 from gaugeopt.kernels.emitting import DOUBLE, INTEGER, SINGLE, Memory, Value
+from reductions.arrays import Array
 
 _ELEMENTS = {
     np.dtype(np.float32): SINGLE,
@@ -34,11 +36,12 @@ _ELEMENTS = {
     np.dtype(np.int64): INTEGER,
     np.dtype(np.uint64): INTEGER,
 }
-_DATA, _SHAPE = 0, 2
-"""The words of NumPy's PyArrayObject after its header. Reading them from Python takes longer than
-most kernels."""
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
+_VIEW: Any = ctypes.c_char * 0
 _lock = threading.Lock()
+_unkept = itertools.count()
+"""Numbers for code that no digest names, since the loader knows code by its name alone."""
+checks_indices = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 
 Emitter = Callable[..., Value | None]
 Kind = Hashable
@@ -46,7 +49,7 @@ Kind = Hashable
 
 
 class _Target:
-    """This processor's compiler and loader. ``identity`` covers all that the code depends on."""
+    """This processor's compiler and loader. ``identity`` tells it from any other."""
 
     def __init__(self) -> None:
         binding.initialize_native_target()
@@ -61,10 +64,9 @@ class _Target:
             target.create_target_machine(cpu, features, jit=True) for _ in range(2)
         )
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), owned)
-        sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-        facts = triple, cpu, features, llvmlite.__version__, sys.version, np.__version__
-        self.identity = hashlib.sha256(b"".join([repr(facts).encode(), *sources])).hexdigest()
-        self.can_keep, self.has_masks = bool(sources), "+avx512f" in features.split(",")
+        versions = llvmlite.__version__, binding.llvm_version_info, sys.version, np.__version__
+        self.identity = triple, cpu, features, versions
+        self.has_masks = "+avx512f" in features.split(",")
 
     def compiled(self, source: Any) -> bytes:
         source.triple, source.data_layout = self._machine.triple, str(self._machine.target_data)
@@ -90,7 +92,7 @@ def has_masks() -> bool:
     return _target().has_masks
 
 
-def _emitted(function: Emitter, kinds: tuple[Kind, ...], name: str) -> Any:
+def _emitted(function: Emitter, kinds: tuple[Kind, ...], is_checked: bool, name: str) -> Any:
     module, places = ir.Module(name), itertools.count(1)
     body = ir.Function(module, ir.FunctionType(DOUBLE, [INTEGER.as_pointer()]), name)
     code = ir.IRBuilder(body.append_basic_block())
@@ -102,37 +104,58 @@ def _emitted(function: Emitter, kinds: tuple[Kind, ...], name: str) -> Any:
 
     def argument(kind: Kind) -> Any:
         if isinstance(kind, tuple):
-            fields = Memory.at(Value(word()) + object.__basicsize__, INTEGER)
-            data, shape = (
-                Memory.at(fields[_DATA], _ELEMENTS[kind[0]]),
-                Memory.at(fields[_SHAPE], INTEGER),
-            )
-            return replace(data, shape=tuple(shape[axis] for axis in range(kind[1])))
+            address, *shape = (Value(word()) for _ in range(1 + kind[1]))
+            return Memory.at(address, _ELEMENTS[kind[0]], *shape)
         return Value(word(INTEGER if kind is int else DOUBLE)) if kind in (int, float) else kind
 
     token = emitting.builder.set(code)
+    report = emitting.report.set(
+        code.inttoptr(word(), INTEGER.as_pointer()) if is_checked else None
+    )
     try:
         result = function(*map(argument, kinds))
         code.ret(DOUBLE(0) if result is None else result.to(DOUBLE).ir)
     finally:
+        emitting.report.reset(report)
         emitting.builder.reset(token)
     return module
 
 
-class _Version:
-    """The machine code for one set of argument types."""
+def _format(kind: Kind) -> str:
+    """Return the words that an argument takes in a record, in the letters of `struct`."""
+    if isinstance(kind, tuple):
+        return "Q" + "q" * kind[1]
+    return "q" if kind is int else "d" if kind is float else ""
 
-    def __init__(self, function: Emitter, kinds: tuple[Kind, ...]) -> None:
-        target = _target()
-        key = repr((target.identity, function.__module__, kinds))
+
+class _Version:
+    """The machine code for one set of argument types. If it ``is_checked``, it takes a report."""
+
+    def __init__(self, function: Emitter, kinds: tuple[Kind, ...], is_checked: bool) -> None:
+        target, module = _target(), function.__module__
+        digest = sources.digest() if module.startswith(f"{__package__}.") else None
+        source = digest or next(_unkept), module, function.__qualname__
+        key = repr((target.identity, source, kinds, is_checked))
         name = f"{function.__name__.strip('_')}_{hashlib.sha256(key.encode()).hexdigest()[:24]}"
-        if not (target.can_keep and (code := objects.load(name))):
-            code = target.compiled(_emitted(function, kinds, name))
-            if target.can_keep:
+        if not (digest and (code := objects.load(name))):
+            code = target.compiled(_emitted(function, kinds, is_checked, name))
+            if digest:
                 objects.save(name, code)
-        words = ("d" if k is float else "q" for k in kinds if k in (int, float) or type(k) is tuple)
         self.address = target.address(code, name)
-        self.enter, self.pack = _ENTRY(self.address), struct.Struct("=q" + "".join(words)).pack
+        self.enter = _ENTRY(self.address)
+        self.pack = struct.Struct("=Q" + "Q" * is_checked + "".join(map(_format, kinds))).pack
+
+
+class _Report:
+    """Where a checked kernel writes whether it has refused an index, and which."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self.words = name, (ctypes.c_int64 * 2)()
+
+    def raise_any(self) -> None:
+        is_refused, index = self.words
+        if is_refused:
+            raise IndexError(f"The kernel {self._name} is out of range at index {index}.")
 
 
 class Job(NamedTuple):
@@ -141,29 +164,37 @@ class Job(NamedTuple):
     enter: Callable[[bytes], float]
     record: bytes
     arguments: Any
+    report: _Report | None
 
     def run(self) -> float:
-        return self.enter(self.record)
+        return self.accept(self.enter(self.record))
+
+    def accept(self, result: float) -> float:
+        """Return what the machine code returned, or raise the error that ended it."""
+        if self.report:
+            self.report.raise_any()
+        return result
 
 
 class Kernel:
     """A function that emits a kernel, turned into one that runs it and returns a float.
 
-    It must lie in this package, whose sources the cache's names cover.
+    It is cached on disk only if it lies in this package, whose sources the cache's names cover.
     An argument is a C-contiguous array, an integer or a float. Any other, such as None or a bool,
     is fixed at compile time. The caller answers for the shapes, the indices and what is written.
     """
 
     def __init__(self, function: Emitter) -> None:
         self._function, self.__doc__ = function, function.__doc__
-        self._versions: dict[tuple[Kind, ...], _Version] = {}
+        self._versions: dict[tuple[tuple[Kind, ...], bool], _Version] = {}
 
     def __call__(self, *arguments: Any) -> float:
         return self.job(*arguments).run()
 
     def job(self, *arguments: Any) -> Job:
+        report = _Report(self._function.__name__) if checks_indices else None
         kinds: list[Kind] = []
-        words: list[Any] = []
+        words: list[Any] = [ctypes.addressof(report.words)] if report else []
         kind: Any
         for argument in arguments:
             if (kind := type(argument)) is int or kind is float:
@@ -172,21 +203,30 @@ class Kernel:
                 if not argument.flags.c_contiguous:
                     raise ValueError(f"{self._function.__name__} takes only contiguous arrays.")
                 kind = argument.dtype, argument.ndim
-                words.append(id(argument))
+                words.append(_address(argument))
+                words += argument.shape
             elif isinstance(argument, np.number):
                 kind = int if isinstance(argument, np.integer) else float
                 words.append(argument)
             else:
                 kind = argument
             kinds.append(kind)
-        version = self._versions.get(key := tuple(kinds)) or self._compiled(key)
-        return Job(version.enter, version.pack(version.address, *words), arguments)
+        key = tuple(kinds), report is not None
+        version = self._versions.get(key) or self._compiled(key)
+        return Job(version.enter, version.pack(version.address, *words), arguments, report)
 
-    def _compiled(self, kinds: tuple[Kind, ...]) -> _Version:
+    def _compiled(self, key: tuple[tuple[Kind, ...], bool]) -> _Version:
         with _lock:
-            if kinds not in self._versions:
-                self._versions[kinds] = _Version(self._function, kinds)
-        return self._versions[kinds]
+            if key not in self._versions:
+                self._versions[key] = _Version(self._function, *key)
+        return self._versions[key]
+
+
+def _address(array: Array) -> int:
+    """Return where a contiguous array starts. A writable one's buffer says so the faster."""
+    if array.flags.writeable:
+        return ctypes.addressof(_VIEW.from_buffer(array))
+    return int(array.ctypes.data)
 
 
 if hasattr(os, "register_at_fork"):

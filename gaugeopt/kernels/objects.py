@@ -2,9 +2,9 @@
 
 import hashlib
 import os
-import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _DIGEST = hashlib.sha256().digest_size
@@ -20,25 +20,42 @@ def _folders() -> Iterator[Path]:
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gaugeopt")
 
 
-def _checksum(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest()
+def sealed(label: str, code: bytes) -> bytes:
+    """Return code behind a checksum, which also covers a label that says what the code is for."""
+    return hashlib.sha256(label.encode() + code).digest() + code
+
+
+def unsealed(label: str, stored: bytes) -> bytes | None:
+    """Return the code, unless it is damaged or was sealed under another label."""
+    return stored[_DIGEST:] if stored == sealed(label, stored[_DIGEST:]) else None
+
+
+@contextmanager
+def draft_in(folder: Path) -> Iterator[Path]:
+    """Yield a new empty file, which is removed unless it is renamed. Raise OSError if none can be.
+
+    On Windows, `tempfile` takes a refusal for a clash of names, and tries two billion others.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    (draft := folder / f"{uuid.uuid4().hex}.tmp").touch(exist_ok=False)
+    try:
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def load(name: str) -> bytes | None:
     for folder in _folders():
         with suppress(OSError):
-            stored = (folder / f"{name}.o").read_bytes()
-            if stored[:_DIGEST] == _checksum(name, stored[_DIGEST:]):
-                return stored[_DIGEST:]
+            if code := unsealed(name, (folder / f"{name}.o").read_bytes()):
+                return code
     return None
 
 
 def save(name: str, code: bytes) -> None:
     """Write to the first folder that allows it, in one step, or else nowhere."""
     for folder in _folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder) as own:
-                (draft := Path(own, name)).write_bytes(_checksum(name, code) + code)
-                draft.replace(folder / f"{name}.o")
+        with suppress(OSError), draft_in(folder) as draft:
+            draft.write_bytes(sealed(name, code))
+            draft.replace(folder / f"{name}.o")
             return

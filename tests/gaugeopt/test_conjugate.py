@@ -7,7 +7,10 @@ from scipy.sparse.linalg import cg
 
 from gaugeopt.solvers.numerics import conjugate, lbfgs
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.usefixtures("checking"),
+]
 CURVATURES = np.append(np.geomspace(1e-4, 0.1, 500), [0.9, 1.0])
 
 

@@ -15,7 +15,7 @@ from gaugeopt.solvers.steps.settling import Settler
 
 
 @pytest.fixture
-def calls(monkeypatch):
+def calls(monkeypatch, checking):
     """Count the searches by sweeps, and those in the edge chart."""
     found = {"sweeps": 0, "edge": 0}
 

@@ -9,7 +9,10 @@ import pytest
 import gaugeopt
 from gaugeopt.solvers.numerics import conjugate, lbfgs
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.usefixtures("checking"),
+]
 CURVATURES = np.arange(1.0, 6.0)
 STOP = lbfgs.Stop(1e-9, 300, lambda x: False)
 

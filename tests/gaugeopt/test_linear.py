@@ -5,6 +5,8 @@ import pytest
 
 from gaugeopt.kernels import linear
 
+pytestmark = pytest.mark.usefixtures("either_checking")
+
 
 @pytest.mark.parametrize("kind", [np.int32, np.int64, np.float32, np.float64, np.int16])
 @pytest.mark.parametrize("length", [0, 5, 300_001])

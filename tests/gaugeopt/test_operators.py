@@ -22,7 +22,7 @@ from tests.reductions.test_affine import random_expression
 
 
 @pytest.fixture(params=[1, 3])
-def thread_count(request, monkeypatch):
+def thread_count(request, monkeypatch, either_checking):
     monkeypatch.setattr(threads, "parts_for", lambda work: request.param)
 
 

@@ -1,5 +1,6 @@
 """Hostile data, limits, threads and processes."""
 
+import importlib.util
 import multiprocessing
 import os
 import random
@@ -16,7 +17,6 @@ import pytest
 import threadpoolctl
 
 import gaugeopt
-import reductions
 from benchmarks import problems
 from gaugeopt.kernels.pattern import Pattern
 from gaugeopt.kernels.threads import thread_count
@@ -173,22 +173,27 @@ def test_a_request_over_the_memory_cap_is_refused():
 
 def test_an_install_with_nowhere_to_cache_solves(tmp_path):
     """A file where each cache folder should be stands in for read-only folders, even for root."""
-    for package in (gaugeopt, reductions):
+    for package in ("gaugeopt", "reductions", "qics"):
         shutil.copytree(
-            Path(package.__file__).parent,
-            tmp_path / package.__name__,
+            Path(importlib.util.find_spec(package).origin).parent,
+            tmp_path / package,
             ignore=shutil.ignore_patterns("__pycache__"),
         )
-    (blocked := tmp_path / "gaugeopt" / "kernels" / "__pycache__").touch()
+    (blocked := tmp_path / "file").touch()
+    for folder in {path.parent for path in tmp_path.rglob("*.py")}:
+        (folder / "__pycache__").touch()
     script = (
-        "import cvxpy as cp, gaugeopt; X = cp.Variable((3, 3)); print(gaugeopt.__file__);"
+        "import sys, cvxpy as cp, gaugeopt; X = cp.Variable((3, 3)); print(gaugeopt.__file__);"
         "problem = cp.Problem(cp.Minimize(cp.normNuc(X) + cp.sum_squares(X - 1)));"
-        "print(gaugeopt.solve(problem, algorithm='gcg').status)"
+        "names = 'gcg', 'spectral', 'interior';"
+        "print(*(gaugeopt.solve(problem, algorithm=a, warm_start=False).status for a in names));"
+        "print(sys.modules['qics'].__file__)"
     )
     environment = os.environ | dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked)
     )
-    place, status = subprocess.check_output(
+    ours, *statuses, theirs = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
     ).split()
-    assert place.startswith(str(tmp_path)) and status == "optimal"
+    assert ours.startswith(str(tmp_path)) and theirs.startswith(str(tmp_path))
+    assert statuses == ["optimal"] * 3

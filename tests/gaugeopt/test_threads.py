@@ -1,5 +1,6 @@
 """Our threads, while the interpreter shuts down and where none can start."""
 
+import contextlib
 import subprocess
 import sys
 import threading
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from gaugeopt.kernels import linear, threads
+from gaugeopt.kernels import linear, mailboxes, threads
 from gaugeopt.kernels.workers import Workers
 
 LATE = """
@@ -77,6 +78,40 @@ def test_blas_is_restored_when_the_first_solve_ends_before_the_second(new_worker
     assert during <= {1} and blas_threads() == before != {1}
 
 
+@pytest.mark.parametrize("hands_over", ["tasks", "compiled jobs"])
+def test_a_blas_with_a_setting_for_each_thread_is_serial_in_the_workers(hands_over, monkeypatch):
+    """MKL is one. A worker sets nothing outside a solve, where another BLAS would keep it."""
+    limited, seen, has_run = set(), [], threading.Event()
+
+    def note(*unused):
+        if threading.current_thread() is not caller:
+            seen.append(threading.get_ident() in limited)
+            has_run.set()
+        assert has_run.wait(60)
+
+    def work():
+        has_run.clear()
+        if hands_over == "tasks":
+            threads.run(note, 2)
+        else:
+            threads.together([linear._squares.job(0, 1, np.ones(1, np.float32))] * 2)
+        assert has_run.wait(60)
+
+    def limit():
+        limited.add(threading.get_ident())
+        return contextlib.nullcontext()
+
+    caller = threading.current_thread()
+    monkeypatch.setattr(threads, "_one_thread", limit)
+    monkeypatch.setattr(threads, "_pool", Workers("gaugeopt"))
+    monkeypatch.setattr(mailboxes, "_listen", note)
+    threads._mailboxes().dismiss()
+    work()
+    with threads.serial_blas():
+        work()
+    assert seen == [False, True]
+
+
 def test_a_worker_has_the_callers_floating_point_settings():
     both_run = threading.Barrier(2, timeout=60)
 
@@ -88,7 +123,9 @@ def test_a_worker_has_the_callers_floating_point_settings():
         assert threads.run(setting, 2) == ["ignore", "ignore"]
 
 
-def test_compiled_jobs_from_several_solves_at_once_each_get_their_own_results(new_workers):
+def test_compiled_jobs_from_several_solves_at_once_each_get_their_own_results(
+    new_workers, either_checking
+):
     def sums(seed):
         vectors = np.random.default_rng(seed).normal(size=(2, 50_000)).astype(np.float32)
         jobs = [linear._squares.job(0, len(own), own) for own in vectors]

@@ -6,11 +6,11 @@ T z = T^-T s, which is called the scaled point. QICS has "invnt" for T'T.
 
 import numpy as np
 import scipy.sparse as sp
-from qics.cones.base import SymCone
 
 from gaugeopt.kernels.products import matmul
 from gaugeopt.solvers.interior.conic import triangle
 from gaugeopt.solvers.interior.full_rows import FullRows
+from gaugeopt.solvers.interior.library import SymCone
 from gaugeopt.solvers.interior.schur import Congruence
 from reductions.arrays import Array, Matrix
 

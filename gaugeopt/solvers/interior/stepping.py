@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import qics
 import scipy.sparse as sp
 
 from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
 from gaugeopt.solvers.interior.conic import ConeProgram, Pair
+from gaugeopt.solvers.interior.library import Model, Solver
 from gaugeopt.solvers.interior.system import NewtonSystem
 
 _MAX_STEPS = 150
@@ -41,7 +41,7 @@ class Step:
         return min(self.error, self.ray)
 
 
-class _Model(qics.Model):
+class _Model(Model):
     """QICS would rescale the data again, and make the matrix dense from a fill of 1%."""
 
     def _preprocess(self, *unused: Any) -> None:
@@ -57,7 +57,7 @@ def _solver(program: ConeProgram) -> Any:
         cones.append(SemidefiniteCones(program.M[:, span], order, count))
     model = _Model(program.c[:, None], program.M, -program.q[:, None], cones=cones)
     limits = dict.fromkeys(("tol_gap", "tol_feas", "tol_infeas", "tol_ip"), _ROUNDING)
-    solver = qics.Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
+    solver = Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
     solver.stepper.kktsolver = NewtonSystem(model)
     return solver
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from qics._stepper.kktsolver import KKTSolver, blk_invhess_prod_ip
 
+from gaugeopt.solvers.interior.library import KKTSolver, blk_invhess_prod_ip
 from reductions.arrays import Array
 
 _LEAST_DAMPING, _RETREAT = 1e-16, 1e3
