@@ -1,19 +1,23 @@
-"""A time limit for recognition, which code deep inside it can consult."""
+"""Time limits for recognition and for waits on a cluster, which code deep inside can consult."""
 
 import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 _GRACE = 0.25
 """Recognition always gets this many seconds of work, so a tiny limit still yields a point."""
+_OVERTIME = 1.0
+"""Seconds of waiting, in all, that a solve gets past its limit. A cluster that still answers can
+then finish the step in hand, as a local solve would."""
 
 _limits: ContextVar[tuple[float, float]] = ContextVar("limits", default=(math.inf, math.inf))
 
 
 class OutOfTime(Exception):
-    """The time limit passed before there was any point to return."""
+    """The time limit passed in the middle of work that cannot stop by itself."""
 
 
 @contextmanager
@@ -31,3 +35,33 @@ def check() -> None:
     deadline, grace = _limits.get()
     if time.perf_counter() > deadline and time.thread_time() > grace:
         raise OutOfTime
+
+
+@dataclass
+class _Patience:
+    deadline: float
+    overtime: float
+
+
+_patience: ContextVar[_Patience] = ContextVar("patience")
+
+
+@contextmanager
+def waits_until(deadline: float) -> Iterator[None]:
+    """Set the deadline of each `waiting` in this thread. `check` is not affected."""
+    token = _patience.set(_Patience(deadline, _OVERTIME))
+    try:
+        yield
+    finally:
+        _patience.reset(token)
+
+
+@contextmanager
+def waiting() -> Iterator[float]:
+    """Yield the `time.perf_counter` at which a wait must give up, and count its overtime."""
+    patience = _patience.get(_Patience(math.inf, 0.0))
+    late = max(time.perf_counter(), patience.deadline)
+    try:
+        yield late + patience.overtime
+    finally:
+        patience.overtime -= max(time.perf_counter() - late, 0.0)

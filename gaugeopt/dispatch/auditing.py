@@ -8,6 +8,14 @@ from typing import Any
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.options import Options
 from reductions.audit.checking import audit
+from reductions.deadline import OutOfTime
+
+
+def unconfirmed(outcome: Outcome) -> Outcome:
+    """Return an outcome whose point could not be checked in time, without its certificate."""
+    message = "The time limit was reached while waiting for the Dask cluster to check the point."
+    result = replace(outcome.result, status="user_limit", certified=False, message=message)
+    return replace(outcome, result=result, stalled=False)
 
 
 def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
@@ -19,7 +27,11 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
     result = outcome.result
     if result.status != "optimal":
         return outcome
-    mismatch = audit(problem, {**result._values, **outcome.projected}, result.value, options.tol)
+    point = {**result._values, **outcome.projected}
+    try:
+        mismatch = audit(problem, point, result.value, options.tol)
+    except OutOfTime:
+        return unconfirmed(outcome)
     if mismatch is None:
         return outcome
     message = (

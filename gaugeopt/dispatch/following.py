@@ -1,5 +1,6 @@
 """Solving one problem at many values of a Parameter. Importing this loads the kernels."""
 
+import math
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -20,8 +21,10 @@ from gaugeopt.program.lowering import lower
 from gaugeopt.program.scales import Scales
 from gaugeopt.result import attached
 from gaugeopt.solvers.control.lagrangian import Lagrangian
+from gaugeopt.solvers.control.monitor import UNANSWERED
 from gaugeopt.solvers.engine import Engine
 from gaugeopt.solvers.starts import WarmStart
+from reductions.deadline import OutOfTime, waits_until
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
 from reductions.parametric import Family, family_of, probing, set_to
@@ -61,6 +64,9 @@ class Follower:
         """Set the time limit of each later point."""
         self._options = replace(self._options, time_limit=seconds)
 
+    def _waits_from(self, started: float) -> AbstractContextManager[None]:
+        return waits_until(started + (self._options.time_limit or math.inf))
+
     def solve_at(self, value: float, start: Any) -> Outcome:
         started, family = time.perf_counter(), None if self._is_hankel else self.family
         has_attributes = any(
@@ -78,7 +84,7 @@ class Follower:
     def _follow(self, family: Family, value: float, start: Any, started: float) -> Outcome:
         program = replace(self._program, model=family.model_at(value))
         program = program.with_penalty(family.block, family.penalty_at(value))
-        with serial_blas():
+        with serial_blas(), self._waits_from(started):
             engine = Engine(
                 self._options,
                 started,
@@ -90,6 +96,13 @@ class Follower:
 
     def lambda_max(self) -> float:
         """Return the polar of the gradient at zero, in the Parameter's units."""
+        try:
+            with self._waits_from(time.perf_counter()):
+                return self._lambda_max()
+        except OutOfTime:
+            raise TimeoutError(f"lambda_max was not found. {UNANSWERED.message}") from None
+
+    def _lambda_max(self) -> float:
         family, name = self.family, self._parameter.name()
         refusal = UnsupportedProblem(
             f"lambda_max needs {name} to be only the norm's weight, in a convex problem",
@@ -113,6 +126,8 @@ class Follower:
                 lambda: family.reduction.constraints_only,
             )
             best = (found := engine.run(held, None)).best
+            if found.ending is UNANSWERED:
+                raise OutOfTime
             is_solved = best and (best.is_done or best.gap <= self._options.tol)
             if best is None or len(each(best.point.atoms)[j].s) or not is_solved:
                 raise ValueError(

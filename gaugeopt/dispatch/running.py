@@ -61,12 +61,13 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
         log.say(plan.obstacle)
     attempts = _structured_first if plan.route == "structured" else _cones_first
     outcomes: list[Outcome] = []
-    for answer in attempts(problem, plan, options, state, started):
-        # An answer that has stalled, or that fails the audit, brings on the next solver.
-        outcomes.append(outcome := audited(problem, answer, options))
-        if not outcome.stalled:
-            break
-        log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")
+    with deadline.waits_until(started + (options.time_limit or math.inf)):
+        for answer in attempts(problem, plan, options, state, started):
+            # An answer that has stalled, or that fails the audit, brings on the next solver.
+            outcomes.append(outcome := audited(problem, answer, options))
+            if not outcome.stalled:
+                break
+            log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")
     outcome = _chosen(outcomes)
     if outcome.result.status == "unbounded" and outcome.result.algorithm in ("scs", "clarabel"):
         return _with_cause(problem, plan, outcome, options, started)

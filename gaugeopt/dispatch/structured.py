@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from gaugeopt.certificates.gap import relative_gap
+from gaugeopt.dispatch.auditing import unconfirmed
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.kernels.threads import serial_blas
@@ -17,6 +18,7 @@ from gaugeopt.solvers.engine import Engine, Run
 from gaugeopt.solvers.starts import WarmStart
 from reductions.attributes import projected
 from reductions.connectivity import disconnection
+from reductions.deadline import OutOfTime
 from reductions.reduction import Reduction
 from reductions.views import ViewAtoms
 
@@ -27,7 +29,18 @@ _TIGHTENINGS = (1.0, 0.1, 0.01)
 def solve_structured(reduction: Reduction, options: Options, state: Any, started: float) -> Outcome:
     """Solve a recognised problem, and map the best point back to the user's variables."""
     start = state if isinstance(state, WarmStart) else None
-    outcome = first = _solve(reduction, options, start, started)
+    first = _solve(reduction, options, start, started)
+    try:
+        return _within_attributes(reduction, options, first, started)
+    except OutOfTime:
+        return unconfirmed(first)
+
+
+def _within_attributes(
+    reduction: Reduction, options: Options, first: Outcome, started: float
+) -> Outcome:
+    """Project an outcome onto the variables' attributes, and solve on if that costs the gap."""
+    outcome = first
     for share in _TIGHTENINGS:
         if share < 1:
             tighter = replace(options, tol=share * options.tol)
@@ -77,14 +90,13 @@ def _solve(
 def outcome_of(reduction: Reduction, run: Run) -> Outcome:
     """Return a finished solve in the user's own variables, sense and constraints."""
     sense, ending, best = reduction.model.sense, run.ending, run.best
-    if ending.status in ("infeasible", "unbounded"):
+    if best is None or ending.status in ("infeasible", "unbounded"):
         cause = disconnection(reduction.model) if ending.status == "unbounded" else None
         if cause:
             warnings.warn(f"The problem is unbounded. {cause}", stacklevel=2)
         message = cause or ending.message
         outcome = without_point(ending.status, sense, run.algorithm, message, run.history)
         return replace(outcome, duals=ending.farkas)
-    assert best
     start = best.warm_start(run.program)
     duals = best.all_duals(run.program) if reduction.reads_duals else best.duals
     answer = reduction.invert(solution_of(run.program, best.point, duals, best.gauge_duals))

@@ -2,18 +2,23 @@
 
 Each shard is an actor, so a call is one message and builds no task graph. An actor dies with its
 worker, and is then built again from the frame's partitions.
+
+Every wait, on a worker or on the scheduler, raises `OutOfTime` at its ``end``.
 """
 
 from __future__ import annotations
 
+import math
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import dask
 
 from gaugeopt.program.shards import Shard, lines_of
+from reductions.deadline import OutOfTime, waiting
 
 _POLL = 0.5
 """Seconds between looks at a silent actor. A call to a lost one may never be answered."""
@@ -43,47 +48,73 @@ def _direct_if_local(client: Any) -> Iterator[None]:
         client.direct_to_workers = None
 
 
+def _seconds_to(end: float) -> float:
+    if (seconds := end - time.perf_counter()) <= 0:
+        raise OutOfTime
+    return seconds
+
+
+def _answer(wait: Callable[[float | None], Any], end: float) -> Any:
+    """Return the result of a wait that takes a timeout."""
+    try:
+        return wait(_seconds_to(end) if end < math.inf else None)
+    except TimeoutError:
+        _seconds_to(end - _POLL)  # One that comes well before the end is a task's own error.
+        raise
+
+
 class _Remote:
     """One shard on a cluster."""
 
     def __init__(self, client: Any, lines: list[Any], settings: tuple[Any, ...]) -> None:
         self._client, self._lines, self._settings, self.level = client, lines, settings, 0.0
 
-    def build(self, futures: list[Any], worker: str | None) -> None:
+    def _asked(self, question: Callable[[], Any], end: float) -> Any:
+        """Return the scheduler's answer to a method of the client, which has no timeout itself."""
+        return _answer(lambda seconds: self._client.sync(question, callback_timeout=seconds), end)
+
+    def build(self, futures: list[Any], worker: str | None, end: float) -> None:
         """Start to make the actor from its computed lines, on any worker if none is named."""
-        cores = self._client.nthreads()
+        cores = self._asked(self._client.nthreads, end)
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         arguments = *self._settings, cores.get(worker) or min(cores.values(), default=1), self.level
         self._future = self._client.submit(
             Shard, futures, *arguments, actor=True, pure=False, **place
         )
+        self._actor: Any = None
 
-    def wait(self) -> None:
+    def wait(self, end: float) -> None:
         """Wait until the shard is built, and raise any error in its partitions."""
-        self._actor, self._place = self._future.result(), self._holders()
+        self._actor, self._place = _answer(self._future.result, end), self._holders(end)
 
-    def _holders(self) -> list[str]:
-        return list(self._client.who_has([self._future]).get(self._future.key, ()))
+    def _holders(self, end: float) -> list[str]:
+        found = self._asked(lambda: self._client.who_has([self._future]), end)
+        return list(found.get(self._future.key, ()))
+
+    def _is_in_place(self, end: float) -> bool:
+        is_built = self._future.status == "finished" and bool(self._place)
+        return is_built and self._holders(end) == self._place
 
     def send(self, method: str, arguments: tuple[Any, ...]) -> Any:
-        """Start a call, and return its future, or None if the actor is gone."""
+        """Start a call, and return its future, or None if the actor is gone or not yet built."""
         try:
-            return getattr(self._actor, method)(*arguments)
+            return None if self._actor is None else getattr(self._actor, method)(*arguments)
         except RuntimeError:
             return None
 
-    def reply(self, pending: Any, method: str, arguments: tuple[Any, ...]) -> Any:
+    def reply(self, pending: Any, method: str, arguments: tuple[Any, ...], end: float) -> Any:
         for _ in range(_REBUILDS):
             while pending is not None:
                 try:
-                    return pending.result(timeout=_POLL)
+                    return pending.result(timeout=min(_POLL, _seconds_to(end)))
                 except TimeoutError:
-                    is_there = self._future.status == "finished" and self._holders() == self._place
-                    pending = pending if self._place and is_there else None
+                    pending = pending if self._is_in_place(end) else None
                 except OSError:
                     pending = None
-            self.build(self._client.compute(self._lines), None)
-            self.wait()
+            # A solve that ran out of time may have left a build under way.
+            if self._actor is not None or self._future.status not in ("pending", "finished"):
+                self.build(self._client.compute(self._lines), None, end)
+            self.wait(end)
             pending = self.send(method, arguments)
         raise RuntimeError(
             f"A share of the observations was lost with its worker {_REBUILDS} times in a row. "
@@ -103,9 +134,9 @@ class Shards:
             futures, count = client.compute(lines), len(workers)
             for k, worker in enumerate(workers):
                 self._remote.append(shard := _Remote(client, lines[k::count], (shape, name, width)))
-                shard.build(futures[k::count], worker)
+                shard.build(futures[k::count], worker, math.inf)
             for shard in self._remote:
-                shard.wait()
+                shard.wait(math.inf)
         else:
             self._local = Shard(list(dask.compute(*lines)), shape, name, width, 1, 0.0)
 
@@ -119,6 +150,6 @@ class Shards:
         """Return each shard's reply. They all work at once."""
         if not self._remote:
             return [getattr(self._local, method)(*arguments)]
-        with _direct_if_local(self._client):
+        with waiting() as end, _direct_if_local(self._client):
             sent = [(shard, shard.send(method, arguments)) for shard in self._remote]
-            return [shard.reply(pending, method, arguments) for shard, pending in sent]
+            return [shard.reply(pending, method, arguments, end) for shard, pending in sent]

@@ -22,12 +22,20 @@ from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
 from gaugeopt.solvers.apart import start_from_parts
 from gaugeopt.solvers.control.density import starts_dense
 from gaugeopt.solvers.control.endings import Doubts
-from gaugeopt.solvers.control.monitor import INTERRUPTED, OUT_OF_TIME, Ending, Iterate, Monitor
+from gaugeopt.solvers.control.monitor import (
+    INTERRUPTED,
+    OUT_OF_TIME,
+    UNANSWERED,
+    Ending,
+    Iterate,
+    Monitor,
+)
 from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
 from gaugeopt.solvers.diagnosis import Diagnosis
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.starts import WarmStart
 from gaugeopt.solvers.workspace import Workspace
+from reductions.deadline import OutOfTime
 from reductions.reduction import Reduction
 
 _START_TOLERANCE = 1e-2
@@ -52,7 +60,7 @@ _METHODS: dict[str, Method] = {
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A finished solve. ``best`` is None only if the program has no solution."""
+    """A finished solve. ``best`` is None if there is no solution, or no point came in time."""
 
     algorithm: str
     program: Program
@@ -81,11 +89,11 @@ class Engine:
         monitor = Monitor(options, program.model.sense, self.started, self.report)
         is_mm = options.algorithm == "mm" or options.nonnegative or not program.is_convex
         written = program
-        if not (is_mm and self._is_on_factors(program)):
-            program = scaled(program, monitor.expired)
-        elif program.cost.ridge:
-            program = lower(program.model, expand_ridges=False)
         try:
+            if not (is_mm and self._is_on_factors(program)):
+                program = scaled(program, monitor.expired)
+            elif program.cost.ridge:
+                program = lower(program.model, expand_ridges=False)
             if start is None and not (is_mm or is_followed(options)):
                 start = self._start_from_parts(program, monitor)
             ending = (
@@ -103,6 +111,8 @@ class Engine:
             if not monitor.best:
                 raise
             ending = INTERRUPTED
+        except OutOfTime:
+            ending = UNANSWERED
         name = "mm" if is_mm else monitor.finder
         return Run(name, program, ending, monitor.best, tuple(monitor.history))
 

@@ -1,6 +1,10 @@
 """Observations on a Dask cluster of worker processes, on loopback."""
 
 import os
+import signal
+import threading
+import time
+from contextlib import contextmanager
 from unittest import mock
 
 import cvxpy as cp
@@ -11,7 +15,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gaugeopt
+from gaugeopt.dispatch import auditing
 from gaugeopt.distributed import observed_loss
+from gaugeopt.solvers.control.monitor import Monitor
+from gaugeopt.solvers.engine import Engine
+from reductions import deadline
 
 SHAPE, CLIENT = (50, 60), os.getpid()
 LOSSES = {
@@ -31,18 +39,21 @@ def partition(seed, loss="squares", forbidden_process=None):
     return pd.DataFrame({"i": i, "j": j, "y": np.sign(values) if loss == "logistic" else values})
 
 
+def loopback(**settings):
+    return LocalCluster(
+        protocol="tcp://",
+        host="127.0.0.1",
+        threads_per_worker=1,
+        dashboard_address=None,
+        scheduler_port=0,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        **settings,
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    settings = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_port": 0,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
-        Client(cluster) as connected,
-    ):
+    with loopback(n_workers=2) as cluster, Client(cluster) as connected:
         yield connected
 
 
@@ -140,6 +151,102 @@ def test_a_worker_lost_mid_solve(client):
     result = gaugeopt.solve(remote, callback=kill_a_worker)
     assert killed[0] not in client.has_what() and result.certified
     assert result.value == pytest.approx(gaugeopt.solve(local).value, rel=1e-4)
+
+
+@pytest.fixture
+def skip_an_hour(monkeypatch):
+    """Return a function that puts the clock an hour on, past a limit of a minute."""
+    skipped, honest = [], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: honest() + 3600 * len(skipped))
+    monkeypatch.setattr(deadline, "_OVERTIME", 0.1)
+    return lambda: skipped.append(1)
+
+
+@contextmanager
+def outage(stop, resume):
+    """Yield ``stop``, and resume afterwards. A solve that waits on is rescued, and fails."""
+    (rescue := threading.Timer(60, resume)).start()
+    try:
+        yield stop
+        assert rescue.is_alive(), "the solve waited for the cluster to come back"
+    finally:
+        rescue.cancel()
+        resume()
+
+
+def frozen_worker(client):
+    holder, _ = max(client.has_what().items(), key=lambda item: len(item[1]))
+    process = client.run(os.getpid, workers=[holder])[holder]
+    return outage(*(lambda s=s: os.kill(process, s) for s in (signal.SIGSTOP, signal.SIGCONT)))
+
+
+def frozen_scheduler(client):
+    """It shares its event loop with the client."""
+    thawed = threading.Event()
+    return outage(lambda: client.loop.add_callback(thawed.wait), thawed.set)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="freezes a process by a POSIX signal")
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("failure", [frozen_worker, frozen_scheduler])
+def test_a_frozen_cluster_ends_each_stage_at_the_time_limit(
+    client, failure, skip_an_hour, monkeypatch
+):
+    weight = cp.Parameter(nonneg=True, value=3.0)
+    remote, local = both_problems("squares", weight)
+    options, best = {"time_limit": 60, "warm_start": False}, gaugeopt.solve(local).value
+
+    def before(function):
+        return lambda *arguments: (freeze(), skip_an_hour(), function(*arguments))[-1]
+
+    results = []
+    for owner, name in (Engine, "run"), (Monitor, "_stall"), (auditing, "audit"):
+        with failure(client) as freeze, monkeypatch.context() as patch:
+            patch.setattr(owner, name, before(getattr(owner, name)))
+            results.append(result := gaugeopt.solve(remote, **options))
+        assert result.status == "user_limit" and not result.certified and "Dask" in result.message
+    in_set_up, after_an_iterate, in_audit = (result.value for result in results)
+    assert np.isnan(in_set_up) and after_an_iterate > in_audit == pytest.approx(best, rel=1e-4)
+    with failure(client) as freeze:
+        freeze()
+        assert "Dask" in gaugeopt.path(remote, weight, [3.0], time_limit=0.01)[0].message
+        with pytest.raises(TimeoutError, match="Dask"):
+            gaugeopt.path(remote, weight, time_limit=0.01)
+    assert gaugeopt.solve(remote).certified
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_solve_with_no_worker_ends_at_its_limit_and_the_next_finds_a_new_one(monkeypatch):
+    monkeypatch.setattr(deadline, "_OVERTIME", 0.1)
+    with loopback(n_workers=1, processes=False) as own, Client(own) as client:
+        X, frame = cp.Variable(SHAPE), dd.from_pandas(partition(0), npartitions=2)
+        fit = observed_loss(X, frame, "i", "j", "y")
+        problem = cp.Problem(cp.Minimize(fit + 9 * cp.normNuc(X)))
+        with outage(lambda: own.scale(0), lambda: own.scale(1)) as remove:
+            remove()
+            while client.nthreads():
+                time.sleep(0.01)
+            for _ in "lost", "being built":
+                assert "Dask" in gaugeopt.solve(problem, time_limit=0.1).message
+        assert gaugeopt.solve(problem).certified
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_cluster_that_answers_gives_a_point_under_any_limit(client, monkeypatch):
+    monkeypatch.setattr(deadline, "_OVERTIME", 60.0)
+    remote, local = both_problems("squares", 3.0)
+    result = gaugeopt.solve(remote, time_limit=1e-9)
+    assert result.status == "user_limit" and result.value == pytest.approx(local.objective.value)
+
+
+def test_waits_share_one_overtime(skip_an_hour):
+    with deadline.waits_until(time.perf_counter() + 60):
+        skip_an_hour()  # Work that is not a wait takes none of it.
+        with deadline.waiting() as end:
+            assert end > time.perf_counter() - 60
+            skip_an_hour()
+        with deadline.waiting() as end:
+            assert end < time.perf_counter() - 60
 
 
 def test_bad_input_is_named(client):

@@ -115,6 +115,7 @@ class Ending:
 
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
 OUT_OF_TIME = Ending("user_limit", "The time limit was reached.")
+UNANSWERED = Ending("user_limit", "The time limit was reached while waiting for the Dask cluster.")
 
 
 class Monitor:
