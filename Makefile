@@ -3,8 +3,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 FLOORS := .venv-floors
 INSTALL := -m pip install --quiet --no-compile
-QUICK_TESTS := tests/reductions/test_memory.py tests/reductions/test_writeback.py \
-	$(patsubst %,tests/gaugeopt/test_%.py,caching lbfgs losses penalised semidefinite solving storage threads)
+QUICK_TESTS := $(patsubst %,tests/reductions/test_%.py,adapter memory respelling writeback) \
+	$(patsubst %,tests/gaugeopt/test_%.py,caching emitting lbfgs losses penalised semidefinite solving storage threads)
 
 # Python compiles the few modules that are imported, and keeps them. pip would compile them all.
 unexport PYTHONDONTWRITEBYTECODE
@@ -55,5 +55,5 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 $(FLOORS)/.has-floors: pyproject.toml .ci/floors.py
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/floors.txt
-	$(FLOORS)/bin/python $(INSTALL) --requirement $(FLOORS)/floors.txt --editable . pytest
+	$(FLOORS)/bin/python $(INSTALL) --requirement $(FLOORS)/floors.txt --editable ".[pandas]" pytest
 	touch $@

@@ -166,7 +166,7 @@ class Result:
     def _itself(self, variable: Any) -> list[int]:
         """Find a variable or its copy. A problem may hold both, which then differ in their ids."""
         keys = self._index.get(note(variable, _MARK), [])
-        return [variable.id] if variable.id in keys else keys
+        return [variable.id] if variable.id in (keys if self._marks else self._values) else keys
 
     def _counterparts(self, variable: Any) -> list[int]:
         """Find a variable, or else those that it may have been built again from."""

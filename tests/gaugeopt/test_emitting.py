@@ -149,4 +149,4 @@ def test_checked_and_unchecked_code_are_cached_apart(tmp_path, monkeypatch):
         monkeypatch.setattr(native, "checks_indices", True)
         with pytest.raises(IndexError):
             kernel(0, 9, x)
-        assert len(list(tmp_path.rglob("*.o"))) == 2
+        assert len(list(tmp_path.rglob("squares_*.o"))) == 2
