@@ -32,7 +32,7 @@ def _second_order(cone: Any, values: list[Array], margins: list[Array]) -> Any:
 
 
 def _rotated(cone: Any, values: list[Array], margins: list[Array]) -> Any:
-    t, u = (np.ravel(values[k] + margins[k]) for k in (0, 1))
+    t, u = (np.ravel(values[k] + margins[k], "F") for k in (0, 1))
     squares = np.square(_shrunk(values[2], margins[2])).sum(axis=cone.axis if len(t) > 1 else None)
     return (t >= 0) & (u >= 0) & (squares <= 2 * t * u)
 

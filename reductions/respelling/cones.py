@@ -62,7 +62,7 @@ def _by_rows(cone: Any) -> tuple[list[Any], Any]:
 
 
 def _tied(body: Any) -> tuple[Any, Any]:
-    variable = cp.Variable(body.shape, name="cone")
+    variable = cp.Variable(body.shape, name="cone", complex=body.is_complex())
     return variable, variable == body
 
 
@@ -82,7 +82,7 @@ def _rotated(cone: Any) -> tuple[Any, Any, _Dual]:
     vectors, tie = _tied(cp.hstack([cp.reshape((t - u) / root, (t.size, 1), "F"), body]))
 
     def dual(y: Array, z: Array) -> list[Array]:
-        return [(y + z[:, 0]) / root, (y - z[:, 0]) / root, z[:, 1:]]
+        return [(y + z[:, 0].real) / root, (y - z[:, 0].real) / root, z[:, 1:]]
 
     return cp.norm(vectors, 2, axis=1) <= (t + u) / root, tie, dual
 
@@ -93,7 +93,8 @@ def _squares(body: Any, limit: Any, sizes: Array, order: int) -> tuple[Any, Any,
 
     def dual(y: Array, z: Array) -> list[Array]:
         # The constant side's multiplier is the least that keeps the dual in its cone.
-        other = np.divide(np.square(z).sum(axis=1), 2 * y, out=np.zeros(len(y)), where=y > 0)
+        lengths = np.square(np.abs(z)).sum(axis=1)
+        other = np.divide(lengths, 2 * y, out=np.zeros(len(y)), where=y > 0)
         return [*[y, other][::order], z]
 
     return cp.multiply(0.5 / sizes, squares) <= limit, tie, dual

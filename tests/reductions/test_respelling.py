@@ -53,6 +53,33 @@ def test_second_order_cones(name):
     assert_as_clarabel(cost, [CONES[name](X, t, u)])
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=[needs_1_10] * n.startswith("rot"))
+        for n in ("plain by columns", "rotated by columns", "rotated with constants first")
+    ],
+)
+def test_a_cone_of_complex_vectors_keeps_their_imaginary_parts(name, is_complex):
+    X, t, u = cp.Variable(M.shape, complex=is_complex), cp.Variable(4), cp.Variable(4)
+    squares = cp.sum_squares(X - M) + cp.sum_squares(t + 1) + cp.sum_squares(u + 0.5)
+    cost = cp.Minimize(squares + cp.normNuc(X))
+    parts = cp.vstack([cp.real(X - 2j), cp.imag(X - 2j) + 3])
+    best = cp.Problem(cost, [CONES[name](parts, t, u)]).solve(cp.SCS, eps=1e-8)
+    problem = cp.Problem(cost, [CONES[name](X - 2j, t, u)])
+    result = gaugeopt.solve(problem, algorithm="structured", tol=1e-7)
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-6))
+
+
+@needs_1_10
+@pytest.mark.parametrize("order, holds", [("F", True), ("C", False)])
+def test_the_audit_pairs_a_matrix_of_rotated_cones_in_column_order(order, holds):
+    x, sizes = cp.Variable((1, 4)), np.array([[1.0, 2], [3, 4]])
+    problem = cp.Problem(cp.Minimize(0), [cp.RSOC(sizes, sizes / 2, x)])
+    assert (audit(problem, {x.id: sizes.reshape(1, 4, order=order)}, 0.0, 1e-4) is None) == holds
+
+
 @needs_1_10
 def test_a_rotated_cone_that_defines_the_loss_is_a_sum_of_squares():
     X, t = cp.Variable(M.shape), cp.Variable()
