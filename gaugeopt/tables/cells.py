@@ -106,7 +106,7 @@ def refuse_label_columns(table: Any, names: Sequence[Any], matrix: Array) -> Non
     if matrix.shape[1] < 2 or not len(matrix):
         return
     ways = "Make it the index, as with set_index or read_csv(index_col=0), or drop it."
-    for place, name in enumerate(names):
+    for place, name in enumerate(() if _is_series(names) else names):
         if isinstance(name, str) and _is_named_as_labels(name, matrix[:, place], place == 0):
             raise ValueError(
                 f"By its name, the column {name!r} holds labels and not values. {ways} For a long "
@@ -120,6 +120,12 @@ def refuse_label_columns(table: Any, names: Sequence[Any], matrix: Array) -> Non
                 f"are distinct, and unlike the other columns. {ways} If it does hold values, "
                 "convert it to floats."
             )
+
+
+def _is_series(names: Sequence[Any]) -> bool:
+    """Test for names that differ only in a number, such as id_1, id_2, id_3: none stands out."""
+    stems = {re.sub(r"\d+", "0", str(name)) for name in names}
+    return len(names) > 2 and len(stems) == 1 and not _SAVED_INDEX.fullmatch(min(stems))
 
 
 def _is_whole(column: Array) -> bool:

@@ -117,6 +117,8 @@ def test_a_column_of_labels_is_not_read_as_values(read, name, labels):
         {"dose": [1.0, 2, 3, 4, 5, 6], **RATINGS},
         {"a": [1, 2, 3, 4, 5, 6], "b": [2, 4, 6, 8, 10, 12]},
         {"apple": [0, 2, 0], "index": [1, 0, 0], "user": [0, 0, 3]},
+        {"ID-9": [1, 2, 1], "ID-10": [5, 3, 3], "ID-11": [4, 4, 2]},
+        {"level_1": [1, 2, 1], "level_2": [5, 3, 3], "level_3": [4, 4, 2]},
     ],
 )
 def test_values_that_resemble_labels_are_kept(make, columns):
