@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import narwhals as nw
 import numpy as np
 from narwhals.dependencies import is_pandas_dataframe
 
-from gaugeopt.tables.labels import decoded
+from gaugeopt.tables.labels import LabelWarning, decoded
 from reductions.arrays import Array
 
 _DURATIONS = datetime.timedelta, np.timedelta64
@@ -17,8 +18,8 @@ _NOT_REAL = complex, np.complexfloating, datetime.date, np.datetime64
 """NumPy would turn some of these into floats: a real part, or a count since 1970."""
 _SAVED_INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 """What table libraries call an index without a name, once it has been through a file."""
-_IDENTIFIER = re.compile(r"(?i:.+[\W_]id|id[\W_].+|(user|item|row)id)|.*[a-z]I[dD]")
-_MAYBE_IDENTIFIER = re.compile(r"user|item|row|id|index|key|level_\d+|rownames", re.I)
+_IDENTIFIER = re.compile(r"(?i:.+[\W_]id|id[\W_].+|(user|item|row|)id|rownames)|.*[a-z]I[dD]")
+_MAYBE_IDENTIFIER = re.compile(r"user|item|row|index|key|level_\d+", re.I)
 """These are also plain words, which may head a column of counts."""
 _TELLING_ROWS = 6
 """So many distinct values are in order by chance once in 720 tables."""
@@ -101,25 +102,30 @@ def wide_values(table: Any) -> Array:
     return np.column_stack([floats for _, floats in read]) if read else np.empty(table.shape)
 
 
-def refuse_label_columns(table: Any, names: Sequence[Any], matrix: Array) -> None:
-    """Raise if a column of a wide table stands for its rows, by its name or by its numbers."""
+def check_label_columns(table: Any, names: Sequence[Any], matrix: Array) -> None:
+    """Raise if a column of a wide table is named as row labels, and warn if it only looks so."""
     if matrix.shape[1] < 2 or not len(matrix):
         return
     ways = "Make it the index, as with set_index or read_csv(index_col=0), or drop it."
+    doubts = {}
     for place, name in enumerate(() if _is_series(names) else names):
         if isinstance(name, str) and _is_named_as_labels(name, matrix[:, place], place == 0):
-            raise ValueError(
-                f"By its name, the column {name!r} holds labels and not values. {ways} For a long "
-                "table, name its row, column and value columns. If it does hold values, rename it."
-            )
+            doubts[place] = "rename it"
+            if not _MAYBE_IDENTIFIER.fullmatch(name):
+                raise ValueError(
+                    f"By its name, the column {name!r} holds labels and not values. {ways} For a "
+                    "long table, name its row, column and value columns. If it does hold values, "
+                    "rename it."
+                )
     integers = _integer_columns(table)
     for place in (0, len(names) - 1):  # Arrow and Parquet put a pandas index last.
         if place in integers and _looks_like_labels(matrix, place, integers):
-            raise ValueError(
-                f"The column {names[place]!r} seems to hold labels and not values: its integers "
-                f"are distinct, and unlike the other columns. {ways} If it does hold values, "
-                "convert it to floats."
-            )
+            doubts.setdefault(place, "convert it to floats")
+    for place, remedy in doubts.items():
+        message = f"The column {names[place]!r} is read as values, but may hold labels."
+        warnings.warn(
+            f"{message} {ways} If it does hold values, {remedy}.", LabelWarning, stacklevel=4
+        )
 
 
 def _is_series(names: Sequence[Any]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 
-from gaugeopt.tables.cells import is_missing, real_numbers, refuse_label_columns, wide_values
+from gaugeopt.tables.cells import check_label_columns, is_missing, real_numbers, wide_values
 from gaugeopt.tables.labels import (
     SIDES,
     Labels,
@@ -132,7 +132,7 @@ def _from_matrix(data: Any) -> Observations:
     else:
         matrix = wide_values(data)
         if given[1] is not None:
-            refuse_label_columns(data, given[1], matrix)
+            check_label_columns(data, given[1], matrix)
         rows, cols = np.nonzero(~np.isnan(matrix))
         values = matrix[rows, cols]
     pairs = zip(given, shape, strict=True)

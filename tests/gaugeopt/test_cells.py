@@ -3,6 +3,7 @@
 import datetime
 import io
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -101,12 +102,13 @@ RATINGS = {"a": [1, 5, 3, 3, 2, 4], "b": [4.5, None, 1.0, 2.0, None, 3.0]}
         ("day", [20200503, 20200101, 20200707, 20200202, 20200909, 20200404]),
     ],
 )
-def test_a_column_of_labels_is_not_read_as_values(read, name, labels):
+def test_a_column_of_labels_is_not_read_as_values_in_silence(read, name, labels):
     table = pd.DataFrame(RATINGS, pd.Index(labels, name=name))
-    with pytest.raises(ValueError, match=r"labels and not values.*set_index"):
-        gaugeopt.observations(read(io.StringIO(table.to_csv())))
-    with pytest.raises(ValueError, match="labels and not values"):
-        gaugeopt.observations(pa.Table.from_pandas(table))
+    is_sure = name in (None, "userId")
+    expected = partial(pytest.raises, ValueError) if is_sure else partial(pytest.warns, UserWarning)
+    for saved in read(io.StringIO(table.to_csv())), pa.Table.from_pandas(table):
+        with expected(match=r"labels.*set_index"):
+            gaugeopt.observations(saved)
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame])
@@ -121,6 +123,7 @@ def test_a_column_of_labels_is_not_read_as_values(read, name, labels):
         {"level_1": [1, 2, 1], "level_2": [5, 3, 3], "level_3": [4, 4, 2]},
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_values_that_resemble_labels_are_kept(make, columns):
     expected = np.array(list(columns.values()), float).T
     assert gaugeopt.observations(make(columns)).values.tolist() == expected[expected >= 0].tolist()
