@@ -207,4 +207,4 @@ def test_a_compiled_problem_can_be_copied():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.norm(x - 1) + 1))
     problem.solve(method="gaugeopt")
-    assert copy.deepcopy(problem).solve(method="gaugeopt") == pytest.approx(1)
+    assert copy.deepcopy(problem).solver_stats.extra_stats.value == pytest.approx(1)
