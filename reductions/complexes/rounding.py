@@ -10,17 +10,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from reductions.adapter.nodes import Equality, Zero
+from reductions.adapter.nodes import AddExpression, Equality, NegExpression, Zero
 from reductions.arrays import Array, Matrix
 from reductions.audit.evaluation import Evaluator
 from reductions.audit.values import SMALL, Index, OutOfReach, Value, formed, pick, sparsity, union
 from reductions.inspection import nodes
 from reductions.lowrank import LowRank
 
-_CANCELLED, _OF_ROW = 1e-13, 1e-9
-"""A part's coefficients are rounding at the first share of the row's. So is its constant, beside
-those and the constraint's other constants, or at the second share of the row's own."""
-_PROBES, _FAR = 2, 1e100
+_CANCELLED = 16 * float(np.finfo(float).eps)
+"""A part's coefficients are rounding at this share of the complex numbers that formed them."""
+_OF_OTHERS, _OF_ROW = 1e-13, 1e-9
+"""Such a part's constant is forgiven at these shares of all the numbers, or of its row's."""
+_PROBES, _FAR = 4, 1e100
 """The random points for each variable, which are so far out that no constant shows."""
 _MOST_APART = 8
 """More variables than this are probed together."""
@@ -54,9 +55,20 @@ def _random_value(variable: Any, rng: np.random.Generator) -> Array | LowRank:
     return value if variable.size > SMALL or variable.is_hermitian() else value.to_dense()
 
 
-def _value(constraint: Any, moved: dict[int, Any]) -> Value:
-    point = {v.id: np.broadcast_to(0.0, v.shape) for v in constraint.variables()} | moved
-    return Evaluator(point, may_sample=False).value(constraint.expr)
+def _value(expression: Any, moved: dict[int, Any]) -> Value:
+    point = {v.id: np.broadcast_to(0.0, v.shape) for v in expression.variables()} | moved
+    return Evaluator(point, may_sample=False).value(expression)
+
+
+def _mixed_summands(expression: Any) -> list[Any]:
+    """Return the summands with both a real and an imaginary part. No other can round into one."""
+    if isinstance(expression, AddExpression | NegExpression):
+        own = [found for arg in expression.args for found in _mixed_summands(arg)]
+        return [
+            s if s.shape == expression.shape else cp.broadcast_to(s, expression.shape) for s in own
+        ]
+    is_mixed = expression.is_complex() and not (expression.is_imag() or expression.is_constant())
+    return [expression] if is_mixed else []
 
 
 def _support(values: list[Value]) -> Index | None:
@@ -108,26 +120,32 @@ def rounding_in(constraint: Any) -> Rounding | None:
         return None
     variables, rng = constraint.variables(), np.random.default_rng(0)
 
-    def probe(group: Any) -> Value:
-        return _value(constraint, {v.id: _random_value(v, rng) for v in group})
+    whole, mixed = constraint.expr, _mixed_summands(constraint.expr)
+
+    def probe(group: Any, *expressions: Any) -> list[Value]:
+        point = {v.id: _random_value(v, rng) for v in group}
+        return [_value(expression, point) for expression in expressions]
 
     try:
         with np.errstate(all="ignore"):
-            at_zero, is_large = _value(constraint, {}), constraint.size > SMALL
-            support = _support([at_zero, probe(variables)]) if is_large else None
+            at_zero, is_large = _value(whole, {}), constraint.size > SMALL
+            support = _support([at_zero, *probe(variables, whole)]) if is_large else None
             constants = np.abs(signed := _parts(at_zero, support))
             is_noise, reach = np.ones(signed.shape, bool), np.zeros(signed.shape[1:])
             for group in [variables] if len(variables) > _MOST_APART else zip(variables):
-                sizes = sum(np.abs(_parts(probe(group), support)) for _ in range(_PROBES))
+                sizes, formed_by = np.zeros(signed.shape), np.zeros(reach.shape)
+                for value, *summands in (probe(group, whole, *mixed) for _ in range(_PROBES)):
+                    sizes += np.abs(_parts(value, support))
+                    formed_by += sum(np.abs(_parts(own, support)).max(axis=0) for own in summands)
                 # What is left of the constants is no part of a variable's coefficients.
                 sizes = np.where(sizes > 2 * _PROBES * constants, sizes, 0.0)
-                is_noise &= sizes <= _CANCELLED * sizes.max(axis=0)
+                is_noise &= sizes <= _CANCELLED * np.minimum(sizes.max(axis=0), formed_by)
                 reach = np.maximum(reach, sizes.max(axis=0) / _FAR)
     except OutOfReach:
         return None
     if not (is_noise := is_noise & (reach > 0)).any():
         return None
-    beside = _CANCELLED * np.maximum(reach, np.nanmax(constants))
+    beside = _OF_OTHERS * np.maximum(reach, np.nanmax(constants))
     is_meant = constants > np.maximum(beside, _OF_ROW * constants.max(axis=0))
     return Rounding(1.0 * ~is_noise, np.where(is_noise & is_meant, signed, 0.0), support)
 
