@@ -15,7 +15,9 @@ from reductions.arrays import Array, Matrix
 LABELS = "labels"
 """The note in which an expression, or a variable's factors, keep the labels of their sides."""
 _ORTHONORMAL = 1e-11
-_CHUNK = 1 << 18
+_FILLED, _SPARSEST = 1 << 20, 20
+"""A product is formed whole up to this size, if at least one entry in so many is read."""
+_CHUNK = 1 << 16
 """Numbers gathered at a time, so that the temporaries stay in cache."""
 _NEGLIGIBLE = 1e-14
 """The share of the largest singular value below which another is only rounding."""
@@ -48,11 +50,16 @@ def checked_indices(rows: Any, cols: Any, shape: tuple[int, ...]) -> tuple[Array
 
 def row_products(left: Array, right: Array, rows: Array, cols: Array) -> Array:
     """Return ``(left @ right.T)[rows, cols]`` for one-dimensional indices."""
+    if (size := len(left) * len(right)) <= min(_FILLED, _SPARSEST * len(rows)) and size:
+        return np.asarray(
+            (left @ right.T).take(rows * len(right) + cols), np.result_type(left, right, float)
+        )
     values = np.empty(len(rows), np.result_type(left, right, float))
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
     step = _CHUNK // max(left.shape[1], 1) + 1
     for start in range(0, len(rows), step):
         part = slice(start, start + step)
-        values[part] = np.einsum("ij,ij->i", left[rows[part]], right[cols[part]])
+        values[part] = np.einsum("ij,ij->i", left.take(rows[part], 0), right.take(cols[part], 0))
     return values
 
 

@@ -8,11 +8,13 @@ import scipy.sparse as sp
 from reductions.affine.algebra import DENSE_FILL, broadcast
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Gather, Linear, matrix_shape
-from reductions.arrays import Array, Matrix, Shape, accumulate, collapsed, dense
+from reductions.arrays import Array, Matrix, Shape, accumulate, collapsed, dense, is_range
 from reductions.lowrank import LowRank
 
 _BAND = 2_000_000
 """The numbers in one band of a product."""
+_FEW_ROWS = 0.05
+"""Where a variable is zero outside this share of its rows, a design is read only there."""
 
 
 def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Array:
@@ -32,7 +34,9 @@ def evaluate(expression: Affine, values: Mapping[int, Matrix | LowRank]) -> Arra
         read = matrix.entries if isinstance(matrix, LowRank) else lambda *at: matrix[at]  # noqa: B023
         cells = read(piece.rows, piece.cols)
         items = piece.weights * cells if isinstance(piece, Gather) else piece.matrix @ cells
-        total += accumulate(piece.out, items, len(total))
+        total += (
+            items if is_range(piece.out, len(total)) else accumulate(piece.out, items, len(total))
+        )
     return total.reshape(expression.shape)
 
 
@@ -47,6 +51,10 @@ def source_value(piece: Linear, value: Matrix | LowRank) -> Matrix | LowRank:
         return LowRank(thin, np.ones(thin.shape[1]), dense(right).T)
     if right is None and isinstance(left, np.ndarray) and left.shape[1] == 1:  # A broadcast row.
         return LowRank(left, np.ones(1), dense(value).T)
+    if isinstance(left, np.ndarray) and isinstance(value, np.ndarray) and left.size > _BAND:
+        used = np.flatnonzero(value.any(axis=1))
+        if len(used) < _FEW_ROWS * len(value):
+            left, value = left[:, used], value[used]
     value = value if left is None else left @ value
     return value if right is None else value @ right
 
