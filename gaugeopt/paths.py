@@ -192,7 +192,7 @@ class Walk:
         if outcome.interrupted:
             raise KeyboardInterrupt
         self._state = outcome.state
-        is_usable = isinstance(outcome.state, WarmStart) and outcome.result.certified
+        is_usable = isinstance(outcome.state, WarmStart) and outcome.result.status == "optimal"
         # A prediction that needed no correction says nothing new, and would only add its error.
         is_new = outcome.result.iterations or not self._trail
         trail = [*self._trail, (outcome.state, value)][-self._memory :] if is_new else self._trail

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import html
+import math
 import re
 import uuid
 from collections.abc import Mapping
@@ -49,7 +50,11 @@ class Result:
     residual : float
         The relative infeasibility of the returned point.
     certified : bool
-        Whether gap and residual are within the tolerance.
+        Whether the status is proved: "optimal", "infeasible" or "unbounded".
+    evidence : str
+        What the status rests on. "proof", "farkas" and "ray" are certified. "bound" and "settled"
+        are an "optimal" that has settled, with and without a proved bound. "solver" is another
+        solver's word, "none" goes with no claim, and "unknown" with an old file.
     algorithm : str
         The algorithm or cone solver that found the point.
     iterations : int
@@ -80,6 +85,7 @@ class Result:
     _labels: Mapping[int, Any] | None = field(default=None, repr=False)
     _marks: Mapping[int, str] | None = field(default=None, repr=False)
     _is_original: bool = field(default=False, repr=False)
+    evidence: str = "unknown"
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, like a loaded result, may meet variables that were built again."""
@@ -123,7 +129,7 @@ class Result:
         memory.require(
             40.0 * shape[0] * shape[1], f"Decomposing a dense {shape[0]} x {shape[1]} matrix"
         )
-        is_conic = not self.history and self.certified
+        is_conic = not self.history and self.status == "optimal" and self.gap < math.inf
         noise = max(self.residual, self.gap, _CONE_NOISE) if is_conic else 0.0
         return factorise(dense(value).reshape(shape), max(noise, max(shape) * np.finfo(float).eps))
 

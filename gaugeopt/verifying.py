@@ -68,10 +68,9 @@ def verify(
         "unbounded",
     )
     if agrees and math.isfinite(result.value):
-        assert plans[0].reduction and theirs.dual_objective is not None
+        assert plans[0].reduction
         # Near a zero optimum, the two certified widths are all that gives the comparison a scale.
-        widths = abs(reference.value - theirs.dual_objective)
-        widths += 0.0 if result.bound is None else abs(result.value - result.bound)
+        widths = sum(abs(r.value - r.bound) for r in (result, reference) if r.bound is not None)
         room = max(tol * max(abs(result.value), abs(reference.value)), widths)
         passes = (
             0.0
@@ -86,5 +85,5 @@ def verify(
         result.bound,
         reference.status,
         reference.value,
-        theirs.dual_objective,
+        reference.bound,
     )

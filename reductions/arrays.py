@@ -16,6 +16,8 @@ Shape: TypeAlias = tuple[int, ...]
 DENSE_SPEEDUP = 15.0
 """The multiply-adds of a dense product in the time of one pass over a number."""
 
+LISTED_ROWS = 4_000_000
+"""A term that a solver holds in factors is listed for the checker up to this size."""
 MAX_DENSE_ENTRIES = 50_000_000
 """The largest result stored densely: 400 MB. Larger ones stay factored or sparse."""
 

@@ -384,7 +384,8 @@ class Solution:
     ``duals`` holds a subgradient of each term, by key. ``prices`` holds the multiplier of each
     term's radius. ``gauge_duals`` holds those of each gauge, by variable: of its radius, or of the
     sums that it fixes. Unless a constraint ``reads_duals``, an inverse may leave zeros
-    for those that are costly.
+    for those that are costly. The checker reads those of all losses, and of the ``wanted`` norms.
+    A smooth term with no multiplier has this ``share`` of its gradient.
     """
 
     values: Mapping[int, Any]
@@ -393,6 +394,8 @@ class Solution:
     gauge_duals: Mapping[int, Array] = field(default_factory=dict)
     budget_dual: float = 0.0
     reads_duals: bool = True
+    share: float = 1.0
+    wanted: frozenset[int] | None = None
 
 
 Inverse: TypeAlias = Callable[[Solution], Solution]

@@ -1,7 +1,7 @@
 """A model that follows one Parameter, without being recognised again at each value."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,8 +24,8 @@ _LOW, _HIGH = 2.0**-100, 2.0**100
 """Values beyond any in use, at which a line shows its intercept and its rate to every digit."""
 _CLEAR_RATE = 1e-3
 """A rate of this share of the slope loses only three digits when the intercept is subtracted."""
-_INCIDENTAL = {"key", "origin", "penalty", "tie"}
-"""Fields that differ between two readings of one problem, or that are compared separately."""
+_LABELS = {"key", "origin", "tie"}
+"""Fields that differ between two readings of one problem."""
 
 
 @contextmanager
@@ -69,6 +69,7 @@ class Family:
     block: int
     _penalty: _Line
     _computed: list[tuple[Any, _Line]]
+    _written: Callable[[float], Model]
 
     @property
     def slope_rate(self) -> float:
@@ -88,12 +89,11 @@ class Family:
     def penalty_at(self, value: float) -> Penalty:
         return Penalty(*self._penalty.at(value).tolist())
 
-    def model_at(self, value: float) -> Model:
+    def at(self, value: float) -> Reduction:
         model = self.reduction.model
         gauge = model.gauges[self.block]
-        return model.with_gauge(
-            replace(gauge, norm=replace(gauge.norm, penalty=self.penalty_at(value)))
-        )
+        gauge = replace(gauge, norm=replace(gauge.norm, penalty=self.penalty_at(value)))
+        return replace(self.reduction, model=model.with_gauge(gauge), written=self._written(value))
 
 
 def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Family | None:
@@ -121,12 +121,15 @@ def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Famil
     if solved & {own.id for own in (parameter, *computed)}:
         return None
 
+    written = {1.0: first.written}
+
     def numbers_at(value: float) -> list[Array] | None:
         try:
             with np.errstate(all="ignore"):
                 other, found = reading(value)
         except (ArithmeticError, LookupError, ValueError, UnsupportedProblem):
             return None  # A function of the Parameter that fails at an extreme is not affine.
+        written[value] = other.written
         return found if _differ_only_in_penalty(first.model, other.model) else None
 
     if (lows := numbers_at(_LOW)) is None:
@@ -148,7 +151,31 @@ def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Famil
     if np.delete(lines[0].rate, block, axis=0).any():
         return None
     penalty = _Line(lines[0].intercept[block], lines[0].rate[block])
-    return Family(first, block, penalty, list(zip(computed, lines[1:], strict=True)))
+    try:
+        written_at = _following(first.written, written[_LOW], written[far], far)
+    except ValueError:
+        return None
+    return Family(first, block, penalty, list(zip(computed, lines[1:], strict=True)), written_at)
+
+
+def _following(first: Any, low: Any, high: Any, far: float) -> Callable[[float], Any]:
+    """Return a part of a model as a function of the Parameter, if each number in it is affine."""
+    if _same(first, low):
+        return lambda value: first
+    if type(first) is type(low) is type(high) and hasattr(first, "__dataclass_fields__"):
+        parts = {
+            name: _following(getattr(first, name), getattr(low, name), getattr(high, name), far)
+            for name in {field.name for field in dataclasses.fields(first)} - _LABELS
+        }
+        return lambda value: replace(first, **{name: part(value) for name, part in parts.items()})
+    if isinstance(first, tuple):
+        each = [_following(a, b, c, far) for a, b, c in zip(first, low, high, strict=True)]
+        return lambda value: tuple(part(value) for part in each)
+    if isinstance(first, np.ndarray | float) and np.shape(first) == np.shape(low) == np.shape(high):
+        line = _Line.through(np.asarray(low), np.asarray(high), far)
+        if _same(line.at(1.0), first):
+            return lambda value: line.at(value)[()]
+    raise ValueError("This part is not affine in the Parameter.")
 
 
 def _is_only_a_factor(problem: Any, parameter: Any) -> bool:
@@ -162,12 +189,12 @@ def _is_only_a_factor(problem: Any, parameter: Any) -> bool:
 
 
 def _differ_only_in_penalty(a: Model, b: Model) -> bool:
-    if not (a.gauges and _same(a.gauges, b.gauges, _INCIDENTAL)):
+    if not (a.gauges and _same(a.gauges, b.gauges, _LABELS | {"penalty"})):
         return False
     return _same(replace(a, gauges=()), replace(b, gauges=()))
 
 
-def _same(a: Any, b: Any, skipped: set[str] = _INCIDENTAL - {"penalty"}) -> bool:
+def _same(a: Any, b: Any, skipped: set[str] = _LABELS) -> bool:
     if a is b:
         return True
     if dataclasses.is_dataclass(a):

@@ -107,12 +107,13 @@ class Answer:
 class Reduction:
     """A problem's normal form, with what it takes to map a solution back.
 
-    It is read from the last of the ``_respellings``, such as the real twin of a complex problem.
+    ``model`` is what the rewritings make of the ``written`` one. That is read from the last of
+    the ``_respellings``, such as the real twin of a complex problem.
     """
 
     model: Model
     problem: Any
-    _written: Model
+    written: Model
     _inverses: list[Inverse]
     _constraints: ConstraintReader
     _matrices: MatrixReader
@@ -129,10 +130,17 @@ class Reduction:
         """Whether the answer has dual values."""
         return bool(self._given)
 
-    def invert(self, solution: Solution) -> Answer:
-        solution = replace(solution, reads_duals=self.reads_duals)
+    def restored(self, solution: Solution) -> Solution:
+        """Undo the rewritings, which gives a solution of the model as ``written``."""
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
+        return solution
+
+    def invert(self, solution: Solution) -> Answer:
+        return self.answer(self.restored(replace(solution, reads_duals=self.reads_duals)))
+
+    def answer(self, solution: Solution) -> Answer:
+        """Return a solution of the written model in the user's own variables and constraints."""
         values = {v.id: solution.values[v.id] for v in self._definitions.variables}
         defined = self._definitions.values(values)
         duals = self._matrices.duals(solution)
@@ -168,16 +176,14 @@ class Reduction:
     @cached_property
     def constraints_only(self) -> "Reduction":
         """The same problem without its objective. Its dual values can prove infeasibility."""
-        terms = tuple(term.as_constraint() for term in self._written.terms if term.is_constraint)
-        written = replace(self._written, terms=terms, linear=Affine((1,)), sense=1)
+        terms = tuple(term.as_constraint() for term in self.written.terms if term.is_constraint)
+        written = replace(self.written, terms=terms, linear=Affine((1,)), sense=1)
         model, inverses = _rewritten(written)
         for variable in model.free:
             unknown = model.variables[variable]
             if unknown.size > _MAX_FREE_ENTRIES and min(unknown.shape) > 1:
                 model = model.with_gauge(Gauge(variable, Nuclear(unknown.shape, Penalty())))
-        return replace(
-            self, model=model, _written=written, _inverses=inverses, _has_objective=False
-        )
+        return replace(self, model=model, written=written, _inverses=inverses, _has_objective=False)
 
 
 def _with_l1_losses(node: Any) -> Any:

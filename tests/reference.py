@@ -29,7 +29,7 @@ def assert_bound_is_valid(problem, result, optimum):
         assert sense_of(problem) * (result.bound - optimum) <= 1e-6 * max(abs(optimum), 1e-2)
 
 
-def assert_solves(problem, algorithm="structured", tol=TOL, kkt=True):
+def assert_solves(problem, algorithm="structured", tol=TOL, kkt=True, evidence=("proof",)):
     """Solve on the structured route, and check value, bound, feasibility and multipliers."""
     optimum = clarabel_value(problem)
     assert gaugeopt.explain(problem, algorithm=algorithm).route == "structured"
@@ -39,7 +39,7 @@ def assert_solves(problem, algorithm="structured", tol=TOL, kkt=True):
         return result
     scale = max(abs(optimum), 1e-2)
     assert problem.status == cp.OPTIMAL, result
-    assert result.certified and max(result.gap, result.residual) <= tol
+    assert result.evidence in evidence and max(result.gap, result.residual) <= tol
     assert abs(result.value - optimum) <= (tol + 1e-6) * scale
     assert abs(problem.objective.value - result.value) <= 1e-8 * scale
     assert_bound_is_valid(problem, result, optimum)

@@ -14,6 +14,7 @@ import gaugeopt
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
+    "checker",
     "kernels",
     "operators",
     "losses",
@@ -86,6 +87,11 @@ def test_imports_follow_the_layers():
                     assert (
                         SHARED[name[1]] if name[1] in SHARED else LAYERS.index(name[1])
                     ) <= level, (path, name)
+
+
+def test_the_checker_shares_no_code_with_the_rewritings():
+    for path in (ROOT / "gaugeopt" / "checker").glob("*.py"):
+        assert all("rewriting" not in name and "reduction" not in name for name in imported(path))
 
 
 WITHOUT_EXTRAS = """

@@ -7,13 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gaugeopt.certificates.duality import DualFunction
+from gaugeopt.certificates.duality import DualFunction, Witness
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.certificates.primal import Primal, primal_of
 from gaugeopt.certificates.rows import RowSizes
-from gaugeopt.certificates.slack import dual_residual
 from gaugeopt.gauges.protocols import Atoms, Polar, Search
-from gaugeopt.operators.blocks import each
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Program, Term
 from gaugeopt.program.scales import Scales
@@ -27,8 +25,6 @@ _REACHABLE = 10.0
 """A solve that stalls proves a gap of so many times its estimate."""
 _TRACE_ALLOWANCE = 10.0
 """With no trace bound, dual infeasibility is weighed by this many times the current trace."""
-_DUAL_RESIDUAL = 10.0
-"""It must also be within this many times ``tol`` of the dual matrix's own summands."""
 _WEAK_ANCHOR = 1e-6
 """A cost that is definite by less than this share of its norm bounds no trace in practice."""
 _NEAR = 3.0
@@ -70,6 +66,12 @@ class Check:
         Whether a full proof was tried, and neither succeeded nor found a better atom.
     is_unsettled : bool or ndarray
         For each of the primal's violations, whether it is too early to tell what it is worth.
+    witness : Witness or None
+        The best multipliers so far, unless zeros are as good.
+    extents : tuple
+        How large the point and the constraints' multipliers are, each in its units.
+    is_bounded : bool
+        Whether the gap to ``bound`` itself is within the tolerance.
     """
 
     evaluation: Evaluation
@@ -85,6 +87,9 @@ class Check:
     is_done: bool = False
     is_unproved: bool = False
     is_unsettled: bool | Array = False
+    witness: Witness | None = None
+    extents: tuple[float, float] = (math.inf, math.inf)
+    is_bounded: bool = False
 
     @property
     def is_bounded_away(self) -> bool:
@@ -140,6 +145,7 @@ class Certifier:
         self._program, self._scales, self._tol = scales.program, scales, tol
         self.bound, self._rows = -math.inf, RowSizes(scales, tol)
         self._trivial: float | None = None
+        self.witness: Witness | None = None
         self._peaks: Values = 0.0
         blocks = self._program.blocks
         self._anchors = [_polar_of_cost(block, rng, expired) for block in blocks]
@@ -163,7 +169,7 @@ class Certifier:
         return self._bound(dual, polars, limits)
 
     def _bound(self, dual: DualFunction, polars: Values, limits: Values = math.inf) -> float:
-        return dual.bound(polars, limits) - self._rounding(dual.evaluation)
+        return dual.best(polars, limits).bound - self._rounding(dual.evaluation)
 
     def _rounding(self, evaluation: Evaluation) -> float:
         """Return what the rounding of the rows is worth, at multipliers that have no limit."""
@@ -184,45 +190,58 @@ class Certifier:
         """
         dual = DualFunction(evaluation, self._anchors)
         if self._trivial is None:
-            self._trivial = dual.at_zero()
+            self._trivial = dual.at_zero().bound
         check = self._estimate(evaluation, search)
         if check.polar and (eager or check.error <= _NEAR * self._tol) and not dual.is_stationary:
             evaluation = settle(evaluation)
             check = self._estimate(evaluation, replace(search, previous=check.polar.candidates))
             dual = DualFunction(evaluation, self._anchors)
-        lower, proved = max(self.bound, self._trivial), -math.inf
+        lower = self.bound = max(self.bound, self._trivial)
         if check.polar and dual.is_stationary and self._strict_gap(check.primal, lower) > self._tol:
             thorough = check.error <= self._tol and self._is_ripe(check, dual)
             if thorough or eager:
                 check, polars = self._prove(check, dual, thorough)
-                found = self._lower(dual, polars)
-                if self._by_residuals and self._strict_gap(check.primal, found) <= self._tol:
-                    proved, found = self._without_trace_bound(check, dual, polars, found)
-                lower = max(lower, found)
-        self.bound = max(self.bound, proved) if self._by_residuals else lower
+                self._keep(dual, polars)
+                lower = max(self.bound, self._lower(dual, polars))
         is_done = max(self._strict_gap(check.primal, lower), check.primal.residual) <= self._tol
         is_unsettled = self._unsettled(check.primal)
+        is_idle = self._strict_gap(check.primal, self._trivial) <= self._tol
+        size, pull = self._extents(check.evaluation)
         return replace(
             check,
             bound=self.bound,
             gap=self.gap(check.primal, lower),
             is_done=is_done and not is_unsettled.any(),
             is_unsettled=is_unsettled,
+            is_bounded=self._strict_gap(check.primal, self.bound) <= self._tol,
+            witness=None if is_idle else self.witness,
+            extents=(size, 0.0 if is_idle else pull),
         )
 
-    def _without_trace_bound(
-        self, check: Check, dual: DualFunction, polars: Values, estimate: float
-    ) -> tuple[float, float]:
-        """Return what is proved of a bound that passes at a guessed trace, and what is believed."""
-        proved = self._bound(dual, polars)
-        if self._strict_gap(check.primal, proved) <= self._tol:
-            return proved, proved
-        at, blocks = check.evaluation, self._program.blocks
-        for j in np.flatnonzero(self._unlimited):
-            own = blocks[j], each(at.gradient)[j], np.atleast_1d(at.prices)[j], at.duals
-            if dual_residual(*own) > _DUAL_RESIDUAL * self._tol:
-                return -math.inf, -math.inf
-        return -math.inf, estimate
+    def _extents(self, evaluation: Evaluation) -> tuple[float, float]:
+        point, scales = evaluation.point, self._scales
+        if self._program.is_smooth:
+            return 0.0, 0.0
+        sizes = np.append(point.sizes / scales.sizes, np.abs(point.free) / scales.free_units)
+        worths = (np.abs(evaluation.duals[k] * rows).max() for k, rows in self._limits.items())
+        return float(sizes.max()), float(max(worths, default=0.0))
+
+    @cached_property
+    def _limits(self) -> dict[int, Array]:
+        """The sizes of each constraint's rows."""
+        terms = enumerate(self._program.terms)
+        return {k: self._scales.row_sizes(t) for k, t in terms if t.written.is_constraint}
+
+    def forget(self) -> None:
+        """Drop the best bound, so that the next check proves its own."""
+        self.bound = -math.inf
+
+    def _keep(self, dual: DualFunction, polars: Values) -> None:
+        """Keep the best multipliers. With no limit on a trace, the latest can best be repaired."""
+        shrunk = dual.best(polars)
+        bound = shrunk.bound - self._rounding(dual.evaluation)
+        if bound >= self.bound or self._by_residuals:
+            self.bound, self.witness = max(self.bound, bound), Witness(dual, shrunk)
 
     def _unsettled(self, primal: Primal) -> Array:
         """Mark the violations that are small only beside large rows, for all that is known.
@@ -239,14 +258,14 @@ class Certifier:
         if dual.is_stationary and not self._by_residuals:
             polar = self._program.gauge.polar(evaluation.gradient, evaluation.point.atoms, search)
             polars = self._prove(replace(check, polar=polar), dual, True)[1]
-            self.bound = max(self.bound, dual.bound(polars))
+            self._keep(dual, polars)
 
     def reachable_bound(self, check: Check) -> float:
         """Prove what a point that has stalled short of the tolerance is still good for."""
         dual, goal = DualFunction(check.evaluation, self._anchors), _REACHABLE * check.error
         if check.polar and dual.is_stationary and not self._by_residuals and goal < check.gap:
             polars = check.polar.prove(self._target(check, dual, max(goal, self._tol)), True)[0]
-            self.bound = max(self.bound, self._bound(dual, polars))
+            self._keep(dual, polars)
         return self.bound
 
     def _is_ripe(self, check: Check, dual: DualFunction) -> bool:

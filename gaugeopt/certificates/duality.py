@@ -14,6 +14,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,9 +29,6 @@ from reductions.arrays import Array, Values
 _STATIONARY = 1e-8
 """An entry of B'y + c counts as zero below this share of the products that it adds up."""
 
-_TWIN_STATIONARY = 1e-3
-"""The same along the difference of two twin columns, where the bound is off by its square."""
-
 _BARRIER_STATIONARY = 1e-3
 """The same for its product with the point, over a barrier's weight. Far along a ray with no minimum
 the gradient vanishes, but that product does not."""
@@ -42,6 +40,15 @@ _SHRINKINGS = 3
 
 _ABOVE = 1 + 1e-14
 """Keeps the least multiplier of a budget large enough after rounding."""
+
+
+class Shrunk(NamedTuple):
+    """The bound from ``theta`` y, with the blocks' polars there and the budget's price."""
+
+    bound: float
+    theta: float
+    polars: Sequence[float]
+    price: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +96,7 @@ class DualFunction:
 
     def vanishes(self, gradient: Array) -> bool:
         """Test whether this B'y + c is only rounding, for multipliers of the size of these."""
-        sizes, twins = self._free_sizes, self.evaluation.problem.program.twins
-        return bool((np.abs(gradient) <= _STATIONARY * sizes).all()) and all(
-            own.error(gradient, sizes) <= _TWIN_STATIONARY for own in twins
-        )
+        return bool((np.abs(gradient) <= _STATIONARY * self._free_sizes).all())
 
     @cached_property
     def is_stationary(self) -> bool:
@@ -142,53 +146,68 @@ class DualFunction:
     def unshrunk(self) -> float:
         return self.smooth_part(1.0)
 
-    def _gauge_part(self, polars: Sequence[float], limits: Values) -> float:
+    def _gauge_part(self, polars: Sequence[float], limits: Values) -> tuple[float, float]:
+        """Also return the budget's price."""
         program = self.evaluation.problem.program
         blocks = list(zip(program.blocks, polars, _spread(limits, len(polars)), strict=True))
         if program.shares is None:
-            return sum(_block_part(*block) for block in blocks)
+            return sum(_block_part(*block) for block in blocks), 0.0
         pairs = list(zip(blocks, program.shares.tolist(), strict=True))
         least = max(
             (polar - own.penalty.slope) / share for (own, polar, _), share in pairs if share
         )
-        return max(
-            sum(
-                _block_part(own, polar - price * share, limit)
-                for (own, polar, limit), share in pairs
-            )
-            - price * program.model.budget
-            for price in (max(least, 0.0) * _ABOVE, float(self.evaluation.gauge_duals[-1][0]))
-            if price < math.inf
-        )
 
-    def _along(self, theta: float, polars: Sequence[float], limits: Values) -> float:
+        def part(price: float) -> float:
+            each = (_block_part(own, p - price * share, limit) for (own, p, limit), share in pairs)
+            return sum(each) - price * program.model.budget
+
+        prices = max(least, 0.0) * _ABOVE, float(self.evaluation.gauge_duals[-1][0])
+        return max((part(price), price) for price in prices if price < math.inf)
+
+    def along(self, theta: float, polars: Sequence[float], limits: Values = math.inf) -> Shrunk:
         """Return the bound from theta y, whose polars are at most these."""
-        share = self._gauge_part(polars, limits) if max(polars) < math.inf else -math.inf
-        if share == -math.inf:
-            return share
-        return share + (self.unshrunk if theta == 1 else self.smooth_part(theta))
+        share, price = (
+            self._gauge_part(polars, limits) if max(polars) < math.inf else (-math.inf, 0.0)
+        )
+        if share > -math.inf:
+            share += self.unshrunk if theta == 1 else self.smooth_part(theta)
+        return Shrunk(share, theta, polars, price)
 
-    def at_zero(self) -> float:
+    def at_zero(self) -> Shrunk:
         """Return the bound from y = 0, which needs no polar of the gradient."""
-        return self._along(0.0, self.anchors, math.inf)
+        return self.along(0.0, self.anchors)
 
     def estimate(self, polars: Values, limits: Values) -> float:
         """Return the bound from y itself."""
-        return self._along(1.0, _spread(polars, len(self.anchors)), limits)
+        return self.along(1.0, _spread(polars, len(self.anchors)), limits).bound
 
-    def bound(self, polars: Values, limits: Values = math.inf) -> float:
+    def best(self, polars: Values, limits: Values = math.inf) -> Shrunk:
         """Return the best of the bounds, if the polars of -G are at most these and B'y + c = 0."""
         slopes = [block.penalty.slope for block in self.evaluation.problem.program.blocks]
         blocks = list(zip(self.anchors, slopes, _spread(polars, len(slopes)), strict=True))
         own = [(s - a) / (p - a) if a < s < p < math.inf else 1.0 for a, s, p in blocks]
-        best = self.estimate(polars, limits)
+        found = [self.along(1.0, _spread(polars, len(slopes)), limits)]
         for theta in sorted({theta for theta in own if theta < 1})[:_SHRINKINGS]:
             shrunk = [
                 min(theta * p + (1 - theta) * a, s if theta <= enough < 1 else math.inf)
                 for (a, s, p), enough in zip(blocks, own, strict=True)
             ]
-            best = max(best, self._along(theta, shrunk, limits))
-        return best
+            found.append(self.along(theta, shrunk, limits))
+        return max(found, key=lambda each: each.bound)
+
+    def inside(self, shrunk: Shrunk, margin: float) -> Shrunk:
+        """Shrink a little further if that is allowed, to leave room for a repair."""
+        polars = [p + margin * (a - p) for a, p in zip(self.anchors, shrunk.polars, strict=True)]
+        found = self.along((1 - margin) * shrunk.theta, polars)
+        found = found if found.bound > -math.inf else shrunk
+        return found._replace(price=(1 + margin) * found.price)
+
+
+class Witness(NamedTuple):
+    """The multipliers behind a bound."""
+
+    dual: DualFunction
+    shrunk: Shrunk
 
 
 def _spread(values: Values, count: int) -> list[float]:

@@ -2,7 +2,7 @@
 
 import math
 
-_ZERO_SHARE = 1e-6
+ZERO_SHARE = 1e-6
 """Where the optimum may be zero, the gap is relative to this share of the objective's size."""
 
 
@@ -14,5 +14,5 @@ def relative_gap(value: float, bound: float, rebate: float, objective_size: floa
     low, high = min(value, bound), max(value + rebate, bound)
     if not math.isfinite(high - low):
         return math.inf
-    floor = _ZERO_SHARE * objective_size if low <= 0 <= high else 0.0
+    floor = ZERO_SHARE * objective_size if low <= 0 <= high else 0.0
     return (high - low) / max(abs(low), abs(high), floor) if high > low else 0.0

@@ -14,7 +14,9 @@ from reductions.deadline import OutOfTime
 def unconfirmed(outcome: Outcome) -> Outcome:
     """Return an outcome whose point could not be checked in time, without its certificate."""
     message = "The time limit was reached while waiting for the Dask cluster to check the point."
-    result = replace(outcome.result, status="user_limit", certified=False, message=message)
+    result = replace(
+        outcome.result, status="user_limit", certified=False, evidence="none", message=message
+    )
     return replace(outcome, result=result, stalled=False)
 
 
@@ -50,6 +52,7 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
         bound=None,
         gap=math.inf,
         certified=False,
+        evidence="none",
         message=message,
     )
-    return replace(outcome, result=withdrawn, stalled=True, dual_objective=None)
+    return replace(outcome, result=withdrawn, stalled=True)

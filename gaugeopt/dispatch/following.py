@@ -12,7 +12,7 @@ from gaugeopt.dispatch.auditing import audited
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.dispatch.planning import plan
 from gaugeopt.dispatch.running import run
-from gaugeopt.dispatch.structured import outcome_of
+from gaugeopt.dispatch.structured import until_accepted
 from gaugeopt.gauges.protocols import Search
 from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.operators.blocks import each
@@ -23,12 +23,10 @@ from gaugeopt.result import attached
 from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.control.monitor import UNANSWERED
 from gaugeopt.solvers.engine import Engine
-from gaugeopt.solvers.starts import WarmStart
 from reductions.deadline import OutOfTime, waits_until
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
 from reductions.parametric import Family, family_of, probing, set_to
-from reductions.reduction import reduce
 
 _PROHIBITIVE = 1e6
 """A weight this many times the natural one holds the gauge's variable at zero."""
@@ -82,17 +80,12 @@ class Follower:
         return replace(outcome, result=result)
 
     def _follow(self, family: Family, value: float, start: Any, started: float) -> Outcome:
-        program = replace(self._program, model=family.model_at(value))
+        reduction = family.at(value)
+        program = replace(self._program, model=reduction.model)
         program = program.with_penalty(family.block, family.penalty_at(value))
         with serial_blas(), self._waits_from(started):
-            engine = Engine(
-                self._options,
-                started,
-                lambda progress: None,
-                lambda: reduce(self._problem).constraints_only,
-            )
-            found = engine.run(program, start if isinstance(start, WarmStart) else None)
-            return audited(self._problem, outcome_of(family.reduction, found), self._options)
+            engine = Engine(self._options, started, lambda progress: None, reduction)
+            return audited(self._problem, until_accepted(engine, program, start), self._options)
 
     def lambda_max(self) -> float:
         """Return the polar of the gradient at zero, in the Parameter's units."""
@@ -123,7 +116,7 @@ class Follower:
                 Options("gcg", _DIGITS, seed=self._options.seed),
                 time.perf_counter(),
                 lambda progress: None,
-                lambda: family.reduction.constraints_only,
+                family.reduction,
             )
             best = (found := engine.run(held, None)).best
             if found.ending is UNANSWERED:

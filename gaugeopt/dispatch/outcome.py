@@ -2,19 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from gaugeopt.checker.verdicts import PROOFS, Verdict
 from gaugeopt.options import Progress
 from gaugeopt.result import Result
+
+_MESSAGES = {
+    "proof": "A bound and a feasible point are proved, and the gap is within the tolerance.",
+    "bound": "A bound within the tolerance is proved, but no exactly feasible point.",
+    "settled": "No bound is proved. The value held under a much tighter solve.",
+    "none": "The gap could not be proved to be within the tolerance.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """A result, with the dual values by constraint id and the state for a warm start.
 
-    A ``stalled`` route gave up before any limit of the user's. ``dual_objective`` is a cone
-    solver's, which is a bound only up to its dual residual. ``projected`` replaces the values of
+    A ``stalled`` route gave up before any limit of the user's. It ``is_doubtful`` unless a
+    feasible point was proved. ``projected`` replaces the values of
     variables that have a sign or bounds. After "infeasible", ``duals`` is the certificate.
     """
 
@@ -23,7 +31,7 @@ class Outcome:
     state: Any = None
     stalled: bool = False
     interrupted: bool = False
-    dual_objective: float | None = None
+    is_doubtful: bool = True
     projected: Mapping[int, Any] = field(default_factory=dict)
 
     @property
@@ -34,21 +42,52 @@ class Outcome:
 def better(first: Outcome, second: Outcome) -> Outcome:
     """Return the outcome that is settled, or else the nearer to that. Ties go to the first."""
 
-    def shortfall(outcome: Outcome) -> tuple[bool, bool, bool, float]:
+    def shortfall(outcome: Outcome) -> tuple[Any, ...]:
         result = outcome.result
         error = max(result.gap, result.residual)
-        return not outcome.is_settled, not result._values, math.isnan(result.value), error
+        rank = not outcome.is_settled, not result.certified, not result._values
+        return *rank, math.isnan(result.value), result.bound is None, error
 
     return min(first, second, key=shortfall)
 
 
 def without_point(
-    status: str, sense: int, algorithm: str, message: str, history: tuple[Progress, ...] = ()
+    status: str,
+    sense: int,
+    algorithm: str,
+    message: str,
+    history: tuple[Progress, ...] = (),
+    is_checked: bool = False,
 ) -> Outcome:
-    """Return the outcome of a problem with no solution, and CVXPY's infinite value for it."""
+    """Return an outcome with no point, and CVXPY's infinite value if there is no solution."""
+    evidence = (
+        {"infeasible": "farkas", "unbounded": "ray"}.get(status, "none") if is_checked else "none"
+    )
     value = {"infeasible": math.inf, "unbounded": -math.inf}.get(status.removesuffix("_inaccurate"))
     result = Result(
-        *(status, math.nan if value is None else sense * value, None, math.inf, math.inf, False),
+        *(
+            status,
+            math.nan if value is None else sense * value,
+            None,
+            math.inf,
+            math.inf,
+            evidence in PROOFS,
+        ),
         *(algorithm, max(len(history) - 1, 0), 0.0, history, message, {}),
+        evidence=evidence,
     )
     return Outcome(result)
+
+
+def with_verdict(result: Result, verdict: Verdict, sense: int) -> Result:
+    """Return a result with all the claims that the checker makes, and no others."""
+    return replace(
+        result,
+        status="optimal" if verdict.is_optimal else "optimal_inaccurate",
+        value=sense * verdict.value,
+        bound=None if verdict.bound is None else sense * verdict.bound,
+        gap=verdict.gap,
+        certified=verdict.evidence in PROOFS,
+        evidence=verdict.evidence,
+        message=_MESSAGES[verdict.evidence],
+    )

@@ -40,6 +40,8 @@ _FIRST_ITERATIONS, _FIRST_TIME_SHARE = 2_500, 0.3
 _INSTANT_ORDER, _QUICK_ORDER, _MAX_CLARABEL_ORDER = 20, 45, 130
 """Clarabel's work grows as the sixth power of a PSD block's order. At these it takes less than
 loading the kernels, then seconds, then minutes."""
+_LAST_SECONDS = 0.3
+"""On a small problem that Clarabel could not settle, SCS seldom gains after this."""
 _CLARABEL_BYTES = 16.0
 """Clarabel's memory for a PSD block, over the fourth power of the order."""
 _MAX_RESCUE_ORDER = 600
@@ -127,7 +129,8 @@ def _cones_first(
         yield route.solve(cp.SCS, _FIRST_ITERATIONS * (size.order / _QUICK_ORDER) ** 3)
     if asks_clarabel and not is_instant:
         yield route.solve(cp.CLARABEL)
-    yield route.solve(cp.SCS)
+    is_brief = asks_clarabel and is_small(size) and not (options.solver or options.max_iters)
+    yield route.solve(cp.SCS, seconds=_LAST_SECONDS if is_brief else math.inf)
 
 
 def _by_named_solver(source: Source, options: Options, started: float) -> Outcome:

@@ -111,7 +111,7 @@ class Estimator(base.BaseEstimator):
             self.result_ = solve(problem, algorithm="structured", tol=tol, time_limit=limit)
         if W.value is None:
             raise TimeoutError(f"The fit found no point. {self.result_.message}")
-        if not self.result_.certified:
+        if self.result_.status != "optimal":
             warnings.warn(self.result_.message, exceptions.ConvergenceWarning, stacklevel=_CALLER)
         factors = self.result_.low_rank(W)
         self.alpha_, self.rank_ = float(weight), factors.rank

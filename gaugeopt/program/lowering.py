@@ -28,7 +28,7 @@ from reductions.affine.effects import gathered
 from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
-from reductions.arrays import MAX_DENSE_ENTRIES, Array
+from reductions.arrays import LISTED_ROWS, MAX_DENSE_ENTRIES, Array
 from reductions.hankel.mosaic import HankelNuclear
 from reductions.rewriting.designs import is_plain_squares
 from reductions.rewriting.substitution import whole_variable
@@ -206,9 +206,13 @@ def _lower_term(
 
 
 def solution_of(
-    program: Program, point: Point, duals: Sequence[Array | None], gauge_duals: Sequence[Array]
+    program: Program,
+    point: Point,
+    duals: Sequence[Array | None],
+    gauge_duals: Sequence[Array],
+    share: float = 1.0,
 ) -> form.Solution:
-    """Return a point and the terms' multipliers under the model's own names and row orders.
+    """Return a point and a ``share`` of the multipliers, in the model's own names and row orders.
 
     A multiplier that nothing will read may be None, and is written as zeros.
     """
@@ -220,19 +224,41 @@ def solution_of(
         model.gauges, program.blocks, each(point.atoms), gauge_duals, strict=False
     ):
         values[gauge.variable] = block.frame.written_value(block.gauge.value(atoms))
+        dual = share * dual - (1 - share) * block.held_slope
         if isinstance(gauge.norm, form.Cone) and gauge.norm.sums:
             assert isinstance(block.gauge, ConeGauge) and block.gauge.sums
             dual = dual * block.gauge.sums.totals / gauge.norm.sums.totals
         own[gauge.variable] = dual
     by_key, prices = {}, {}
     for term, given in zip(program.terms, duals, strict=True):
-        y = np.broadcast_to(0.0, len(term.offset)) if given is None else given
+        y = (
+            np.broadcast_to(0.0, len(term.offset))
+            if given is None
+            else given
+            if share == 1
+            else share * given
+        )
         by_key[term.written.key] = y if given is None else term.as_written(y)
         if isinstance(term.loss, GroupNormLoss | NuclearLoss) and term.written.is_constraint:
             prices[term.written.key] = term.loss.polar(y)
-    for written in model.terms if any(block.symmetric for block in program.blocks) else ():
-        if written.key not in by_key and written.argument.size <= MAX_DENSE_ENTRIES:
-            assert isinstance(written.loss, form.Piecewise)
-            by_key[written.key] = written.loss.curvature * evaluate(written.argument, values)
+    most = MAX_DENSE_ENTRIES if any(block.symmetric for block in program.blocks) else LISTED_ROWS
+    for written in model.terms:
+        is_wanted = written.key not in by_key and written.argument.size <= most
+        if is_wanted and isinstance(written.loss, form.Piecewise):
+            by_key[written.key] = (
+                share * written.loss.curvature * evaluate(written.argument, values)
+            )
+    if (
+        share < 1
+        and program.cost.ridge
+        and model.gauge
+        and model.gauge.variable in model.linear.leaves
+    ):
+        # The linear cost is shrunk as part of a ridge's gradient.
+        ridge, leaf = next(t for t in model.terms if _is_ridge(model, t)), model.gauge.variable
+        if (whole := whole_variable(ridge.argument, leaf)) and ridge.key in by_key:
+            cost = adjoint(model.linear, leaf, model.variables[leaf].shape, np.ones(1)).to_array()
+            cost = np.ravel(cost.T if whole.transposed else cost) / whole.scale
+            by_key[ridge.key] = by_key[ridge.key] - (1 - share) * cost
     budget = 0.0 if program.shares is None else float(gauge_duals[-1][0])
-    return form.Solution(values, by_key, prices, own, budget)
+    return form.Solution(values, by_key, prices, own, budget, share=share)

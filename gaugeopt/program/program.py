@@ -19,7 +19,6 @@ from gaugeopt.operators.blocks import Blockwise, Matrices, Stacked, each
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Whole, squared_row_norms
 from gaugeopt.operators.matrices import Sum
 from gaugeopt.operators.operands import Operand
-from gaugeopt.operators.twins import Twins
 from gaugeopt.program.frame import Frame
 from gaugeopt.program.remote import RemoteLoss
 from reductions import form
@@ -222,16 +221,6 @@ class Program:
     @property
     def free_length(self) -> int:
         return len(self.cost.free)
-
-    @cached_property
-    def twins(self) -> list[Twins]:
-        """The free entries that a term can barely tell apart."""
-        found = (
-            Twins.of(B.adjoint, count, np.sqrt(B.squared.adjoint(np.ones(count))))
-            for B, count in ((term.free, len(term.offset)) for term in self.terms)
-            if B and min(count, self.free_length) > 1
-        )
-        return [twins for twins in found if len(twins.distances)]
 
     @cached_property
     def is_smooth(self) -> bool:

@@ -16,12 +16,14 @@ from gaugeopt.losses.determinants import LogDetLoss
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Demanding, Sized
 from gaugeopt.operators.operands import Dense, Factors
-from gaugeopt.program.program import Program, Term
+from gaugeopt.program.program import Point, Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
 from reductions import form
 from reductions.arrays import Array, Values
 from reductions.curved import PowerNorms
 
+REMOTE = 1e7
+"""A solver gives up on points that are this many times larger than the data suggest."""
 _FINEST_ROW = 1e-6
 """Under squares a row is resolved to this share of its constant, before the tolerance applies."""
 
@@ -354,6 +356,12 @@ class Scales:
 
         remote, *others = self._other_values
         return np.array([*map(resolution, self.program.terms), _FINEST_ROW * remote, *others])
+
+
+def is_remote(point: Point, scales: Scales, factor: float) -> bool:
+    """Test whether a point is this many times larger than the data suggest."""
+    is_far = point.free.size and (np.abs(point.free) > factor * scales.free_units).any()
+    return bool(is_far) or bool(np.any(point.sizes > factor * scales.sizes))
 
 
 def positive(sizes: Array) -> Array:

@@ -9,17 +9,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import numpy as np
-
-from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.gauges import extras
+from gaugeopt.checker import rays
+from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.written import Written
 from gaugeopt.options import Options
-from gaugeopt.program.lowering import lower, solution_of
+from gaugeopt.program.lowering import lower
 from gaugeopt.program.pairing import is_paired
 from gaugeopt.program.program import Program
 from gaugeopt.program.recession import recession_program
-from gaugeopt.program.scales import Scales
+from gaugeopt.program.scales import Scales, is_remote
 from gaugeopt.program.scaling import scaled
 from gaugeopt.solvers.algorithms.gcg import Variation, conditional_gradient
 from gaugeopt.solvers.algorithms.interior import Verdict, interior
@@ -27,6 +26,7 @@ from gaugeopt.solvers.control.monitor import Ending, Monitor
 from gaugeopt.solvers.control.pace import Pace
 from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import may_run
+from gaugeopt.solvers.evidence import evidence_of, far_along, idle_solution, separating
 from gaugeopt.solvers.workspace import Workspace
 from reductions.reduction import Reduction
 
@@ -35,6 +35,9 @@ _FEASIBLE = 1e-8
 
 _FAR = 1e3
 """An interior point this many times larger than the data suggest shows nothing."""
+
+_NEARLY, _RAY_TOLERANCE = 1e-4, 1e-11
+"""The residual from which a point is put to the checker, and that at which there is no ray."""
 
 _ITERATIONS = 100
 """A question that these do not settle is left open."""
@@ -52,6 +55,7 @@ _RAY_ALONE = Ending(
     "The problem is unbounded or infeasible.",
     True,
 )
+_OPEN = Ending("user_limit", "The checker cannot evaluate this model.")
 _FOUND = Ending("optimal", "The search found what it was for.")
 
 
@@ -68,60 +72,60 @@ class _NoDoubts:
 
 def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) -> Ending | None:
     """End a solve of constraints alone, once they hold or their multipliers prove they cannot."""
-    # Interior points of an infeasible program grow, until any violation is small beside them.
-    is_far = is_paired(check.evaluation) and rays.is_remote(
-        check.evaluation.point, work.scales, _FAR
+    written, evaluation, expired = (
+        Written.of(reduction.written),
+        check.evaluation,
+        work.monitor.expired,
     )
+    # Interior points of an infeasible program grow, until any violation is small beside them.
+    is_far = is_paired(evaluation) and is_remote(evaluation.point, work.scales, _FAR)
     if check.primal.residual <= work.options.tol and not is_far:
         return _FOUND
-    is_settled = not work.program.spans or is_paired(check.evaluation)
-    evaluation = check.evaluation if is_settled else work.settle(check.evaluation)
-    duals = rays.farkas_certificate(evaluation, work.scales, work.search())
-    if duals is None:
+    is_settled = not work.program.spans or is_paired(evaluation)
+    evaluation = evaluation if is_settled else work.settle(evaluation)
+    if not (found := separating(evaluation, work.scales, work.search())):
         return None
-    program, point = work.program, evaluation.point
-    gradient, search = evaluation.problem.adjoint(duals)[0], replace(work.search(), previous=None)
-    gradient, fixed, _ = extras.with_multipliers(program.gauge, gradient, point.atoms)
-    polars = np.maximum(
-        np.atleast_1d(program.gauge.polar(gradient, point.atoms, search).estimates), 0
-    )
-    budget = []
-    if program.shares is not None:
-        is_own = [
-            block.size_limit * share < program.model.budget
-            for block, share in zip(program.blocks, program.shares, strict=True)
-        ]
-        shared = (program.shares > 0) & ~np.array(is_own)
-        budget = [np.array([(polars[shared] / program.shares[shared]).max(initial=0.0)])]
-        polars[shared] = 0.0
-    pairs = zip(fixed, polars, strict=True)
-    own = [held + polar if held.size else np.array([polar]) for held, polar in pairs] + budget
-    proof = reduction.invert(solution_of(work.program, point, duals, own))
+    evidence, solution = evidence_of(reduction, written, *found)
+    if (duals := rays.farkas_certificate(written, evidence, expired)) is None:
+        return None
+    proof = reduction.answer(replace(solution, duals={**solution.duals, **duals}))
     return replace(_INFEASIBLE, farkas=proof.duals)
 
 
-def _ray_verdict(work: Workspace, check: Check) -> Ending | None:
-    """End a solve of a recession program, once its point is a ray."""
-    return _UNBOUNDED if rays.is_ray(check.evaluation.point, work.scales) else None
+def _ray_verdict(
+    work: Workspace, program: Program, reduction: Reduction, check: Check
+) -> Ending | None:
+    """End a solve of a program's recession program, once its point is a ray."""
+    if not (check.primal.value < 0 and check.primal.residual <= _NEARLY):
+        return None
+    values = reduction.restored(far_along(program, work.program, check.evaluation.point)).values
+    return (
+        _UNBOUNDED
+        if rays.is_ray(Written.of(reduction.written), values, work.monitor.expired)
+        else None
+    )
 
 
 def _run(name: str, cost: float, work: Workspace, verdict: Verdict) -> Ending:
-    if name == "interior":
-        return interior(work, _NoDoubts(), verdict)
-    if cost < math.inf:
-        work.successors, work.pace = {"interior"}, Pace(cost, work.options.tol)
-    return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
+    try:
+        if name == "interior":
+            return interior(work, _NoDoubts(), verdict)
+        if cost < math.inf:
+            work.successors, work.pace = {"interior"}, Pace(cost, work.options.tol)
+        return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
+    except Unreadable:
+        return _OPEN
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """The `Doubts` about one program. ``constraints`` returns its problem without the objective.
+    """The `Doubts` about one program. ``reduction`` is the one that it comes from.
 
     Its searches start on the back end that is ``first``.
     """
 
     program: Program
-    constraints: Callable[[], Reduction]
+    reduction: Reduction
     options: Options
     started: float
     first: str = "gcg"
@@ -151,22 +155,28 @@ class Diagnosis:
         return search("gcg", max(cost, _LAST_RESORT)) if found.stalled else found
 
     @cached_property
-    def _feasibility(self) -> tuple[Ending, float]:
-        """How the search for a feasible point ended, and its least residual."""
-        reduction = self.constraints()
+    def _feasibility(self) -> tuple[Ending, Callable[[], bool]]:
+        """How the search for a feasible point ended, and a test of the last point that it found."""
+        reduction = self.reduction.constraints_only
         if not reduction.model.terms:
-            return _FOUND, 0.0
-        program = scaled(lower(reduction.model))
-        residuals: list[float] = []
+            return _FOUND, lambda: True
+        program, monitors = scaled(lower(reduction.model)), []
 
         def search(name: str, cost: float) -> Ending:
             work = self._workspace(program, min(_FEASIBLE, self.options.tol))
-            ending = _run(name, cost, work, partial(_feasibility_verdict, work, reduction))
-            if name == "gcg" or ending is _FOUND:
-                residuals.extend(record.residual for record in work.monitor.history)
-            return ending
+            monitors.append(work.monitor)
+            return _run(name, cost, work, partial(_feasibility_verdict, work, reduction))
 
-        return self._settled(search), min(residuals, default=math.inf)
+        def is_feasible() -> bool:
+            for monitor in (own for own in reversed(monitors) if own.best):
+                assert monitor.best
+                point = replace(idle_solution(program, monitor.best.point), reads_duals=False)
+                values = reduction.restored(point).values
+                if rays.is_feasible(Written.of(reduction.written), values, monitor.expired):
+                    return True
+            return False
+
+        return self._settled(search), is_feasible
 
     @cached_property
     def _has_ray(self) -> bool:
@@ -174,8 +184,8 @@ class Diagnosis:
             recession = recession_program(Scales(self.program.majorant()), name == "interior")
             if recession is None:
                 return _FOUND
-            work = self._workspace(recession, rays.CANCELLED / 100)
-            return _run(name, cost, work, partial(_ray_verdict, work))
+            work = self._workspace(recession, _RAY_TOLERANCE)
+            return _run(name, cost, work, partial(_ray_verdict, work, self.program, self.reduction))
 
         return self._settled(search) is _UNBOUNDED
 
@@ -186,6 +196,4 @@ class Diagnosis:
     def if_running_away(self) -> Ending | None:
         if not self._has_ray:
             return None
-        return self.if_resisting() or (
-            _UNBOUNDED if self._feasibility[1] <= self.options.tol else _RAY_ALONE
-        )
+        return self.if_resisting() or (_UNBOUNDED if self._feasibility[1]() else _RAY_ALONE)

@@ -1,11 +1,10 @@
 """Choosing an algorithm for a program, and running it from its first iterate to its ending."""
 
-import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from gaugeopt.certificates.dependence import hidden_gain, is_suspect
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
@@ -24,7 +23,6 @@ from gaugeopt.solvers.control.density import starts_dense
 from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import (
     INTERRUPTED,
-    OUT_OF_TIME,
     UNANSWERED,
     Ending,
     Iterate,
@@ -42,6 +40,8 @@ _START_TOLERANCE = 1e-2
 """How well the convex relaxation is solved to start a nonconvex problem."""
 _PART_SHARE = 0.3
 """Independent parts are solved to this share of the tolerance, so that their sum passes."""
+_FURTHER, _LEAST_FURTHER = 3.0, 1.0
+"""A tighter solve gives up after this multiple of the time so far, or so many seconds."""
 
 Method = Callable[[Workspace, Doubts], Ending]
 _METHODS: dict[str, Method] = {
@@ -67,24 +67,25 @@ class Run:
     ending: Ending
     best: Iterate | None
     history: tuple[Progress, ...]
+    monitor: Monitor
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
     """Runs programs under one set of options and one clock.
 
-    ``constraints`` returns their problem without its objective, in case a solve needs a diagnosis.
+    ``reduction`` is the one that they come from, in case a solve needs a diagnosis.
     ``say`` is told of each change of back end.
     """
 
     options: Options
     started: float
     report: Callable[[Progress], None]
-    constraints: Callable[[], Reduction]
+    reduction: Reduction
     say: Callable[[str], None] = lambda text: None
 
     def run(self, program: Program, start: WarmStart | None) -> Run:
-        """Solve until certified, stopped or interrupted."""
+        """Solve until the point seems optimal, or the solve is stopped."""
         options = self.options
         monitor = Monitor(options, program.model.sense, self.started, self.report)
         is_mm = options.algorithm == "mm" or options.nonnegative or not program.is_convex
@@ -104,9 +105,9 @@ class Engine:
             best = monitor.best if ending.status == "optimal" or ending.stalled else None
             if best and not is_mm and (means := missed_means(program, best.point.free)) is not None:
                 start, program = best.warm_start(program), scaled(shifted(written, means))
-                monitor.restart()
+                monitor.restart(options.tol)
+                monitor.first_pass = monitor.best_pass = None
                 ending = self._descend(program, options, monitor, start)
-            ending = self._unless_dependent(program, monitor, ending)
         except KeyboardInterrupt:
             if not monitor.best:
                 raise
@@ -114,32 +115,23 @@ class Engine:
         except OutOfTime:
             ending = UNANSWERED
         name = "mm" if is_mm else monitor.finder
-        return Run(name, program, ending, monitor.best, tuple(monitor.history))
+        return Run(name, program, ending, monitor.best, tuple(monitor.history), monitor)
 
-    def _unless_dependent(self, program: Program, monitor: Monitor, ending: Ending) -> Ending:
-        """Withdraw a bound that nearly dependent features contradict."""
-        best, tol, is_optimal = monitor.best, self.options.tol, ending.status == "optimal"
-        if not best or ending.status in ("infeasible", "unbounded"):
-            return ending
-        has_claim = is_optimal or (best.bound > -math.inf and not monitor.expired())
-        if not (has_claim and is_suspect(program)):
-            return ending
+    def resumed(self, run: Run, tol: float) -> Run:
+        """Go on from the end of a run, to a tighter tolerance."""
+        assert run.best
+        program, monitor, is_mm = run.program, run.monitor, run.algorithm == "mm"
+        options = self._silent(tol) if is_mm else replace(self.options, tol=tol)
+        first = run.algorithm if run.algorithm in ("interior", "spectral") else ""
+        monitor.restart(tol, max(_FURTHER * (time.perf_counter() - self.started), _LEAST_FURTHER))
         try:
-            duals = best.all_duals(program)
-            gain, names = hidden_gain(program, best.point, duals, tol, monitor.expired)
-        except TimeoutError:
-            return OUT_OF_TIME if is_optimal else ending
-        if not gain:
-            return ending
-        monitor.withdraw_bounds()
-        cause = (
-            f"The features of {' and '.join(names)} are nearly dependent. The point treats them as "
-            f"exactly so, and huge coefficients could gain about {gain:.2g}. Drop a redundant "
-            "feature, or subtract from it what the others explain."
-        )
-        if is_optimal:
-            return Ending("optimal_inaccurate", cause)
-        return replace(ending, message=f"{ending.message} {cause}")
+            ending = self._descend(program, options, monitor, run.best.warm_start(program), first)
+        except KeyboardInterrupt:
+            ending = INTERRUPTED
+        except OutOfTime:
+            ending = UNANSWERED
+        name, best = "mm" if is_mm else monitor.finder, monitor.best or run.best
+        return Run(name, program, ending, best, tuple(monitor.history), monitor)
 
     def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
         """Solve each independent part in silence. Ctrl-C keeps what they have reached."""
@@ -168,14 +160,24 @@ class Engine:
         return Options("gcg", tol, None, own.time_limit, own.rank, seed=own.seed)
 
     def _descend(
-        self, program: Program, options: Options, monitor: Monitor, start: WarmStart | None
+        self,
+        program: Program,
+        options: Options,
+        monitor: Monitor,
+        start: WarmStart | None,
+        first: str = "",
     ) -> Ending:
         model = program.model  # A majorant is convex, though its model is not.
         choice = choose(model, options, bool(start)) if model.is_convex else Choice("gcg", "")
-        doubts = self._diagnosis(program)
-        work, name = Workspace(program, options, monitor, start), choice.first
+        doubts = self.diagnosis(program)
+        work, name = Workspace(program, options, monitor, start), first or choice.first
         work.successors = set(choice.allowed)
-        if start and "spectral" in choice.allowed and starts_dense(program, work.point):
+        if (
+            start
+            and not first
+            and "spectral" in choice.allowed
+            and starts_dense(program, work.point)
+        ):
             name = "spectral"
         method = _METHODS.get(options.variant) or _METHODS[name]
         try:
@@ -190,8 +192,8 @@ class Engine:
             work.tighten()
             raise
 
-    def _diagnosis(self, program: Program) -> Diagnosis:
-        return Diagnosis(program, self.constraints, self.options, self.started)
+    def diagnosis(self, program: Program) -> Diagnosis:
+        return Diagnosis(program, self.reduction, self.options, self.started)
 
     def _is_on_factors(self, program: Program) -> bool:
         """Reweighting measures faster, so the factor surrogate runs only if needed or named."""
@@ -202,7 +204,7 @@ class Engine:
         options = self.options
         if not self._is_on_factors(program):
             return minimise_by_reweighting(program, options.tol, monitor, start, self._solve_convex)
-        if ending := self._diagnosis(program).if_running_away():
+        if ending := self.diagnosis(program).if_running_away():
             return ending
         if start is None and (options.nonnegative or not program.is_convex):
             convex = program.majorant()

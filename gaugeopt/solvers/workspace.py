@@ -125,4 +125,5 @@ class Workspace:
 
     def tighten(self) -> None:
         """Give the result a bound from the current point, at the cost of a few passes."""
-        self.monitor.tighten(self.check(self.evaluate_normalised(), eager=True).bound)
+        check = self.check(self.evaluate_normalised(), eager=True)
+        self.monitor.tighten(check.bound, check.witness)

@@ -76,10 +76,20 @@ def orthogonalise_design(model: Model) -> Rewritten:
     def invert(solution: Solution) -> Solution:
         factors, duals = solution.values[variable], dict(solution.duals)
         values = {**solution.values, variable: LowRank(Q @ factors.U, factors.s, factors.V)}
-        if linear is not model.linear and isinstance(term.loss, Piecewise):
+        for ridge in (t for t in model.terms_on(variable) if t is not term and t.key in duals):
+            own = whole_variable(ridge.argument, variable)
+            assert own
+            y = duals[ridge.key].reshape(own.grid)
+            duals[ridge.key] = np.ravel(y @ Q.T if own.transposed else Q @ y)
+        if is_diagonal and not solution.reads_duals and solution.wanted is None:
             duals[term.key] = np.broadcast_to(0.0, term.argument.size)
-            if solution.reads_duals:
-                duals[term.key] = term.loss.curvature * evaluate(term.argument, values)
+        elif is_diagonal and isinstance(term.loss, Piecewise) and isinstance(piece, Block):
+            # The multiplier is the gradient, but for what the rotated rows have of their own.
+            k, inner = term.loss.curvature, evaluate(argument, solution.values)
+            change = (duals[term.key] - k * inner).reshape(len(Q), -1)
+            change = design @ (Q @ (change / singular[:, None])) if left is None else left @ change
+            change = np.ravel(change.T if piece.transposed else change)
+            duals[term.key] = k * evaluate(term.argument, values) + change
         return replace(solution, values=values, duals=duals)
 
     changed = tuple(replace(t, argument=argument) if t is term else t for t in model.terms)

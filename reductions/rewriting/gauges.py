@@ -11,7 +11,16 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Gather, Mix
 from reductions.affine.stacking import in_row_order
-from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, distinct, is_range
+from reductions.arrays import (
+    LISTED_ROWS,
+    MAX_DENSE_ENTRIES,
+    Array,
+    Matrix,
+    collapsed,
+    dense,
+    distinct,
+    is_range,
+)
 from reductions.errors import UnsupportedProblem
 from reductions.form import (
     Cone,
@@ -29,6 +38,7 @@ from reductions.form import (
 )
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant
+from reductions.rewriting.matrices import gradient_matrix
 from reductions.rewriting.substitution import (
     lagrangian_gradient,
     new_leaf,
@@ -247,34 +257,52 @@ def _absorbed(model: Model, gauge: Gauge, plain: list[tuple[Term, Block]]) -> Re
         if binding:
             prices[binding[0]] = float(solution.gauge_duals[gauge.variable][0]) / binding[1]
         duals = dict(solution.duals)
+        own = [(term, block) for term, block in plain if term.key in absorbed]
         if isinstance(norm, Cone):
-            duals |= _trace_duals(plain, absorbed, prices, solution)
+            duals |= _trace_duals(own, prices, solution)
+        elif (
+            absorbed.intersection(solution.wanted or ()) and own[0][0].argument.size <= LISTED_ROWS
+        ):
+            duals |= _shared_gradient(rest, own, prices, solution)
         return replace(solution, prices=prices, duals=duals)
 
     rest = replace(model, terms=tuple(term for term in model.terms if term.key not in absorbed))
     return rest.with_gauge(replace(gauge, norm=norm, share=share)), invert
 
 
+def _steepness(term: Term, block: Block, prices: dict[int, float], solution: Solution) -> float:
+    """Return what one more unit of an absorbed norm costs."""
+    assert isinstance(term.loss, Nuclear)
+    h, size = term.loss.penalty, abs(block.scale) * solution.values[block.source.leaf].s.sum()
+    slope = h.slope + h.coefficient * h.exponent * size ** (h.exponent - 1)
+    return float(slope * (solution.budget_dual if term.in_budget else 1.0) + prices[term.key])
+
+
 def _trace_duals(
-    plain: list[tuple[Term, Block]],
-    absorbed: set[int],
-    prices: dict[int, float],
-    solution: Solution,
+    own: list[tuple[Term, Block]], prices: dict[int, float], solution: Solution
 ) -> dict[int, Array]:
     """Return multiples of the identity, the nuclear norm's subgradients on the PSD cone."""
-    duals = {}
-    for term, block in plain:
-        if term.key in absorbed and term.argument.size <= MAX_DENSE_ENTRIES:
-            assert isinstance(term.loss, Nuclear)
-            h, size = (
-                term.loss.penalty,
-                abs(block.scale) * solution.values[block.source.leaf].s.sum(),
-            )
-            slope = h.slope + h.coefficient * h.exponent * size ** (h.exponent - 1)
-            slope *= solution.budget_dual if term.in_budget else 1.0
-            identity = np.sign(block.scale) * np.eye(block.grid[0])
-            duals[term.key] = (slope + prices[term.key]) * identity.ravel()
-    return duals
+    return {
+        term.key: np.ravel(
+            _steepness(term, block, prices, solution) * np.sign(block.scale) * np.eye(block.grid[0])
+        )
+        for term, block in own
+        if term.argument.size <= MAX_DENSE_ENTRIES
+    }
+
+
+def _shared_gradient(
+    rest: Model, own: list[tuple[Term, Block]], prices: dict[int, float], solution: Solution
+) -> dict[int, Array]:
+    """Return multipliers of one variable's norms that together make it stationary."""
+    G = dense(gradient_matrix(rest, solution, own[0][1].source.leaf))
+    slopes = [_steepness(term, block, prices, solution) for term, block in own]
+    total = sum(slope * abs(block.scale) for slope, (_, block) in zip(slopes, own, strict=True))
+    return {
+        term.key: np.ravel(G.T if block.transposed else G)
+        * (-np.sign(block.scale) * slope / (total or 1.0))
+        for slope, (term, block) in zip(slopes, own, strict=True)
+    }
 
 
 def _group_candidate(model: Model) -> tuple[Term, GroupNorms, Gather] | None:
@@ -317,7 +345,7 @@ def promote_group_norms(model: Model) -> Rewritten:
 
     def invert(solution: Solution) -> Solution:
         gradient = np.zeros(len(cells))
-        if solution.reads_duals:
+        if solution.reads_duals or solution.wanted:
             gradient = lagrangian_gradient(rest, solution.duals, variable).to_array().ravel()
         duals = {**solution.duals, term.key: -gradient[cells] / collapsed(read.weights)}
         prices = {**solution.prices, term.key: float(solution.gauge_duals[variable][0]) / largest}

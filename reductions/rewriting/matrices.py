@@ -80,7 +80,7 @@ def gradient_matrix(model: Model, solution: Solution, variable: int) -> Matrix |
         # Squares that the solver evaluates on the factors leave no multiplier.
         if term.key not in duals and isinstance(term.loss, Piecewise) and term.is_smooth:
             slopes = term.loss.curvature * evaluate(term.argument, solution.values)
-            duals[term.key] = np.clip(slopes, term.loss.lower, term.loss.upper)
+            duals[term.key] = solution.share * np.clip(slopes, term.loss.lower, term.loss.upper)
     gradient = lagrangian_gradient(replace(model, terms=tuple(terms)), duals, variable)
     return gradient.to_matrix() if is_large else gradient.to_array()
 

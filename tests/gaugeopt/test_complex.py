@@ -135,7 +135,10 @@ def test_hermitian_models(name, spelling, algorithm):
     optimum = square_optimum(name)
     Z, declaration = declared(spelling)
     cost, *constraints = SQUARE[name](Z)
-    if assert_agrees(cost, constraints + declaration, algorithm, optimum=optimum).certified:
+    if (
+        assert_agrees(cost, constraints + declaration, algorithm, optimum=optimum).status
+        == "optimal"
+    ):
         np.testing.assert_allclose(Z.value, Z.value.conj().T, atol=1e-12)
         assert np.linalg.eigvalsh(Z.value)[0] > -1e-9
 

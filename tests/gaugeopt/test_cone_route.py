@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 
 import gaugeopt
+from gaugeopt.checker import conic
 from gaugeopt.dispatch import running
 from gaugeopt.dispatch.cones import route
 from gaugeopt.dispatch.cones.compiling import Canonical, Source
-from gaugeopt.dispatch.cones.point_check import recheck
-from gaugeopt.dispatch.cones.program import Iterate
-from gaugeopt.dispatch.cones.ray_check import is_ray_of_descent, proof_of_infeasibility
 from gaugeopt.dispatch.cones.solvers import Request, run_clarabel, run_scs
 from gaugeopt.options import Options
 from reductions.inspection import footprint
@@ -32,9 +30,11 @@ def minimise(cost, *constraints):
 
 def assert_optimum(problem, best, **options):
     result = gaugeopt.solve(problem, **options)
-    assert (result.status, result.certified, result.bound) == ("optimal", True, None)
+    assert (result.status, result.evidence, result.certified) == ("optimal", "proof", True)
     assert result.value == pytest.approx(best, rel=1e-4, abs=1e-8)
-    assert "No bound is proved" in result.message
+    assert result.bound <= best + 1e-12 * max(abs(best), 1) or isinstance(
+        problem.objective, cp.Maximize
+    )
     return result
 
 
@@ -114,33 +114,29 @@ def test_an_optimum_of_zero_is_certified_and_a_light_term_is_not_zero():
     assert_optimum(minimise(1e8 * cp.norm1(x[:2] - 1) + light), 0.3)
 
 
-def test_the_recheck_refuses_what_is_wrong_in_a_small_row_or_column():
+def never(ahead=0.0):
+    return False
+
+
+def test_a_small_row_or_column_is_repaired_and_charged():
     x = cp.Variable(2)
-    program = program_of(minimise(x[0] + 1e-6 * x[1], x >= np.array([1e5, 1])))
-
-    def verdict(point, prices):
-        return recheck(
-            program, Iterate("optimal", *map(np.array, (point, prices, [0, 0])), 0, True)
-        )
-
-    assert verdict([1e5, 1], [1, 1e-6]).gap(1e5 + 1e-6) < 1e-12
-    assert verdict([1e5, 0.99], [1, 1e-6]).residual > 1e-3
-    assert verdict([1e5, 1], [1, 0.0]).gap(1e5 + 1e-6) > 0.1
+    program = program_of(minimise(1e-6 * x[0] + x[1], x >= np.array([1e5, 1])))
+    point, prices = np.array([1e5, 0.99]), np.array([0.9e-6, 1])
+    low = conic.lower_side(program, point, prices, never)
+    high = conic.upper_side(program, point, np.zeros(2), prices, never)
+    assert low.is_proved and high.is_proved and high.witness[1] >= 1 - 1e-15
+    assert 1.1 - 1e-12 < low.number <= 1.1 <= high.number < 1.1 + 1e-12
 
 
 def test_rays_are_judged_without_their_noise():
     x = cp.Variable(2)
-
-    def ray(x, y):
-        return Iterate("infeasible", np.array(x), np.array(y), np.zeros(len(y)), 0, True)
-
     program = program_of(minimise(x[0], x[0] >= 1e5, x[1] >= 1, x[1] <= 0))
-    assert list(proof_of_infeasibility(program, ray([0, 0], [1e-7, 1, 1])).y) == [0, 1, 1]
-    assert proof_of_infeasibility(program, ray([0, 0], [1e-7, 0, 0])) is None
+    assert list(conic.farkas_certificate(program, np.array([1e-7, 1, 1]), never)) == [0, 1, 1]
+    assert conic.farkas_certificate(program, np.array([1e-7, 0, 0]), never) is None
     program = program_of(minimise(-x[1], 1e12 * x[0] + x[1] <= 1, x[0] >= 0))
-    assert not is_ray_of_descent(program, ray([-1e-12, 1], [0, 0]))
+    assert not conic.is_ray(program, np.array([-1e-12, 1]), np.zeros(2), never)
     program = program_of(minimise(-x[1], x[0] >= 0))
-    assert is_ray_of_descent(program, ray([-1e-12, 1], [0]))
+    assert conic.is_ray(program, np.array([-1e-12, 1]), np.zeros(1), never)
 
 
 def test_both_solvers_read_every_cone_alike():
@@ -149,8 +145,10 @@ def test_both_solvers_read_every_cone_alike():
     program = program_of(minimise(cost, cp.PowCone3D(X[0, 0], X[1, 1], x[0], 0.3), x[1] == 1))
     first, second = run_scs(program, TIGHT, None), run_clarabel(program, TIGHT)
     np.testing.assert_allclose(first.y, second.y, atol=1e-3)
-    for verdict in (recheck(program, first), recheck(program, second)):
-        assert max(verdict.residual, verdict.gap(verdict.high)) < 1e-5
+    for own in first, second:
+        low = conic.lower_side(program, own.x, own.y, never)
+        high = conic.upper_side(program, own.x, own.s, own.y, never)
+        assert low.is_proved and high.is_proved and 0 <= high.number - low.number < 1e-4
 
 
 def test_clarabel_is_asked_soon_unless_scs_is_demanded(monkeypatch):
@@ -221,8 +219,7 @@ def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
     starts = []
 
     def rough_clarabel(program, request):
-        found = run_clarabel(program, request)
-        return replace(found, x=found.x - 0.002)
+        return run_clarabel(program, replace(request, iterations=2))
 
     def slow_scs(program, request, start):
         starts.append(start)
@@ -230,7 +227,8 @@ def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
 
     monkeypatch.setattr(route, "run_clarabel", rough_clarabel)
     monkeypatch.setattr(route, "run_scs", slow_scs)
+    monkeypatch.setattr(route, "_STAGES", 0)
     x = cp.Variable(2)
     assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
-    assert np.abs(starts[1].x).max() == pytest.approx(1.0, abs=1e-2)
+    assert np.abs(starts[1].x).max() == pytest.approx(1.0, abs=0.1)
     assert starts[1].iterations > 1

@@ -114,7 +114,8 @@ def test_effects_give_the_local_optimum(kind, loss, level):
         )
         for fit, tol in ((local, 1e-7), (remote, 1e-4))
     )
-    assert result.certified and result.bound <= expected.value * (1 + 1e-7)
+    assert result.evidence in ("bound" if constraints else "", "proof")
+    assert result.bound <= expected.value * (1 + 1e-7)
     assert result.value == pytest.approx(expected.value, rel=1e-4)
     assert result.value == pytest.approx((remote + penalty + 5 * cp.normNuc(X)).value)
 

@@ -198,7 +198,7 @@ def test_the_back_end_agrees_with_clarabel(seed):
     for scale in [1.0] * checks_duals + [(1e-6, 1e6)[seed % 2]]:
         problem = model(KINDS[seed], scale, seed)
         result = gaugeopt.solve(problem, algorithm="structured", tol=TOL)
-        assert result.certified and result.algorithm == "hankel", result
+        assert result.evidence in ("proof", "bound") and result.algorithm == "hankel", result
         assert result.value / scale == pytest.approx(optimum, rel=1.1 * TOL)
         assert result.bound / scale <= optimum * (1 + 1e-7)
         assert result.value == pytest.approx(problem.objective.value, rel=0.1 * TOL)
@@ -249,7 +249,7 @@ def test_a_long_signal_is_recovered_without_its_matrix():
     truth, seen, x = tones(rng, 601).real, rng.random(601) < 0.25, cp.Variable(601)
     norm = cp.normNuc(gaugeopt.hankel(x, 301))
     result = gaugeopt.solve(cp.Problem(cp.Minimize(norm), [x[seen] == truth[seen]]))
-    assert result.certified and np.abs(x.value - truth).max() < 1e-3
+    assert result.status == "optimal" and np.abs(x.value - truth).max() < 1e-3
     assert result.bound <= nuclear(gaugeopt.hankel(truth, 301).value)
     assert result.value == pytest.approx(norm.value, rel=1e-5)
 

@@ -67,7 +67,7 @@ def test_models_agree_with_clarabel(name, spelling):
     Z, declaration = declared(spelling)
     cost, *constraints = MODELS[name](Z)
     result = assert_solves(cp.Problem(cp.Minimize(cost), constraints + declaration))
-    if result.certified:
+    if result.status == "optimal":
         assert np.array_equal(Z.value, Z.value.T) and np.linalg.eigvalsh(Z.value)[0] > -1e-12
 
 

@@ -5,6 +5,7 @@ import pickle
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +16,6 @@ import gaugeopt
 from gaugeopt.dispatch import structured
 from gaugeopt.solvers.control import monitor
 from gaugeopt.solvers.costs import choice
-from reductions.reduction import reduce
 from tests.generators import completion
 from tests.reference import clarabel_value
 
@@ -259,8 +259,10 @@ def test_verify_agrees_and_leaves_values_alone():
 
 def test_verify_notices_a_wrong_answer(monkeypatch):
     honest = structured.lower
-    monkeypatch.setattr(
-        structured, "lower", lambda model: honest(reduce(completion(weight=2.1)[0]).model)
-    )
-    monkeypatch.setattr(structured.Reduction, "invert", lambda self, solution: solution)
+
+    def heavier(model):
+        norm = replace(model.gauge.norm, penalty=model.gauge.norm.penalty.of_multiple(1.05))
+        return honest(model.with_gauge(replace(model.gauge, norm=norm)))
+
+    monkeypatch.setattr(structured, "lower", heavier)
     assert not gaugeopt.verify(completion()[0]).agrees

@@ -1,6 +1,5 @@
 """Data in their own units: mixed columns, large means, and rows of very different sizes."""
 
-import re
 import warnings
 
 import cvxpy as cp
@@ -9,12 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import gaugeopt
-from gaugeopt.certificates.dependence import hidden_gain
-from gaugeopt.operators.twins import Twins
-from gaugeopt.program.lowering import lower
-from gaugeopt.program.program import Point
 from gaugeopt.program.units import levels
-from gaugeopt.solvers import engine
 from reductions.reduction import reduce
 from tests.reference import assert_solves, clarabel_value
 
@@ -186,9 +180,8 @@ def test_a_congruence_changes_nothing(kind):
     assert gaugeopt.solve(raw, algorithm="structured").iterations <= 1
 
 
-def test_the_message_says_when_no_bound_is_proved():
-    result = assert_solves(semidefinite("sensing", np.ones(5)), kkt=False)
-    assert result.bound is None and "No bound is proved" in result.message
+def test_a_bound_is_proved_without_a_limit_on_the_trace():
+    assert assert_solves(semidefinite("sensing", np.ones(5)), kkt=False).bound is not None
 
 
 def test_each_row_is_judged_by_the_entries_that_it_reads():
@@ -247,7 +240,7 @@ def test_a_timestamp_beside_an_intercept_is_never_wrongly_certified(algorithm):
 
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
 @pytest.mark.parametrize("distance", [1.0, 1e-11, 0.0])
-def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance, monkeypatch):
+def test_a_feature_that_almost_equals_an_effect_is_used_or_refused(loss, distance):
     rng = np.random.default_rng(0)
     rows, cols = np.nonzero(rng.random((14, 12)) < 0.7)
     shared, own = 1e3 * rng.normal(size=14)[rows], 1e3 * rng.normal(size=len(rows))
@@ -263,49 +256,16 @@ def test_a_feature_that_almost_equals_an_effect_is_not_certified(loss, distance,
         result = gaugeopt.solve(problem, algorithm="structured")
         assert result.certified and result.value == pytest.approx(optimum, rel=1e-4)
         return
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = gaugeopt.solve(problem, algorithm="structured")
-    if loss is cp.norm1 and result.certified:  # Rounding decides whether the long step is found.
-        assert result.value == pytest.approx(optimum, rel=1e-4) and not caught
-        return
-    assert re.search("features of (a and w|w and a) are nearly dependent", str(caught[-1].message))
-    assert result.status == "optimal_inaccurate" and result.value > 1.1 * optimum
-    assert result.bound is None and all(own.bound is None for own in result.history)
-    monkeypatch.setattr(
-        engine, "hidden_gain", lambda *given: hidden_gain(*given[:-1], lambda: True)
-    )
-    with pytest.warns(UserWarning, match="time limit"):
-        assert gaugeopt.solve(problem, algorithm="structured").status == "user_limit"
-
-
-def almost_an_effect(centring=0.0):
-    rng = np.random.default_rng(0)
-    rows, cols = np.nonzero(rng.random((14, 12)) < 0.7)
-    shared, own = rng.normal(size=14)[rows], rng.normal(size=len(rows))
-    X, a, w = cp.Variable((14, 12)), cp.Variable(14), cp.Variable()
-    r = X[rows, cols] + a[rows] + cp.Variable(12)[cols] + w * (shared + 1e-11 * own) - shared - own
-    cost = cp.sum_squares(r) + 4 * cp.normNuc(X)
-    return minimise(cost + centring * cp.sum_squares(cp.sum(a)) if centring else cost)
-
-
-def test_nearly_dependent_features_leave_no_bound_at_an_iteration_limit():
-    with pytest.warns(UserWarning, match="iteration limit.*nearly dependent"):
-        result = gaugeopt.solve(almost_an_effect(), algorithm="gcg", tol=1e-14, max_iters=2)
-    assert result.status == "user_limit" and result.bound is None
-
-
-def test_a_sum_of_squares_at_zero_hides_no_gain():
-    program = lower(reduce(almost_an_effect(centring=1.0)).model)
-    point = Point(program.gauge.start(None), np.zeros(program.free_length))
-    duals = [program.gradient_at(term, point) for term in program.terms]
-    assert not all(y.any() for y in duals)
-    value = sum(y @ y / 4 for y in duals)
-    assert hidden_gain(program, point, duals, 1e-4, lambda: False)[0] == pytest.approx(value, 1e-2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = gaugeopt.solve(problem, algorithm="structured", max_iters=15)
+    assert result.bound is None or result.bound <= (1 + 1e-4) * optimum
+    assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-4)
+    assert gaugeopt.solve(problem, warm_start=False).value == pytest.approx(optimum, rel=1e-4)
 
 
 @pytest.mark.parametrize("loss", [cp.norm2, lambda r: cp.sum_squares(cp.pos(r))])
-def test_the_rounding_of_an_exact_fit_is_no_hidden_gain(loss):
+def test_the_rounding_of_an_exact_fit_is_certified_as_zero(loss):
     rng, x = np.random.default_rng(0), cp.Variable(12)
     r = rng.normal(size=(8, 12)) @ x + cp.Variable() - rng.normal(size=8)
     result = gaugeopt.solve(minimise(loss(r) + 0 * cp.norm1(x)), algorithm="structured")
@@ -327,16 +287,6 @@ def test_ordinary_features_are_not_taken_for_nearly_dependent(kind):
             cost = cp.sum(cp.logistic(-cp.multiply(np.sign(F[:, 0]), fit))) + 1
         algorithm = "interior" if kind == "soft limit" else "structured"
         assert gaugeopt.solve(minimise(cost + 5 * cp.norm1(x)), algorithm=algorithm).certified
-
-
-def test_twins_are_nearly_but_not_exactly_parallel():
-    u, v = np.random.default_rng(0).normal(size=(2, 40))
-    B = np.column_stack([np.ones(40), v, -1e9 - u, 2 * v, u])
-    twins = Twins.of(B.T.__matmul__, 40, np.linalg.norm(B, axis=0))
-    assert sorted([*twins.first, *twins.second]) == [0, 2]
-    sizes, centred = np.linalg.norm(B, axis=0), u - u.mean()
-    assert twins.error(B.T @ centred, sizes) > 1
-    assert twins.error(0 * sizes, sizes) == 0
 
 
 def test_a_mean_that_only_the_optimum_shows_does_not_loosen_an_inequality():

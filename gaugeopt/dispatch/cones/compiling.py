@@ -1,6 +1,5 @@
 """From a CVXPY problem to a cone program, and from the program's solution back."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.dispatch.cones.geometry import Cones
-from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
+from gaugeopt.checker.conic import ConeProgram, Cones
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
-from gaugeopt.dispatch.cones.separating import separating_basis
+from gaugeopt.dispatch.cones.solvers import turned, turning
 from gaugeopt.options import Options
 from reductions.adapter.chains import Compiled, defaults_to_diffengine
-from reductions.adapter.nodes import SOLVED_ATOMS, Atom, PartialProblem, QuadForm, indicator
+from reductions.adapter.nodes import SOLVED_ATOMS, Atom, QuadForm, indicator
+from reductions.affine.scalars import plain_number, summands
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts
@@ -51,11 +50,30 @@ class Source:
     def sense(self) -> int:
         return 1 if isinstance(self.problem.objective, cp.Minimize) else -1
 
-    @property
+    @cached_property
+    def _summands(self) -> list[tuple[Any, float]]:
+        return [(node, self.sense * weight) for node, weight in summands(self.clean.objective.expr)]
+
+    @cached_property
+    def constant(self) -> float:
+        """The numbers that are added to the objective, times the sense."""
+        return sum(weight * (plain_number(node) or 0.0) for node, weight in self._summands)
+
+    @cached_property
     def least(self) -> float:
-        """A value that the sign of the objective, times the sense, keeps it from going below."""
-        cost = self.clean.objective.expr
-        return 0.0 if (cost.is_nonneg() if self.sense > 0 else cost.is_nonpos()) else -math.inf
+        """A value that the signs of its terms keep the objective, times the sense, from passing."""
+        terms = ((node, w) for node, w in self._summands if plain_number(node) is None)
+        is_signed = all(node.is_nonneg() if w > 0 else node.is_nonpos() for node, w in terms)
+        return self.constant if is_signed else -math.inf
+
+    @cached_property
+    def unconstrained(self) -> list[Any]:
+        """The variables for which zero is feasible, whatever the others are."""
+        if self.size.kinds & {indicator, *SOLVED_ATOMS}:  # These hide constraints.
+            return []
+        bound = {v.id for constraint in self.clean.constraints for v in constraint.variables()}
+        others = (v for v in self.clean.variables() if v.id not in bound)
+        return [v for v in others if not (v.attributes["bounds"] or v.attributes["diag"])]
 
     def compiled(self, solver: Any, options: Options, settings: dict[str, Any]) -> Compiled:
         clean, is_gp, backend = self.clean, options.mode == "gp", options.canon_backend
@@ -119,7 +137,7 @@ class Canonical:
     def __init__(self, source: Source, options: Options) -> None:
         self._compiled = _compiled_for_scs(source, options)
         data = self._compiled.data
-        A, b, c, dims = sp.csc_array(data["A"]), data["b"], data["c"], data["dims"]
+        A, b, c, dims = sp.csr_array(data["A"]), data["b"], data["c"], data["dims"]
         P = data.get("P")
         rows = np.arange(len(b))
         is_limit = (rows >= dims.zero) & (rows < dims.zero + dims.nonneg) & np.isinf(b)
@@ -130,82 +148,28 @@ class Canonical:
         self._is_kept = ~(is_limit & (b > 0))
         if is_limit.any():
             # A bound of minus infinity becomes 0 <= -1.
-            A = sp.csc_array((sp.diags_array(1.0 * ~is_limit) @ A).tocsr()[self._is_kept])
+            A = sp.csr_array(sp.diags_array(1.0 * ~is_limit) @ A)[self._is_kept]
             b = np.where(is_limit, -1.0, b)[self._is_kept]
         nonneg = dims.nonneg - int((~self._is_kept).sum())
         if not len(b):
-            A, b, nonneg = sp.csc_array((1, len(c))), np.ones(1), 1
+            A, b, nonneg = sp.csr_array((1, len(c))), np.ones(1), 1
         cones = Cones(
             dims.zero, nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
         )
-        offset = self._compiled.offset
-        self.program = ConeProgram(None if P is None else sp.csc_array(P), c, offset, A, b, cones)
-        self._basis: Any = None
+        A = turning(cones, 1.0) @ A if cones.rotated else A
+        A.eliminate_zeros()
+        P = None if P is None or not P.count_nonzero() else sp.csr_array(P)
+        self.program = ConeProgram(P, c, self._compiled.offset, A, turned(cones, 1.0, b), cones)
 
-    def separated(self, source: Source) -> "Canonical | None":
-        """Return the same with nearly dependent features pulled apart, if there are any."""
-        if source.size.kinds & {indicator, PartialProblem}:  # These hide constraints.
-            return None
-        objective, limits = source.clean.objective, source.clean.constraints
-        basis = separating_basis(self.program, self._features(objective, limits))
-        # CVXPY builds the domain's constraints anew, which only these rare models should wait for.
-        if basis is not None and (domain := objective.expr.domain):
-            basis = separating_basis(self.program, self._features(objective, limits + domain))
-        if basis is None:
-            return None
-        other = copy.copy(self)
-        other.program, other._basis = self.program.in_basis(basis), basis
-        vars(other).pop("_copied_blocks", None)
-        return other
+    def solution(self, x: Array, y: Array, value: float) -> Any:
+        """Return CVXPY's solution for a point, or with an infinite value for a certificate."""
+        whole = np.zeros(len(self._is_kept))
+        whole[self._is_kept] = turned(self.program.cones, 1.0, y)[: self._is_kept.sum()]
+        return self._compiled.from_scs(x, whole, value)
 
-    def unseparated(self, x: Array) -> Array:
-        """Return a point in CVXPY's own variables."""
-        return x if self._basis is None else np.asarray(self._basis @ x)
-
-    def _features(self, objective: Any, constraints: list[Any]) -> Array:
-        """Mark the entries of the objective's variables that none of the constraints reads."""
-        marks = np.zeros(len(self.program.c), bool)
-        bound = {own.id for constraint in constraints for own in constraint.variables()}
-        for span in self._compiled.spans(v for v in objective.variables() if v.id not in bound):
-            marks[span] = True
-        return marks
-
-    def solution(self, iterate: Iterate) -> Any:
-        """Return CVXPY's solution for a point, or for a certificate of infeasibility."""
-        y, x, program = np.zeros(len(self._is_kept)), iterate.x, self.program
-        y[self._is_kept] = iterate.y[: self._is_kept.sum()]
-        is_point = iterate.claim == "optimal"
-        value = x @ (program.curvature @ x) / 2 + program.c @ x if is_point else math.inf
-        return self._compiled.from_scs(self.unseparated(x), y, value)
-
-    def onto_cones(self, iterate: Iterate) -> Iterate:
-        """Read a matrix that a PSD block holds from its slack, which is exactly PSD."""
-        A, x = self.program.constraints, iterate.x.copy()
-        for entries in self._copied_blocks:
-            cols, values = A.cols[entries], A.values[entries]
-            fitted = np.bincount(cols, -values * iterate.s[A.rows[entries]])
-            x[cols] = fitted[cols] / np.bincount(cols, values**2)[cols]
-        return replace(iterate, x=x)
-
-    @cached_property
-    def _copied_blocks(self) -> list[Array]:
-        """The entries of A in each PSD block whose rows copy one entry of x, the largest first."""
-        A, b, found = self.program.constraints, self.program.b, []
-        if self.program.cones.psd:
-            counts, order = np.bincount(A.rows, minlength=len(b)), np.argsort(A.rows, kind="stable")
-            starts = np.append(0, np.cumsum(counts))
-            for block, *_ in self.program.cones.matrices():
-                if counts[block].max() == 1 and not b[block].any():
-                    found.append(order[starts[block.start] : starts[block.stop]])
-        return sorted(found, key=len, reverse=True)
-
-    def without_noise(self, iterate: Iterate, noise: Array) -> Iterate | None:
-        """Set each variable that is nothing but noise to zero, or return None if there is none."""
-        x, is_noise = iterate.x.copy(), np.abs(iterate.x) <= noise
-        for span in self._compiled.spans():
-            if is_noise[span].all():
-                x[span] = 0.0
-        return None if np.array_equal(x, iterate.x) else replace(iterate, x=x)
+    def covers(self, marks: Array, variable: Any) -> bool:
+        """Test whether all the columns of one of the user's variables are marked."""
+        return all(marks[span].all() for span in self._compiled.spans([variable]))
 
 
 def _compiled_for_scs(source: Source, options: Options) -> Compiled:

@@ -55,7 +55,8 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         status, message = "user_limit", f"{name} reached the time limit. No bound is proved."
     duals = source.duals(solution.dual_vars)
     if solution.status not in WITH_POINT or not has_point:
-        return replace(without_point(status, source.sense, name, message), duals=duals)
+        outcome = without_point(status, source.sense, name, message)
+        return replace(outcome, result=replace(outcome.result, evidence="solver"), duals=duals)
     value = source.value(solution.primal_vars, solution.opt_val)
     own = {variable.id for variable in source.problem.variables()}
     values = {key: found for key, found in solution.primal_vars.items() if key in own}
@@ -63,7 +64,7 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         *(status, value, None, math.inf, math.inf, False, name),
         *(solution.attr.get("num_iters") or 0, 0.0, (), message, values),
     )
-    return Outcome(result, duals)
+    return Outcome(replace(result, evidence="solver"), duals)
 
 
 def _timed(source: Source, options: Options, deadline: float) -> Any:

@@ -2,23 +2,75 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.dispatch.cones.program import ConeProgram, Iterate
+from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.checker.domains import triangle
 from reductions.adapter.chains import clarabel_settings, clarabel_status, scs_settings, scs_status
 from reductions.arrays import Array
 
 _SCS_INTERRUPTED = -5
 _RAY_ACCURACY = 1e-11
-"""Rays are asked for well within what the check demands, since their noise has to be removed."""
+"""A solver that stopped at its usual accuracy would take a distant solution for none."""
 _MAX_ITERATIONS = 2**31 - 1
 """Both solvers hold their limit in 32 bits."""
-_EQUILIBRATION_PASSES = 12
-"""Each pass takes the square root of the imbalance, so these bring any range near to one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A solver's last point, slacks and multipliers.
+
+    ``claim`` is "optimal" for any point, however rough. With "infeasible" ``y`` is a ray, with
+    "unbounded" ``x`` and ``s`` are, and with "solver_error" nothing is of use. ``converged``
+    says that the solver met its own tolerance.
+    """
+
+    claim: str
+    x: Array
+    y: Array
+    s: Array
+    iterations: int
+    converged: bool
+
+
+def turning(cones: Cones, share: float) -> Any:
+    """Return the matrix that puts ``share`` times their sum and difference in a cone's first rows.
+
+    With one, it takes a second-order cone to a rotated one. With a half, it goes back.
+    """
+    heads, diagonal = cones.heads, np.ones(cones.starts[-1])
+    diagonal[heads], diagonal[heads + 1], index = share, -share, np.arange(len(diagonal))
+    places = np.concatenate([index, heads, heads + 1]), np.concatenate([index, heads + 1, heads])
+    return sp.csr_array((np.append(diagonal, np.full(2 * len(heads), share)), places))
+
+
+def turned(cones: Cones, share: float, vector: Array) -> Array:
+    """Apply `turning` to a vector."""
+    first, second, vector = vector[cones.heads], vector[cones.heads + 1], vector.copy()
+    vector[cones.heads], vector[cones.heads + 1] = (
+        share * (first + second),
+        share * (first - second),
+    )
+    return vector
+
+
+def _plain_rows(program: ConeProgram) -> tuple[Any, Array]:
+    """Return A and b with second-order cones, which are all that the solvers take."""
+    cones = program.cones
+    A = turning(cones, 0.5) @ program.A if cones.rotated else program.A
+    return A, turned(cones, 0.5, program.b)
+
+
+def _by_upper_triangles(cones: Cones) -> Array:
+    """Return the permutation of the rows that gives Clarabel's order."""
+    order = np.arange(cones.starts[-1])
+    for span, size in cones.matrices:
+        order[span] = span.start + np.lexsort(triangle(size)[:2])
+    return order
 
 
 @dataclass(frozen=True)
@@ -37,11 +89,12 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
     """Solve with SCS, from ``start`` if that is a point of the right shape."""
     import scs
 
-    data, cones = {"A": program.A, "b": program.b, "c": program.c}, program.cones
+    (A, b), cones = _plain_rows(program), program.cones
+    data = {"A": sp.csc_array(A), "b": b, "c": program.c}
     if program.P is not None:
-        data["P"] = program.P
+        data["P"] = sp.csc_array(program.P)
     if start and start.claim == "optimal" and (len(start.y), len(start.x)) == program.A.shape:
-        data |= {"x": start.x, "y": start.y, "s": start.s}
+        data |= {"x": start.x, "y": turned(cones, 1.0, start.y), "s": turned(cones, 0.5, start.s)}
     settings = {
         "eps_rel": request.relative,
         "eps_abs": request.absolute,
@@ -50,7 +103,7 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
         "time_limit_secs": request.seconds if request.seconds < math.inf else 0.0,
         "verbose": request.verbose,
     }
-    layout = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.soc), "s": list(cones.psd)}
+    layout = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.rotated), "s": list(cones.psd)}
     layout |= {"ep": cones.exp, "p": list(cones.power)}
     try:
         raw = scs.solve(data, layout, **scs_settings({**settings, **request.settings}))
@@ -63,7 +116,7 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
     if code == _SCS_INTERRUPTED:
         raise KeyboardInterrupt
     status = scs_status(code)
-    return _iterate(status, raw["x"], raw["y"], raw["s"], raw["info"]["iter"])
+    return _iterate(cones, status, raw["x"], raw["y"], raw["s"], raw["info"]["iter"])
 
 
 def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
@@ -74,7 +127,7 @@ def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
     layout = [
         *([clarabel.ZeroConeT(cones.zero)] if cones.zero else []),
         *([clarabel.NonnegativeConeT(cones.nonneg)] if cones.nonneg else []),
-        *map(clarabel.SecondOrderConeT, cones.soc),
+        *map(clarabel.SecondOrderConeT, cones.rotated),
         *map(clarabel.PSDTriangleConeT, cones.psd),
         *(clarabel.ExponentialConeT() for _ in range(cones.exp)),
         *map(clarabel.PowerConeT, cones.power),
@@ -91,70 +144,27 @@ def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
     if hasattr(clarabel_settings(False, {}), "chordal_decomposition_enable"):
         ours["chordal_decomposition_enable"] = False
     settings = clarabel_settings(request.verbose, {**ours, **request.settings})
-    order = cones.by_upper_triangles()
+    (A, b), order = _plain_rows(program), _by_upper_triangles(cones)
     P = sp.csc_array((n, n)) if program.P is None else sp.triu(program.P, format="csc")
-    A = sp.csc_array(program.A[order] if cones.psd else program.A).sorted_indices()
+    A = sp.csc_array(A[order] if cones.psd else A).sorted_indices()
     try:
-        raw = clarabel.DefaultSolver(P, program.c, A, program.b[order], layout, settings).solve()
+        raw = clarabel.DefaultSolver(P, program.c, A, b[order], layout, settings).solve()
     except BaseException as error:
         # A failed eigendecomposition is a Rust panic, whose class cannot be imported.
         if type(error).__name__ != "PanicException":
             raise
         return Iterate("solver_error", program.c, program.b, program.b, 0, False)
     status = clarabel_status(raw.status)
-    # Clarabel often gives up at a point that is good enough, which the recheck will tell.
+    # Clarabel often gives up at a point that is good enough, which the checker will tell.
     status = "optimal_inaccurate" if status in ("solver_error", "user_limit") else status
     y, s = np.empty((2, len(order)))
     y[order], s[order] = raw.z, raw.s
-    return _iterate(status, np.array(raw.x), y, s, raw.iterations)
+    return _iterate(cones, status, np.array(raw.x), y, s, raw.iterations)
 
 
-def _iterate(status: str, x: Array, y: Array, s: Array, iterations: int) -> Iterate:
+def _iterate(cones: Cones, status: str, x: Array, y: Array, s: Array, iterations: int) -> Iterate:
     claim = status.removesuffix("_inaccurate")
+    y, s = turned(cones, 0.5, y), turned(cones, 1.0, s)
     used = {"infeasible": [y], "unbounded": [x, s]}.get(claim, [x, y, s])
     is_finite = all(np.isfinite(vector).all() for vector in used)
     return Iterate(claim if is_finite else "solver_error", x, y, s, iterations, claim == status)
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """Factors for the rows, the columns and the objective. A cone's rows share one factor."""
-
-    rows: Array
-    cols: Array
-    cost: float
-
-    def applied(self, program: ConeProgram) -> ConeProgram:
-        return program.rescaled(self.rows, self.cols, self.cost)
-
-    def undone(self, iterate: Iterate) -> Iterate:
-        x, y, s = self.cols * iterate.x, self.rows * iterate.y / self.cost, iterate.s / self.rows
-        return replace(iterate, x=x, y=y, s=s)
-
-
-def scaling_by_data(program: ConeProgram) -> Scaling:
-    """Equilibrate without Clarabel's limit of 1e4, and bring typical constants and costs to one."""
-    A, P = program.constraints, program.curvature
-    rows, cols = np.ones(len(program.b)), np.ones(len(program.c))
-    for _ in range(_EQUILIBRATION_PASSES):
-        entries = A.weights * rows[A.rows] * cols[A.cols]
-        cols /= np.sqrt(_or_one(A.T.row_maxima(entries)))
-        rows /= np.sqrt(_or_one(program.cones.shared(A.row_maxima(entries), np.maximum)))
-    size = _typical(rows * program.b)
-    rows, cols = rows / size, cols * size
-    return Scaling(rows, cols, 1 / _typical(cols * (np.abs(program.c) + P.terms(cols))))
-
-
-def scaling_by_point(program: ConeProgram, sizes: Array, value: float) -> Scaling:
-    """Measure each entry in its size at a rough solution, and the objective in its value there."""
-    A, cols = program.constraints, _or_one(sizes)
-    terms = np.maximum(A.row_maxima(A.weights * cols[A.cols]), np.abs(program.b))
-    return Scaling(1 / _or_one(program.cones.shared(terms, np.maximum)), cols, 1 / (value or 1.0))
-
-
-def _or_one(sizes: Array) -> Array:
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def _typical(values: Array) -> float:
-    return float(np.median(np.abs(values[values != 0]))) if values.any() else 1.0

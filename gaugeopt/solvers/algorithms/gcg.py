@@ -110,7 +110,7 @@ def _rescued(work: Workspace, check: Check, ending: Ending) -> Ending:
     if ending.stalled and work.program.is_smooth and (best := work.monitor.best):
         bound = work.certifier.reachable_bound(check)
         # One above the value shows only rounding, and the monitor does not report it.
-        work.monitor.tighten(bound if bound <= best.value else -math.inf)
+        work.monitor.tighten(bound if bound <= best.value else -math.inf, work.certifier.witness)
     is_open = ending.stalled and "interior" in work.successors
     if is_open and work.pace.is_affordable(work.monitor.seconds_left):
         return work.hand_over("interior", "the factors have stalled", check)

@@ -1,6 +1,5 @@
 """An interior-point method, whose iterates go to the same certifier as any others."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -9,10 +8,11 @@ from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import Ending, Iterate
 from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import is_followed
-from gaugeopt.solvers.interior.judging import Candidate, may_hide_a_ray
+from gaugeopt.solvers.interior.judging import Candidate
 from gaugeopt.solvers.interior.lifting import Lifting
-from gaugeopt.solvers.interior.standard import standard_form
+from gaugeopt.solvers.interior.standard import has_smaller_dual, standard_form
 from gaugeopt.solvers.workspace import Workspace
+from reductions.rewriting.matrices import order_of
 
 if TYPE_CHECKING:
     from gaugeopt.solvers.interior.stepping import Step
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _STRIDE = 10
 """Until QICS's own error is within the tolerance, one step in so many is checked,
 unless the user follows them."""
+
+_MARGIN = 0.05
+"""The share of the tolerance given up to make the multipliers strictly feasible."""
 
 _STALLED = Ending(
     "user_limit", "The interior-point steps failed before reaching the tolerance.", True
@@ -32,13 +35,12 @@ def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: N
     """Step until an iterate passes. A ``verdict`` overrules other endings, as in `Variation`."""
     work.successors.discard("interior")
     first = work.point
-    check, ending, saw_ray = _stepped(work, verdict)
+    check, ending = _stepped(work, verdict)
     doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
     is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
     if ending.stalled or (is_optimal and is_violated):
         ending = doubts.if_resisting() or ending
-    is_unproved = ending.status == "optimal" and check.bound == -math.inf
-    if ending.stalled or (is_unproved and (saw_ray or may_hide_a_ray(check, work.options.tol))):
+    if ending.stalled:
         ending = doubts.if_running_away() or ending
     if ending.stalled and "gcg" in work.successors:
         # A failed iterate has full rank and unreliable multipliers, so factors resume their own.
@@ -47,18 +49,17 @@ def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: N
     return ending
 
 
-def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending, bool]:
-    """Also return whether the steps past an iterate that passes turned towards a ray."""
-    from gaugeopt.solvers.interior.stepping import steps
+def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
+    from gaugeopt.solvers.interior.stepping import Steps
 
     lifting, monitor = Lifting(work.scales, work.polish.goal), work.monitor
     program, invert = standard_form(lifting.cone_program)
-    iterates, best, saw_ray = steps(program), None, False
+    steps, best = Steps(program), None
 
     def judged(step: "Step", settles: bool = False) -> Candidate:
         return Candidate(work, lifting.inverted(invert(step.pair)), settles)
 
-    for count, step in enumerate(iterates):
+    for count, step in enumerate(steps.iterates):
         best = best if best and best.distance < step.distance else step
         is_last = step.is_last or monitor.expired()
         is_shown = is_followed(work.options) or (count and count % _STRIDE == 0)
@@ -66,22 +67,30 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending, bool]:
             continue
         check = (candidate := judged(best, True) if is_last else judged(step)).check
         if check.is_done:
-            goes_on = check.bound == -math.inf or costs.costs_little(work.program.model)
-            polished, saw_ray = _polished(work, iterates, step) if goes_on else (step, False)
+            has_stacks = any(
+                0 < order_of(t) ** 2 < t.argument.size for t in work.program.model.terms
+            )
+            needs_margin = not check.is_bounded or has_stacks
+            goes_on = needs_margin or costs.costs_little(work.program.model)
+            monitor.note_pass(Iterate.of(check))
+            if needs_margin:
+                is_primal = has_smaller_dual(lifting.cone_program)
+                step = steps.keep_inside(step, _MARGIN * work.options.tol, is_primal)
+                work.certifier.forget()
+            polished = _polished(work, steps.iterates, step) if goes_on else step
             better = candidate if polished is step else judged(polished)
+            monitor.note_pass(Iterate.of(better.check))
             check = (better if better.check.is_done else candidate).thinned()
         recorded = monitor.record(Iterate.of(check))
         if ending := verdict(check) or recorded:
-            return check, ending, saw_ray
-    return check, _STALLED, saw_ray
+            return check, ending
+    return check, _STALLED
 
 
-def _polished(work: Workspace, iterates: Iterator["Step"], best: "Step") -> tuple["Step", bool]:
-    """Return the best of the steps far past the tolerance, and whether they end nearer a ray."""
+def _polished(work: Workspace, iterates: Iterator["Step"], best: "Step") -> "Step":
+    """Return the best of the steps far past the tolerance."""
     while best.error > work.polish.goal and not work.monitor.expired():
-        if not (step := next(iterates, None)):
+        if not (step := next(iterates, None)) or step.ray < best.error:
             break
-        if step.ray < best.error:
-            return best, True
         best = step if step.error < best.error else best
-    return best, False
+    return best

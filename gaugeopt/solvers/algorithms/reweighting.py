@@ -37,7 +37,13 @@ def minimise_by_reweighting(
         value = found.value + sum(own.loss.value(r) - held.loss.value(r) for own, held, r in losses)
         change = (last - value) / (max(abs(value), abs(found.value) * tol) or 1.0)
         iterate = replace(
-            found, value=value, bound=-math.inf, gap=math.inf, error=abs(change), is_done=False
+            found,
+            value=value,
+            bound=-math.inf,
+            gap=math.inf,
+            error=abs(change),
+            is_done=False,
+            witness=None,
         )
         if stop := monitor.record(iterate):
             return stop

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
 from gaugeopt.program.program import Point
+from gaugeopt.program.scales import REMOTE, is_remote
 from gaugeopt.solvers.control.endings import Doubts
-from gaugeopt.solvers.control.monitor import OUT_OF_TIME, Ending, Iterate
+from gaugeopt.solvers.control.monitor import DONE, OUT_OF_TIME, Ending, Iterate
 from gaugeopt.solvers.control.rounds import Rounds
 from gaugeopt.solvers.costs import spectral as costs
 from gaugeopt.solvers.spectral.boxes import BoxAscent
@@ -83,10 +83,10 @@ def _ending(work: Workspace, doubts: Doubts, rounds: Rounds, check: Check) -> En
     ending = work.monitor.record(Iterate.of(check), goes_on)
     if goes_on:
         rounds.aim(polish.goal / unproved)
-    if not ending and rays.is_remote(check.evaluation.point, work.scales, rays.REMOTE**3):
+    if not ending and is_remote(check.evaluation.point, work.scales, REMOTE**3):
         ending = _RUNAWAY
     if rounds.was_late and (check.is_done or not ending):
-        return Iterate.of(check).optimal if check.is_done else OUT_OF_TIME
+        return DONE if check.is_done else OUT_OF_TIME
     is_stuck = ending.stalled if ending else rounds.is_slow and not check.is_done
     if (is_stuck or polish.is_spent) and residual > polish.goal:
         ending = doubts.if_resisting() or ending

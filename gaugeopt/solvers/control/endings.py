@@ -4,10 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from gaugeopt.certificates import rays
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
 from gaugeopt.operators.blocks import each
+from gaugeopt.program.scales import REMOTE, is_remote
 from gaugeopt.solvers.control.monitor import Ending
 from gaugeopt.solvers.workspace import Workspace
 from reductions import memory
@@ -62,10 +62,10 @@ class Endings:
 
     def _without_solution(self, check: Check) -> Ending | None:
         work, point, primal = self._work, check.evaluation.point, check.primal
-        is_far = rays.is_remote(point, work.scales, _SUSPICIOUS)
+        is_far = is_remote(point, work.scales, _SUSPICIOUS)
         if is_far and (ending := self._doubts.if_running_away()):
             return ending
-        if rays.is_remote(point, work.scales, rays.REMOTE**3):
+        if is_remote(point, work.scales, REMOTE**3):
             return _RUNAWAY
         matters = max(primal.residual, primal.rebate / check.magnitude) > work.options.tol
         is_open = matters or np.any(check.is_unsettled)

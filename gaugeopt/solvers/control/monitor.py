@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.certificates.duality import Witness
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.program import Point, Program
@@ -19,6 +20,8 @@ _PATIENCE = 60
 A long solve is allowed as many again as it has taken."""
 _DEFAULT_MAX_ITERS = 2000
 _WINDOW = 8
+_FALL, _GROWTH = 10.0, 1.7
+"""During such a fall, a size that runs away as the root of the accuracy grows by more."""
 _UNSHOWN = 3
 """So many first iterates are far from the optimum, and the log does without their bounds."""
 _EARLY = 0.02
@@ -44,6 +47,10 @@ class Iterate:
     gap: float = math.inf
     is_done: bool = False
     stage: float = 0.0
+    zero_size: float = 0.0
+    witness: Witness | None = None
+    extents: tuple[float, float] = (math.inf, math.inf)
+    is_bounded: bool = False
 
     @staticmethod
     def of(check: Check) -> "Iterate":
@@ -57,7 +64,8 @@ class Iterate:
                 check.error,
             ),
             *(primal.residual, primal.rebate, check.bound, check.gap, check.is_done),
-            stage=evaluation.problem.penalty.extra,
+            *(evaluation.problem.penalty.extra, primal.zero_size, check.witness, check.extents),
+            is_bounded=check.is_bounded,
         )
 
     def lightened(self, program: Program) -> "Iterate":
@@ -71,15 +79,9 @@ class Iterate:
         return [program.gradient_at(term, self.point) if y is None else y for term, y in pairs]
 
     @property
-    def optimal(self) -> "Ending":
-        """The ending for an iterate that is done."""
-        if self.bound > -math.inf:
-            return Ending("optimal", "The gap and the residual are within the tolerance.")
-        return Ending(
-            "optimal",
-            "No bound is proved, since nothing limits the trace. The status rests on the primal "
-            "and dual residuals, which are within the tolerance.",
-        )
+    def unproved(self) -> float:
+        """The part of the error that no bound covers."""
+        return self.residual if self.is_bounded else max(self.residual, self.gap)
 
     def warm_start(self, program: Program) -> WarmStart:
         pairs = zip(program.terms, self.duals, strict=True)
@@ -113,6 +115,7 @@ class Ending:
         return Ending("user_limit", reason, successor=successor)
 
 
+DONE = Ending("optimal", "The gap and the residual seem to be within the tolerance.")
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
 OUT_OF_TIME = Ending("user_limit", "The time limit was reached.")
 UNANSWERED = Ending("user_limit", "The time limit was reached while waiting for the Dask cluster.")
@@ -129,12 +132,17 @@ class Monitor:
         self.is_interrupted, self._showing = False, Showing()
         self.history: list[Progress] = []
         self.best: Iterate | None = None
+        self._trail: list[tuple[float, tuple[float, float]]] = []
+        self.first_pass: Iterate | None = None
+        self.best_pass: Iterate | None = None
         self.finder = self._algorithm = "gcg"
+        self._last_moment = math.inf
         self._record, self._record_iteration = (math.inf, math.inf), 0
 
-    def restart(self) -> None:
-        """Forget the best point and the progress, but not the history or the limits."""
-        self.best = None
+    def restart(self, tol: float, seconds: float = math.inf) -> None:
+        """Forget the best point, but not the history or the limits. Stall after so many seconds."""
+        self._last_moment = time.perf_counter() + seconds
+        self.best, self._options = None, replace(self._options, tol=tol)
         self.begin(self._algorithm)
 
     def begin(self, algorithm: str) -> None:
@@ -146,8 +154,8 @@ class Monitor:
         """End the solve at its next iterate."""
         self.is_interrupted = True
 
-    def expired(self) -> bool:
-        return time.perf_counter() > self._deadline
+    def expired(self, ahead: float = 0.0) -> bool:
+        return time.perf_counter() + ahead > self._deadline
 
     @property
     def seconds_left(self) -> float:
@@ -188,6 +196,8 @@ class Monitor:
         if self._is_showing:
             self._showing.note(len(self.history), iterate.value, iterate.bound)
         self._keep_if_best(iterate)
+        self.note_pass(iterate)
+        self._trail.append((iterate.residual, iterate.extents))
         progress = Progress(
             len(self.history),
             self._sense * iterate.value,
@@ -201,7 +211,24 @@ class Monitor:
         self._report(progress)
         asked_to_stop = self._options.callback and self._options.callback(progress)
         ending = self._limit(progress, bool(asked_to_stop)) or self._stall(iterate)
-        return iterate.optimal if iterate.is_done and (ending or not is_provisional) else ending
+        return DONE if iterate.is_done and (ending or not is_provisional) else ending
+
+    def note_pass(self, iterate: Iterate) -> None:
+        """Keep the first and the most accurate iterate that pass, to show if they have settled."""
+        if iterate.is_done:
+            self.first_pass = self.first_pass or iterate
+            self.best_pass = min(iterate, self.best_pass or iterate, key=lambda own: own.unproved)
+
+    def is_steady(self, iterate: Iterate) -> bool:
+        """Test whether the point and its multipliers kept their size while the residual fell far.
+
+        Then the violations are worth what the multipliers say. Without an interior, one would grow.
+        """
+        before = [
+            extents for residual, extents in self._trail if residual > _FALL * iterate.residual
+        ]
+        pairs = zip(iterate.extents, before[-1] if before else (-1.0, -1.0), strict=True)
+        return all(now <= _GROWTH * then < math.inf for now, then in pairs)
 
     def _limit(self, progress: Progress, asked_to_stop: bool) -> Ending | None:
         if self.is_interrupted:
@@ -230,22 +257,18 @@ class Monitor:
 
         if iterate.is_done or self.best is None or merit(iterate) <= merit(self.best):
             self.best, self.finder = iterate, self._algorithm
-        self.tighten(iterate.bound)
+        self.tighten(iterate.bound, iterate.witness)
 
-    def tighten(self, bound: float) -> None:
+    def tighten(self, bound: float, witness: Witness | None) -> None:
         """Give the best point a bound that was proved elsewhere, unless the point refutes it."""
         if self.best and bound > self.best.bound:
             gap = relative_gap(self.best.value, bound, self.best.rebate, 0.0)
             is_above = bound > self.best.value + self.best.rebate
             if is_above and self.best.residual <= self._options.tol < gap:
                 return
-            self.best = replace(self.best, bound=bound, gap=min(gap, self.best.gap))
-
-    def withdraw_bounds(self) -> None:
-        """Take back every bound, once it turns out that they were not proved."""
-        assert self.best
-        self.best = replace(self.best, bound=-math.inf, gap=math.inf)
-        self.history = [replace(own, bound=None, gap=math.inf) for own in self.history]
+            self.best = replace(
+                self.best, bound=bound, gap=min(gap, self.best.gap), witness=witness
+            )
 
     def _stall(self, iterate: Iterate) -> Ending | None:
         count, (error, stage) = len(self.history), self._record
@@ -253,6 +276,7 @@ class Monitor:
         if iterate.error < 0.9 * error or is_growing or 0 < iterate.stage < stage:
             self._record, self._record_iteration = (min(iterate.error, error), iterate.stage), count
         exhausted = self._options.max_iters is None and count > _DEFAULT_MAX_ITERS
+        exhausted = exhausted or time.perf_counter() > self._last_moment
         if exhausted or self._patience_left < 0 or math.isnan(iterate.error):
             return Ending("user_limit", "The solve stalled before reaching the tolerance.", True)
         return None

@@ -63,6 +63,14 @@ class Cones:
     def size(self) -> int:
         return int(self.sizes.sum())
 
+    @property
+    def identity(self) -> Array:
+        """The point in the middle of the cones."""
+        heads = np.zeros(int(self.lengths.sum()))
+        heads[np.cumsum(self.lengths) - self.lengths] = 1.0
+        own = (np.tile(triangle(n).packed(np.eye(n)), count) for n, count in self.stacks)
+        return np.concatenate([heads, *own])
+
     def pooled(self, squares: Array) -> Array:
         """Turn squared sizes into positive ones that a congruence, or a multiple, can take out."""
         lengths, start = self.lengths, int(self.lengths.sum())

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.certificates.slack import dual_residual
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.gauges.product import BlockAtoms, ProductGauge
 from gaugeopt.gauges.protocols import Atoms
-from gaugeopt.operators.blocks import each
 from gaugeopt.program.program import Point
 from gaugeopt.solvers.interior.lifting import Lifted
 from gaugeopt.solvers.steps.multipliers import Given
@@ -33,22 +31,6 @@ def _atoms(gauge: Any, matrix: Array) -> Atoms:
         return factorise(matrix, 0.0)
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
     return extras.in_form(gauge, gauge.reweighted(LowRank(vectors, values, vectors), values))
-
-
-def may_hide_a_ray(check: Check, tol: float) -> bool:
-    """Test whether a point that passes without a bound could still have a faint way down.
-
-    Factors would follow one at once, but a barrier needs as many digits as the slope is faint.
-    """
-    at = check.evaluation
-    blocks = zip(
-        at.problem.program.blocks, each(at.gradient), np.atleast_1d(at.prices), strict=True
-    )
-    return any(
-        dual_residual(block, gradient, price, at.duals, strict=True) > tol
-        for block, gradient, price in blocks
-        if block.symmetric and block.size_limit == np.inf
-    )
 
 
 class Candidate:

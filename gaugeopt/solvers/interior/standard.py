@@ -30,10 +30,14 @@ _WORTH_A_ROUND = 0.1
 """Sparse pivots are taken for as long as they cover this share of the free entries."""
 
 
+def has_smaller_dual(program: ConeProgram) -> bool:
+    rows = program.M.shape[0] - program.free_count
+    return bool(program.cones.size - rows < rows)
+
+
 def standard_form(program: ConeProgram) -> Rewritten:
     inverses: list[Inverse] = []
-    rows = program.M.shape[0] - program.free_count
-    if program.cones.size - rows < rows:
+    if has_smaller_dual(program):
         inverses, program = [program.from_dual], program.dual()
     for rewriting in (_normalised, _independent, _without_free_entries, _normalised, _equilibrated):
         program, inverse = rewriting(program)

@@ -5,7 +5,7 @@ Ctrl-C. Its statuses are never passed on: the steps go on until they fail, or sh
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
 from gaugeopt.solvers.interior.conic import ConeProgram, Pair
 from gaugeopt.solvers.interior.library import Model, Solver
 from gaugeopt.solvers.interior.system import NewtonSystem
+from reductions.arrays import Values
 
 _MAX_STEPS = 150
 """Three times what a hard problem takes."""
@@ -62,31 +63,59 @@ def _solver(program: ConeProgram) -> Any:
     return solver
 
 
-def steps(program: ConeProgram) -> Iterator[Step]:
-    """Yield the starting point and each iterate, for a program in standard form."""
-    solver = _solver(program)
-    solver.setup_solver()
-    solver.setup_point()
-    solver.get_gap_feas()
-    step, record, idle = _step(solver, False), np.inf, 0
-    while not step.is_last:
+class Steps:
+    """The starting point and each iterate, for a program in standard form."""
+
+    def __init__(self, program: ConeProgram) -> None:
+        self._program, self._solver = program, _solver(program)
+        self._shift: Values = 0.0
+        self._record, self.iterates = np.inf, self._iterates()
+
+    def keep_inside(self, step: Step, share: float, is_primal: bool) -> Step:
+        """Give up this share of the objective, so that one side comes to be strictly feasible.
+
+        The equations hold only in the limit, and a margin inside the cones absorbs what they miss.
+        """
+        solver, identity = self._solver, self._program.cones.identity
+        other = step.pair.z if is_primal else step.pair.v
+        margin = share * abs(solver.p_obj) / float(identity @ other) * identity
+        if is_primal:
+            solver.model.b[:, 0] -= self._program.M @ margin
+            self._shift = margin
+        else:
+            solver.model.c = solver.model.c - margin[:, None]
+        solver.stepper.kktsolver = NewtonSystem(solver.model)
+        solver.get_gap_feas()
+        self._record = np.inf
+        return replace(step, error=max(step.error, share))
+
+    def _iterates(self) -> Iterator[Step]:
+        solver = self._solver
+        solver.setup_solver()
+        solver.setup_point()
+        solver.get_gap_feas()
+        step, idle = _step(solver, False, 0.0), 0
+        while not step.is_last:
+            yield step
+            level = max(solver.x_feas, solver.y_feas) * solver.point.tau[0, 0]
+            self._record, idle = (
+                (_GAIN * level, 0) if level < self._record else (self._record, idle + 1)
+            )
+            try:
+                with np.errstate(over="raise", divide="raise", invalid="raise"):
+                    is_last = solver.step_and_check() or idle >= _PATIENCE
+                    is_last = is_last or not np.isfinite(solver.point.vec).all()
+                    step = _step(solver, is_last, self._shift)
+            except (FloatingPointError, np.linalg.LinAlgError):
+                step = Step(step.pair, step.error, step.ray, True)
         yield step
-        is_record = (level := max(solver.x_feas, solver.y_feas) * solver.point.tau[0, 0]) < record
-        record, idle = (_GAIN * level, 0) if is_record else (record, idle + 1)
-        try:
-            with np.errstate(over="raise", divide="raise", invalid="raise"):
-                is_last = solver.step_and_check() or idle >= _PATIENCE
-                is_last = is_last or not np.isfinite(solver.point.vec).all()
-                step = _step(solver, is_last)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            step = Step(step.pair, step.error, step.ray, True)
-    yield step
 
 
-def _step(solver: Any, is_last: bool) -> Step:
+def _step(solver: Any, is_last: bool, shift: Values) -> Step:
     point = solver.point
     pair = Pair(*(part[:, 0] / point.tau[0, 0] for part in (point.s.vec, point.y, point.z.vec)))
     size = max(abs(solver.p_obj), abs(solver.d_obj), _ROUNDING)
     gap = max(abs(solver.p_obj - solver.d_obj), float(pair.v @ pair.z)) / size
     error = max(min(gap, solver.gap**0.5), solver.x_feas, solver.y_feas, solver.z_feas)
+    pair = pair._replace(v=pair.v + shift)
     return Step(pair, error, min(solver.x_infeas, max(solver.y_infeas, solver.z_infeas)), is_last)

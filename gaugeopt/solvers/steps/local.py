@@ -8,14 +8,13 @@ from typing import cast
 
 import numpy as np
 
-from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.cone import ConeChart
 from gaugeopt.gauges.nuclear import FactorChart
 from gaugeopt.gauges.protocols import Chart, CurvedChart
 from gaugeopt.operators.operands import completed, kept_rows
 from gaugeopt.program.program import Point
-from gaugeopt.program.scales import Scales
+from gaugeopt.program.scales import REMOTE, Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers.control.growth import CROWD
 from gaugeopt.solvers.control.step_choice import StepChoice

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.certificates.duality import DualFunction
-from gaugeopt.certificates.rays import REMOTE
 from gaugeopt.losses.hessians import Hessian
 from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares
@@ -17,7 +16,7 @@ from gaugeopt.operators.operands import Dense
 from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Point
 from gaugeopt.program.remote import free_loss
-from gaugeopt.program.scales import Scales
+from gaugeopt.program.scales import REMOTE, Scales
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
 from gaugeopt.solvers.control.step_choice import CALL, MAX_NONZEROS, SPARSE_SLOWDOWN
 from gaugeopt.solvers.numerics import lbfgs, newton

@@ -1,0 +1,1 @@
+"""The one source of a status or a bound. docs/certificates.md says what its proofs mean."""

@@ -1,0 +1,225 @@
+"""Variables that carry a norm or the PSD cone themselves.
+
+The multiplier of such a term is whatever makes its variable stationary. So no equation is left to
+repair, and it is enough to bound one number: the polar of the Lagrangian's gradient.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from gaugeopt.checker.functions import group_polar, penalty_conjugate
+from gaugeopt.checker.layout import gradient
+from gaugeopt.checker.rounding import ALLOWED, EPSILON
+from reductions import form, memory
+from reductions.affine.evaluation import source_coefficients
+from reductions.affine.expression import Affine
+from reductions.affine.pieces import Block, Gather
+from reductions.arrays import Array
+
+_SMALL_SIDE, _MOST_SIDE = 200, 5_000
+"""A dense decomposition is quick up to the first, and affordable up to the second."""
+_PROBES, _UNLUCKY = 8, 8.0
+"""A matrix's norm exceeds this multiple of its longest image of so many Gaussian vectors with
+probability 1e-8. See Halko, Martinsson and Tropp, "Finding Structure with Randomness"."""
+_SAME = 1e-6
+"""A claim is about another matrix if the two differ by more than this share of their size."""
+
+
+class Unreadable(Exception):
+    """The model as written is too large for the checker, or has a term that it cannot evaluate."""
+
+
+class Claim(NamedTuple):
+    """A back end's Lanczos or Cholesky proof that the polar of minus a matrix is within a limit."""
+
+    shape: tuple[int, int]
+    times: Callable[[Array], Array]
+    limit: float
+
+
+class Gradient:
+    """The sum of the adjoints of some expressions in one variable."""
+
+    def __init__(
+        self, leaf: int, shape: tuple[int, int], pairs: Iterable[tuple[Affine, Array]]
+    ) -> None:
+        self._leaf, self.shape = leaf, shape
+        self.pairs = [(own, y) for rows, y in pairs if (own := rows.on(leaf)).pieces]
+
+    def times(self, block: Array, transposed: bool = False) -> Array:
+        total = np.zeros((self.shape[transposed], block.shape[1]))
+        for rows, y in self.pairs:
+            for piece in rows.linear:
+                if isinstance(piece, Gather):
+                    items = piece.weights * y[piece.out]
+                    core = sp.coo_array((items, (piece.rows, piece.cols)), piece.source.shape)
+                else:
+                    core = source_coefficients(piece, y)
+                first, last = piece.source.right, piece.source.left
+                core, first, last = (core.T, last, first) if transposed else (core, first, last)
+                image = core @ (
+                    block if first is None else (first if transposed else first.T) @ block
+                )
+                total += image if last is None else (last if transposed else last.T) @ image
+        return total
+
+    def formed(self) -> Array:
+        memory.require_entries(math.prod(self.shape))
+        return gradient(self.pairs, self._leaf, self.shape).reshape(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Own:
+    """The terms ``keys`` are h(gauge(R)), where R = ``scale`` X + ``shift``.
+
+    The gauge is that of ``norm``. With none, it is the trace on the PSD cone.
+    """
+
+    leaf: int
+    unknown: form.Unknown
+    keys: frozenset[int]
+    h: form.Penalty
+    scale: float
+    shift: Any
+    norm: form.Nuclear | form.GroupNorms | None
+
+    def dual_value(self, G: Gradient, claim: Claim | None, limit: float) -> tuple[float, float]:
+        """Return at most the least of <G, X> + h(gauge(R)), where the gauge is at most ``limit``.
+
+        If there is no least, the second number says how much steeper h would have to be.
+        """
+        h, level, polar = replace(self.h, radius=min(self.h.radius, limit)), 0.0, math.inf
+        if claim and min(G.shape) > _SMALL_SIDE and self.shift is None:
+            polar = self._claimed(G, claim)
+        if penalty_conjugate(h, polar) == math.inf and (
+            polar == math.inf or min(G.shape) <= _MOST_SIDE
+        ):
+            if min(G.shape) > _MOST_SIDE:
+                raise Unreadable
+            matrix = G.formed() / self.scale
+            matrix = (matrix + matrix.T) / 2 if self.unknown.symmetric_order else matrix
+            level = 0.0 if self.shift is None else -float(np.vdot(matrix, self.shift))
+            polar = self._polar(-matrix, h)
+        conjugate = penalty_conjugate(h, polar)
+        return (level, polar - h.slope) if conjugate == math.inf else (level - conjugate, 0.0)
+
+    def _polar(self, Y: Array, h: form.Penalty) -> float:
+        if not np.isfinite(Y).all():
+            return math.inf
+        if isinstance(self.norm, form.GroupNorms):
+            return group_polar(self.norm, Y.ravel())
+        if self.norm is None:
+            if is_semidefinite(h.slope * np.eye(len(Y)) - Y):
+                return h.slope
+            return max(_largest_eigenvalue(Y), h.slope * (1 + 2 * ALLOWED) + np.finfo(float).tiny)
+        peak = float(np.abs(Y).max()) or 1.0
+        Y = Y / peak
+        return peak * math.sqrt(_largest_eigenvalue(Y.T @ Y if len(Y) > Y.shape[1] else Y @ Y.T))
+
+    def _claimed(self, G: Gradient, claim: Claim) -> float:
+        """Return the claim's limit, raised by how far its matrix may be from this one."""
+        if isinstance(self.norm, form.GroupNorms) or self.scale < 0 or claim.shape != G.shape:
+            return math.inf
+        probes = np.random.default_rng(0).standard_normal((G.shape[1], _PROBES + 1))
+        ours, level = G.times(probes), 0.0
+        if self.norm is None:
+            ours = (ours + G.times(probes, True)) / 2
+        difference = ours - claim.times(probes)
+        if self.norm is None:  # A back end may hold a cost on the trace apart.
+            level = float(difference[:, 0] @ probes[:, 0] / (probes[:, 0] @ probes[:, 0]))
+            difference -= level * probes
+        distance, size = (np.linalg.norm(own[:, 1:], axis=0).max() for own in (difference, ours))
+        limit = float(claim.limit - level + _UNLUCKY * distance) / self.scale
+        return limit if distance <= _SAME * size else math.inf
+
+
+def is_semidefinite(S: Array) -> bool:
+    """Test a symmetric matrix, up to a few roundings of each diagonal entry."""
+    is_used = S.diagonal() > 0
+    if S[~is_used].any():
+        return False
+    core = S[np.ix_(is_used, is_used)]
+    core.flat[:: len(core) + 1] *= 1 + ALLOWED
+    return not (len(core) and scipy.linalg.lapack.dpotrf(core.T, overwrite_a=True, clean=False)[1])
+
+
+def _largest_eigenvalue(S: Array) -> float:
+    values = np.linalg.eigvalsh(S)
+    return float(values[-1] + 4 * EPSILON * np.abs(values).max())
+
+
+def _whole(term: form.Term, unknown: form.Unknown) -> tuple[float, bool] | None:
+    """Return c and whether X is transposed, if a term's rows are c X plus a constant."""
+    pieces = term.argument.linear
+    blocks = [p for p in pieces if isinstance(p, Block) and p.source.is_bare]
+    if len(blocks) < len(pieces) or (len(blocks) > 1 and not unknown.symmetric_order):
+        return None
+    scale = sum(block.scale for block in blocks)
+    is_flipped = blocks[0].transposed and not unknown.symmetric_order
+    return (scale, is_flipped) if scale else None
+
+
+def _own(term: form.Term, leaf: int, unknown: form.Unknown) -> Own | None:
+    loss, shape = term.loss, unknown.shape
+    if not (whole := _whole(term, unknown)) or unknown.symmetric_order not in (0, shape[1]):
+        return None
+    (scale, is_flipped), offset = whole, term.argument.offset
+    shift = None
+    if offset.uniform() != 0 and (offset.uniform() or len(offset.nonzeros()[0])):
+        shift = (
+            offset.to_array().reshape(shape[::-1]).T
+            if is_flipped
+            else offset.to_array().reshape(shape)
+        )
+    own = Own(leaf, unknown, frozenset([term.key]), form.Penalty(), scale, shift, None)
+    if isinstance(loss, form.Semidefinite):
+        return own if unknown.symmetric_order else None
+    if (
+        type(loss) is form.Nuclear
+        and not loss.views
+        and loss.shape == (shape[::-1] if is_flipped else shape)
+    ):
+        own = replace(own, h=loss.penalty, norm=loss)
+        return (
+            own if shift is not None else replace(own, h=own.h.of_multiple(abs(scale)), scale=1.0)
+        )
+    if isinstance(loss, form.Piecewise) and loss.name == "l1":
+        weights = np.broadcast_to(loss.upper, unknown.size)
+        loss = form.GroupNorms(np.arange(unknown.size), weights, form.Penalty(1.0))
+    if isinstance(loss, form.GroupNorms) and not unknown.symmetric_order:
+        labels = loss.labels.reshape(shape[::-1]).T.ravel() if is_flipped else loss.labels
+        return replace(own, h=loss.penalty, norm=replace(loss, labels=labels))
+    return None
+
+
+def own_terms(model: form.Model, terms: Sequence[form.Term]) -> dict[int, Own]:
+    """Choose each variable's cone, or else its nuclear norm, or else its finest group norm."""
+    found: dict[int, Own] = {}
+    singles = (
+        (term, min(term.argument.leaves)) for term in terms if len(term.argument.leaves) == 1
+    )
+    candidates = filter(None, (_own(term, leaf, model.variables[leaf]) for term, leaf in singles))
+
+    def precedence(own: Own) -> tuple[Any, ...]:
+        groups = len(own.norm.weights) if isinstance(own.norm, form.GroupNorms) else math.inf
+        return own.norm is not None, -groups, own.shift is not None
+
+    for own in sorted(candidates, key=precedence):
+        first = found.setdefault(own.leaf, own)
+        # On the PSD cone the nuclear norm is the trace.
+        is_same = isinstance(own.norm, form.Nuclear) and own.shift is None and first.shift is None
+        if (
+            first is not own
+            and is_same
+            and (h := first.h.plus(own.h.of_multiple(1 / abs(first.scale))))
+        ):
+            found[own.leaf] = replace(first, keys=first.keys | own.keys, h=h)
+    return found

@@ -1,0 +1,125 @@
+"""The lower side of a written model's optimum, from multipliers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.checker.blocks import Gradient, Own
+from gaugeopt.checker.layout import Layout
+from gaugeopt.checker.program import Program, Side, Term
+from gaugeopt.checker.rounding import EPSILON
+from gaugeopt.checker.steps import Expired
+from gaugeopt.checker.written import Evidence, Written, whole
+from reductions import form
+from reductions.affine.evaluation import evaluate
+from reductions.arrays import Array
+from reductions.lowrank import LowRank
+
+_SMALL = 250_000
+"""A variable with up to this many entries can have its own multiplier repaired with the others."""
+
+
+@np.errstate(all="ignore")
+def lower_side(written: Written, evidence: Evidence, goal: float, expired: Expired) -> Side:
+    """Return a bound, or else an estimate. The search ends at a bound that reaches the ``goal``."""
+    weights, spent = written.budget_weights, 0.0
+    if weights:
+        price = max(evidence.price, 0.0)
+        spent = price * written.model.budget
+        written = written.budgeted({k: form.Penalty(price * w) for k, w in weights.items()})
+    side = _side(written, written.owns, {}, evidence, expired)
+    large = {
+        leaf: own
+        for leaf, own in written.owns.items()
+        if own.unknown.size > _SMALL or len(own.keys) > 1
+    }
+    if (
+        goal > -math.inf
+        and not (side.is_proved and side.number - spent >= goal)
+        and len(large) < len(written.owns)
+        and not expired()
+    ):
+        small = {leaf: own for leaf, own in written.owns.items() if leaf not in large}
+        other = _side(written, large, small, evidence, expired)
+        side = max(
+            side, other, key=lambda own: (own.is_proved and own.number - spent >= goal, own.number)
+        )
+    return replace(side, number=side.number - spent, terms=side.terms + spent)
+
+
+def _side(
+    written: Written,
+    owns: Mapping[int, Own],
+    listed: Mapping[int, Own],
+    evidence: Evidence,
+    expired: Expired,
+) -> Side:
+    """Make the other variables stationary, and then charge what is left in each of the ``owns``."""
+    model = written.model
+    evidence = _with_own_duals(written, listed, evidence)
+    parts = {term.key: written.part(term, evidence) for term in written.beside(owns)}
+    free = {leaf: unknown for leaf, unknown in model.variables.items() if leaf not in owns}
+    layout = Layout(free, [model.linear, *(part.rows for part in parts.values())])
+    terms, repaired, number, size = [], [], written.constant, 0.0
+    for key, (function, rows, y) in parts.items():
+        offset = rows.to_array().ravel()
+        if rows.leaves & free.keys() or not function.dual.is_box:
+            terms.append(Term(function, layout.map_of(rows), offset, np.abs(offset)))
+            repaired.append(key)
+            continue
+        if not function.dual.is_everything:
+            parts[key] = parts[key]._replace(
+                y=(y := np.clip(y, function.dual.lower, function.dual.upper))
+            )
+        conjugate = function.conjugate(y)
+        number += float(y @ offset) - conjugate
+        size += float(np.abs(y) @ np.abs(offset)) + abs(conjugate)
+    program = Program(terms, layout.map_of(model.linear).adjoint(np.ones(1)))
+    start = np.concatenate([np.zeros(0), *(parts[key].y for key in repaired)])
+    side = program.lower_side(layout.vector(evidence.values), start, expired)
+    for key, span in zip(repaired, program.spans, strict=True):
+        parts[key] = parts[key]._replace(y=side.witness[span])
+    pairs = [(model.linear, np.ones(1)), *((part.rows, part.y) for part in parts.values())]
+    for leaf, own in owns.items():
+        reading = (parts[term.key] for term in written.readers[leaf] if term.key in parts)
+        G = Gradient(
+            leaf, own.unknown.shape, [pairs[0], *((part.rows, part.y) for part in reading)]
+        )
+        worth, excess = own.dual_value(G, evidence.claims.get(leaf), written.sizes[leaf].trace)
+        if excess:
+            doubt = excess * abs(own.scale) * _size(evidence.values[leaf])
+            side = replace(
+                side, number=side.number - doubt, is_proved=False, doubt=side.doubt + doubt
+            )
+        number, size = number + worth, size + abs(worth)
+    number += side.number - EPSILON * size
+    if not math.isfinite(number):
+        return Side(-math.inf, False, None, math.inf, math.inf)
+    largest = max((float(np.abs(y).max(initial=0.0)) for _, y in pairs[1:]), default=0.0)
+    duals = {t.key: whole(parts[t.key].y, t) for t in written.beside(owns)}
+    return replace(side, number=number, witness=duals, size=largest, terms=side.terms + size)
+
+
+def _size(value: Any) -> float:
+    """Return at least about the gauge of a variable."""
+    return float(np.abs(value.s if isinstance(value, LowRank) else value).sum())
+
+
+def _with_own_duals(written: Written, listed: Mapping[int, Own], evidence: Evidence) -> Evidence:
+    """Start each of these variables' own multipliers at what makes the variable stationary."""
+    if not listed:
+        return evidence
+    parts = [written.part(term, evidence) for term in written.beside(written.owns)]
+    pairs = [(written.model.linear, np.ones(1)), *((part.rows, part.y) for part in parts)]
+    duals: dict[int, Array] = {}
+    for term in written.model.terms:
+        own = listed.get(min(term.argument.leaves, default=0))
+        if own and term.key in own.keys:
+            G = Gradient(own.leaf, own.unknown.shape, pairs).formed()
+            image = evaluate(term.argument.on(own.leaf), {own.leaf: G})
+            gain = evaluate(term.argument.on(own.leaf), {own.leaf: np.ones(G.shape)})
+            duals[term.key] = -image / gain**2
+    return replace(evidence, duals={**evidence.duals, **duals})

@@ -1,0 +1,181 @@
+"""Cone programs, as CVXPY compiles them, and what a solver's vectors prove of one."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gaugeopt.checker import domains
+from gaugeopt.checker.domains import Domain
+from gaugeopt.checker.maps import Map, spans_of
+from gaugeopt.checker.program import Function, Program, Side, Term, is_sharp, worst_with_constant
+from gaugeopt.checker.rounding import EPSILON
+from gaugeopt.checker.steps import Expired
+from gaugeopt.checker.verdicts import is_clear
+from reductions.arrays import Array
+
+_NEARLY, _NOISE = 0.1, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """Equalities, inequalities, then rotated, PSD, exponential and power cones, in SCS's order.
+
+    A rotated cone holds (u, v, w) with u v >= |w|^2. As u + v and u - v, a small v would be lost in
+    the rounding of u. ``power`` has the exponent of each cone.
+    """
+
+    zero: int
+    nonneg: int
+    rotated: tuple[int, ...] = ()
+    psd: tuple[int, ...] = ()
+    exp: int = 0
+    power: tuple[float, ...] = ()
+
+    @property
+    def linear(self) -> int:
+        return self.zero + self.nonneg
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of rows in each cone that is not linear."""
+        packed = [order * (order + 1) // 2 for order in self.psd]
+        return np.array([*self.rotated, *packed, *[3] * (self.exp + len(self.power))], dtype=int)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first row of each cone that is not linear, and then the number of rows."""
+        return self.linear + np.append(0, np.cumsum(self.lengths))
+
+    @property
+    def heads(self) -> Array:
+        """The first row of each rotated cone."""
+        return self.starts[: len(self.rotated)]
+
+    @cached_property
+    def matrices(self) -> list[tuple[slice, int]]:
+        """The rows and the order of each PSD cone."""
+        starts = self.starts[len(self.rotated) :].tolist()
+        return list(zip(map(slice, starts, starts[1:]), self.psd, strict=False))
+
+    def functions(self) -> list[tuple[int, Function]]:
+        """Return the indicators of the negated cones, each with its number of rows."""
+
+        def both(length: int, make: Any) -> tuple[int, Function]:
+            return length, Function(make(False).negated(), make(True))
+
+        def means(lengths: Any, shares: Any) -> tuple[int, Function]:
+            own = np.array(lengths, int), np.broadcast_to(shares, len(lengths))
+            return both(sum(lengths), lambda is_dual: domains.means(*own, is_dual))
+
+        found = [(self.zero, Function(Domain(0.0, 0.0))), both(self.nonneg, lambda _: Domain(0.0))]
+        found += [means(self.rotated, 0.5)] if self.rotated else []
+        for order, run in itertools.groupby(self.psd):
+            cone = Domain(order=order)
+            found.append(
+                (len(list(run)) * order * (order + 1) // 2, Function(cone.negated(), cone))
+            )
+        if self.exp:
+            found.append(both(3 * self.exp, lambda dual: domains.exponentials(self.exp, dual)))
+        found += [means([3] * len(self.power), self.power)] if self.power else []
+        return [(length, function) for length, function in found if length]
+
+
+@dataclass(frozen=True, eq=False)
+class ConeProgram:
+    """Minimise x'Px / 2 + c'x + offset, subject to Ax + s = b with s in the cones.
+
+    ``A`` is in CSR format, and ``P`` is symmetric or None.
+    """
+
+    P: Any
+    c: Array
+    offset: float
+    A: Any
+    b: Array
+    cones: Cones
+
+    @cached_property
+    def program(self) -> Program:
+        lengths, functions = zip(*self.cones.functions(), strict=True)
+        A, terms = self.A, []
+        rows = np.repeat(np.arange(len(self.b)), np.diff(A.indptr))
+        for span, function in zip(spans_of(lengths), functions, strict=True):
+            own, shape = (
+                slice(A.indptr[span.start], A.indptr[span.stop]),
+                (span.stop - span.start, len(self.c)),
+            )
+            matrix = Map(rows[own] - span.start, A.indices[own].astype(int), A.data[own], shape)
+            terms.append(Term(function, matrix, -self.b[span], np.abs(self.b[span])))
+        return Program(terms, self.c, self.offset, None if self.P is None else Map.of(self.P), True)
+
+    def without_objective(self) -> ConeProgram:
+        return replace(self, P=None, c=np.zeros(len(self.c)), offset=0.0)
+
+    def recession(self) -> ConeProgram:
+        """Return the program whose points with a negative cost are this one's rays of descent."""
+        if self.P is None:
+            return replace(self, offset=0.0, b=np.zeros(len(self.b)))
+        A = sp.csr_array(sp.vstack([self.P, self.A]))
+        cones = replace(self.cones, zero=self.cones.zero + len(self.c))
+        return ConeProgram(None, self.c, 0.0, A, np.zeros(A.shape[0]), cones)
+
+
+def lower_side(problem: ConeProgram, x: Array, y: Array, expired: Expired) -> Side:
+    if problem.P is None and not problem.c.any():
+        return Side(problem.offset, True, 0 * y)
+    return problem.program.lower_side(x, y, expired)
+
+
+def upper_side(problem: ConeProgram, x: Array, s: Array, y: Array, expired: Expired) -> Side:
+    """Repair a point with its slacks, and return its value. Multipliers price what is left."""
+    program = problem.program
+    z, rows = best = program.feasible_point(x, -s, expired)
+    x, count = z[: len(x)], len(y)
+    squares = float(x @ (program.curvature @ x)) / 2 if program.curvature else 0.0
+    terms = float(np.abs(problem.c) @ np.abs(x)) + squares
+    doubt = float(np.abs(y) @ np.abs(rows.misses[:count]))
+    rounding = EPSILON * (terms + float(np.abs(y) @ rows.sizes[:count]))
+    number = problem.offset + float(problem.c @ x) + squares + doubt + rounding
+    miss, size = worst_with_constant(rows, problem.b), float(np.abs(x).max(initial=0.0))
+    is_proved = best.is_exact and (terms > 0 or is_sharp(rows, [t.offset for t in program.terms]))
+    return Side(
+        number if math.isfinite(number) else math.inf, is_proved, x, doubt, miss, size, terms
+    )
+
+
+def farkas_certificate(problem: ConeProgram, y: Array, expired: Expired) -> Array | None:
+    """Return exact multipliers that weigh the constraints into a false one, or None."""
+    if not (problem.b @ y < 0 and _nearly_cancels(problem.program.matrix.T, y)):
+        return None
+    side = problem.without_objective().program.lower_side(0 * problem.c, y, expired)
+    is_curved = any(side.witness[span].any() for span, _ in problem.cones.matrices)
+    return side.witness if side.is_proved and is_clear(side.number, side.terms, is_curved) else None
+
+
+def is_ray(problem: ConeProgram, x: Array, s: Array, expired: Expired) -> bool:
+    """Test whether an exact direction near x keeps the constraints and lowers the cost."""
+    if not problem.c @ x < 0:
+        return False
+    rays = problem.recession()
+    s = np.append(np.zeros(len(rays.b) - len(s)), s)
+    if not _nearly_cancels(rays.program.matrix, x, s):
+        return False
+    side = upper_side(rays, x, s, 0 * s, expired)
+    if not side.is_proved:
+        return False
+    slack = problem.A @ side.witness
+    is_curved = any(slack[span].any() for span, _ in problem.cones.matrices)
+    return is_clear(-side.number, side.terms, is_curved)
+
+
+def _nearly_cancels(matrix: Map, z: Array, slack: Array | float = 0.0) -> bool:
+    """Spare a repair to a vector that is plainly no ray."""
+    sizes = np.abs(z) + _NOISE * np.abs(z).max(initial=0.0)
+    return bool(np.abs(matrix @ z + slack).sum() <= _NEARLY * (matrix.absolute @ sizes).sum())

@@ -1,0 +1,158 @@
+"""Shrinking the cones to the faces that the constraints confine them to.
+
+Without a strictly feasible point, a program may have no multipliers that prove its optimum or its
+infeasibility. Each step here keeps the feasible set exactly. See Permenter and Parrilo, "Partial
+Facial Reduction", and Zhu, Pataki and Tran-Dinh, "Sieve-SDP".
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.checker.domains import slots, triangle, unpacked
+from gaugeopt.checker.rounding import ALLOWED
+from reductions.arrays import Array
+
+_CLEAR = 1e-8
+"""A pivot above this share of a unit diagonal gives a null vector. Smaller ones are left unused."""
+
+
+class Face(NamedTuple):
+    """An equivalent program in the same variables, whose rows are ``rows`` times the old ones."""
+
+    problem: ConeProgram
+    rows: Any
+
+
+def smallest_face(problem: ConeProgram) -> Face | None:
+    """Return the program on smaller cones, or None if no cone is seen to shrink."""
+    found = None
+    while problem.cones.psd or problem.cones.rotated:
+        if not (step := _by_zeros(problem) or _by_null_vectors(problem)):
+            break
+        rows, cones = step
+        A = sp.csr_array(rows @ problem.A)
+        A.eliminate_zeros()
+        problem = replace(problem, A=A, b=rows @ problem.b, cones=cones)
+        found = Face(problem, rows @ found.rows if found else rows)
+    return found
+
+
+def _signed_rows(cones: Cones) -> Array:
+    """Mark the rows whose slack cannot be negative."""
+    marks = np.zeros(cones.starts[-1], bool)
+    marks[cones.zero : cones.linear] = marks[cones.heads] = marks[cones.heads + 1] = True
+    for span, order in cones.matrices:
+        marks[span.start + slots(order).diagonal()] = True
+    return marks
+
+
+def _zero_rows(problem: ConeProgram) -> Array:
+    """Mark the rows whose slack is zero at every feasible point, as the signs show it.
+
+    In a sum of squares, those are the monomials that cannot occur.
+    """
+    A, b, is_signed = problem.A, problem.b, _signed_rows(problem.cones)
+    is_equality, (count, width) = np.arange(len(b)) < problem.cones.zero, A.shape
+    rows, cols, signs = np.repeat(np.arange(count), np.diff(A.indptr)), A.indices, np.sign(A.data)
+    while True:
+        lengths = np.bincount(rows, minlength=count)
+        is_alone = (lengths[rows] == 1) & is_signed[rows] & (b[rows] <= 0)
+        known = np.zeros(width)
+        known[cols[is_alone]] = -signs[is_alone]
+        agreeing = np.bincount(rows, signs * known[cols], count)
+        is_tight = is_equality & ((np.abs(agreeing) == lengths) | (lengths == 1))
+        is_tight = (is_tight | (is_signed & (agreeing == lengths))) & (b == 0)
+        is_fixed = np.zeros(width, bool)
+        is_fixed[cols[is_tight[rows]]] = True
+        if not is_fixed.any():
+            return np.asarray((lengths == 0) & (b == 0) & is_signed)
+        rows, cols, signs = (part[~is_fixed[cols]] for part in (rows, cols, signs))
+
+
+def _by_zeros(problem: ConeProgram) -> tuple[Any, Cones] | None:
+    """Turn into equalities the row of a zero on a PSD diagonal, and w in 0 v >= |w|^2."""
+    cones, is_zero = problem.cones, _zero_rows(problem)
+    if not is_zero[cones.linear :].any():
+        return None
+    kinds = np.full(len(is_zero), 2)
+    kinds[: cones.linear] = np.arange(cones.linear) >= cones.zero
+    is_flat = is_zero[cones.heads] | is_zero[cones.heads + 1]
+    for head, length in zip(
+        cones.heads[is_flat], np.array(cones.rotated, int)[is_flat], strict=True
+    ):
+        kinds[head : head + length], kinds[head : head + 2] = 0, ~is_zero[head : head + 2]
+    orders = []
+    for span, order in cones.matrices:
+        is_gone = is_zero[span][slots(order).diagonal()]
+        kinds[span.start + slots(order)[is_gone]] = 0
+        orders.append(order - int(is_gone.sum()))
+    zero, nonneg = np.bincount(kinds, minlength=2)[:2].tolist()
+    rotated = tuple(length for length, flat in zip(cones.rotated, is_flat, strict=True) if not flat)
+    smaller = replace(
+        cones, zero=zero, nonneg=nonneg, rotated=rotated, psd=tuple(filter(None, orders))
+    )
+    return sp.eye_array(len(kinds), format="csr")[np.argsort(kinds, kind="stable")], smaller
+
+
+def _by_null_vectors(problem: ConeProgram) -> tuple[Any, Cones] | None:
+    """Where <M, S> <= 0 for a PSD M, state S M = 0 and keep a principal part of S in the cone."""
+    cones = problem.cones
+    for k, (span, order) in enumerate(cones.matrices):
+        if (M := _orthogonal_matrix(problem, span, order)) is None:
+            continue
+        roots = np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
+        _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(M / roots / roots[:, None], tol=_CLEAR)
+        gone, places = pivots[:rank] - 1, slots(order)
+        shape, entries = (order, len(problem.b)), span.start + places
+        products = [
+            sp.csr_array(
+                (
+                    (M[j] / triangle(order)[2][places]).ravel(),
+                    (np.arange(order**2) // order, entries.ravel()),
+                ),
+                shape,
+            )
+            for j in gone
+        ]
+        kept = np.delete(np.arange(len(problem.b)), entries[gone])
+        rows = sp.csr_array(
+            sp.vstack([*products, sp.eye_array(len(problem.b), format="csr")[kept]])
+        )
+        orders = (*cones.psd[:k], order - rank, *cones.psd[k + 1 :])
+        return rows, replace(cones, zero=cones.zero + rank * order, psd=tuple(filter(None, orders)))
+    return None
+
+
+def _orthogonal_matrix(problem: ConeProgram, span: slice, order: int) -> Array | None:
+    """Return the sum of all PSD matrices M for which a row says that <M, S> is at most zero."""
+    A, b, cones = problem.A, problem.b, problem.cones
+    if not len(open_ := np.flatnonzero(b[: cones.linear] == 0)):
+        return None
+    copies = np.flatnonzero((np.diff(A.indptr[span.start : span.stop + 1]) == 1) & (b[span] == 0))
+    items = A.indptr[span.start + copies]
+    slot, unit = np.full(len(problem.c), -1), np.ones(len(problem.c))
+    slot[A.indices[items]], unit[A.indices[items]] = copies, -A.data[items]
+    rows, (first, second, _) = A[open_].tocoo(), triangle(order)
+    own, values = slot[rows.col], rows.data / unit[rows.col]
+    is_diagonal = first[own] == second[own]
+    strangers, diagonal, signs, others = (
+        np.bincount(rows.row, part, len(open_))
+        for part in (own < 0, is_diagonal, is_diagonal * np.sign(values), ~is_diagonal)
+    )
+    is_signed = (signs == diagonal) | ((signs == -diagonal) & (open_ < cones.zero))
+    total = np.zeros((order, order))
+    for row in np.flatnonzero(
+        (strangers == 0) & is_signed & (diagonal > 0) & (2 * others <= diagonal * (diagonal - 1))
+    ):
+        at = slice(*np.searchsorted(rows.row, [row, row + 1]))
+        (M,) = unpacked(np.bincount(own[at], np.sign(signs[row]) * values[at], len(first)), order)
+        used = M.diagonal() > 0
+        core = M[np.ix_(used, used)] / np.sqrt(np.outer(*[M.diagonal()[used]] * 2))
+        if not M[~used].any() and np.linalg.eigvalsh(core)[0] >= -ALLOWED * len(core):
+            total += M / M.trace()
+    return total if total.any() else None

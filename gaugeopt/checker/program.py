@@ -1,0 +1,174 @@
+"""The form in which a problem is judged, and the two sides of its optimum.
+
+    minimise  x'Px / 2 + c'x + constant + sum_k f_k(A_k x + b_k)
+
+A point in the domains of the f_k bounds the optimum from above. By weak duality, any w and any y_k
+in the domains of the conjugates, with P w + c + sum_k A_k'y_k = 0, bound it from below by
+
+    constant - w'Pw / 2 + sum_k (y_k'b_k - f_k*(y_k)).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaugeopt.checker.domains import Domain
+from gaugeopt.checker.maps import Map, spans_of
+from gaugeopt.checker.repair import Curved, Repair, Rows, System, repaired
+from gaugeopt.checker.rounding import ALLOWED, EPSILON
+from gaugeopt.checker.steps import Expired, Factors
+from reductions.arrays import Array
+
+_BLUR = 1e-5
+"""The share of its constants by which rounding may move a constraint, if nothing prices that."""
+_PATIENCE = 1.0
+"""The most seconds for one step, where no clock is given."""
+
+
+def _zero(z: Array) -> float:
+    return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A closed convex function and its conjugate. Each is only asked inside its domain."""
+
+    primal: Domain = Domain()  # noqa: RUF009
+    dual: Domain = Domain()  # noqa: RUF009
+    value: Callable[[Array], float] = _zero
+    conjugate: Callable[[Array], float] = _zero
+
+
+class Term(NamedTuple):
+    """``sizes`` are those of the numbers that formed each entry of ``offset``."""
+
+    function: Function
+    matrix: Map
+    offset: Array
+    sizes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A number on one side of the optimum, and the ``witness`` that gives it.
+
+    Unless it ``is_proved``, it is an estimate, which the misses could move by ``doubt`` to first
+    order. ``miss`` is the worst of those in a row with a constant, and ``size`` the largest entry.
+    """
+
+    number: float
+    is_proved: bool
+    witness: Any = None
+    doubt: float = 0.0
+    miss: float = 0.0
+    size: float = 0.0
+    terms: float = 0.0
+    """The size of what ``number`` adds up."""
+    wander: Callable[[], float] = float
+    """Returns what it is worth to make the equations exact, with no regard for the domains."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """``may_factor`` says that a solver has afforded to factor a matrix like this one."""
+
+    terms: Sequence[Term]
+    cost: Array
+    constant: float = 0.0
+    curvature: Map | None = None
+    may_factor: bool = False
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        return spans_of([len(term.offset) for term in self.terms])
+
+    @cached_property
+    def offset(self) -> Array:
+        return np.concatenate([np.zeros(0), *(term.offset for term in self.terms)])
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.concatenate([np.zeros(0), *(term.sizes for term in self.terms)])
+
+    @cached_property
+    def matrix(self) -> Map:
+        parts = [(s.start, 0, term.matrix) for s, term in zip(self.spans, self.terms, strict=True)]
+        return Map.placed(parts, (len(self.offset), len(self.cost)))
+
+    def feasible_point(
+        self,
+        x: Array,
+        rows: Array,
+        expired: Expired,
+        domains: Sequence[tuple[slice, Domain]] = (),
+        curved: Sequence[Curved] = (),
+    ) -> Repair:
+        """Repair x and a copy of the rows, which follows it in the vector."""
+        count, width = self.matrix.shape
+        copies = Map.diagonal(-np.ones(count))
+        matrix = Map.placed([(0, 0, self.matrix), (0, width, copies)], (count, width + count))
+        spans = spans_of([len(term.offset) for term in self.terms], width)
+        own = [(span, term.function.primal) for span, term in zip(spans, self.terms, strict=True)]
+        system = System(
+            matrix, self.offset, self.sizes, [*domains, *own], curved, Factors(self.may_factor)
+        )
+        return repaired(system, np.append(x, rows), expired)
+
+    def lower_side(self, x: Array, y: Array, expired: Expired) -> Side:
+        """Repair multipliers, and return their bound. The point only prices the rounding."""
+        (count, width), P = self.matrix.shape, self.curvature
+        parts = [(0, 0, self.matrix.T), *([(0, count, P)] if P else [])]
+        matrix = Map.placed(parts, (width, count + width * bool(P)))
+        domains = [(s, term.function.dual) for s, term in zip(self.spans, self.terms, strict=True)]
+        system = System(matrix, self.cost, np.abs(self.cost), domains, (), Factors(self.may_factor))
+        z, rows = best = repaired(system, np.append(y, x) if P else y, expired)
+        y, w = z[:count], z[count:]
+        parts_of_bound = [float(y @ self.offset), -float(w @ (P @ w)) / 2 if P else 0.0]
+        parts_of_bound += [
+            -t.function.conjugate(y[s]) for s, t in zip(self.spans, self.terms, strict=True)
+        ]
+        terms = float(np.abs(y) @ self.sizes) + sum(map(abs, parts_of_bound[1:]))
+        doubt = float(np.abs(x) @ np.abs(rows.misses[:width]))
+        rounding = EPSILON * (terms + float(np.abs(x) @ rows.sizes[:width]))
+        number = self.constant + sum(parts_of_bound) - doubt - rounding
+        if not math.isfinite(number):
+            return Side(-math.inf, False, y, math.inf, math.inf)
+
+        def wander() -> float:
+            found = repaired(
+                replace(system, domains=(), factors=Factors(self.may_factor)),
+                z,
+                lambda ahead=0.0: ahead > _PATIENCE,
+            )
+            worths = self.sizes + np.abs(self.matrix @ x)
+            return float(np.abs(found.z - z)[:count] @ worths) if found.is_exact else math.inf
+
+        miss = worst_with_constant(rows, self.cost)
+        return Side(
+            number, best.is_exact, y, doubt, miss, float(np.abs(y).max(initial=0.0)), terms, wander
+        )
+
+
+def is_sharp(rows: Rows, constants: Sequence[Array]) -> bool:
+    """Test whether a point is small enough for its rounding to leave each term's constants intact.
+
+    A runaway point meets any constraint to rounding, and with no objective nothing prices that.
+    """
+    pairs = zip(spans_of(list(map(len, constants))), constants, strict=True)
+    return all(
+        ALLOWED * rows.sizes[span][own != 0].max() <= _BLUR * np.abs(own).max()
+        for span, own in pairs
+        if own.any()
+    )
+
+
+def worst_with_constant(rows: Rows, constants: Array) -> float:
+    """Return the worst relative miss among the rows that have a size of their own."""
+    named = np.flatnonzero(constants)
+    return float((np.abs(rows.misses[named]) / rows.sizes[named]).max(initial=0.0))

@@ -1,0 +1,27 @@
+"""What counts as exact: an equation that holds to a few roundings of its own terms."""
+
+import numpy as np
+
+from reductions.arrays import Array
+
+EPSILON = float(np.finfo(float).eps)
+ALLOWED = 16 * EPSILON
+"""The share of its terms by which an equation may miss. It then holds exactly for data that differ
+from the given ones by this share of each number, so a zero stays a zero and units do not matter."""
+
+
+def sums(labels: Array, terms: Array, sizes: Array) -> Array:
+    """Add up terms by label, with one rounding of each sum. ``sizes`` bound the sums of |terms|.
+
+    The terms' leading bits lie on one grid for each label, and so add up without error. See Rump,
+    Ogita and Oishi, "Accurate Floating-Point Summation".
+    """
+    grid = np.ldexp(2.0, np.frexp(sizes)[1])[labels]
+    leading = (grid + terms) - grid
+    count = len(sizes)
+    return np.bincount(labels, leading, count) + np.bincount(labels, terms - leading, count)
+
+
+def ratio(top: Array | float, bottom: Array | float) -> Array:
+    """Divide, and take zero for an answer wherever the divisor is zero."""
+    return np.asarray(top / np.where(bottom == 0, np.inf, bottom))

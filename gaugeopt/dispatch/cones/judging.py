@@ -1,0 +1,141 @@
+"""Handing a cone solver's vectors to the checker, and its verdict back in the user's terms."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from gaugeopt.checker import conic
+from gaugeopt.checker.faces import smallest_face
+from gaugeopt.checker.program import Side
+from gaugeopt.checker.steps import Expired, at_once
+from gaugeopt.checker.verdicts import Verdict, judged
+from gaugeopt.dispatch.allowance import NEEDED, Allowance
+from gaugeopt.dispatch.cones.compiling import Canonical, Source, semidefinite
+from gaugeopt.dispatch.cones.solvers import Iterate
+from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
+from gaugeopt.options import Options
+from gaugeopt.result import Result
+from reductions.arrays import Array
+
+_ZERO_SHARE = 1e-4
+"""An optimum of zero is judged against the lightest cost, at this share of an entry's unit."""
+_NOISE_SHARE = 0.1
+"""A variable may be nothing but noise if it is worth less than this share of the tolerance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """An iterate. If it comes from a tight solve, ``rougher`` gives that of a much looser one."""
+
+    iterate: Iterate
+    rougher: Callable[[], Iterate] | None
+
+
+class Judge:
+    """The solvers and the checker both work on ``problem``, which is on its smallest ``face``."""
+
+    def __init__(self, source: Source, options: Options, started: float) -> None:
+        self._source, self._tol = source, options.tol
+        self._allowance = Allowance(started, options.time_limit)
+        self.canonical = Canonical(source, options)
+        self.face = smallest_face(self.canonical.program)
+        self.problem = self.face.problem if self.face else self.canonical.program
+
+    @property
+    def expired(self) -> Expired:
+        """The clock of one more repair."""
+        return self._allowance(NEEDED)
+
+    @staticmethod
+    def name(solver: str) -> str:
+        return {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}[solver]
+
+    def without_point(self, status: str, solver: str, message: str) -> Outcome:
+        text = message.format(self.name(solver))
+        return without_point(status, self._source.sense, solver.lower(), text, is_checked=True)
+
+    def duals(self, y: Array) -> dict[int, Any]:
+        """Return the dual values for multipliers of the program as it was compiled."""
+        return self._source.duals(self.canonical.solution(0 * self.problem.c, y, 0.0).dual_vars)
+
+    def _whole(self, y: Array) -> Array:
+        return np.asarray(self.face.rows.T @ y) if self.face else y
+
+    def infeasibility(self, iterate: Iterate, solver: str) -> Outcome:
+        y = conic.farkas_certificate(self.problem, iterate.y, self.expired)
+        status, message = "infeasible", "The dual values prove that no point meets the constraints."
+        if y is None:
+            status, message = (
+                "infeasible_inaccurate",
+                "{}'s Farkas certificate could not be made exact.",
+            )
+        found = self.canonical.solution(
+            iterate.x, self._whole(iterate.y if y is None else y), math.inf
+        )
+        return replace(
+            self.without_point(status, solver, message), duals=self._source.duals(found.dual_vars)
+        )
+
+    def is_ray(self, iterate: Iterate) -> bool:
+        is_open = self._source.least == -math.inf
+        return is_open and conic.is_ray(self.problem, iterate.x, iterate.s, self.expired)
+
+    def point(self, proposal: Proposal, solver: str) -> Outcome:
+        if (iterate := proposal.iterate).claim != "optimal":
+            return self.without_point("solver_error", solver, "{} found no point.")
+        source, problem, (x, y, s) = self._source, self.problem, (iterate.x, iterate.y, iterate.s)
+        low = conic.lower_side(problem, x, y, self.expired)
+        high = conic.upper_side(problem, x, s, y, self.expired)
+        solution = self.canonical.solution(high.witness, self._whole(low.witness), 0.0)
+        values = semidefinite(source.clean, solution.primal_vars)
+        value = source.sense * source.value(values, source.sense * high.number)
+        if quiet := self._without_noise(values, high, y):
+            lower = source.sense * source.value(quiet, source.sense * math.inf)
+            values, value = (quiet, lower) if lower <= value else (values, value)
+        verdict = self._verdict(value, low, high, None)
+        is_near = not verdict.is_optimal and verdict.gap <= self._tol
+        if is_near and proposal.rougher and (old := proposal.rougher()).claim == "optimal":
+            sides = (
+                conic.lower_side(problem, old.x, old.y, at_once),
+                conic.upper_side(problem, old.x, old.s, old.y, at_once),
+            )
+            verdict = self._verdict(value, low, high, judged(sides[1].number, *sides, self._tol))
+        result = Result(
+            "", 0.0, None, 0.0, high.miss, False, solver.lower(), 0, 0.0, (), "", values
+        )
+        duals = source.duals(solution.dual_vars)
+        return Outcome(
+            with_verdict(result, verdict, source.sense),
+            duals,
+            iterate,
+            is_doubtful=not high.is_proved,
+        )
+
+    def _verdict(self, value: float, low: Side, high: Side, rougher: Verdict | None) -> Verdict:
+        """Take the bound that the objective's sign gives, if it is better or closes the gap."""
+        least = replace(low, number=self._source.least, is_proved=True)
+        rules = self._tol, self._zero(), self._source.constant, rougher
+        plain, signed = (judged(value, own, high, *rules) for own in (low, least))
+        is_better = low.is_proved and least.number > low.number
+        return signed if is_better or (signed.is_optimal and not plain.is_optimal) else plain
+
+    def _zero(self) -> float:
+        problem = self.problem
+        constants = np.abs(problem.b[problem.b != 0])
+        unit = min(float(np.median(constants)), 1.0) if len(constants) else 1.0
+        squares = np.zeros(0) if problem.P is None else problem.P.diagonal()
+        costs = np.abs(np.append(problem.c, _ZERO_SHARE * unit * squares))
+        return _ZERO_SHARE * unit * float(costs[costs > 0].min()) if costs.any() else 1.0
+
+    def _without_noise(self, values: dict[int, Any], high: Side, y: Array) -> dict[int, Any] | None:
+        """Set to zero any unconstrained variables that are worth next to nothing."""
+        problem, x = self.problem, high.witness
+        worth = np.abs(x) * (problem.program.matrix.absolute.adjoint(np.abs(y)) + np.abs(problem.c))
+        is_faint = worth <= _NOISE_SHARE * self._tol * abs(high.number) / len(x)
+        faint = [v for v in self._source.unconstrained if self.canonical.covers(is_faint, v)]
+        zeros = {v.id: np.zeros(v.shape) for v in faint if np.any(values[v.id])}
+        return values | zeros if zeros else None

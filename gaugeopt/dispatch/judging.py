@@ -1,0 +1,228 @@
+"""Handing a finished run to the checker, and its verdict back in the user's terms."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from operator import attrgetter
+
+from gaugeopt.certificates.gap import ZERO_SHARE
+from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.bounds import lower_side
+from gaugeopt.checker.program import Side
+from gaugeopt.checker.rounding import ALLOWED
+from gaugeopt.checker.steps import Expired, at_once
+from gaugeopt.checker.values import upper_side
+from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged
+from gaugeopt.checker.written import Evidence, Written
+from gaugeopt.dispatch.allowance import NEEDED, OPTIONAL, Allowance, Share
+from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
+from gaugeopt.options import Options, Progress
+from gaugeopt.program.lowering import solution_of
+from gaugeopt.result import Result
+from gaugeopt.solvers.control.monitor import INTERRUPTED, Iterate
+from gaugeopt.solvers.engine import Run
+from gaugeopt.solvers.evidence import dual_solution, evidence_of, idle_solution
+from reductions.attributes import projected
+from reductions.connectivity import disconnection
+from reductions.errors import UnsupportedProblem
+from reductions.form import Solution
+from reductions.reduction import Reduction
+from reductions.views import ViewAtoms
+
+_NARROW, _WIDE, _LEAST_MARGIN = 0.004, 0.3, 1e-13
+"""Multipliers are shrunk by the first share of the gap, to leave their repair some room. If that
+fails, they are shrunk by the second share of what is left of the tolerance."""
+
+_TIGHTEST = 1e-3
+"""No solve need be tighter than this share of the tolerance."""
+
+_number = attrgetter("number")
+
+
+def much_tighter(first: Iterate, tol: float) -> float:
+    """Return the error at which a solve shows whether its first passing iterate had settled."""
+    return max(TIGHTER * min(first.unproved, tol), _TIGHTEST * tol)
+
+
+class Judge:
+    """Judges the runs of one solve, and keeps the best side that each has proved."""
+
+    def __init__(self, reduction: Reduction, options: Options, started: float) -> None:
+        self._reduction, self._tol, self._sense = reduction, options.tol, reduction.model.sense
+        self._allowance = Allowance(started, options.time_limit)
+        self._proved = Side(-math.inf, True), Side(math.inf, True)
+        self.verdict: Verdict | None = None
+
+    @cached_property
+    def _written(self) -> Written:
+        return Written.of(self._reduction.written)
+
+    def outcome(self, run: Run) -> Outcome:
+        """Return a run in the user's own variables, with the claims that the checker allows."""
+        reduction, ending, best = self._reduction, run.ending, run.best
+        if best is None or ending.status in ("infeasible", "unbounded"):
+            return self._without_point(run)
+        solution, start = self._solution(run, best), best.warm_start(run.program)
+        answer = reduction.answer(solution)
+        moved = projected(reduction.problem, answer.values, self._tol)
+        value = self._sense * moved.value if moved else best.value
+        result = Result(
+            *(ending.status, self._sense * value, None, math.inf, best.residual, False),
+            *(run.algorithm, len(run.history) - 1, 0.0, run.history, ending.message, answer.values),
+            _start=replace(start, multipliers=None),
+            _views=start.value if isinstance(start.value, ViewAtoms) else None,
+            evidence="none",
+        )
+        stalled = ending.stalled
+        if reduction.model.is_convex and (best.witness or best.bound > -math.inf):
+            verdict = self._verdict(run, best, solution, value)
+            if moved and not moved.is_feasible:
+                verdict = replace(verdict, evidence="none")
+            self.verdict, result = verdict, with_verdict(result, verdict, self._sense)
+            result = replace(result, history=_within(result, self._sense))
+            stalled = not verdict.is_optimal and (stalled or ending.status == "optimal")
+            if not verdict.is_optimal and ending.status != "optimal":
+                result = replace(result, status=ending.status, message=ending.message)
+        outcome = Outcome(result, answer.duals, start, stalled, ending is INTERRUPTED)
+        return replace(outcome, projected=moved.values) if moved else outcome
+
+    def _solution(self, run: Run, iterate: Iterate) -> Solution:
+        reads_duals = self._reduction.reads_duals
+        duals = iterate.all_duals(run.program) if reads_duals else iterate.duals
+        own = solution_of(run.program, iterate.point, duals, iterate.gauge_duals)
+        return self._reduction.restored(replace(own, reads_duals=reads_duals))
+
+    def _without_point(self, run: Run) -> Outcome:
+        status = run.ending.status
+        if cause := disconnection(self._reduction.model) if status == "unbounded" else None:
+            warnings.warn(f"The problem is unbounded. {cause}", stacklevel=2)
+        message = cause or run.ending.message
+        outcome = without_point(status, self._sense, run.algorithm, message, run.history, True)
+        return replace(outcome, duals=run.ending.farkas)
+
+    def _verdict(self, run: Run, best: Iterate, solution: Solution, value: float) -> Verdict:
+        """Judge by the most accurate iterate that has passed, and if need be by the first."""
+        constant = self._reduction.written.linear.to_array().item()
+        rules = self._tol, ZERO_SHARE * best.zero_size, constant
+        room = self._tol * min(abs(value), abs(value - constant))
+        first, last = run.monitor.first_pass, run.monitor.best_pass
+        last = last if last and best.is_done and last.unproved < best.unproved else best
+
+        is_steady = best.is_done and run.monitor.is_steady(last)
+
+        def sides(iterate: Iterate) -> tuple[Side, Side]:
+            own = solution if iterate is best else self._solution(run, iterate)
+            return self._sides(run, iterate, own, value - room, room, is_steady)
+
+        def verdicts(rougher: Verdict | None) -> list[Verdict]:
+            bound, ceiling = self._proved
+            pairs = itertools.product(
+                (bound, max(bound, low, key=_number)), (ceiling, min(ceiling, high, key=_number))
+            )
+            return [judged(value, *pair, *rules, rougher, is_steady) for pair in pairs]
+
+        try:
+            low, high = sides(last)
+        except (Unreadable, UnsupportedProblem):
+            return _own_verdict(best, value, *rules)
+        found = verdicts(None)
+        if first and first.point is not last.point and not any(own.is_optimal for own in found):
+            rougher = judged(first.value, *sides(first), *rules)
+            found = verdicts(rougher if last.unproved <= much_tighter(first, self._tol) else None)
+        verdict = next((own for own in found if own.is_optimal), found[3])
+        gap = verdict.gap if verdict.is_optimal else min(found[0].gap, found[1].gap)
+        return replace(verdict, gap=gap, bound=found[0].bound)
+
+    def _sides(
+        self,
+        run: Run,
+        iterate: Iterate,
+        solution: Solution,
+        goal: float,
+        room: float,
+        is_steady: bool,
+    ) -> tuple[Side, Side]:
+        """Return the sides nearest to an iterate's value, and keep the best that are proved."""
+
+        def allowed(share: Share, is_wanted: bool) -> Expired:
+            return self._allowance(share) if is_wanted else at_once
+
+        (bound, ceiling), written = self._proved, self._written
+        goal = goal if iterate.is_done or run.ending.stalled else -math.inf
+        lows, expired = [], allowed(NEEDED, bound.number <= goal + room / 2)
+        for evidence in self._multipliers(written, run, iterate):
+            lows.append(low := lower_side(written, evidence, goal, expired))
+            if low.number >= goal and (low.is_proved or expired()):
+                break
+        bound = max((side for side in (bound, *lows) if side.is_proved), key=_number)
+        low = max(lows, key=_number, default=bound)
+        high = Side(iterate.value + iterate.rebate, False, None, math.inf)
+        if iterate.is_done or low.number >= goal > -math.inf:
+            share = OPTIONAL if is_steady and bound.number >= goal else NEEDED
+            point, most = (
+                Evidence(solution.values, low.witness or solution.duals),
+                max(low.number, bound.number) + room,
+            )
+            high = upper_side(
+                written,
+                point,
+                most,
+                allowed(share, ceiling.number > most),
+            )
+        self._proved = (
+            replace(bound, witness=None),
+            min(ceiling, high, key=_number) if high.is_proved else ceiling,
+        )
+        return low, high
+
+    def _multipliers(self, written: Written, run: Run, best: Iterate) -> Iterator[Evidence]:
+        """Yield the witness of the back end's bound, with ever more room, and then zeros."""
+        if best.witness and (best.is_done or best.witness.shrunk.bound >= best.bound):
+            dual, shrunk = best.witness
+            gap = min(best.gap, 1.0)
+            margins = max(_NARROW * gap, _LEAST_MARGIN), _WIDE * (self._tol - gap)
+            tried = []
+            for inner in (dual.inside(shrunk, margin) for margin in margins if margin > 0):
+                if inner[1:] not in tried:
+                    tried.append(inner[1:])
+                    yield evidence_of(
+                        self._reduction,
+                        written,
+                        dual.evaluation,
+                        inner,
+                        dual.evaluation.gauge_duals,
+                    )[0]
+        if best.bound > -math.inf:
+            zeros = dual_solution(self._reduction, written, idle_solution(run.program, best.point))
+            yield Evidence(zeros.values, zeros.duals)
+
+
+def _within(result: Result, sense: int) -> tuple[Progress, ...]:
+    """Return the history without any bound that is better than the checker's."""
+
+    def lowered(row: Progress) -> Progress:
+        if row.bound is None or (
+            result.bound is not None and sense * (result.bound - row.bound) >= 0
+        ):
+            return row
+        return replace(row, bound=result.bound, gap=max(row.gap, result.gap))
+
+    return tuple(map(lowered, result.history))
+
+
+def _own_verdict(best: Iterate, value: float, tol: float, zero: float, constant: float) -> Verdict:
+    """Take a back end's own figures, for a model that the checker cannot evaluate."""
+    low, high = (
+        Side(best.bound, best.bound > -math.inf),
+        Side(value + best.rebate, best.residual <= ALLOWED),
+    )
+    verdict = judged(value, low, high, tol, zero, constant)
+    is_estimate = best.is_done and value == best.value and not verdict.is_optimal
+    return (
+        replace(verdict, gap=best.gap, evidence="bound" if low.is_proved else "none")
+        if is_estimate
+        else verdict
+    )
