@@ -29,6 +29,9 @@ _FINEST_ROW = 1e-6
 
 _FITTED = 1e-3
 
+_CHANCE = 200.0
+"""The deciles of constants in one unit seldom differ by this factor."""
+
 _LOOSE = 1e4
 """A limit is loose at this many times the largest size that any term asks for."""
 
@@ -56,6 +59,16 @@ def demands(term: Term) -> tuple[float, float]:
     if isinstance(loss, form.GroupNorms | form.Nuclear) and term.written.is_constraint:
         return named, max(named, loss.penalty.radius / math.sqrt(len(term.offset)))
     return named, named
+
+
+def _row_targets(term: Term, demand: float) -> Array:
+    """Return the squared size of each row. Those of a constraint may each have their own unit."""
+    sizes = np.abs(term.offset)
+    if term.written.is_constraint and sizes.any():
+        low, high = np.quantile(sizes[sizes > 0], [0.1, 0.9])
+        if high > _CHANCE * low:
+            return sizes**2
+    return np.full(len(sizes), demand**2 / len(sizes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +121,7 @@ class Scales:
         """Return the entries' relative squared sizes in the term that needs each to be largest."""
         for which in (0, 1):
             found = [
-                entry_sizes(maps[t], np.full(len(t.offset), demand[which] ** 2 / len(t.offset)))
+                entry_sizes(maps[t], _row_targets(t, demand[which]))
                 for t, demand in zip(self.program.terms, self._demands, strict=True)
                 if demand[which] and t in maps
             ]
