@@ -49,6 +49,7 @@ from reductions.rewriting import (
     handwritten,
     inequalities,
     merging,
+    remote,
     separable,
     substitution,
     symmetry,
@@ -120,6 +121,7 @@ class Reduction:
     _definitions: Definitions
     _respellings: tuple[Respelling, ...] = ()
     _has_objective: bool = True
+    _left_out: frozenset[int] = frozenset()
 
     @property
     def _given(self) -> list[Any]:
@@ -134,7 +136,13 @@ class Reduction:
         """Undo the rewritings, which gives a solution of the model as ``written``."""
         for inverse in reversed(self._inverses):
             solution = inverse(solution)
-        return solution
+        idle = {
+            t.key: np.zeros(t.argument.size) for t in self.written.terms if t.key in self._left_out
+        }
+        prices = dict.fromkeys(idle, 0.0)
+        return replace(
+            solution, duals={**solution.duals, **idle}, prices={**solution.prices, **prices}
+        )
 
     def invert(self, solution: Solution) -> Answer:
         return self.answer(self.restored(replace(solution, reads_duals=self.reads_duals)))
@@ -173,12 +181,26 @@ class Reduction:
         duals = farkas | self._matrices.duals(idle) | self._definitions.duals(None, farkas)
         return self._as_written(duals)
 
+    @property
+    def relaxed(self) -> Model:
+        """The written model less any limits that were left out. Its bounds hold for the whole."""
+        terms = tuple(term for term in self.written.terms if term.key not in self._left_out)
+        return replace(self.written, terms=terms)
+
+    def without_remote_limits(self) -> "Reduction | None":
+        """Return the reduction that leaves out the limits that are unlikely to bind, if any are."""
+        if not (keys := remote.remote_limits(self.written)):
+            return None
+        found = replace(self, _left_out=keys)
+        model, inverses = _rewritten(found.relaxed)
+        return replace(found, model=model, _inverses=inverses)
+
     @cached_property
     def constraints_only(self) -> "Reduction":
         """The same problem without its objective. Its dual values can prove infeasibility."""
         terms = tuple(term.as_constraint() for term in self.written.terms if term.is_constraint)
         written = replace(self.written, terms=terms, linear=Affine((1,)), sense=1)
-        model, inverses = _rewritten(written)
+        model, inverses = _rewritten(replace(self, written=written).relaxed)
         for variable in model.free:
             unknown = model.variables[variable]
             if unknown.size > _MAX_FREE_ENTRIES and min(unknown.shape) > 1:

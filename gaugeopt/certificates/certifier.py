@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gaugeopt.certificates.duality import DualFunction, Witness
+from gaugeopt.certificates.duality import DualFunction, Shrunk, Witness
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.certificates.primal import Primal, primal_of
 from gaugeopt.certificates.rows import RowSizes
@@ -231,6 +231,12 @@ class Certifier:
         """The sizes of each constraint's rows."""
         terms = enumerate(self._program.terms)
         return {k: self._scales.row_sizes(t) for k, t in terms if t.written.is_constraint}
+
+    def proposed(self, check: Check) -> Check:
+        """Pass a point on its estimates alone, and leave the proof of its polars to the checker."""
+        dual, price = DualFunction(check.evaluation, self._anchors), check.gauge_duals[-1]
+        unproved = Shrunk(-math.inf, 1.0, [math.inf] * len(self._anchors), float(price[0]))
+        return replace(check, gap=check.error, is_done=True, witness=Witness(dual, unproved))
 
     def forget(self) -> None:
         """Drop the best bound, so that the next check proves its own."""

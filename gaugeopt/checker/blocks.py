@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.functions import group_polar, penalty_conjugate
 from gaugeopt.checker.layout import gradient
-from gaugeopt.checker.rounding import ALLOWED, EPSILON
+from gaugeopt.checker.rounding import ALLOWED, EPSILON, MARGIN, is_modest
 from reductions import form, memory
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
@@ -51,7 +51,8 @@ class Gradient:
     def __init__(
         self, leaf: int, shape: tuple[int, int], pairs: Iterable[tuple[Affine, Array]]
     ) -> None:
-        self._leaf, self.shape = leaf, shape
+        self._leaf, self.shape, pairs = leaf, shape, list(pairs)
+        self._first = pairs[:1]
         self.pairs = [(own, y) for rows, y in pairs if (own := rows.on(leaf)).pieces]
 
     def times(self, block: Array, transposed: bool = False) -> Array:
@@ -70,6 +71,10 @@ class Gradient:
                 )
                 total += image if last is None else (last if transposed else last.T) @ image
         return total
+
+    def cost(self) -> Array:
+        """Return the first adjoint alone, which in a Lagrangian is that of the linear cost."""
+        return gradient(self._first, self._leaf, self.shape)
 
     def formed(self) -> Array:
         memory.require_entries(math.prod(self.shape))
@@ -107,17 +112,20 @@ class Own:
             matrix = G.formed() / self.scale
             matrix = (matrix + matrix.T) / 2 if self.unknown.symmetric_order else matrix
             level = 0.0 if self.shift is None else -float(np.vdot(matrix, self.shift))
-            polar = self._polar(-matrix, h)
+            polar = self._polar(-matrix, h, G)
         conjugate = penalty_conjugate(h, polar)
         return (level, polar - h.slope) if conjugate == math.inf else (level - conjugate, 0.0)
 
-    def _polar(self, Y: Array, h: form.Penalty) -> float:
+    def _polar(self, Y: Array, h: form.Penalty, G: Gradient) -> float:
         if not np.isfinite(Y).all():
             return math.inf
         if isinstance(self.norm, form.GroupNorms):
             return group_polar(self.norm, Y.ravel())
         if self.norm is None:
-            if is_semidefinite(h.slope * np.eye(len(Y)) - Y):
+            S = h.slope * np.eye(len(Y)) - Y
+            if is_semidefinite(S, -MARGIN * len(S) ** 0.5) or (
+                is_semidefinite(S, ALLOWED) and is_modest(np.abs(S), G.cost() / self.scale)
+            ):
                 return h.slope
             return max(_largest_eigenvalue(Y), h.slope * (1 + 2 * ALLOWED) + np.finfo(float).tiny)
         peak = float(np.abs(Y).max()) or 1.0
@@ -141,13 +149,13 @@ class Own:
         return limit if distance <= _SAME * size else math.inf
 
 
-def is_semidefinite(S: Array) -> bool:
-    """Test a symmetric matrix, up to a few roundings of each diagonal entry."""
+def is_semidefinite(S: Array, share: float) -> bool:
+    """Test a symmetric matrix, with each diagonal entry raised by this share."""
     is_used = S.diagonal() > 0
     if S[~is_used].any():
         return False
     core = S[np.ix_(is_used, is_used)]
-    core.flat[:: len(core) + 1] *= 1 + ALLOWED
+    core.flat[:: len(core) + 1] *= 1 + share
     return not (len(core) and scipy.linalg.lapack.dpotrf(core.T, overwrite_a=True, clean=False)[1])
 
 
@@ -179,6 +187,13 @@ def _own(term: form.Term, leaf: int, unknown: form.Unknown) -> Own | None:
             if is_flipped
             else offset.to_array().reshape(shape)
         )
+    if (
+        unknown.symmetric_order
+        and shift is not None
+        and not isinstance(loss, form.Semidefinite)
+        and (shift != shift.T).any()
+    ):
+        return None
     own = Own(leaf, unknown, frozenset([term.key]), form.Penalty(), scale, shift, None)
     if isinstance(loss, form.Semidefinite):
         return own if unknown.symmetric_order else None

@@ -11,13 +11,15 @@ from gaugeopt.checker.blocks import Gradient, Own
 from gaugeopt.checker.layout import Layout
 from gaugeopt.checker.program import Program, Side, Term
 from gaugeopt.checker.rounding import EPSILON
-from gaugeopt.checker.steps import Expired
+from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.written import Evidence, Written, whole
 from reductions import form
 from reductions.affine.evaluation import evaluate
 from reductions.arrays import Array
 from reductions.lowrank import LowRank
 
+_OVERSHOOT, _ROOM = 3.0, 0.4
+"""Multipliers grow by this multiple of what seems needed, or by this share of the goal's room."""
 _SMALL = 250_000
 """A variable with up to this many entries can have its own multiplier repaired with the others."""
 
@@ -31,6 +33,13 @@ def lower_side(written: Written, evidence: Evidence, goal: float, expired: Expir
         spent = price * written.model.budget
         written = written.budgeted({k: form.Penalty(price * w) for k, w in weights.items()})
     side = _side(written, written.owns, {}, evidence, expired)
+    if not side.is_proved and side.number >= goal > -math.inf and side.number and not weights:
+        # Against a negative definite cost, slightly larger multipliers make the dual matrix PSD.
+        spent_room = max(_OVERSHOOT * side.doubt, _ROOM * (side.number - goal))
+        growth = 1 + spent_room / abs(side.number - written.constant or 1.0)
+        larger = replace(evidence, duals={key: growth * y for key, y in evidence.duals.items()})
+        if (other := _side(written, written.owns, {}, larger, at_once)).is_proved:
+            side = other
     large = {
         leaf: own
         for leaf, own in written.owns.items()

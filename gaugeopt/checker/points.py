@@ -64,10 +64,10 @@ class _Gram(NamedTuple):
         (rows, cols, factors), lengths = triangle(self.L.shape[1]), self.lengths[..., 0]
         return np.ravel(lengths[:, rows] * lengths[:, cols] * factors)
 
-    def reach(self) -> Array:
+    def reach(self, has_noise: bool) -> Array:
         """Return about how far each entry moves for a step of length one."""
         (rows, cols, _), lengths = triangle(self.L.shape[1]), self.lengths[..., 0]
-        moves = _evened(lengths, 1)
+        moves = _evened(lengths, 1, has_noise)
         return np.ravel(
             np.hypot(moves[:, rows] * lengths[:, cols], lengths[:, rows] * moves[:, cols]) / 2**0.5
         )
@@ -106,6 +106,7 @@ class Point:
     grams: list[_Gram]
     factors: list[tuple[slice, int]]
     is_free: Array
+    margin: float = 0.0
 
     @staticmethod
     def near(domains: Sequence[tuple[slice, Domain]], start: Array) -> Point:
@@ -123,9 +124,15 @@ class Point:
         factors = [(span, domain.width) for span, domain in domains if domain.width]
         return Point(z, lower, upper, [], factors, is_free).having(z, grams)
 
+    def inside(self, margin: float) -> Point:
+        """Keep each PSD matrix definite by this share of its diagonal."""
+        return replace(self, margin=margin).having(self.z.copy(), self.grams)
+
     def having(self, z: Array, grams: list[_Gram]) -> Point:
         for gram in grams:
-            z[gram.span] = gram.sign * packed(gram.L @ gram.L.mT)
+            products, index = gram.L @ gram.L.mT, np.arange(gram.L.shape[1])
+            products[:, index, index] *= 1 + self.margin * len(index) ** 0.5
+            z[gram.span] = gram.sign * packed(products)
         return replace(self, z=z, grams=grams)
 
     @property
@@ -155,7 +162,7 @@ class Point:
             sizes[span] = np.repeat(np.linalg.norm(self.z[span].reshape(-1, width), axis=1), width)
         return sizes
 
-    def metric(self, J: Map, sizes: Array, slacks: Array) -> _Metric:
+    def metric(self, J: Map, sizes: Array, slacks: Array, has_noise: bool) -> _Metric:
         """An entry's unit is its size, or more if no equation would notice that much."""
         magnitudes = self.magnitudes()
         listed = replace(
@@ -164,23 +171,26 @@ class Point:
                 o for o in J.operators if not any(o.cols == s for s, _ in self.factors)
             ),
         )
-        rivals = ratio(1.0, listed.absolute.adjoint(1 / np.maximum(sizes, _TINY)))
-        units = np.maximum(magnitudes, np.where(rivals > _TINY**0.5, rivals, 0.0))
+        most = _FREEDOM**2 * magnitudes.max(initial=0.0) or np.inf  # A coefficient may be noise.
+        units = np.maximum(magnitudes, np.minimum(rivals(listed, sizes), most))
         units[self.is_free] *= _FREEDOM
         is_empty = sizes[J.rows] == 0
         units[J.cols[is_empty]] = magnitudes[J.cols[is_empty]]  # As at the tip of a cone.
         room = np.minimum(self.z - self.lower, self.upper - self.z)
         scales = np.append(np.sqrt(units * np.minimum(units, room)), slacks)
         for span, _ in self.factors:
-            scales[span] = _evened(magnitudes[span], 0)
+            scales[span] = _evened(magnitudes[span], 0, has_noise)
         own = scales.copy()
         for gram in self.grams:
-            scales[gram.span], own[gram.span] = gram.reach(), 0.0
+            scales[gram.span], own[gram.span] = gram.reach(has_noise), 0.0
         spans = spans_of([gram.L.size for gram in self.grams], len(own))
         return _Metric(
             scales,
             own,
-            [(g, _evened(g.lengths, 1), s) for g, s in zip(self.grams, spans, strict=True)],
+            [
+                (g, _evened(g.lengths, 1, has_noise), s)
+                for g, s in zip(self.grams, spans, strict=True)
+            ],
         )
 
     def moved(self, metric: _Metric, step: Array) -> Point:
@@ -203,8 +213,16 @@ class Point:
         return self.having(z, grams)
 
 
-def _evened(lengths: Array, axis: int) -> Array:
-    """A short row of a factor may be noise or in small units. Let it move more than its length."""
+def rivals(J: Map, sizes: Array) -> Array:
+    """Return how large each entry can be before it outweighs the terms of some equation."""
+    found = ratio(1.0, J.absolute.adjoint(1 / np.maximum(sizes, _TINY)))
+    return np.where(found > _TINY**0.5, found, 0.0)
+
+
+def _evened(lengths: Array, axis: int, has_noise: bool) -> Array:
+    """Let a short row of a factor move by more than its length, if it may be only noise."""
+    if not has_noise:
+        return lengths
     return np.asarray(np.sqrt(lengths * lengths.max(axis=axis, keepdims=True, initial=0.0)))
 
 

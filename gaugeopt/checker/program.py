@@ -21,7 +21,7 @@ import numpy as np
 from gaugeopt.checker.domains import Domain
 from gaugeopt.checker.maps import Map, spans_of
 from gaugeopt.checker.repair import Curved, Repair, Rows, System, repaired
-from gaugeopt.checker.rounding import ALLOWED, EPSILON
+from gaugeopt.checker.rounding import ALLOWED, EPSILON, is_modest
 from gaugeopt.checker.steps import Expired, Factors
 from reductions.arrays import Array
 
@@ -71,7 +71,7 @@ class Side:
     terms: float = 0.0
     """The size of what ``number`` adds up."""
     wander: Callable[[], float] = float
-    """Returns what it is worth to make the equations exact, with no regard for the domains."""
+    """Returns what it is worth to make the equations exact, with no regard for PSD cones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,11 @@ class Program:
         matrix = Map.placed(parts, (width, count + width * bool(P)))
         domains = [(s, term.function.dual) for s, term in zip(self.spans, self.terms, strict=True)]
         system = System(matrix, self.cost, np.abs(self.cost), domains, (), Factors(self.may_factor))
-        z, rows = best = repaired(system, np.append(y, x) if P else y, expired)
+        start = np.append(y, x) if P else y
+        system = replace(
+            system, is_strict=not is_modest(matrix.absolute @ np.abs(start), self.cost)
+        )
+        z, rows = best = repaired(system, start, expired)
         y, w = z[:count], z[count:]
         parts_of_bound = [float(y @ self.offset), -float(w @ (P @ w)) / 2 if P else 0.0]
         parts_of_bound += [
@@ -141,8 +145,9 @@ class Program:
             return Side(-math.inf, False, y, math.inf, math.inf)
 
         def wander() -> float:
+            flat = [(span, own) for span, own in domains if not own.order]
             found = repaired(
-                replace(system, domains=(), factors=Factors(self.may_factor)),
+                replace(system, domains=flat, is_strict=False, factors=Factors(self.may_factor)),
                 z,
                 lambda ahead=0.0: ahead > _PATIENCE,
             )

@@ -6,6 +6,7 @@ anew after the step. So only `_linearised` and `Repair.is_exact` have to be righ
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,8 +16,8 @@ import numpy as np
 
 from gaugeopt.checker.domains import Domain
 from gaugeopt.checker.maps import Map
-from gaugeopt.checker.points import Point
-from gaugeopt.checker.rounding import ALLOWED, EPSILON
+from gaugeopt.checker.points import Point, rivals
+from gaugeopt.checker.rounding import ALLOWED, EPSILON, MARGIN, is_modest
 from gaugeopt.checker.steps import Expired, Factors, least_step
 from reductions.arrays import Array
 
@@ -24,6 +25,8 @@ _ROUNDS, _PATIENCE = 40, 5
 """A repair ends after so many steps, or so many in a row that fail to halve its misses."""
 _FAST = 0.01
 """While each step leaves this share of the misses, the next is worth more than its time."""
+_NOISY = 1e-3
+"""A solver that has converged misses by this share only in rows that are mostly its noise."""
 _BROKEN = 0.5
 """A row with no constant that misses by this share of its terms holds only a solver's noise."""
 
@@ -39,7 +42,8 @@ class Curved(Protocol):
 class System:
     """``matrix @ z + constant`` and any ``curved`` parts add up to zero, for z in the domains.
 
-    ``constant_sizes`` are those of the numbers that formed each constant.
+    ``constant_sizes`` are those of the numbers that formed each constant. If it ``is_strict``, a
+    limit must hold by more than the equations may miss.
     """
 
     matrix: Map
@@ -48,6 +52,7 @@ class System:
     domains: Sequence[tuple[slice, Domain]]
     curved: Sequence[Curved] = ()
     factors: Factors = field(default_factory=lambda: Factors(False))
+    is_strict: bool = True
 
 
 class Rows(NamedTuple):
@@ -85,6 +90,8 @@ def repaired(system: System, start: Array, expired: Expired) -> Repair:
     first try sets that to zero.
     """
     point = Point.near(system.domains, start)
+    if point.grams and not is_modest(system.matrix.absolute @ np.abs(start), system.constant):
+        point = point.inside(MARGIN)
     first = Repair(point.z, _linearised(system, point))
     if first.is_exact or expired():
         return first
@@ -135,10 +142,14 @@ def _linearised(system: System, point: Point) -> Rows:
         misses, sizes = misses + values, sizes + terms
         parts.append((0, 0, derivative))
     found = [(misses, sizes, np.zeros(count))]
+    leeway = functools.cache(lambda: rivals(system.matrix, sizes))
     for span, domain in system.domains:
         if domain.limits:
             excess, slopes, is_equality = domain.limits(z[span])
             terms = slopes.absolute @ magnitudes[span] + np.abs(excess - slopes @ z[span])
+            if system.is_strict:
+                doubts = slopes.absolute @ np.maximum(magnitudes[span], leeway()[span])
+                excess = np.where(is_equality, excess, excess + MARGIN * doubts)
             slack = np.where(is_equality, 0.0, np.abs(excess))
             found.append((np.where(is_equality, excess, np.maximum(excess, 0.0)), terms, slack))
             parts.append((count, span.start, slopes))
@@ -152,7 +163,8 @@ def _stepped(system: System, point: Point, rows: Rows, expired: Expired) -> Poin
     J, (count, width) = rows.derivative, rows.derivative.shape
     open_ = np.flatnonzero(rows.slack)
     slacks = Map(open_, np.arange(len(open_)), np.ones(len(open_)), (count, len(open_)))
-    metric = point.metric(J, rows.sizes, np.sqrt(rows.slack * rows.sizes)[open_])
+    has_noise = bool((rows.shares[: len(system.constant)] > _NOISY).any())
+    metric = point.metric(J, rows.sizes, np.sqrt(rows.slack * rows.sizes)[open_], has_noise)
     noise = 2 * EPSILON * rows.sizes
     residual = np.where(np.abs(rows.misses) > noise, rows.misses * (1 + (rows.slack > 0)), 0.0)
     whole = Map.placed([(0, 0, J), (0, width, slacks)], (count, width + len(open_)))

@@ -8,6 +8,16 @@ EPSILON = float(np.finfo(float).eps)
 ALLOWED = 16 * EPSILON
 """The share of its terms by which an equation may miss. It then holds exactly for data that differ
 from the given ones by this share of each number, so a zero stays a zero and units do not matter."""
+MARGIN = 4 * ALLOWED
+"""How far inside a curved cone a vector is held. On its boundary, rounding is worth its root."""
+_MODEST = 1e4
+"""Terms of up to this many times the constants are too small for that root to matter."""
+
+
+def is_modest(sizes: Array, constants: Array) -> bool:
+    """Test that a vector has not run away, as it must to gain by rounding on a PSD boundary."""
+    named = np.abs(constants[constants != 0])
+    return not len(named) or bool(sizes.max() <= _MODEST * np.median(named))
 
 
 def sums(labels: Array, terms: Array, sizes: Array) -> Array:

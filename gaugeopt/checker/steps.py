@@ -73,7 +73,7 @@ def least_step(
     J: Map, metric: Metric, residual: Array, noise: Array, factors: Factors, expired: Expired
 ) -> Array:
     """Return about the shortest step with ``J @ change + residual`` within ``noise`` of zero."""
-    count, width = J.shape
+    count, width = J.shape[0], len(metric.step(np.zeros(J.shape[1])))
     work = float(count) * width * min(count, width) + _CALL * count * len(J.operators)
     seconds = _PRODUCT * work + _ENTRY * count * width
     if seconds <= _QUICK and not expired(seconds):

@@ -12,7 +12,7 @@ from gaugeopt.checker.functions import gauge_of, penalty
 from gaugeopt.checker.layout import Layout, absolute, linear_part
 from gaugeopt.checker.maps import spans_of
 from gaugeopt.checker.program import Program, Side, Term, is_sharp, worst_with_constant
-from gaugeopt.checker.rounding import EPSILON
+from gaugeopt.checker.rounding import EPSILON, is_modest
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.written import Evidence, Part, Written
 from reductions import form
@@ -27,6 +27,10 @@ _SMALL, _AFFORDABLE = 40_000, 1_000_000
 
 _ENTRY = 1e-7
 """About the seconds that a repair takes for each entry, at the least."""
+
+
+_REFUTING = 0.01
+"""A repair that costs this share of the objective shows that the violations matter."""
 
 
 class _Plan(NamedTuple):
@@ -49,6 +53,8 @@ def upper_side(written: Written, evidence: Evidence, goal: float, expired: Expir
         sides.append(side := _side(written, evidence, plan, at_once if plan.is_still else expired))
         if (side.is_proved and side.number <= goal) or expired():
             break
+    if all(own.number > goal + _REFUTING * abs(goal) for own in sides if own.is_proved):
+        sides = [own for own in sides if own.is_proved] or sides
     return min(sides, key=lambda own: (own.number > goal, not own.is_proved, own.number))
 
 
@@ -179,8 +185,10 @@ def _side(written: Written, evidence: Evidence, plan: _Plan, expired: Expired) -
         return Side(math.inf, False, None, math.inf, math.inf)
     largest = max([float(np.abs(x).max(initial=0.0)), *gauges.values()])
     constants = [own.to_array().ravel() for own in expressions]
-    miss = worst_with_constant(rows, np.concatenate([np.zeros(0), *constants]))
+    miss = worst_with_constant(rows, joined := np.concatenate([np.zeros(0), *constants]))
+    on_boundary = any(own.own.norm is None for own in factored.values())
     is_proved = repair.is_exact and (size > 0 or is_sharp(rows, constants))
+    is_proved = is_proved and (not on_boundary or is_modest(rows.sizes, joined))
     return Side(number, is_proved, None, doubt, miss, largest, size)
 
 

@@ -32,11 +32,12 @@ class Verdict:
         return self.evidence != "none"
 
 
-def relative_gap(low: float, high: float, zero: float) -> float:
-    """Return an interval's width over its magnitude, or over ``zero`` if it holds that."""
+def relative_gap(low: float, high: float, zero: float, near: float) -> float:
+    """Return an interval's width over its magnitude, or over ``zero`` if it comes ``near`` that."""
     if not math.isfinite(width := high - low):
         return math.inf
-    return width / max(abs(low), abs(high), zero if low <= 0 <= high else 0.0) if width else 0.0
+    reaches_zero = low <= near and high >= -near
+    return width / max(abs(low), abs(high), zero * reaches_zero) if width else 0.0
 
 
 def judged(
@@ -48,6 +49,7 @@ def judged(
     constant: float = 0.0,
     rougher: Verdict | None = None,
     is_steady: bool = False,
+    reach: float = 0.0,
 ) -> Verdict:
     """Decide whether a value is within the tolerance of the optimum.
 
@@ -61,37 +63,42 @@ def judged(
         That of an earlier solve, if the present one is much tighter.
     is_steady : bool
         Whether the point and its multipliers kept their size while the violations fell far.
+    reach : float
+        An optimum counts as zero up to this multiple of the accuracy to which a zero is found.
     """
     ends = value, low.number, high.number
     zero = max(zero, _CANCELLED / tol * min(low.terms, high.terms))
     gap = math.inf
     if all(map(math.isfinite, ends)):
-        gap = max(relative_gap(min(ends) - k, max(ends) - k, zero) for k in (0.0, constant))
+        gap = max(
+            relative_gap(min(ends) - k, max(ends) - k, zero, reach * tol * zero)
+            for k in (0.0, constant)
+        )
     evidence = "none"
     if gap <= tol and low.is_proved and high.is_proved:
         evidence = "proof"
     elif gap <= tol and low.is_proved and is_steady:
         evidence = "bound"
-    elif gap <= tol and rougher:
+    elif gap <= tol and rougher and (low.is_proved or high.is_proved):
+        # A miss is worth what the other side's solution makes it, so neither side may run away.
         room = tol * max(abs(value), zero)
-        sides = (low, rougher.low), (high, rougher.high)
-        if abs(value - rougher.value) <= 2 * room and all(
-            own[0].is_proved or _has_settled(own, other, room, tol)
-            for own, other in (sides, sides[::-1])
+        has_held = (
+            high.size <= _GROWTH * rougher.high.size and abs(value - rougher.value) <= 2 * room
+        )
+        is_priced = low.size <= _GROWTH * rougher.low.size or (
+            low.is_proved and high.doubt <= 0.1 * room
+        )
+        if (
+            has_held
+            and is_priced
+            and all(
+                own.is_proved or (own.miss <= TIGHTER * tol and own.wander() <= room)
+                for own in (low, high)
+            )
         ):
             evidence = "bound" if low.is_proved else "settled"
     bound = low.number if low.is_proved and low.number > -math.inf else None
     return Verdict(value, low, high, gap, evidence, bound)
-
-
-def _has_settled(own: tuple[Side, Side], other: tuple[Side, Side], room: float, tol: float) -> bool:
-    """Test an unproved side. Its misses are worth what the other side's solution makes them.
-
-    With nearly dependent features that solution is far from the solver's, which `wander` shows.
-    """
-    stays = [now.size <= _GROWTH * before.size for now, before in (own, other)]
-    is_priced = stays[1] or own[0].doubt <= 0.1 * room
-    return stays[0] and is_priced and own[0].miss <= TIGHTER * tol and own[0].wander() <= room
 
 
 def is_clear(gain: float, terms: float, is_curved: bool) -> bool:

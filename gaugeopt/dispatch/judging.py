@@ -17,11 +17,11 @@ from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.values import upper_side
 from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged
 from gaugeopt.checker.written import Evidence, Written
-from gaugeopt.dispatch.allowance import NEEDED, OPTIONAL, Allowance, Share
 from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import solution_of
 from gaugeopt.result import Result
+from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance, Share
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Iterate
 from gaugeopt.solvers.engine import Run
 from gaugeopt.solvers.evidence import dual_solution, evidence_of, idle_solution
@@ -57,8 +57,11 @@ class Judge:
         self.verdict: Verdict | None = None
 
     @cached_property
-    def _written(self) -> Written:
-        return Written.of(self._reduction.written)
+    def _models(self) -> tuple[Written, Written]:
+        """Those for the bound and for the point."""
+        relaxed, whole = self._reduction.relaxed, Written.of(self._reduction.written)
+        is_same = len(relaxed.terms) == len(self._reduction.written.terms)
+        return whole if is_same else Written.of(relaxed), whole
 
     def outcome(self, run: Run) -> Outcome:
         """Return a run in the user's own variables, with the claims that the checker allows."""
@@ -150,7 +153,7 @@ class Judge:
         def allowed(share: Share, is_wanted: bool) -> Expired:
             return self._allowance(share) if is_wanted else at_once
 
-        (bound, ceiling), written = self._proved, self._written
+        (bound, ceiling), (written, whole) = self._proved, self._models
         goal = goal if iterate.is_done or run.ending.stalled else -math.inf
         lows, expired = [], allowed(NEEDED, bound.number <= goal + room / 2)
         for evidence in self._multipliers(written, run, iterate):
@@ -167,7 +170,7 @@ class Judge:
                 max(low.number, bound.number) + room,
             )
             high = upper_side(
-                written,
+                whole,
                 point,
                 most,
                 allowed(share, ceiling.number > most),

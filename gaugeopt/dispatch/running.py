@@ -1,6 +1,7 @@
 """Running a plan, and handing over to the next solver when one falls short."""
 
 import math
+import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -40,6 +41,8 @@ _FIRST_ITERATIONS, _FIRST_TIME_SHARE = 2_500, 0.3
 _INSTANT_ORDER, _QUICK_ORDER, _MAX_CLARABEL_ORDER = 20, 45, 130
 """Clarabel's work grows as the sixth power of a PSD block's order. At these it takes less than
 loading the kernels, then seconds, then minutes."""
+_TINY_COEFFICIENTS, _TINY_SECONDS = 300, 1.0
+"""After Clarabel has failed on so small a problem, the structured route gets this long."""
 _LAST_SECONDS = 0.3
 """On a small problem that Clarabel could not settle, SCS seldom gains after this."""
 _CLARABEL_BYTES = 16.0
@@ -124,7 +127,8 @@ def _cones_first(
     if asks_clarabel and is_instant:
         yield route.solve(cp.CLARABEL)
     if may_recognise and (reduction := plan.reduction or _recognised(problem, options, started)):
-        yield run_structured(reduction, options, None, started)
+        is_tiny = asks_clarabel and is_instant and size.coefficients <= _TINY_COEFFICIENTS
+        yield (_briefly if is_tiny else run_structured)(reduction, options, None, started)
     if asks_clarabel and size.order > _QUICK_ORDER:
         yield route.solve(cp.SCS, _FIRST_ITERATIONS * (size.order / _QUICK_ORDER) ** 3)
     if asks_clarabel and not is_instant:
@@ -175,6 +179,18 @@ def run_structured(reduction: Reduction, options: Options, state: Any, started: 
     from gaugeopt.dispatch.structured import solve_structured
 
     return solve_structured(reduction, options, state, started)
+
+
+def _briefly(reduction: Reduction, options: Options, state: Any, started: float) -> Outcome:
+    """Give the structured route a short turn, after which it has stalled."""
+    seconds = time.perf_counter() - started + _TINY_SECONDS
+    if seconds >= (options.time_limit or math.inf):
+        return run_structured(reduction, options, state, started)
+    outcome = run_structured(reduction, replace(options, time_limit=seconds), state, started)
+    if outcome.is_settled or time.perf_counter() < started + seconds:
+        return outcome
+    result = replace(outcome.result, message="The solve stalled before reaching the tolerance.")
+    return replace(outcome, result=result, stalled=not outcome.interrupted)
 
 
 def _chosen(outcomes: list[Outcome]) -> Outcome:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from gaugeopt.checker.verdicts import Verdict
+from gaugeopt.dispatch.auditing import audited
 from gaugeopt.dispatch.judging import Judge, much_tighter
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome, better, without_point
@@ -11,6 +12,7 @@ from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
+from gaugeopt.solvers.costs.choice import is_followed
 from gaugeopt.solvers.engine import Engine, Run
 from gaugeopt.solvers.starts import WarmStart
 from reductions.reduction import Reduction
@@ -25,10 +27,19 @@ def solve_structured(reduction: Reduction, options: Options, state: Any, started
     if model.contradiction:
         outcome = without_point("infeasible", model.sense, "gcg", model.contradiction, (), True)
         return replace(outcome, duals=reduction.contradiction_duals)
-    with serial_blas():
-        log = Log(options.verbose)
-        engine = Engine(options, started, log.progress, reduction, log.say)
-        return until_accepted(engine, lower(model), state)
+    log = Log(options.verbose)
+
+    def solved(own: Reduction) -> Outcome:
+        with serial_blas():
+            engine = Engine(options, started, log.progress, own, log.say)
+            return until_accepted(engine, lower(own.model), state)
+
+    may_guess = model.is_convex and not (is_followed(options) or options.restricts_factors)
+    if may_guess and (looser := reduction.without_remote_limits()):
+        log.say("gaugeopt: trying without the limits that are far beyond the data.")
+        if not (outcome := audited(reduction.problem, solved(looser), options)).stalled:
+            return outcome
+    return solved(reduction)
 
 
 def until_accepted(engine: Engine, program: Program, state: Any) -> Outcome:

@@ -22,6 +22,7 @@ from gaugeopt.program.scales import Scales, is_remote
 from gaugeopt.program.scaling import scaled
 from gaugeopt.solvers.algorithms.gcg import Variation, conditional_gradient
 from gaugeopt.solvers.algorithms.interior import Verdict, interior
+from gaugeopt.solvers.control.allowance import NEEDED, SEARCHING, Allowance
 from gaugeopt.solvers.control.monitor import Ending, Monitor
 from gaugeopt.solvers.control.pace import Pace
 from gaugeopt.solvers.costs import interior as costs
@@ -70,13 +71,11 @@ class _NoDoubts:
         return self
 
 
-def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) -> Ending | None:
+def _feasibility_verdict(
+    work: Workspace, allowance: Allowance, reduction: Reduction, check: Check
+) -> Ending | None:
     """End a solve of constraints alone, once they hold or their multipliers prove they cannot."""
-    written, evaluation, expired = (
-        Written.of(reduction.written),
-        check.evaluation,
-        work.monitor.expired,
-    )
+    written, evaluation = Written.of(reduction.relaxed), check.evaluation
     # Interior points of an infeasible program grow, until any violation is small beside them.
     is_far = is_paired(evaluation) and is_remote(evaluation.point, work.scales, _FAR)
     if check.primal.residual <= work.options.tol and not is_far:
@@ -86,14 +85,14 @@ def _feasibility_verdict(work: Workspace, reduction: Reduction, check: Check) ->
     if not (found := separating(evaluation, work.scales, work.search())):
         return None
     evidence, solution = evidence_of(reduction, written, *found)
-    if (duals := rays.farkas_certificate(written, evidence, expired)) is None:
+    if (duals := rays.farkas_certificate(written, evidence, allowance(SEARCHING))) is None:
         return None
     proof = reduction.answer(replace(solution, duals={**solution.duals, **duals}))
     return replace(_INFEASIBLE, farkas=proof.duals)
 
 
 def _ray_verdict(
-    work: Workspace, program: Program, reduction: Reduction, check: Check
+    work: Workspace, allowance: Allowance, program: Program, reduction: Reduction, check: Check
 ) -> Ending | None:
     """End a solve of a program's recession program, once its point is a ray."""
     if not (check.primal.value < 0 and check.primal.residual <= _NEARLY):
@@ -101,7 +100,7 @@ def _ray_verdict(
     values = reduction.restored(far_along(program, work.program, check.evaluation.point)).values
     return (
         _UNBOUNDED
-        if rays.is_ray(Written.of(reduction.written), values, work.monitor.expired)
+        if rays.is_ray(Written.of(reduction.written), values, allowance(SEARCHING))
         else None
     )
 
@@ -132,6 +131,10 @@ class Diagnosis:
 
     def by_interior(self) -> "Diagnosis":
         return replace(self, first="interior")
+
+    @cached_property
+    def _allowance(self) -> Allowance:
+        return Allowance(self.started, self.options.time_limit)
 
     def _workspace(self, program: Program, tol: float) -> Workspace:
         options = Options("gcg", tol, _ITERATIONS, self.options.time_limit, seed=self.options.seed)
@@ -165,14 +168,16 @@ class Diagnosis:
         def search(name: str, cost: float) -> Ending:
             work = self._workspace(program, min(_FEASIBLE, self.options.tol))
             monitors.append(work.monitor)
-            return _run(name, cost, work, partial(_feasibility_verdict, work, reduction))
+            return _run(
+                name, cost, work, partial(_feasibility_verdict, work, self._allowance, reduction)
+            )
 
         def is_feasible() -> bool:
             for monitor in (own for own in reversed(monitors) if own.best):
                 assert monitor.best
                 point = replace(idle_solution(program, monitor.best.point), reads_duals=False)
                 values = reduction.restored(point).values
-                if rays.is_feasible(Written.of(reduction.written), values, monitor.expired):
+                if rays.is_feasible(Written.of(reduction.written), values, self._allowance(NEEDED)):
                     return True
             return False
 
@@ -185,7 +190,12 @@ class Diagnosis:
             if recession is None:
                 return _FOUND
             work = self._workspace(recession, _RAY_TOLERANCE)
-            return _run(name, cost, work, partial(_ray_verdict, work, self.program, self.reduction))
+            return _run(
+                name,
+                cost,
+                work,
+                partial(_ray_verdict, work, self._allowance, self.program, self.reduction),
+            )
 
         return self._settled(search) is _UNBOUNDED
 

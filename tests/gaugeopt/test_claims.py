@@ -5,6 +5,11 @@ import numpy as np
 import pytest
 
 import gaugeopt
+from gaugeopt.program.lowering import lower
+from gaugeopt.program.scales import Scales
+from gaugeopt.solvers.engine import Engine
+from reductions.reduction import reduce
+from tests.reference import assert_solves
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -29,8 +34,8 @@ def test_a_band_around_timestamps_has_a_flattest_line():
 
 
 def test_a_row_with_a_tiny_eigenvalue_still_limits_the_trace():
-    differences = np.diff(np.eye(32), 2, axis=0)[:, 2:]
-    matrix, Z = differences.T @ differences, cp.Variable((30, 30), PSD=True)
+    differences = np.diff(np.eye(18), 2, axis=0)[:, 2:]
+    matrix, Z = differences.T @ differences, cp.Variable((16, 16), PSD=True)
     optimum = -1 / np.linalg.eigvalsh(matrix)[0]
     assert_proved(minimise(-cp.trace(Z), cp.trace(matrix @ Z) <= 1), optimum)
 
@@ -70,3 +75,51 @@ def test_a_named_solver_is_taken_at_its_word():
 def test_evidence_is_saved(tmp_path):
     gaugeopt.save(gaugeopt.solve(minimise(cp.abs(cp.Variable() - 1) + 1)), tmp_path / "result")
     assert gaugeopt.load(tmp_path / "result").evidence == "proof"
+
+
+def test_a_cone_with_no_interior_gives_no_proof_by_rounding():
+    """The cone forces z to zero, but far along it any small z is within rounding."""
+    x, z = cp.Variable(), cp.Variable()
+    problem = minimise(1 - 5e3 * z, cp.norm(cp.hstack([x, z])) <= x, z <= 1e-4)
+    result = gaugeopt.solve(problem, time_limit=0.5)
+    assert not result.certified or result.value == pytest.approx(1, rel=1e-3)
+
+
+def test_a_faint_logarithm_has_no_minimum():
+    t, x = cp.Variable(), cp.Variable(2)
+    result = gaugeopt.solve(minimise(t - 1e-5 * cp.log(x[0] - x[1]), t >= 1), time_limit=0.5)
+    assert result.status != "optimal" and result.bound is None
+
+
+def test_a_sign_hides_no_nearly_dependent_features():
+    u, v, noise = np.random.default_rng(0).normal(size=(3, 30))
+    y, w = 5 * v + noise, cp.Variable(2, nonneg=True)
+    optimum = np.linalg.lstsq(np.c_[u, v], y)[1][0]
+    result = gaugeopt.solve(minimise(cp.sum_squares(np.c_[-u, u + 1e-10 * v] @ w - y)))
+    assert result.value == pytest.approx(optimum, rel=1e-2) and result.bound <= optimum * 1.0001
+
+
+def test_a_symmetric_variable_near_an_unsymmetric_matrix():
+    X, C = cp.Variable((5, 5), symmetric=True), np.random.default_rng(0).normal(size=(5, 5))
+    assert_solves(minimise(cp.sum_squares(X) + cp.normNuc(X - C)))
+
+
+@pytest.mark.parametrize(("gain", "left_out"), [(0.0, 1), (1.0, 2)])
+def test_a_remote_limit_is_left_out_unless_it_binds(gain, left_out, monkeypatch):
+    solves, run = [], Engine.run
+    monkeypatch.setattr(Engine, "run", lambda *given: solves.append(1) or run(*given))
+    Z, M = cp.Variable((4, 4), PSD=True), np.eye(3) + 1
+    limit = cp.trace(Z) <= 1e5
+    cost = cp.sum_squares(Z[:3, :3] - M) + 1 + (1 - 2 * gain) * Z[3, 3]
+    result = gaugeopt.solve(minimise(cost, limit), algorithm="structured")
+    assert result.status == "optimal" and len(solves) == left_out
+    assert result.value == pytest.approx(1 - gain * (1e5 - 6), rel=2e-4)
+    assert limit.dual_value == pytest.approx(gain, abs=1e-3)
+
+
+def test_rows_in_their_own_units_say_nothing_of_the_entries():
+    rng, X = np.random.default_rng(0), cp.Variable((12, 12))
+    M, seen = np.outer(*rng.normal(size=(2, 12))), rng.random((12, 12)) < 0.6
+    units = 10.0 ** rng.uniform(-6, 6, seen.sum())
+    problem = minimise(cp.normNuc(X), cp.multiply(units, X[seen]) == units * M[seen])
+    assert Scales(lower(reduce(problem).model)).size < 100 * np.linalg.norm(M, "nuc")

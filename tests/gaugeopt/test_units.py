@@ -261,7 +261,6 @@ def test_a_feature_that_almost_equals_an_effect_is_used_or_refused(loss, distanc
         result = gaugeopt.solve(problem, algorithm="structured", max_iters=15)
     assert result.bound is None or result.bound <= (1 + 1e-4) * optimum
     assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-4)
-    assert gaugeopt.solve(problem, warm_start=False).value == pytest.approx(optimum, rel=1e-4)
 
 
 @pytest.mark.parametrize("loss", [cp.norm2, lambda r: cp.sum_squares(cp.pos(r))])

@@ -47,10 +47,12 @@ class Coordinates:
         )
         return ConeProgram(P, self.cost * (T.T @ slope), 0.0, A, b, problem.cones)
 
-    def undone(self, iterate: Iterate) -> Iterate:
+    def undone(self, iterate: Iterate, zero: int) -> Iterate:
+        """Map an iterate back. The first ``zero`` rows are equalities, which have no slack."""
         x = self.cols @ iterate.x + (0.0 if iterate.claim == "unbounded" else self.origin)
-        left_out = sp.diags_array(1.0 * (abs(self.rows).sum(axis=1) == 0))
-        s = sp.linalg.spsolve(sp.csc_array(self.rows + left_out), iterate.s)
+        s, inner = 0 * iterate.s, slice(zero, None)
+        if zero < len(s):
+            s[inner] = sp.linalg.spsolve(sp.csc_array(self.rows)[inner, inner], iterate.s[inner])
         return replace(iterate, x=x, y=self.rows.T @ iterate.y / self.cost, s=s)
 
 

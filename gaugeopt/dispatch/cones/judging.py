@@ -13,16 +13,18 @@ from gaugeopt.checker.faces import smallest_face
 from gaugeopt.checker.program import Side
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.verdicts import Verdict, judged
-from gaugeopt.dispatch.allowance import NEEDED, Allowance
 from gaugeopt.dispatch.cones.compiling import Canonical, Source, semidefinite
 from gaugeopt.dispatch.cones.solvers import Iterate
 from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
 from gaugeopt.options import Options
 from gaugeopt.result import Result
+from gaugeopt.solvers.control.allowance import NEEDED, Allowance
 from reductions.arrays import Array
 
 _ZERO_SHARE = 1e-4
 """An optimum of zero is judged against the lightest cost, at this share of an entry's unit."""
+_REACH = 30.0
+"""Once an answer has been refused, an optimum this near to zero needs only a zero's accuracy."""
 _NOISE_SHARE = 0.1
 """A variable may be nothing but noise if it is worth less than this share of the tolerance."""
 
@@ -41,6 +43,7 @@ class Judge:
     def __init__(self, source: Source, options: Options, started: float) -> None:
         self._source, self._tol = source, options.tol
         self._allowance = Allowance(started, options.time_limit)
+        self._reach = 0.0
         self.canonical = Canonical(source, options)
         self.face = smallest_face(self.canonical.program)
         self.problem = self.face.problem if self.face else self.canonical.program
@@ -104,6 +107,7 @@ class Judge:
                 conic.upper_side(problem, old.x, old.s, old.y, at_once),
             )
             verdict = self._verdict(value, low, high, judged(sides[1].number, *sides, self._tol))
+        self._reach = _REACH
         result = Result(
             "", 0.0, None, 0.0, high.miss, False, solver.lower(), 0, 0.0, (), "", values
         )
@@ -118,7 +122,7 @@ class Judge:
     def _verdict(self, value: float, low: Side, high: Side, rougher: Verdict | None) -> Verdict:
         """Take the bound that the objective's sign gives, if it is better or closes the gap."""
         least = replace(low, number=self._source.least, is_proved=True)
-        rules = self._tol, self._zero(), self._source.constant, rougher
+        rules = self._tol, self._zero(), self._source.constant, rougher, False, self._reach
         plain, signed = (judged(value, own, high, *rules) for own in (low, least))
         is_better = low.is_proved and least.number > low.number
         return signed if is_better or (signed.is_optimal and not plain.is_optimal) else plain

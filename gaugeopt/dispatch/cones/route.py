@@ -166,7 +166,7 @@ class ConeRoute:
             request = self._request(turn, accuracy, accuracy, _CLARABEL_ITERATIONS)
             found = run_clarabel(coordinates.applied(problem) if coordinates else problem, request)
             self._used += found.iterations
-            return coordinates.undone(found) if coordinates else found
+            return coordinates.undone(found, problem.cones.zero) if coordinates else found
 
         rough = max(_SCS_HEADROOM * self._options.tol, _CLARABEL_ACCURACY / TIGHTER)
         yield Proposal(run(None, _CLARABEL_ACCURACY), lambda: run(None, rough))

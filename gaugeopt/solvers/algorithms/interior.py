@@ -24,6 +24,9 @@ unless the user follows them."""
 _MARGIN = 0.05
 """The share of the tolerance given up to make the multipliers strictly feasible."""
 
+_LATE = 1e-3
+"""At this share of the tolerance, an iterate that has no bound will not get one without that."""
+
 _STALLED = Ending(
     "user_limit", "The interior-point steps failed before reaching the tolerance.", True
 )
@@ -54,7 +57,8 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
 
     lifting, monitor = Lifting(work.scales, work.polish.goal), work.monitor
     program, invert = standard_form(lifting.cone_program)
-    steps, best = Steps(program), None
+    steps, best, has_margin = Steps(program), None, False
+    has_stacks = any(0 < order_of(t) ** 2 < t.argument.size for t in work.program.model.terms)
 
     def judged(step: "Step", settles: bool = False) -> Candidate:
         return Candidate(work, lifting.inverted(invert(step.pair)), settles)
@@ -66,17 +70,17 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
         if not (step.distance <= work.options.tol or is_shown or is_last):
             continue
         check = (candidate := judged(best, True) if is_last else judged(step)).check
-        if check.is_done:
-            has_stacks = any(
-                0 < order_of(t) ** 2 < t.argument.size for t in work.program.model.terms
-            )
-            needs_margin = not check.is_bounded or has_stacks
+        monitor.note_pass(Iterate.of(check))
+        is_due = check.is_done or step.error <= _LATE * work.options.tol
+        if needs_margin := is_due and not has_margin and (has_stacks or not check.is_bounded):
+            is_primal, has_margin = has_smaller_dual(lifting.cone_program), True
+            best = step = steps.keep_inside(step, _MARGIN * work.options.tol, is_primal)
+            work.certifier.forget()
+        is_converged = has_margin and (step.error <= work.polish.goal or step.is_last)
+        if is_converged and not check.is_done and check.error <= work.options.tol:
+            check = work.certifier.proposed(check)
+        elif check.is_done:
             goes_on = needs_margin or costs.costs_little(work.program.model)
-            monitor.note_pass(Iterate.of(check))
-            if needs_margin:
-                is_primal = has_smaller_dual(lifting.cone_program)
-                step = steps.keep_inside(step, _MARGIN * work.options.tol, is_primal)
-                work.certifier.forget()
             polished = _polished(work, steps.iterates, step) if goes_on else step
             better = candidate if polished is step else judged(polished)
             monitor.note_pass(Iterate.of(better.check))
