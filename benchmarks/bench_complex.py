@@ -58,5 +58,5 @@ def phase_lift(arguments):
 def large_phase_retrieval(arguments):
     run = isolated(large_phase_lift)
     text = f"{run['GB']:.2f} GB, {run['seconds']:.0f} s, error {run['error']:.0e}"
-    is_met = run["certified"] and run["GB"] < 1 and run["error"] <= 1e-3
+    is_met = run["optimal"] and run["GB"] < 1 and run["error"] <= 1e-3
     yield Figure("PhaseLift of order 1,000, 6,000 measurements", text, "1 GB, 1e-3", is_met)

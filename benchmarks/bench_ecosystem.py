@@ -45,7 +45,7 @@ def dask_cluster(arguments):
                 f"{ratio:.2f}x the local {expected.solve_time:.1f} s, after {preparing:.1f} s in "
                 f"observed_loss; values differ by {difference:.0e}",
                 "at most 2x",
-                result.certified and difference <= 1e-4 and ratio <= 2,
+                result.status == "optimal" and difference <= 1e-4 and ratio <= 2,
             )
 
 

@@ -45,8 +45,8 @@ def solving(model, loop):
         for _ in range(REPEATS)
     ]
     seconds, outcome = min(runs, key=lambda pair: pair[0])
-    if not outcome.result.certified:
-        raise RuntimeError(f"The solve was not certified:\n{outcome.result}")
+    if outcome.result.status != "optimal":
+        raise RuntimeError(f"The solve was not optimal:\n{outcome.result}")
     return seconds
 
 

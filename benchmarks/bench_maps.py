@@ -16,7 +16,7 @@ def _solved(problem):
     return {
         "seconds": time.process_time() - start,
         "gap": result.gap,
-        "certified": result.certified,
+        "optimal": result.status == "optimal",
         "algorithm": result.algorithm,
     }
 
@@ -91,8 +91,8 @@ def _figure(name, function, *args):
     text = f"{run['seconds']:.1f} s, {run['GB']:.2f} GB, {run['algorithm']}, gap {run['gap']:.0e}"
     text += f", error {run['error']:.0e}" if "error" in run else ""
     if function is tones:
-        return Figure(name, text, "1 GB", run["certified"] and run["GB"] < 1)
-    return Figure(name, text, "certified", run["certified"])
+        return Figure(name, text, "1 GB", run["optimal"] and run["GB"] < 1)
+    return Figure(name, text, "optimal", run["optimal"])
 
 
 @benchmark

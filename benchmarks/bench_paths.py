@@ -21,7 +21,11 @@ def recovery(arguments):
     for weight, paper in ((10, 6.3e-2), (1e-2, 7.4e-5), (1e-5, 7.1e-8), (1e-8, 6.9e-11)):
         runs = [problems.recovery_error(weight, "trust-region", seed) for seed in range(5)]
         error, ranks = np.mean([e for _, e in runs]), {r.history[-1].rank for r, _ in runs}
-        met = ranks == {10} and abs(error / paper - 1) < 0.25 and all(r.certified for r, _ in runs)
+        met = (
+            ranks == {10}
+            and abs(error / paper - 1) < 0.25
+            and all(r.status == "optimal" for r, _ in runs)
+        )
         yield Figure(
             f"Table 6.1, weight {weight:g}",
             f"error {error:.1e}, rank {max(ranks)}",
@@ -42,7 +46,7 @@ def completion_path(arguments):
         seconds, found = fastest(
             lambda p=predictor: gaugeopt.path(problem, weight, grid, tol=1e-5, predictor=p)
         )
-        assert all(result.certified for result in found)
+        assert all(result.status == "optimal" for result in found)
         steps = sum(result.iterations for result in found)
         figure = ratio(f"270-point path, {name}, {steps} iterations", seconds, "cold", peer, 5)
         yield figure if predictor else Figure(figure.name, figure.measured)
@@ -83,7 +87,9 @@ def regression_path(arguments):
     text = (
         f"{len(found)} points in {seconds:.1f} s; the best has rank {found.best.low_rank(W).rank}"
     )
-    yield Figure("Regression path, 3500 x 120 x 100", text, "runs", all(r.certified for r in found))
+    yield Figure(
+        "Regression path, 3500 x 120 x 100", text, "runs", all(r.status == "optimal" for r in found)
+    )
 
 
 @benchmark
@@ -100,7 +106,9 @@ def tight_tolerance(arguments):
             problem = build()
             first = gaugeopt.solve(problem, algorithm="gcg")
             finish = gaugeopt.solve(problem, algorithm=algorithm, tol=1e-9)
-            totals[algorithm] = first.solve_time + finish.solve_time if finish.certified else np.inf
+            totals[algorithm] = (
+                first.solve_time + finish.solve_time if finish.status == "optimal" else np.inf
+            )
         yield Figure(
             f"From 1e-4 to 1e-9, {name}", "; ".join(f"{a} {t:.2f} s" for a, t in totals.items())
         )

@@ -69,7 +69,7 @@ def growth(arguments):
     for name, place in ("best", 0), ("median", len(rounds) // 2):
         small, large = (runs[place] for runs in sides)
         factor, text = time_growth(small, large)
-        is_met = factor <= 12 and large["certified"]
+        is_met = factor <= 12 and large["optimal"]
         yield Figure(f"Time, 1e6 to 1e7 entries at rank 10, {name}", text, "at most 12x", is_met)
     kept = (isolated(uniform_ratings, n, 4, environment=KEEPING_MEMORY) for n in (10**6, 10**7))
     yield Figure("The same, in memory that the process has used before", time_growth(*kept)[1])

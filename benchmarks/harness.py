@@ -50,14 +50,14 @@ def fastest(action, repeats=3):
 
 
 def ours(build, repeats=3, **options):
-    """Time whole `solve` calls, each on a newly built problem. They must end certified."""
+    """Time whole `solve` calls, each on a newly built problem. They must end optimal."""
     times = []
     for _ in range(repeats):
         # The last run's answer is freed first, as it would be for a user who solves again.
         problem, result = build(), None
         seconds, result = timed(lambda p=problem: gaugeopt.solve(p, **options))
-        if not result.certified:
-            raise RuntimeError(f"The solve was not certified:\n{result}")
+        if result.status != "optimal":
+            raise RuntimeError(f"The solve was not optimal:\n{result}")
         times.append(seconds)
     return min(times), result, problem
 
@@ -124,14 +124,14 @@ def summary(result):
     return {
         "seconds": result.solve_time,
         "gap": result.gap,
-        "certified": result.certified,
+        "optimal": result.status == "optimal",
         "rank": result.history[-1].rank,
     }
 
 
 def within_memory(name, run, limit):
     text = f"{run['GB']:.2f} GB, {run['seconds']:.1f} s, rank {run['rank']}, gap {run['gap']:.0e}"
-    return Figure(name, text, f"{limit} GB", run["certified"] and run["GB"] < limit)
+    return Figure(name, text, f"{limit} GB", run["optimal"] and run["GB"] < limit)
 
 
 def needs_data(function):
