@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +18,14 @@ from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.written import Evidence, Part, Written
 from reductions import form
 from reductions.affine.evaluation import evaluate
-from reductions.affine.pieces import Block, Gather, Mix
+from reductions.affine.pieces import Block, Gather, Linear, Mix
 from reductions.arrays import Array, dense, is_range
 from reductions.lowrank import LowRank
 
 _SMALL, _AFFORDABLE = 40_000, 1_000_000
 """A matrix moves entry by entry at once up to the first size, and at last up to the second."""
-
-
 _ENTRY = 1e-7
 """About the seconds that a repair takes for each entry, at the least."""
-
-
 _REFUTING = 0.01
 """A repair that costs this share of the objective shows that the violations matter."""
 
@@ -46,6 +43,9 @@ class _Plan(NamedTuple):
 @np.errstate(all="ignore")
 def upper_side(written: Written, evidence: Evidence, goal: float, expired: Expired) -> Side:
     """Return a proved value, or else an estimate. One that reaches the ``goal`` is not improved."""
+    variables = written.model.variables
+    values = {leaf: _symmetric(evidence.values[leaf], own) for leaf, own in variables.items()}
+    evidence = replace(evidence, values=values)
     written, sides = _with_radii(written, evidence), list[Side]()
     for plan in _plans(written, _factored(written, evidence)):
         if sides and expired(_ENTRY * _entries(written, plan)):
@@ -56,6 +56,19 @@ def upper_side(written: Written, evidence: Evidence, goal: float, expired: Expir
     if all(own.number > goal + _REFUTING * abs(goal) for own in sides if own.is_proved):
         sides = [own for own in sides if own.is_proved] or sides
     return min(sides, key=lambda own: (own.number > goal, not own.is_proved, own.number))
+
+
+def _symmetric(value: Any, unknown: form.Unknown) -> Any:
+    """Return a value that is as symmetric as its variable must be."""
+    if not (order := unknown.symmetric_order):
+        return value
+    if isinstance(value, LowRank):
+        if value.U is value.V or any(np.array_equal(value.U, sign * value.V) for sign in (1, -1)):
+            return value
+        U, V = np.hstack([value.U, value.V]), np.hstack([value.V, value.U])
+        return LowRank(U, np.tile(value.s / 2, 2), V)
+    stack = dense(value).reshape(-1, order, order)
+    return ((stack + stack.mT) / 2).reshape(unknown.shape)
 
 
 def _plans(written: Written, factored: dict[int, Factored]) -> Iterator[_Plan]:
@@ -85,17 +98,14 @@ def _entries(written: Written, plan: _Plan) -> int:
     """Return how many unknowns and coefficients a plan's repair works with."""
     terms = written.beside({leaf: own.own for leaf, own in plan.factored.items()})
     pieces = (p for term in terms if term.is_constraint for p in term.argument.linear)
-    count = sum(
-        p.matrix.size
-        if isinstance(p, Mix)
-        else len(p.out)
-        if isinstance(p, Gather)
-        else p.source.size
-        for p in pieces
-    )
-    return count + sum(
-        own.size for k, own in written.model.variables.items() if k not in plan.factored
-    )
+    listed = (own.size for k, own in written.model.variables.items() if k not in plan.factored)
+    return sum(map(_coefficients, pieces)) + sum(listed)
+
+
+def _coefficients(piece: Linear) -> int:
+    if isinstance(piece, Mix):
+        return int(piece.matrix.size)
+    return len(piece.out) if isinstance(piece, Gather) else piece.source.size
 
 
 def _factored(written: Written, evidence: Evidence) -> dict[int, Factored]:
@@ -226,10 +236,10 @@ def _sizes(
     """Return for each variable a matrix that bounds the size of the terms in its entries."""
 
     def size(leaf: int, value: Any) -> Any:
-        return (
-            factored[leaf].term_sizes
-            if leaf in factored
-            else abs(dense(value) if isinstance(value, LowRank) else value)
-        )
+        if leaf in factored:
+            return factored[leaf].term_sizes
+        if isinstance(value, LowRank):
+            return LowRank(np.abs(value.U), np.abs(value.s), np.abs(value.V))
+        return abs(value)
 
     return {leaf: size(leaf, values[leaf]) for leaf in leaves}

@@ -29,6 +29,7 @@ from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import may_run
 from gaugeopt.solvers.evidence import evidence_of, far_along, idle_solution, separating
 from gaugeopt.solvers.workspace import Workspace
+from reductions.errors import UnsupportedProblem
 from reductions.reduction import Reduction
 
 _FEASIBLE = 1e-8
@@ -112,7 +113,7 @@ def _run(name: str, cost: float, work: Workspace, verdict: Verdict) -> Ending:
         if cost < math.inf:
             work.successors, work.pace = {"interior"}, Pace(cost, work.options.tol)
         return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
-    except Unreadable:
+    except (Unreadable, UnsupportedProblem):
         return _OPEN
 
 
@@ -206,4 +207,7 @@ class Diagnosis:
     def if_running_away(self) -> Ending | None:
         if not self._has_ray:
             return None
-        return self.if_resisting() or (_UNBOUNDED if self._feasibility[1]() else _RAY_ALONE)
+        try:
+            return self.if_resisting() or (_UNBOUNDED if self._feasibility[1]() else _RAY_ALONE)
+        except (Unreadable, UnsupportedProblem):
+            return _RAY_ALONE
