@@ -155,10 +155,10 @@ class Judge:
 
         (bound, ceiling), (written, whole) = self._proved, self._models
         goal = goal if iterate.is_done or run.ending.stalled else -math.inf
-        lows, expired = [], allowed(NEEDED, bound.number <= goal + room / 2)
-        for evidence in self._multipliers(written, run, iterate):
-            lows.append(low := lower_side(written, evidence, goal, expired))
-            if low.number >= goal and (low.is_proved or expired()):
+        lows, is_wanted = [], bound.number <= goal + room / 2
+        for evidence, share in self._multipliers(written, run, iterate):
+            lows.append(low := lower_side(written, evidence, goal, allowed(share, is_wanted)))
+            if low.number >= goal and (low.is_proved or not is_wanted):
                 break
         bound = max((side for side in (bound, *lows) if side.is_proved), key=_number)
         low = max(lows, key=_number, default=bound)
@@ -181,26 +181,25 @@ class Judge:
         )
         return low, high
 
-    def _multipliers(self, written: Written, run: Run, best: Iterate) -> Iterator[Evidence]:
-        """Yield the witness of the back end's bound, with ever more room, and then zeros."""
+    def _multipliers(
+        self, written: Written, run: Run, best: Iterate
+    ) -> Iterator[tuple[Evidence, Share]]:
+        """Yield the witness of the back end's bound, with ever more room, and then zeros.
+
+        The witness with the most room is the likeliest to be repaired, so it gets the most time.
+        """
         if best.witness and (best.is_done or best.witness.shrunk.bound >= best.bound):
             dual, shrunk = best.witness
             gap = min(best.gap, 1.0)
             margins = max(_NARROW * gap, _LEAST_MARGIN), _WIDE * (self._tol - gap)
-            tried = []
-            for inner in (dual.inside(shrunk, margin) for margin in margins if margin > 0):
-                if inner[1:] not in tried:
-                    tried.append(inner[1:])
-                    yield evidence_of(
-                        self._reduction,
-                        written,
-                        dual.evaluation,
-                        inner,
-                        dual.evaluation.gauge_duals,
-                    )[0]
+            inners = [dual.inside(shrunk, margin) for margin in margins if margin > 0]
+            for inner in inners[-1:] if inners[0][1:] == inners[-1][1:] else inners:
+                at = dual.evaluation
+                evidence = evidence_of(self._reduction, written, at, inner, at.gauge_duals)[0]
+                yield evidence, NEEDED if inner is inners[-1] else OPTIONAL
         if best.bound > -math.inf:
             zeros = dual_solution(self._reduction, written, idle_solution(run.program, best.point))
-            yield Evidence(zeros.values, zeros.duals)
+            yield Evidence(zeros.values, zeros.duals), OPTIONAL
 
 
 def _within(result: Result, sense: int) -> tuple[Progress, ...]:
