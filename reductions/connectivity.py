@@ -8,7 +8,8 @@ from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Gather
 from reductions.arrays import Array
-from reductions.form import Cone, Model
+from reductions.form import Model
+from reductions.losses.matrices import Cone
 from reductions.lowrank import LowRank
 
 _PAIR_ITEMS = 4

@@ -12,199 +12,15 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from reductions.affine.expression import Affine
-from reductions.arrays import Array, Values
-from reductions.atoms.robust import Profile
-from reductions.curved import Curve, Maxima, PowerNorms
-from reductions.spectral import LogDet, Spectral
-from reductions.views import Views
+from reductions.arrays import Array
+from reductions.losses.base import Loss, Norm
+from reductions.losses.matrices import Cone
+from reductions.losses.norms import GroupNorms, Nuclear
 
 _term_keys = itertools.count()
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """h(t) = slope t + coefficient t^exponent for t <= radius, and infinity beyond."""
-
-    slope: float = 0.0
-    coefficient: float = 0.0
-    exponent: float = 2.0
-    radius: float = math.inf
-
-    @property
-    def is_linear(self) -> bool:
-        return not self.coefficient and self.radius == math.inf
-
-    def of_multiple(self, factor: float) -> Penalty:
-        """Return t -> h(factor t)."""
-        power = self.coefficient * factor**self.exponent
-        return Penalty(self.slope * factor, power, self.exponent, self.radius / factor)
-
-    def plus(self, other: Penalty) -> Penalty | None:
-        """Return the sum, or None if it would have two different powers."""
-        if self.coefficient and other.coefficient and self.exponent != other.exponent:
-            return None
-        return Penalty(
-            self.slope + other.slope,
-            self.coefficient + other.coefficient,
-            self.exponent if self.coefficient else other.exponent,
-            min(self.radius, other.radius),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Piecewise:
-    """Sum over rows of the maximum of y r - y^2 / (2 curvature), for lower <= y <= upper.
-
-    This one family holds squares, Huber, l1, the hinge, equalities and inequalities.
-    """
-
-    name: str
-    curvature: Values = math.inf
-    lower: Values = -math.inf
-    upper: Values = math.inf
-
-    @property
-    def is_constraint(self) -> bool:
-        return self.name in ("equality", "inequality")
-
-
-@dataclass(frozen=True, eq=False)
-class Logistic:
-    """Sum over rows of weights * log(1 + exp(r))."""
-
-    weights: Values
-    name = "logistic"
-
-
-@dataclass(frozen=True, eq=False)
-class Concave:
-    """Sum over rows of weights * phi(|r|). This loss alone is not convex."""
-
-    profile: Profile
-    weights: Values
-
-    @property
-    def name(self) -> str:
-        return self.profile.name
-
-
-@dataclass(frozen=True, eq=False)
-class Softmax:
-    """Sum of weights * log(sum(exp(r))) over consecutive runs of ``width`` rows."""
-
-    weights: Array
-    width: int
-    name = "log-sum-exp"
-
-
-@dataclass(frozen=True, eq=False)
-class GroupNorms:
-    """h(sum over g of weights[g] times the Euclidean norm of the rows with label g)."""
-
-    labels: Array
-    weights: Array
-    penalty: Penalty
-
-    @property
-    def name(self) -> str:
-        if len(self.weights) == len(self.labels):
-            return "l1"
-        return "norm" if len(self.weights) == 1 else "group norms"
-
-
-@dataclass(frozen=True, eq=False)
-class Balls:
-    """The rows with label g have a Euclidean norm of at most radii[g]."""
-
-    labels: Array
-    radii: Array
-    name = "ball"
-
-
-@dataclass(frozen=True, eq=False)
-class Nuclear:
-    """h(the sum of the singular values), with the rows read as a matrix of this shape.
-
-    With ``views``, the norm is their multiview norm, which can only be the gauge.
-    """
-
-    shape: tuple[int, int]
-    penalty: Penalty
-    views: Views | None = None
-
-    @property
-    def name(self) -> str:
-        return "multiview" if self.views else "nuclear"
-
-
-@dataclass(frozen=True, eq=False)
-class Remote:
-    """``weight`` times a smooth loss that ``source`` computes elsewhere, of a whole matrix.
-
-    Where it has row and column effects, ``constants`` holds their constant parts.
-    """
-
-    source: Any
-    weight: float
-    constants: tuple[Array, Array] | None = None
-
-    @property
-    def name(self) -> str:
-        return f"remote {self.source.name}"
-
-
-@dataclass(frozen=True, eq=False)
-class Semidefinite:
-    """Each run of ``order``^2 rows, read as a matrix, has a positive semidefinite symmetric part.
-
-    Where a variable's attribute says so, nothing reads the multiplier.
-    """
-
-    order: int
-    is_attribute: bool = False
-    name = "semidefinite"
-    is_constraint = True
-
-
-@dataclass(frozen=True, eq=False)
-class Epigraphs:
-    """Each of the last rows is at least a sum over its groups of the rows before them.
-
-    The rows with label g, of Euclidean norm n, add slopes[g] n + squares[g] n^2 to sum owners[g].
-    """
-
-    labels: Array
-    owners: Array
-    slopes: Array
-    squares: Array
-    name = "epigraph"
-    is_constraint = True
-
-    @cached_property
-    def count(self) -> int:
-        """The number of sums."""
-        return int(self.owners.max()) + 1
-
-
-@dataclass(frozen=True, eq=False)
-class NuclearEpigraph:
-    """The last row is at least the nuclear norm of the others, read as a matrix of this shape."""
-
-    shape: tuple[int, int]
-    name = "nuclear epigraph"
-    is_constraint = True
-
-
-ConvexSet: TypeAlias = Semidefinite | Epigraphs | NuclearEpigraph
-Entrywise: TypeAlias = Piecewise | Logistic | Concave | Curve
-_Norms: TypeAlias = GroupNorms | PowerNorms | Balls | Nuclear
-Loss: TypeAlias = Entrywise | Remote | Softmax | Maxima | _Norms | Spectral | ConvexSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,71 +40,16 @@ class Term:
 
     @property
     def is_constraint(self) -> bool:
-        if isinstance(self.loss, GroupNorms | Nuclear):
-            return self.in_budget or self.loss.penalty.radius < math.inf
-        return isinstance(self.loss, Balls) or getattr(self.loss, "is_constraint", False)
+        return self.in_budget or self.loss.is_constraint
 
     def as_constraint(self) -> Term:
         """Return a constraint as it is, and any other loss as its domain."""
-        if isinstance(self.loss, LogDet):
-            return replace(self, loss=Semidefinite(self.loss.order))
-        if not isinstance(self.loss, Curve):
-            return self
-        rows = self.argument.scaled(-1.0)
-        return replace(self, loss=Piecewise("inequality", lower=0.0), argument=rows)
+        loss, sign = self.loss.domain()
+        return replace(self, loss=loss, argument=self.argument.scaled(sign))
 
     @property
     def is_smooth(self) -> bool:
-        if isinstance(self.loss, Piecewise):
-            return bool(np.isfinite(self.loss.curvature).all())
-        return isinstance(self.loss, Logistic | Softmax | Remote) or self.loss.name == "exp"
-
-
-@dataclass(frozen=True, eq=False)
-class DiagonalSums:
-    """The diagonal entries with label g add up to ``totals[g]``. The label -1 marks a free one."""
-
-    labels: Array
-    totals: Array
-
-    @cached_property
-    def is_complete(self) -> bool:
-        return bool(self.labels.min() >= 0)
-
-    def added(self, values: Array) -> Array:
-        """Add up one number for each entry, by label."""
-        return np.bincount(self.labels + 1, values, len(self.totals) + 1)[1:]
-
-    def spread(self, values: Array, free: float = 0.0) -> Array:
-        """Give each entry the value of its label."""
-        return np.asarray(np.append(values, free)[self.labels])
-
-
-MAX_FACE = 8
-"""The most directions that a face leaves out. Each costs a pass over the factor."""
-
-
-@dataclass(frozen=True, eq=False)
-class Cone:
-    """The trace of a positive semidefinite matrix Z, under h.
-
-    ``sums`` holds exactly, and so does Z ``face`` = 0, for orthonormal columns. ``trace_bound``,
-    and the ``ceilings`` on the diagonal, follow from the other constraints and serve only the
-    certificate. ``spread`` is the bound that limits on distances give, which is seldom far off.
-    """
-
-    penalty: Penalty = Penalty()
-    sums: DiagonalSums | None = None
-    face: Array | None = None
-    trace_bound: float = math.inf
-    ceilings: Array | None = None
-    spread: float = math.inf
-    name = "trace"
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether nothing but the cone itself is held exactly."""
-        return self.sums is None and self.face is None
+        return self.loss.is_smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -358,7 +119,7 @@ class Model:
     def takes_another_gauge(self) -> bool:
         """Whether a further norm may be a block. The multiview norm and Dask data stand alone."""
         is_alone = any(gauge.norm.name == "multiview" for gauge in self.gauges) or any(
-            isinstance(term.loss, Remote) for term in self.terms
+            term.loss.is_remote for term in self.terms
         )
         return not self.gauges or (self.allows_blocks and not is_alone)
 
@@ -370,7 +131,12 @@ class Model:
 
     @property
     def is_convex(self) -> bool:
-        return not any(isinstance(term.loss, Concave) for term in self.terms)
+        return all(term.loss.is_convex for term in self.terms)
+
+    @property
+    def parts(self) -> list[Loss | Norm]:
+        """Each term's loss and each gauge's norm."""
+        return [*(term.loss for term in self.terms), *(gauge.norm for gauge in self.gauges)]
 
     def terms_on(self, variable: int) -> list[Term]:
         return [term for term in self.terms if variable in term.argument.leaves]

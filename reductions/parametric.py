@@ -14,8 +14,9 @@ from reductions.adapter.nodes import PSD, AffAtom
 from reductions.adapter.state import values_set
 from reductions.arrays import Array, dense
 from reductions.errors import UnsupportedProblem
-from reductions.form import Model, Penalty
+from reductions.form import Model
 from reductions.inspection import nodes
+from reductions.losses.base import Penalty
 from reductions.reduction import Reduction, reduce
 
 _ROUNDING = 1e-12

@@ -18,18 +18,11 @@ from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.complexes.twin import Twin, is_complex
 from reductions.errors import UnsupportedProblem, printable, quote
-from reductions.form import (
-    Gauge,
-    Inverse,
-    Model,
-    Nuclear,
-    Penalty,
-    Rewritten,
-    Semidefinite,
-    Solution,
-    Unknown,
-)
+from reductions.form import Gauge, Inverse, Model, Rewritten, Solution, Unknown
 from reductions.hankel.mosaic import has_hankel_norm
+from reductions.losses.base import Penalty
+from reductions.losses.matrices import Semidefinite
+from reductions.losses.norms import Nuclear
 from reductions.recognition.constraints import ConstraintReader
 from reductions.recognition.epigraphs import Definitions
 from reductions.recognition.reader import Reader

@@ -17,6 +17,7 @@ LAYERS = [
     "checker",
     "kernels",
     "operators",
+    "conic",
     "losses",
     "gauges",
     "program",

@@ -147,7 +147,7 @@ class Certifier:
         self._trivial: float | None = None
         self.witness: Witness | None = None
         self._peaks: Values = 0.0
-        blocks = self._program.blocks
+        blocks = self._program.views
         self._anchors = [_polar_of_cost(block, rng, expired) for block in blocks]
         self._unlimited = np.array(list(map(_lacks_trace_bound, blocks, self._anchors)))
         self._by_residuals = bool(self._unlimited.any())
@@ -296,7 +296,7 @@ class Certifier:
         assert check.polar
         program, point = self._program, check.evaluation.point
         slopes = [block.penalty.slope for block in program.blocks]
-        idle = np.where(point.sizes, -math.inf, slopes if program.members else slopes[0])
+        idle = np.where(point.sizes, -math.inf, slopes if program.is_product else slopes[0])
         floor = np.maximum(check.polar.estimates, idle)
         room = (1 - _PROOF_ROOM) * goal * check.magnitude / (point.size or self._scales.size)
         for share in (3.25, 2.9, 2.5, 1.7, 1.0, 0.6, *(3.0**-k for k in range(1, 12))):
@@ -324,8 +324,9 @@ class Certifier:
         drift = float(np.abs(evaluation.free_gradient) @ free)
         imbalance = abs(float((evaluation.alignment - price) @ point.atoms.s)) + drift
         weight = _TRACE_ALLOWANCE * size if self._by_residuals else size
-        if program.size_bound < math.inf and not program.penalty.slope > self._anchors[0]:
-            weight = max(size, program.size_bound)
+        most = math.inf if program.is_product else program.blocks[0].size_bound
+        if most < math.inf and not program.penalty.slope > self._anchors[0]:
+            weight = max(size, most)
         inner, local = (
             (max(value - price, 0.0) * weight + imbalance) / magnitude
             for value in (polar.estimate, polar.inside)

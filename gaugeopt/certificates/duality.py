@@ -21,7 +21,7 @@ import numpy as np
 from gaugeopt.losses import penalty
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Logarithmic
-from gaugeopt.program.program import Program
+from gaugeopt.program.blocks import Block
 from gaugeopt.program.remote import ROUNDING_SHARE
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, Values
@@ -74,7 +74,7 @@ class DualFunction:
     def _rounding(self) -> float:
         """What the rounding of a moved origin is worth. It can make equalities inconsistent."""
         program = self.evaluation.problem.program
-        if program.frame.origin is None:
+        if program.origin is None:
             return 0.0
         pairs = zip(program.terms, self.evaluation.duals, strict=True)
         constants = (
@@ -216,7 +216,7 @@ def _spread(values: Values, count: int) -> list[float]:
     )
 
 
-def _block_part(block: Program, polar: float, limit: float) -> float:
+def _block_part(block: Block, polar: float, limit: float) -> float:
     """Return minus the conjugate of one block's penalty."""
     h = block.penalty
     if block.fixed_size is not None:

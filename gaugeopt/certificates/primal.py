@@ -91,7 +91,7 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
             step = 0.0 if smooth.multiplier is None else np.linalg.norm(y - smooth.multiplier)
             if violations[k] and step > _MOVING * np.linalg.norm(y):
                 is_moving[k] = violations[k] > ROUNDING and (
-                    program.frame.origin is None
+                    program.origin is None
                     or term.nonsmooth.violation(r, rows.written(term, point)) > ROUNDING
                 )
     priced, prices = 0.0, np.atleast_1d(problem.penalty.ball_price(point.sizes))

@@ -54,7 +54,7 @@ class RowSizes:
     def at(self, term: Term, point: Point) -> Array:
         """Return the size of each row of a constraint. A mean that was fitted does not count."""
         written = self.written(term, point)
-        if self.scales.program.frame.origin is None or not term.free:
+        if self.scales.program.origin is None or not term.free:
             return written
         moved = np.maximum(np.abs(term.offset), np.sqrt(term.free.squared.apply(point.free**2)))
         least = np.maximum(self.scales.row_sizes(term), ROUNDING / self.tol * written)
@@ -66,7 +66,7 @@ class RowSizes:
         maps = [operator for operator in each(term.operator) if operator]
         if len(maps) == 1 and isinstance(maps[0], Entries) and not term.free and named.all():
             return named
-        free = program.frame.written_free(point.free)
+        free = program.written_free(point.free)
         operands = [
             Dense(formed(own.as_matrix())) if operator and _is_affordable(operator) else own
             for operator, own in zip(

@@ -15,14 +15,18 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from gaugeopt.checker.functions import group_polar, penalty_conjugate
 from gaugeopt.checker.layout import gradient
-from gaugeopt.checker.rounding import ALLOWED, EPSILON, MARGIN, is_modest
+from gaugeopt.checker.rounding import MARGIN, is_modest
 from reductions import form, memory
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather
 from reductions.arrays import Array
+from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Semidefinite
+from reductions.losses.norms import GroupNorms, Nuclear
+from reductions.rounding import EPSILON, EXACT
 
 _SMALL_SIDE, _MOST_SIDE = 200, 5_000
 """A dense decomposition is quick up to the first, and affordable up to the second."""
@@ -91,10 +95,10 @@ class Own:
     leaf: int
     unknown: form.Unknown
     keys: frozenset[int]
-    h: form.Penalty
+    h: Penalty
     scale: float
     shift: Any
-    norm: form.Nuclear | form.GroupNorms | None
+    norm: Nuclear | GroupNorms | None
 
     def dual_value(self, G: Gradient, claim: Claim | None, limit: float) -> tuple[float, float]:
         """Return at most the least of <G, X> + h(gauge(R)), where the gauge is at most ``limit``.
@@ -104,37 +108,35 @@ class Own:
         h, level, polar = replace(self.h, radius=min(self.h.radius, limit)), 0.0, math.inf
         if claim and min(G.shape) > _SMALL_SIDE and self.shift is None:
             polar = self._claimed(G, claim)
-        if penalty_conjugate(h, polar) == math.inf and (
-            polar == math.inf or min(G.shape) <= _MOST_SIDE
-        ):
+        if h.conjugate(polar) == math.inf and (polar == math.inf or min(G.shape) <= _MOST_SIDE):
             if min(G.shape) > _MOST_SIDE:
                 raise Unreadable
             matrix = G.formed() / self.scale
             matrix = (matrix + matrix.T) / 2 if self.unknown.symmetric_order else matrix
             level = 0.0 if self.shift is None else -float(np.vdot(matrix, self.shift))
             polar = self._polar(-matrix, h, G)
-        conjugate = penalty_conjugate(h, polar)
+        conjugate = h.conjugate(polar)
         return (level, polar - h.slope) if conjugate == math.inf else (level - conjugate, 0.0)
 
-    def _polar(self, Y: Array, h: form.Penalty, G: Gradient) -> float:
+    def _polar(self, Y: Array, h: Penalty, G: Gradient) -> float:
         if not np.isfinite(Y).all():
             return math.inf
-        if isinstance(self.norm, form.GroupNorms):
-            return group_polar(self.norm, Y.ravel())
+        if isinstance(self.norm, GroupNorms):
+            return self.norm.polar(Y.ravel())
         if self.norm is None:
             S = h.slope * np.eye(len(Y)) - Y
             if is_semidefinite(S, -MARGIN * len(S) ** 0.5) or (
-                is_semidefinite(S, ALLOWED) and is_modest(np.abs(S), G.cost() / self.scale)
+                is_semidefinite(S, EXACT) and is_modest(np.abs(S), G.cost() / self.scale)
             ):
                 return h.slope
-            return max(_largest_eigenvalue(Y), h.slope * (1 + 2 * ALLOWED) + np.finfo(float).tiny)
+            return max(_largest_eigenvalue(Y), h.slope * (1 + 2 * EXACT) + np.finfo(float).tiny)
         peak = float(np.abs(Y).max()) or 1.0
         Y = Y / peak
         return peak * math.sqrt(_largest_eigenvalue(Y.T @ Y if len(Y) > Y.shape[1] else Y @ Y.T))
 
     def _claimed(self, G: Gradient, claim: Claim) -> float:
         """Return the claim's limit, raised by how far its matrix may be from this one."""
-        if isinstance(self.norm, form.GroupNorms) or self.scale < 0 or claim.shape != G.shape:
+        if isinstance(self.norm, GroupNorms) or self.scale < 0 or claim.shape != G.shape:
             return math.inf
         probes = np.random.default_rng(0).standard_normal((G.shape[1], _PROBES + 1))
         ours, level = G.times(probes), 0.0
@@ -190,15 +192,15 @@ def _own(term: form.Term, leaf: int, unknown: form.Unknown) -> Own | None:
     if (
         unknown.symmetric_order
         and shift is not None
-        and not isinstance(loss, form.Semidefinite)
+        and not isinstance(loss, Semidefinite)
         and (shift != shift.T).any()
     ):
         return None
-    own = Own(leaf, unknown, frozenset([term.key]), form.Penalty(), scale, shift, None)
-    if isinstance(loss, form.Semidefinite):
+    own = Own(leaf, unknown, frozenset([term.key]), Penalty(), scale, shift, None)
+    if isinstance(loss, Semidefinite):
         return own if unknown.symmetric_order else None
     if (
-        type(loss) is form.Nuclear
+        type(loss) is Nuclear
         and not loss.views
         and loss.shape == (shape[::-1] if is_flipped else shape)
     ):
@@ -206,10 +208,10 @@ def _own(term: form.Term, leaf: int, unknown: form.Unknown) -> Own | None:
         return (
             own if shift is not None else replace(own, h=own.h.of_multiple(abs(scale)), scale=1.0)
         )
-    if isinstance(loss, form.Piecewise) and loss.name == "l1":
+    if isinstance(loss, Piecewise) and loss.name == "l1":
         weights = np.broadcast_to(loss.upper, unknown.size)
-        loss = form.GroupNorms(np.arange(unknown.size), weights, form.Penalty(1.0))
-    if isinstance(loss, form.GroupNorms) and not unknown.symmetric_order:
+        loss = GroupNorms(np.arange(unknown.size), weights, Penalty(1.0))
+    if isinstance(loss, GroupNorms) and not unknown.symmetric_order:
         labels = loss.labels.reshape(shape[::-1]).T.ravel() if is_flipped else loss.labels
         return replace(own, h=loss.penalty, norm=replace(loss, labels=labels))
     return None
@@ -224,13 +226,13 @@ def own_terms(model: form.Model, terms: Sequence[form.Term]) -> dict[int, Own]:
     candidates = filter(None, (_own(term, leaf, model.variables[leaf]) for term, leaf in singles))
 
     def precedence(own: Own) -> tuple[Any, ...]:
-        groups = len(own.norm.weights) if isinstance(own.norm, form.GroupNorms) else math.inf
+        groups = len(own.norm.weights) if isinstance(own.norm, GroupNorms) else math.inf
         return own.norm is not None, -groups, own.shift is not None
 
     for own in sorted(candidates, key=precedence):
         first = found.setdefault(own.leaf, own)
         # On the PSD cone the nuclear norm is the trace.
-        is_same = isinstance(own.norm, form.Nuclear) and own.shift is None and first.shift is None
+        is_same = isinstance(own.norm, Nuclear) and own.shift is None and first.shift is None
         if (
             first is not own
             and is_same

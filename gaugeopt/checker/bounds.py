@@ -10,13 +10,13 @@ import numpy as np
 from gaugeopt.checker.blocks import Gradient, Own
 from gaugeopt.checker.layout import Layout
 from gaugeopt.checker.program import Program, Side, Term
-from gaugeopt.checker.rounding import EPSILON
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.written import Evidence, Written, whole
-from reductions import form
 from reductions.affine.evaluation import evaluate
 from reductions.arrays import Array
+from reductions.losses.base import Penalty
 from reductions.lowrank import LowRank
+from reductions.rounding import EPSILON
 
 _OVERSHOOT, _ROOM = 3.0, 0.4
 """Multipliers grow by this multiple of what seems needed, or by this share of the goal's room."""
@@ -31,7 +31,7 @@ def lower_side(written: Written, evidence: Evidence, goal: float, expired: Expir
     if weights:
         price = max(evidence.price, 0.0)
         spent = price * written.model.budget
-        written = written.budgeted({k: form.Penalty(price * w) for k, w in weights.items()})
+        written = written.budgeted({k: Penalty(price * w) for k, w in weights.items()})
     side = _side(written, written.owns, {}, evidence, expired)
     if not side.is_proved and side.number >= goal > -math.inf and side.number and not weights:
         # Against a negative definite cost, slightly larger multipliers make the dual matrix PSD.

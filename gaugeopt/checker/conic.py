@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.checker import domains
-from gaugeopt.checker.domains import Domain
 from gaugeopt.checker.maps import Map, spans_of
-from gaugeopt.checker.program import Function, Program, Side, Term, is_sharp, worst_with_constant
-from gaugeopt.checker.rounding import EPSILON
+from gaugeopt.checker.program import Program, Side, Term, is_sharp, worst_with_constant
 from gaugeopt.checker.steps import Expired
 from gaugeopt.checker.verdicts import is_clear
 from reductions.arrays import Array
+from reductions.losses import domains
+from reductions.losses.domains import Domain, Function
+from reductions.rounding import EPSILON
 
 _NEARLY, _NOISE = 0.1, 1e-6
 

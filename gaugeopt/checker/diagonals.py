@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.blocks import Own
 from gaugeopt.checker.layout import listing
-from gaugeopt.checker.rounding import ALLOWED
 from reductions import form
 from reductions.affine.pieces import Block, Gather
 from reductions.arrays import Array
+from reductions.rounding import EXACT
 
 
 class Sizes(NamedTuple):
@@ -36,7 +36,7 @@ def sizes_of(own: Own, terms: Sequence[form.Term]) -> Sizes:
             trace = min(trace, float(totals.sum()) / cover)
         trace = float(totals[counts == order].min(initial=trace))
         np.minimum.at(ceilings, rows.indices, np.repeat(room, counts) / rows.data)
-    return Sizes(min(trace, float(ceilings.sum())) * (1 + ALLOWED), ceilings)
+    return Sizes(min(trace, float(ceilings.sum())) * (1 + EXACT), ceilings)
 
 
 def _limits(own: Own, term: form.Term) -> Iterator[tuple[Any, Array]]:

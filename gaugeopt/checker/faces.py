@@ -13,9 +13,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from gaugeopt.checker.conic import ConeProgram, Cones
-from gaugeopt.checker.domains import slots, triangle, unpacked
-from gaugeopt.checker.rounding import ALLOWED
 from reductions.arrays import Array
+from reductions.losses.domains import slots, triangle, unpacked
+from reductions.rounding import EXACT
 
 _CLEAR = 1e-8
 """A pivot above this share of a unit diagonal gives a null vector. Smaller ones are left unused."""
@@ -153,6 +153,6 @@ def _orthogonal_matrix(problem: ConeProgram, span: slice, order: int) -> Array |
         (M,) = unpacked(np.bincount(own[at], np.sign(signs[row]) * values[at], len(first)), order)
         used = M.diagonal() > 0
         core = M[np.ix_(used, used)] / np.sqrt(np.outer(*[M.diagonal()[used]] * 2))
-        if not M[~used].any() and np.linalg.eigvalsh(core)[0] >= -ALLOWED * len(core):
+        if not M[~used].any() and np.linalg.eigvalsh(core)[0] >= -EXACT * len(core):
             total += M / M.trace()
     return total if total.any() else None

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.checker.blocks import Gradient, Own
-from gaugeopt.checker.domains import Domain, balls
 from gaugeopt.checker.layout import absolute, linear_part
 from gaugeopt.checker.maps import Map, Operator, spans_of
-from reductions import form
 from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
 from reductions.arrays import Array
+from reductions.losses.domains import Domain, balls
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
 
 _AT_CEILING = 1 - 1e-9
@@ -40,7 +40,7 @@ class Factored:
         if not isinstance(value, LowRank) or own.shift is not None or (value.s < 0).any():
             return None
         roots = np.sqrt(value.s)
-        if isinstance(own.norm, form.Nuclear) and not own.unknown.symmetric_order:
+        if isinstance(own.norm, Nuclear) and not own.unknown.symmetric_order:
             return Factored(own, np.vstack([value.U, value.V]) * roots)
         if own.norm is not None or not np.array_equal(value.U, np.sign(own.scale) * value.V):
             return None

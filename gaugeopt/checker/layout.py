@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.checker.domains import slots, triangle
 from gaugeopt.checker.maps import Map, Operator, Product
 from reductions import memory
 from reductions.affine.evaluation import adjoint, evaluate
@@ -18,6 +17,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Filled, Gather, Linear, Mix, Piece, Scattered
 from reductions.arrays import Array, Values, dense, distinct
 from reductions.form import Unknown
+from reductions.losses.domains import slots, triangle
 from reductions.lowrank import LowRank
 
 _FEW_ITEMS, _ITEMS_PER_ROW = 100_000, 4

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaugeopt.checker.domains import Domain, packed, slots, triangle, unpacked
 from gaugeopt.checker.maps import Map, spans_of
-from gaugeopt.checker.rounding import ratio
 from reductions.arrays import Array
+from reductions.losses.domains import Domain, packed, slots, triangle, unpacked
+from reductions.rounding import ratio
 
 _VANISHING = 1e-3
 """An entry that one step takes this much closer to zero, or to a bound, belongs there."""

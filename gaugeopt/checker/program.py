@@ -18,31 +18,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaugeopt.checker.domains import Domain
 from gaugeopt.checker.maps import Map, spans_of
 from gaugeopt.checker.repair import Curved, Repair, Rows, System, repaired
-from gaugeopt.checker.rounding import ALLOWED, EPSILON, is_modest
+from gaugeopt.checker.rounding import is_modest
 from gaugeopt.checker.steps import Expired, Factors
 from reductions.arrays import Array
+from reductions.losses.domains import Domain, Function
+from reductions.rounding import EPSILON, EXACT
 
 _BLUR = 1e-5
 """The share of its constants by which rounding may move a constraint, if nothing prices that."""
 _PATIENCE = 1.0
 """The most seconds for one step, where no clock is given."""
-
-
-def _zero(z: Array) -> float:
-    return 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Function:
-    """A closed convex function and its conjugate. Each is only asked inside its domain."""
-
-    primal: Domain = Domain()  # noqa: RUF009
-    dual: Domain = Domain()  # noqa: RUF009
-    value: Callable[[Array], float] = _zero
-    conjugate: Callable[[Array], float] = _zero
 
 
 class Term(NamedTuple):
@@ -167,7 +154,7 @@ def is_sharp(rows: Rows, constants: Sequence[Array]) -> bool:
     """
     pairs = zip(spans_of(list(map(len, constants))), constants, strict=True)
     return all(
-        ALLOWED * rows.sizes[span][own != 0].max() <= _BLUR * np.abs(own).max()
+        EXACT * rows.sizes[span][own != 0].max() <= _BLUR * np.abs(own).max()
         for span, own in pairs
         if own.any()
     )

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from gaugeopt.checker.bounds import lower_side
-from gaugeopt.checker.functions import symmetric_order
 from gaugeopt.checker.steps import Expired
 from gaugeopt.checker.values import upper_side
 from gaugeopt.checker.verdicts import is_clear
@@ -14,7 +13,7 @@ from reductions.arrays import Array
 
 
 def _is_curved(written: Written) -> bool:
-    return any(symmetric_order(term.loss) for term in written.model.terms)
+    return any(term.loss.symmetric_order for term in written.model.terms)
 
 
 def is_feasible(constraints: Written, values: Mapping[int, Any], expired: Expired) -> bool:

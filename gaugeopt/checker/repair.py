@@ -14,12 +14,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gaugeopt.checker.domains import Domain
 from gaugeopt.checker.maps import Map
 from gaugeopt.checker.points import Point, rivals
-from gaugeopt.checker.rounding import ALLOWED, EPSILON, MARGIN, is_modest
+from gaugeopt.checker.rounding import MARGIN, is_modest
 from gaugeopt.checker.steps import Expired, Factors, least_step
 from reductions.arrays import Array
+from reductions.losses.domains import Domain
+from reductions.rounding import EPSILON, EXACT
 
 _ROUNDS, _PATIENCE = 40, 5
 """A repair ends after so many steps, or so many in a row that fail to halve its misses."""
@@ -79,7 +80,7 @@ class Repair(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        return bool((self.rows.shares <= ALLOWED).all())
+        return bool((self.rows.shares <= EXACT).all())
 
 
 @np.errstate(all="ignore")
@@ -145,7 +146,8 @@ def _linearised(system: System, point: Point) -> Rows:
     leeway = functools.cache(lambda: rivals(system.matrix, sizes))
     for span, domain in system.domains:
         if domain.limits:
-            excess, slopes, is_equality = domain.limits(z[span])
+            excess, entries, is_equality = domain.limits(z[span])
+            slopes = Map(*entries, (len(excess), span.stop - span.start))
             terms = slopes.absolute @ magnitudes[span] + np.abs(excess - slopes @ z[span])
             if system.is_strict:
                 doubts = slopes.absolute @ np.maximum(magnitudes[span], leeway()[span])

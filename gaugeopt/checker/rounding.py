@@ -3,12 +3,9 @@
 import numpy as np
 
 from reductions.arrays import Array
+from reductions.rounding import EXACT
 
-EPSILON = float(np.finfo(float).eps)
-ALLOWED = 16 * EPSILON
-"""The share of its terms by which an equation may miss. It then holds exactly for data that differ
-from the given ones by this share of each number, so a zero stays a zero and units do not matter."""
-MARGIN = 4 * ALLOWED
+MARGIN = 4 * EXACT
 """How far inside a curved cone a vector is held. On its boundary, rounding is worth its root."""
 _MODEST = 1e4
 """Terms of up to this many times the constants are too small for that root to matter."""
@@ -30,8 +27,3 @@ def sums(labels: Array, terms: Array, sizes: Array) -> Array:
     leading = (grid + terms) - grid
     count = len(sizes)
     return np.bincount(labels, leading, count) + np.bincount(labels, terms - leading, count)
-
-
-def ratio(top: Array | float, bottom: Array | float) -> Array:
-    """Divide, and take zero for an answer wherever the divisor is zero."""
-    return np.asarray(top / np.where(bottom == 0, np.inf, bottom))

@@ -11,8 +11,8 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from gaugeopt.checker.maps import Map, Product
-from gaugeopt.checker.rounding import EPSILON, ratio
 from reductions.arrays import Array, dense
+from reductions.rounding import EPSILON, ratio
 
 _QUICK, _MOST_ENTRIES = 0.01, 4e7
 """Dense algebra comes first up to so many seconds, and last up to so many entries."""

@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaugeopt.checker.domains import Domain
 from gaugeopt.checker.factors import Factored, Reading
-from gaugeopt.checker.functions import gauge_of, penalty
 from gaugeopt.checker.layout import Layout, absolute, linear_part
 from gaugeopt.checker.maps import spans_of
 from gaugeopt.checker.program import Program, Side, Term, is_sharp, worst_with_constant
-from gaugeopt.checker.rounding import EPSILON, is_modest
+from gaugeopt.checker.rounding import is_modest
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.written import Evidence, Part, Written
 from reductions import form
 from reductions.affine.evaluation import evaluate
 from reductions.affine.pieces import Block, Gather, Linear, Mix
 from reductions.arrays import Array, dense, is_range
+from reductions.losses.base import Penalty
+from reductions.losses.domains import Domain
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
+from reductions.rounding import EPSILON
 
 _SMALL, _AFFORDABLE = 40_000, 1_000_000
 """A matrix moves entry by entry at once up to the first size, and at last up to the second."""
@@ -125,7 +127,7 @@ def _with_radii(written: Written, evidence: Evidence) -> Written:
     }
     sizes = sizes if any(sizes.values()) else dict.fromkeys(sizes, 1.0)
     share = written.model.budget / sum(weights[key] * size for key, size in sizes.items())
-    return written.budgeted({key: form.Penalty(radius=share * size) for key, size in sizes.items()})
+    return written.budgeted({key: Penalty(radius=share * size) for key, size in sizes.items()})
 
 
 def _norm(term: Any, values: Mapping[int, Any]) -> float:
@@ -133,9 +135,9 @@ def _norm(term: Any, values: Mapping[int, Any]) -> float:
     piece, is_alone = term.argument.linear[0], len(term.argument.pieces) == 1
     is_multiple = is_alone and isinstance(piece, Block) and piece.source.is_bare
     value = values[piece.source.leaf]
-    if is_multiple and isinstance(value, LowRank) and isinstance(term.loss, form.Nuclear):
+    if is_multiple and isinstance(value, LowRank) and isinstance(term.loss, Nuclear):
         return float(abs(piece.scale) * value.s.sum())
-    return gauge_of(term.loss)(evaluate(term.argument, values).ravel())[0]
+    return float(term.loss.size(evaluate(term.argument, values).ravel()))
 
 
 def _side(written: Written, evidence: Evidence, plan: _Plan, expired: Expired) -> Side:
@@ -177,7 +179,7 @@ def _side(written: Written, evidence: Evidence, plan: _Plan, expired: Expired) -
     gauges = {leaf: own.size for leaf, own in factored.items()}
     for leaf, entries in ((leaf, layout.entries[leaf]) for leaf in plan.patched):
         gauges[leaf] += _nuclear_limit(entries.matrix(z[entries.span] - given[entries.span]))
-    numbers = [penalty(factored[leaf].own.h, gauge) for leaf, gauge in gauges.items()]
+    numbers = [factored[leaf].own.h.at(gauge) for leaf, gauge in gauges.items()]
     copies = iter(z[len(x) :][span] for span in program.spans)
     for function, own_rows, _ in parts:
         is_free = function.primal.is_everything

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from gaugeopt.checker.program import Side
-from gaugeopt.checker.rounding import ALLOWED
+from reductions.rounding import EXACT
 
 PROOFS = frozenset(("proof", "farkas", "ray"))
 """The kinds of evidence that certify a status."""
@@ -103,4 +103,4 @@ def judged(
 
 def is_clear(gain: float, terms: float, is_curved: bool) -> bool:
     """Test whether a ray gains more than rounding could. On a PSD cone's face that is its root."""
-    return gain > (math.sqrt(ALLOWED) if is_curved else ALLOWED) * terms
+    return gain > (math.sqrt(EXACT) if is_curved else EXACT) * terms

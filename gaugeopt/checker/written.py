@@ -12,15 +12,14 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.blocks import Claim, Own, Unreadable, own_terms
 from gaugeopt.checker.diagonals import Sizes, sizes_of
-from gaugeopt.checker.domains import packed, unpacked
-from gaugeopt.checker.functions import function_of, recession_of, symmetric_order
 from gaugeopt.checker.layout import linear_part, symmetric_part
-from gaugeopt.checker.program import Function
 from reductions import form
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block
 from reductions.arrays import LISTED_ROWS, Array
-from reductions.hankel.mosaic import HankelNuclear
+from reductions.losses.base import Penalty
+from reductions.losses.domains import Function, packed, unpacked
+from reductions.losses.norms import GroupNorms, Nuclear
 
 _MOST_ORDER = 1_500
 """The largest matrix of an expression that is decomposed."""
@@ -57,9 +56,8 @@ class Written:
     @staticmethod
     def of(model: form.Model) -> Written:
         """A variable that must equal its transpose becomes a symmetric one."""
-        for loss in (term.loss for term in model.terms):
-            if isinstance(loss, form.Remote | HankelNuclear) or getattr(loss, "views", None):
-                raise Unreadable
+        if any(term.loss.is_convex and not term.loss.function() for term in model.terms):
+            raise Unreadable
         mirrored = {
             term.key: min(term.argument.leaves) for term in model.terms if _is_symmetry(term)
         }
@@ -74,10 +72,10 @@ class Written:
 
         def homogeneous(term: form.Term) -> form.Term:
             loss = term.loss
-            if isinstance(loss, form.GroupNorms | form.Nuclear) and (
+            if isinstance(loss, GroupNorms | Nuclear) and (
                 term.in_budget or not loss.penalty.is_linear
             ):
-                loss = replace(loss, penalty=form.Penalty(radius=0.0))
+                loss = replace(loss, penalty=Penalty(radius=0.0))
             return replace(term, loss=loss, argument=linear_part(term.argument), in_budget=False)
 
         terms = tuple(map(homogeneous, self.model.terms))
@@ -85,7 +83,7 @@ class Written:
             replace(self.model, terms=terms, linear=linear_part(self.model.linear)), True
         )
 
-    def budgeted(self, penalties: Mapping[int, form.Penalty]) -> Written:
+    def budgeted(self, penalties: Mapping[int, Penalty]) -> Written:
         """Return the model in which the norms of the budget have these penalties instead."""
         if not penalties:
             return self
@@ -127,16 +125,14 @@ class Written:
         return [term for term in self.model.terms if term.key not in keys]
 
     def part(self, term: form.Term, evidence: Evidence) -> Part:
-        loss, rows, y = term.loss, term.argument, evidence.duals.get(term.key)
-        order = symmetric_order(loss)
+        loss = term.loss.recession() if self.is_ray else term.loss
+        rows, y = term.argument, evidence.duals.get(term.key)
         is_missing = y is None or sp.issparse(y)
-        if (is_missing and rows.size > LISTED_ROWS) or max(
-            order, min(getattr(loss, "shape", [0]))
-        ) > _MOST_ORDER:
+        if not loss or loss.side > _MOST_ORDER or (is_missing and rows.size > LISTED_ROWS):
             raise Unreadable
-        function = recession_of(loss) if self.is_ray else function_of(loss)
-        if function is None:
+        if (function := loss.function()) is None:
             raise Unreadable
+        order = loss.symmetric_order
         y = np.zeros(rows.size) if y is None or is_missing else np.ravel(y)
         if not order:
             return Part(function, rows, y)
@@ -157,5 +153,5 @@ def _is_symmetry(term: form.Term) -> bool:
 
 def whole(y: Array, term: form.Term) -> Array:
     """Return a part's multiplier with an entry for each of its term's rows."""
-    order = symmetric_order(term.loss)
+    order = term.loss.symmetric_order
     return unpacked(y, order).ravel() if order else y

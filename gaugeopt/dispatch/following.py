@@ -82,7 +82,7 @@ class Follower:
     def _follow(self, family: Family, value: float, start: Any, started: float) -> Outcome:
         reduction = family.at(value)
         program = replace(self._program, model=reduction.model)
-        program = program.with_penalty(family.block, family.penalty_at(value))
+        program = program.with_block(family.block, penalty=family.penalty_at(value))
         with serial_blas(), self._waits_from(started):
             engine = Engine(self._options, started, lambda progress: None, reduction)
             return audited(self._problem, until_accepted(engine, program, start), self._options)
@@ -110,7 +110,7 @@ class Follower:
             raise refusal
         program, scales, j = self._program, Scales(self._program), family.block
         slope = _PROHIBITIVE * scales.objective / scales.sizes[j]
-        held = program.with_penalty(j, replace(program.penalties[j], slope=slope))
+        held = program.with_block(j, penalty=replace(program.penalties[j], slope=slope))
         with serial_blas():
             engine = Engine(
                 Options("gcg", _DIGITS, seed=self._options.seed),
@@ -131,7 +131,7 @@ class Follower:
             parts += [] if program.cost.matrix is None else [program.cost.matrix]
             if program.remote:
                 operand = program.gauge.operand(best.point.atoms)
-                free = found.program.frame.written_free(best.point.free)
+                free = found.program.written_free(best.point.free)
                 parts.append(program.remote.at(operand, free).matrix)
             polar = self._polar(j, each(program.total(parts))[j], each(best.point.atoms)[j])
             if program.shares is not None:

@@ -12,7 +12,6 @@ from gaugeopt.certificates.gap import ZERO_SHARE
 from gaugeopt.checker.blocks import Unreadable
 from gaugeopt.checker.bounds import lower_side
 from gaugeopt.checker.program import Side
-from gaugeopt.checker.rounding import ALLOWED
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.values import upper_side
 from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged
@@ -30,6 +29,7 @@ from reductions.connectivity import disconnection
 from reductions.errors import UnsupportedProblem
 from reductions.form import Solution
 from reductions.reduction import Reduction
+from reductions.rounding import EXACT
 from reductions.views import ViewAtoms
 
 _NARROW, _WIDE, _LEAST_MARGIN = 0.004, 0.3, 1e-13
@@ -219,7 +219,7 @@ def _own_verdict(best: Iterate, value: float, tol: float, zero: float, constant:
     """Take a back end's own figures, for a model that the checker cannot evaluate."""
     low, high = (
         Side(best.bound, best.bound > -math.inf),
-        Side(value + best.rebate, best.residual <= ALLOWED),
+        Side(value + best.rebate, best.residual <= EXACT),
     )
     verdict = judged(value, low, high, tol, zero, constant)
     is_estimate = best.is_done and value == best.value and not verdict.is_optimal

@@ -16,9 +16,11 @@ from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
-from reductions.form import ConvexSet, Model
+from reductions.form import Model
 from reductions.hankel.reading import with_hankel_norm
 from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
+from reductions.losses.epigraphs import Epigraphs, NuclearEpigraph
+from reductions.losses.matrices import Semidefinite
 from reductions.reduction import Reduction, reduce, require_dcp
 
 _SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
@@ -155,7 +157,9 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
 
 
 def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
-    is_projected = any(isinstance(term.loss, ConvexSet) for term in model.terms)
+    is_projected = any(
+        isinstance(term.loss, Semidefinite | Epigraphs | NuclearEpigraph) for term in model.terms
+    )
     is_conic = is_projected or not (size.order or all(term.is_smooth for term in model.terms))
     has_norm = bool(model.gauges) or interior.has_unfactored_norm(model)
     has_norm |= spectral.has_spectral_function(model)

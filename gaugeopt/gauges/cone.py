@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
 
+from gaugeopt.conic.builder import Builder, summing, weighted_sum
 from gaugeopt.gauges.factored import (
     NEGLIGIBLE,
     RankOneAtoms,
@@ -24,7 +27,7 @@ from gaugeopt.operators.matrices import Projected, Shifted, Sum, formed
 from gaugeopt.operators.operands import Factors
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array, Matrix, Values
-from reductions.form import DiagonalSums
+from reductions.losses.matrices import DiagonalSums
 from reductions.lowrank import LowRank
 
 _START_RANK = 12
@@ -46,6 +49,17 @@ def eigen_form(factor: Array) -> LowRank:
     keep = roots**2 > NEGLIGIBLE * roots.max(initial=0.0) ** 2
     U = basis(vectors[:, keep])
     return LowRank(U, roots[keep] ** 2, U)
+
+
+def _face_basis(face: Array | None, order: int) -> sp.csr_array:
+    """Return columns that span a face. They are those of an identity, but for a few full rows."""
+    identity = sp.eye_array(order, format="csr")
+    if face is None:
+        return identity
+    pivots = scipy.linalg.qr(face.T, mode="r", pivoting=True)[1][: face.shape[1]]
+    others = np.delete(np.arange(order), pivots)
+    shares = sp.csr_array(np.linalg.solve(face[pivots].T, face[others].T))
+    return sp.csr_array(identity[:, others] - identity[:, pivots] @ shares)
 
 
 class ConeChart:
@@ -218,6 +232,22 @@ class ConeGauge(RankOneAtoms):
         image = matmul(gradient, probes) + price * probes
         squares = row_dots(image, image) / _PROBES
         return np.sqrt(squares + 0.3 * squares.mean())[:, None]
+
+    def lift(self, builder: Builder, units: Values, size: float) -> tuple[Matrix, Matrix, slice]:
+        order, held = self.shape[0], slice(0)
+        basis = _face_basis(self.face, order)
+        X = builder.semidefinite(basis.shape[1], 1, size / order)
+        X = X if self.face is None else sp.kron(basis, basis, format="csr") @ X
+        diagonal = X[:: order + 1]
+        if sums := self.sums:
+            rows = summing(1.0, sums.labels + 1, len(sums.totals) + 1)[1:] @ diagonal
+            held = builder.require(rows, -sums.totals)
+        return X, weighted_sum(1.0, diagonal), held
+
+    def decomposed(self, matrix: Array) -> LowRank:
+        values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
+        atoms = self.reweighted(LowRank(vectors, values, vectors), values)
+        return atoms if self.keeps_form else self.normalised(atoms)
 
     def shrinker(self, curvature: Values) -> EigenShrinker:
         return EigenShrinker(curvature, self.face, self.rescaled)

@@ -4,6 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from gaugeopt.conic.builder import Builder
 from gaugeopt.gauges.protocols import A, Chart, CurvedChart, Gauge, Shrinker
 from reductions.arrays import Array, Matrix, Values
 
@@ -84,6 +85,19 @@ class Shrinkable(Protocol):
 
     def shrinker(self, curvature: Values) -> Shrinker:
         """Its metric follows the entries' positive ``curvature`` as far as the gauge allows."""
+
+
+class LiftableGauge(Protocol):
+    """A gauge whose description counts its cones, which the interior back end needs."""
+
+    def lift(self, builder: Builder, units: Values, size: float) -> tuple[Matrix, Matrix, slice]:
+        """Add a variable with entries of these ``units`` and a gauge of this ``size``.
+
+        Returns its entries, a bound on its gauge, and the rows of what it holds fixed.
+        """
+
+    def decomposed(self, matrix: Array) -> Any:
+        """Return a dense point as atoms."""
 
 
 def normalised(gauge: Gauge[A], atoms: A) -> A:

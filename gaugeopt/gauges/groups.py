@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gaugeopt.conic.builder import Builder, weighted_sum
 from gaugeopt.gauges.protocols import Curvature, Expansion, Kinks, Polar, Search
 from gaugeopt.gauges.shrinking import GroupShrinker
 from gaugeopt.operators.explicit import listed
@@ -131,6 +132,10 @@ class GroupGauge:
             lambda target, thorough: (top * _ROUNDING, None),
             len(best) < count,
         )
+
+    def lift(self, builder: Builder, units: Values, size: float) -> tuple[Matrix, Matrix, slice]:
+        lengths, entries = builder.groups(self.labels, len(self.weights), units)
+        return entries, weighted_sum(self.weights, lengths), slice(0)
 
     def shrinker(self, curvature: Values) -> GroupShrinker:
         return GroupShrinker(self, curvature)

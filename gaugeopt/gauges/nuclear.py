@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from gaugeopt.conic.builder import Builder
 from gaugeopt.gauges.factored import (
     NEGLIGIBLE,
     RankOneAtoms,
@@ -138,6 +139,13 @@ class NuclearGauge(RankOneAtoms):
         spectrum = Spectrum(partial(gram_product, tall), oriented(atoms).V)
         previous = None if search.previous is None else oriented(search.previous).V
         return spectral_polar(spectrum, previous, search, to_atoms, squared=True)
+
+    def lift(self, builder: Builder, units: Values, size: float) -> tuple[Matrix, Matrix, slice]:
+        norm, entries = builder.nuclear(self.shape, size)
+        return entries, norm, slice(0)
+
+    def decomposed(self, matrix: Array) -> LowRank:
+        return factorise(matrix, 0.0)
 
     def shrinker(self, curvature: Values) -> SingularShrinker:
         return SingularShrinker(self.shape)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gaugeopt.operators.explicit import compact
 from reductions.arrays import Array, Matrix, dense
-from reductions.form import DiagonalSums
+from reductions.losses.matrices import DiagonalSums
 
 _NEWTON_STEPS, _HALVINGS, _ON_THE_FACE = 30, 20, 1e-13
 _DAMPING = 1e-10

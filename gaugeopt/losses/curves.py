@@ -13,17 +13,12 @@ from scipy.special import wrightomega, xlogy
 
 from gaugeopt.losses.hessians import Hessian
 from gaugeopt.losses.powers import power_root
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, FINEST_ROW, LEAST_SMOOTH_CURVATURE
 from reductions.arrays import Array, Values
 
 _LARGEST_EXPONENT = 150.0
 """Past this the exponential goes on as a line, so that sums of squared gradients stay finite."""
 
-_MIN_CURVATURE = 1e-4
-"""The share of the mean curvature, or of the stiffness, that a row keeps in the preconditioner."""
-
-_FINEST_ROW = 1e-6
-"""Each power above the first resolves a row to this share of its size, as under squares."""
 
 _INSIDE = 0.01
 """A row is inside its domain at this share of its margin, which is far above its rounding."""
@@ -55,7 +50,7 @@ class CurveLoss:
 
     def resolution(self, rows: Array, offset: Array) -> float:
         """Return what the value is compared with near zero."""
-        return float(_FINEST_ROW ** (self.exponent - 1) * self.size(rows, offset))
+        return float(FINEST_ROW ** (self.exponent - 1) * self.size(rows, offset))
 
     def _within(self, excess: Array) -> bool:
         """Test that a multiplier is not beyond a limit of its domain, but for rounding."""
@@ -83,7 +78,7 @@ class ExpLoss(CurveLoss):
     def curvature(self, r: Array, gradient: Array) -> Values:
         """Average the curvature here and at the row's own minimum, which may be far larger."""
         mean = (self.weights * _exp(r) + np.maximum(-self.tilt, 0.0)) / 2
-        return mean + _MIN_CURVATURE * np.minimum(self.weights, mean.mean())
+        return mean + LEAST_SMOOTH_CURVATURE * np.minimum(self.weights, mean.mean())
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         return Hessian(self.weights * _exp(r))
@@ -192,7 +187,7 @@ class _Envelope:
         return np.asarray(self.stiffness * shares)
 
     def curvature(self, r: Array, gradient: Array) -> Values:
-        return np.maximum(self._second(r), _MIN_CURVATURE * self.stiffness)
+        return np.maximum(self._second(r), LEAST_SMOOTH_CURVATURE * self.stiffness)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         return Hessian(self._second(r))

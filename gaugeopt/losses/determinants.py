@@ -8,7 +8,7 @@ import scipy.linalg
 
 from gaugeopt.losses.boxed import BoxedDual
 from gaugeopt.losses.hessians import Hessian, ImplicitHessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_SMOOTH_CURVATURE
 from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from reductions.arrays import Array, Values
 
@@ -16,8 +16,6 @@ _DEFINITE = 16 * float(np.finfo(float).eps)
 """A matrix counts as definite if it still is without this share of its diagonal, for each row."""
 _OUTSIDE = 1e-3
 """Outside the domain, each eigenvalue counts as at least this share of the largest."""
-_MIN_CURVATURE = 1e-4
-"""The share of the stiffness that every row keeps in the preconditioner."""
 
 
 def symmetric_part(rows: Array) -> Array:
@@ -144,7 +142,7 @@ class _Envelope:
         loss, roots = self.loss, np.broadcast_to(self.roots, (self.loss.order,) * 2)
         slopes = (loss.tilt - gradient)[:: loss.order + 1] / roots.diagonal()
         bends = np.outer(slopes, slopes) / loss.weight
-        return np.ravel(roots**2 * np.maximum(bends / (1 + bends), _MIN_CURVATURE))
+        return np.ravel(roots**2 * np.maximum(bends / (1 + bends), LEAST_SMOOTH_CURVATURE))
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         levels, Q = self._spectrum(r)

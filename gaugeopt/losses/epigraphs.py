@@ -10,20 +10,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
+from gaugeopt.conic.builder import Argument, Builder, DualReader, summing
 from gaugeopt.losses.hessians import Coupling, Hessian, ImplicitHessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
-from reductions import form
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE, LEAST_RADIUS
 from reductions.arrays import Array, Values, accumulate
+from reductions.losses.epigraphs import Epigraphs
 
 _NEWTON_STEPS, _SETTLED = 100, 1e-15
 """A price far from its root rises by a half at each step. It stops once it moves this little."""
-
-_MIN_CURVATURE = 0.02
-"""The share of the stiffness that every row keeps in the preconditioner."""
-
-_MIN_LEVEL = 1e-5
-"""A bound below this share of its function's typical value is measured against that share."""
 
 
 def _ratio(top: Array, bottom: Array, otherwise: Values) -> Array:
@@ -44,7 +40,7 @@ class _Projection:
     give: Array
 
 
-def _project(f: form.Epigraphs, lengths: Array, limits: Array) -> _Projection:
+def _project(f: Epigraphs, lengths: Array, limits: Array) -> _Projection:
     """Find the prices by Newton's method. Each excess is convex and falls with its price."""
     prices = np.zeros(len(limits))
     for _ in range(_NEWTON_STEPS):
@@ -81,22 +77,22 @@ class _Distance:
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         secant = _ratio(np.abs(gradient), np.abs(r), self.stiffness)
-        return np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness)
+        return np.clip(secant, LEAST_CURVATURE * self.stiffness, self.stiffness)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         return self.moved(r, self.stiffness)
 
 
 def _excess(values: Array, limits: Array, sizes: Array, typical: Values) -> float:
-    scale = np.maximum(np.maximum(values, sizes), _MIN_LEVEL * typical)
+    scale = np.maximum(np.maximum(values, sizes), LEAST_RADIUS * typical)
     return max(float(np.max((values - limits) / scale)), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class EpigraphsLoss:
-    """Bounds on sums of Euclidean norms and their squares, as `form.Epigraphs` describes them."""
+    """Bounds on sums of Euclidean norms and their squares, as `Epigraphs` describes them."""
 
-    f: form.Epigraphs
+    f: Epigraphs
     is_separable = False
 
     @cached_property
@@ -153,6 +149,18 @@ class EpigraphsLoss:
     def envelope(self, stiffness: Values) -> _Distance:
         return _Distance(self._step, self._moved, stiffness)
 
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        f, (units, limits) = self.f, np.split(argument.units, [len(self.f.labels)])
+        lengths, entries = builder.groups(f.labels, len(f.owners), units)
+        sums = [summing(f.slopes, f.owners, f.count) @ lengths]
+        if (used := f.squares > 0).any():
+            sizes = np.sqrt(accumulate(f.labels, units**2, len(used)))
+            bounds, copy = builder.squares(f.squares[used], f.owners[used], f.count, sizes[used])
+            builder.require(builder.total(lengths[used], -copy), 0.0)
+            sums.append(bounds)
+        levels = builder.total(*sums, builder.nonnegative(limits))
+        return builder.tie(argument, sp.vstack([builder.total(entries), levels], format="csr"))
+
     def violation(self, r: Array, scales: Array) -> float:
         (lengths, limits), (typical, sizes) = self._split(r), self._split(scales)
         return _excess(self._values(lengths), limits, sizes, self._values(typical))
@@ -170,7 +178,7 @@ class NuclearEpigraphLoss:
 
     def _projected(self, r: Array) -> tuple[Array, Array, Array, _Projection]:
         U, s, Vt = np.linalg.svd(np.nan_to_num(self._matrix(r)), full_matrices=False)
-        l1 = form.Epigraphs(np.arange(len(s)), np.zeros(len(s), int), np.ones(len(s)), 0 * s)
+        l1 = Epigraphs(np.arange(len(s)), np.zeros(len(s), int), np.ones(len(s)), 0 * s)
         return U, s, Vt, _project(l1, s, r[-1:])
 
     def _step(self, r: Array) -> Array:
@@ -206,6 +214,10 @@ class NuclearEpigraphLoss:
 
     def envelope(self, stiffness: Values) -> _Distance:
         return _Distance(self._step, self._moved, stiffness)
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        norm, entries = builder.nuclear(self.shape, float(np.linalg.norm(argument.units)))
+        return builder.tie(argument, sp.vstack([entries, norm], format="csr"))
 
     def violation(self, r: Array, scales: Array) -> float:
         norm = np.linalg.norm(self._matrix(r), "nuc")

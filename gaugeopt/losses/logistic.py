@@ -1,16 +1,15 @@
 """The logistic and multinomial losses, each with a linear ``tilt`` that carries the labels."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, logsumexp, wrightomega, xlogy
 
 from gaugeopt.losses.hessians import Coupling, Hessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_SMOOTH_CURVATURE
 from reductions.arrays import Array, Values
 
-_MIN_CURVATURE = 1e-4
-"""Keeps the preconditioner bounded where the predictions are confident."""
 _NEWTON_STEPS, _SETTLED = 60, 1e-8
 """A proximal map stops after a step this short, which leaves an error of its square."""
 
@@ -31,6 +30,9 @@ class LogisticLoss:
     weights: Values
     tilt: Values = 0.0
 
+    def demands(self, offset: Array) -> tuple[float, float]:
+        return (math.sqrt(len(offset)),) * 2
+
     def evaluate(self, r: Array) -> tuple[float, Array]:
         small = np.exp(-np.abs(r))
         values = self.weights * (np.maximum(r, 0) + np.log1p(small)) + self.tilt * r
@@ -39,7 +41,7 @@ class LogisticLoss:
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         p = (gradient - self.tilt) / self.weights
-        return self.weights * (p * (1 - p) + _MIN_CURVATURE)
+        return self.weights * (p * (1 - p) + LEAST_SMOOTH_CURVATURE)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         small = np.exp(-np.abs(r))
@@ -74,6 +76,9 @@ class SoftmaxLoss:
     width: int
     tilt: Values = 0.0
 
+    def demands(self, offset: Array) -> tuple[float, float]:
+        return (math.sqrt(len(offset)),) * 2
+
     def evaluate(self, r: Array) -> tuple[float, Array]:
         scores = r.reshape(-1, self.width)
         peak = scores.max(axis=1)
@@ -91,7 +96,7 @@ class SoftmaxLoss:
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         p = self._probabilities(gradient)
-        return (self.weights[:, None] * (p * (1 - p) + _MIN_CURVATURE / self.width)).ravel()
+        return (self.weights[:, None] * (p * (1 - p) + LEAST_SMOOTH_CURVATURE / self.width)).ravel()
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         p = self._probabilities(gradient)

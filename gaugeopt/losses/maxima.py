@@ -9,24 +9,25 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
+from gaugeopt.conic.builder import Argument, Builder, DualReader, summing
 from gaugeopt.losses.hessians import Coupling, Hessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, FINEST_ROW, LEAST_CURVATURE
 from reductions.arrays import Array, Values, accumulate
-from reductions.curved import Maxima
+from reductions.losses.maxima import Maxima
+from reductions.rounding import ratio
 
 _NEWTON_STEPS, _SETTLED = 100, 1e-12
 """The steps stop once no price moves by this share of its maximum's total."""
 
-_MIN_CURVATURE = 0.02
-"""The share of the stiffness that every row keeps in the preconditioner."""
 
-_FINEST_ROW = 1e-6
-"""Squares fall twice as many digits as their rows, so they are held to a smaller size."""
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom != 0)
+def _implied_floors(f: Maxima) -> Array:
+    """Return the least that each maximum can be, by its sums without a line."""
+    floors, constants = np.full(len(f.weights), -np.inf), f.constants.copy()
+    constants[f.owners[f.is_line]] = -np.inf
+    np.maximum.at(floors, f.contests, constants)
+    return floors
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ class MaximaLoss:
             tangents = heights - at.drop + at.give * at.prices
             shares = (tangents > levels[contests]) / at.give
             spread = self.by_contest(shares)
-            found = _ratio(self.by_contest(shares * tangents) - totals, spread)
+            found = ratio(self.by_contest(shares * tangents) - totals, spread)
             levels = np.where(spread > 0, np.maximum(levels, found), levels)
             prices = np.maximum(tangents - levels[contests], 0.0) / at.give
             spent = self.by_contest(prices)
@@ -124,7 +125,7 @@ class MaximaLoss:
                 break
             at = self._shrunk(lengths, prices)
         is_tied = levels > floors
-        exact = np.where(is_tied | (spent > totals), _ratio(totals, spent), 1.0)
+        exact = np.where(is_tied | (spent > totals), ratio(totals, spent), 1.0)
         return self._shrunk(lengths, prices * exact[contests]), peaks + levels, is_tied
 
     def value(self, r: Array) -> float:
@@ -137,7 +138,7 @@ class MaximaLoss:
 
     def resolution(self, rows: Array, offset: Array) -> float:
         size = self.size(rows, offset)
-        share = _FINEST_ROW if self.f.squares.any() else 1.0
+        share = FINEST_ROW if self.f.squares.any() else 1.0
         return share * min(size, self.size(np.abs(offset), offset) or size)
 
     def conjugate(self, y: Array) -> float:
@@ -157,7 +158,7 @@ class MaximaLoss:
         ):
             return math.inf
         constants = shares @ f.constants + left[has_floor] @ f.floors[has_floor]
-        return float(_ratio(lengths**2, bends).sum() - constants)
+        return float(ratio(lengths**2, bends).sum() - constants)
 
     def pooled(self, squares: Array, constants: Array) -> Array:
         """Give the rows of each maximum their mean."""
@@ -168,6 +169,36 @@ class MaximaLoss:
         own = np.empty(len(self.f.weights))
         own[self.row_contests] = stiffness
         return _Envelope(self, stiffness, own)
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        """Pay for a level that is above the floor and each sum. A line is what its sum leaves."""
+        f, units = self.f, argument.sizes
+        count, is_line = len(f.contests), f.is_line[f.labels]
+        sizes = np.sqrt(accumulate(f.labels, units**2, len(f.owners)))
+        totals = accumulate(f.owners, sizes, count)
+        heights = np.bincount(f.contests, totals) / np.bincount(f.contests)
+        levels = builder.free(heights)
+        builder.pay(f.weights, levels)
+        if len(floored := np.flatnonzero(f.floors > _implied_floors(f))):
+            slack = builder.nonnegative(heights[floored])
+            builder.require(builder.total(levels[floored], -slack), -f.floors[floored])
+        norms, lined = np.flatnonzero(~f.is_line), f.owners[f.labels[is_line]]
+        own = np.searchsorted(norms, f.labels[~is_line])
+        lengths, entries = builder.groups(own, len(norms), units[~is_line])
+        owners, used = f.owners[norms], f.squares[norms] > 0
+        parts = [levels[f.contests], -summing(1.0 * ~used, owners, count) @ lengths]
+        if used.any():
+            squared, slots = np.unique(owners[used], return_inverse=True)
+            weights = f.squares[norms][used]
+            bounds, copy = builder.squares(weights, slots, len(squared), sizes[norms][used])
+            builder.require(builder.total(lengths[used], -copy), 0.0)
+            parts.append(-summing(1.0, squared, count) @ bounds)
+        parts.append(-summing(1.0, lined, count) @ builder.nonnegative(totals[lined]))
+        left, plain = builder.total(*parts), np.delete(np.arange(count), lined)
+        builder.require(left[plain], -f.constants[plain])
+        rows = sp.vstack([builder.total(entries), left[lined]], format="csr")
+        builder.pay(self.tilt, rows := rows[np.argsort(np.argsort(is_line, kind="stable"))])
+        return builder.tie(argument, rows)
 
     def violation(self, r: Array, scales: Array) -> float:
         return 0.0
@@ -185,7 +216,7 @@ class _Envelope:
         """Return the direction of each row in its group, the lengths, and what `levelled` does."""
         f, v = self.loss.f, r - self.loss.tilt / self.stiffness
         lengths = self.loss.lengths(v)
-        outward = np.where(f.is_line[f.labels], 1.0, _ratio(v, lengths[f.labels]))
+        outward = np.where(f.is_line[f.labels], 1.0, ratio(v, lengths[f.labels]))
         return outward, lengths, *self.loss.levelled(lengths, f.weights / self.own)
 
     def evaluate(self, r: Array) -> tuple[float, Array]:
@@ -198,7 +229,7 @@ class _Envelope:
     def curvature(self, r: Array, gradient: Array) -> Values:
         hessian = self.hessian(r, gradient)
         parts = (c.weights[c.labels] * c.vector**2 for c in hessian.couplings[:-1])
-        return np.maximum(sum(parts, hessian.diagonal), _MIN_CURVATURE * self.stiffness)
+        return np.maximum(sum(parts, hessian.diagonal), LEAST_CURVATURE * self.stiffness)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         loss, f = self.loss, self.loss.f
@@ -206,9 +237,9 @@ class _Envelope:
         prices, sums, rho = at.prices[f.owners], f.owners[f.labels], self.own[f.contests]
         is_spent = (lengths <= prices) & (prices > 0) & ~f.is_line
         radial = np.where(f.squares, 1 - 1 / (1 + 2 * prices * f.squares), is_spent)
-        across = np.where(loss.is_single | (lengths == 0), radial, _ratio(at.cut, lengths))
+        across = np.where(loss.is_single | (lengths == 0), radial, ratio(at.cut, lengths))
         normal, shares = outward * at.by_price[f.labels], (at.prices > 0) / at.give
-        level = -_ratio(self.own * is_tied, loss.by_contest(shares))
+        level = -ratio(self.own * is_tied, loss.by_contest(shares))
         couplings = (
             Coupling(f.labels, outward, rho[f.owners] * (radial - across)),
             Coupling(sums, normal, rho * shares),

@@ -8,7 +8,7 @@ from gaugeopt.kernels import threads
 from gaugeopt.kernels.deferred import pairs
 from gaugeopt.losses.norms import Envelope, GroupNormLoss
 from reductions.arrays import Array, Values, collapsed, is_range
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 
 _WORK_PER_PAIR = 10
 

@@ -1,25 +1,21 @@
 """Nonsmooth losses that couple their rows: functions of norms, and balls."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from gaugeopt.conic.builder import Argument, Builder, DualReader, weighted_sum
 from gaugeopt.losses import penalty, singular
 from gaugeopt.losses.hessians import Coupling, Hessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE, LEAST_RADIUS
 from reductions.arrays import Array, Values, accumulate
-from reductions.form import Penalty
-
-_MIN_RADIUS = 1e-5
-"""A ball smaller than this share of its rows' typical size is measured against that share."""
+from reductions.losses.base import Penalty
 
 _ROUNDING = 1e-9
 """A norm this close to its radius, relatively, was put there by the proximal map."""
-
-_MIN_CURVATURE = 0.02
-"""The share of the stiffness that every row keeps in the preconditioner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +37,7 @@ class Envelope:
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         secant = np.divide(gradient, r, out=np.full(len(r), self.stiffness), where=r != 0)
-        return np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness)
+        return np.clip(secant, LEAST_CURVATURE * self.stiffness, self.stiffness)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         return self.moved(r, self.stiffness)
@@ -67,7 +63,7 @@ def _resizing(labels: Array, r: Array, lengths: Array, targets: Array, radial: A
 
 
 def _excess(sizes: Values, radii: Values, typical: Values) -> float:
-    return max(float(np.max((sizes - radii) / np.maximum(radii, _MIN_RADIUS * typical))), 0.0)
+    return max(float(np.max((sizes - radii) / np.maximum(radii, LEAST_RADIUS * typical))), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +84,10 @@ class _PenalisedNorm:
 
     def moved(self, r: Array, stiffness: float) -> Hessian:
         raise NotImplementedError
+
+    def demands(self, offset: Array) -> tuple[float, float]:
+        named, radius = float(np.linalg.norm(offset)), self.h.radius
+        return named, max(named, radius / math.sqrt(len(offset)) if radius < math.inf else 0.0)
 
     def value(self, r: Array) -> float:
         return penalty.value(self.h, self.norm(r)) if self.h.slope or self.h.coefficient else 0.0
@@ -119,6 +119,11 @@ class GroupNormLoss(_PenalisedNorm):
 
     def polar(self, y: Array) -> float:
         return float((self._lengths(y) / self.weights).max())
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        lengths, entries = builder.groups(self.labels, len(self.weights), argument.units)
+        builder.penalise(self.h, weighted_sum(self.weights, lengths), self.norm(argument.units))
+        return builder.tie(argument, entries)
 
     def nearest(self, r: Array, stiffness: float) -> Array:
         lengths = self._lengths(r)
@@ -158,6 +163,11 @@ class NuclearLoss(_PenalisedNorm):
     def polar(self, y: Array) -> float:
         return singular.spectral_norm(y.reshape(self.shape))
 
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        norm, entries = builder.nuclear(self.shape, size := float(np.linalg.norm(argument.units)))
+        builder.penalise(self.h, norm, size)
+        return builder.tie(argument, entries)
+
     def nearest(self, r: Array, stiffness: float) -> Array:
         shrink = partial(penalty.shrunk, self.h, weights=1.0, stiffness=stiffness)
         return singular.shrunk(r.reshape(self.shape), shrink, self.precision).ravel()
@@ -188,6 +198,16 @@ class BallsLoss:
 
     def conjugate(self, y: Array) -> float:
         return float(self.radii @ self._lengths(y))
+
+    def demands(self, offset: Array) -> tuple[float, float]:
+        return (named := float(np.linalg.norm(offset))), max(
+            named, float(np.linalg.norm(self.radii))
+        )
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        lengths, entries = builder.groups(self.labels, len(self.radii), argument.units)
+        builder.require(lengths, -self.radii)
+        return builder.tie(argument, entries)
 
     def envelope(self, stiffness: Values) -> Envelope:
         return Envelope(self._nearest, self.value, self.moved, stiffness)

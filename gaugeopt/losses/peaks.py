@@ -11,16 +11,13 @@ import numpy as np
 from gaugeopt.losses import singular
 from gaugeopt.losses.determinants import symmetric_part
 from gaugeopt.losses.hessians import Hessian, ImplicitHessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE, LEAST_RADIUS
 from reductions.arrays import Array, Values
-from reductions.spectral import Peak
+from reductions.losses.matrices import Peak
+from reductions.rounding import ratio
 
 _PRECISION = 1e-8
 """How exact a proximal map must be for the steps. The certificate does not rest on it."""
-_MIN_CURVATURE = 0.02
-"""The share of the stiffness that every row keeps in the preconditioner."""
-_LEAST_RADIUS = 1e-5
-"""A ball's violation is relative to its radius, or to this share of its rows if that is larger."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +45,7 @@ class PeakLoss:
     def violation(self, r: Array, scales: Array) -> float:
         if not self.peak.is_constraint:
             return 0.0
-        size = max(self.peak.radius, _LEAST_RADIUS * float(np.linalg.norm(scales)))
+        size = max(self.peak.radius, LEAST_RADIUS * float(np.linalg.norm(scales)))
         return max(self._largest(r) - self.peak.radius, 0.0) / size
 
     def conjugate(self, y: Array) -> float:
@@ -113,7 +110,7 @@ class _Envelope:
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         secant = np.linalg.norm(gradient) / (np.linalg.norm(r) or math.inf)
-        return float(np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness))
+        return float(np.clip(secant, LEAST_CURVATURE * self.stiffness, self.stiffness))
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         """After Candes and others, "Unbiased Risk Estimates for Singular Value Thresholding"."""
@@ -121,10 +118,10 @@ class _Envelope:
         if not (peak.is_signed or peak.is_constraint) and cuts is levels:
             return Hessian(self.stiffness)
         is_cut = cuts > 0
-        across = _ratio(np.subtract.outer(cuts, cuts), np.subtract.outer(levels, levels))
+        across = ratio(np.subtract.outer(cuts, cuts), np.subtract.outer(levels, levels))
         even = np.where(np.outer(is_cut, is_cut), 1.0, across)
-        odd = _ratio(np.add.outer(cuts, cuts), np.add.outer(levels, levels)) * (not peak.is_signed)
-        outside = _ratio(cuts, levels) * (not peak.is_signed)
+        odd = ratio(np.add.outer(cuts, cuts), np.add.outer(levels, levels)) * (not peak.is_signed)
+        outside = ratio(cuts, levels) * (not peak.is_signed)
         # A cost's cuts have a fixed sum.
         mean = np.diag(is_cut / math.sqrt(max(is_cut.sum(), 1))) * (not peak.is_constraint)
 
@@ -138,7 +135,3 @@ class _Envelope:
             return np.reshape(self.stiffness * change, directions.shape)
 
         return ImplicitHessian(0.0, applied=applied)
-
-
-def _ratio(above: Array, below: Array) -> Array:
-    return np.asarray(np.divide(above, below, out=np.zeros(below.shape), where=below != 0))

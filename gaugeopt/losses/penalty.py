@@ -7,7 +7,7 @@ import scipy.optimize
 
 from gaugeopt.losses.protocols import DOMAIN_SLACK
 from reductions.arrays import Array, Values
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 
 
 def value(h: Penalty, t: float) -> float:

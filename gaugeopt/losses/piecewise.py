@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
+from gaugeopt.conic.builder import Argument, Builder, DualReader, summing
 from gaugeopt.kernels import entries, threads
 from gaugeopt.kernels.pattern import shared
 from gaugeopt.losses.hessians import Hessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
-from reductions.arrays import Array, Values
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE
+from reductions.arrays import Array, Matrix, Values
 
-_CLIPPED_CURVATURE = 0.02
-"""The share of its curvature that a row keeps in the preconditioner while on a linear part."""
 _WORK_PER_ROW = 4
 
 
@@ -21,6 +21,18 @@ def _within(y: Array, lower: Values, upper: Values) -> bool:
     if np.ndim(lower) or np.ndim(upper):
         return bool((y >= lower - slack).all() and (y <= upper + slack).all())
     return bool(y.min() >= lower - slack and y.max() <= upper + slack)
+
+
+def _sloped_parts(builder: Builder, lower: Values, upper: Values, units: Array) -> list[Matrix]:
+    """Add and pay for a part of each row at each of its finite slopes."""
+    parts, count = [sp.csr_array((len(units), 0))], len(units)
+    for sign, bound in ((1.0, upper), (-1.0, lower)):
+        slopes = np.broadcast_to(bound, count)
+        if len(used := np.flatnonzero(np.isfinite(slopes))):
+            part = builder.nonnegative(units[used])
+            builder.pay(sign * slopes[used], part)
+            parts.append(summing(sign, used, count) @ part)
+    return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +67,7 @@ class ClippedSquares:
         if self.is_quadratic:
             return self.stiffness
         inside = (gradient > self.lower) & (gradient < self.upper)
-        return np.where(inside, self.stiffness, _CLIPPED_CURVATURE * self.stiffness)
+        return np.where(inside, self.stiffness, LEAST_CURVATURE * self.stiffness)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         inside = self.is_quadratic or (gradient > self.lower) & (gradient < self.upper)
@@ -75,6 +87,14 @@ class ClippedSquares:
             float(y @ (y / self.stiffness) if np.ndim(self.stiffness) else y @ y / self.stiffness)
             / 2
         )
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        units = argument.sizes
+        parts = _sloped_parts(builder, self.lower, self.upper, units)
+        weights = np.broadcast_to(self.stiffness / 2, len(units))
+        bound, squared = builder.squares(weights, np.zeros(len(units), int), 1, units)
+        builder.pay(1.0, bound)
+        return builder.tie(argument, builder.total(*parts, squared))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +120,16 @@ class Kinked:
 
     def envelope(self, stiffness: Values) -> ClippedSquares:
         return ClippedSquares(stiffness, self.lower, self.upper)
+
+    def demands(self, offset: Array) -> tuple[float, float]:
+        """Rows that are only kept from being positive move no further than that."""
+        named = float(np.linalg.norm(offset))
+        is_limit = self._is_constraint and not np.any(self.lower)
+        return float(np.linalg.norm(np.maximum(offset, 0))) if is_limit else named, named
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        parts = _sloped_parts(builder, self.lower, self.upper, argument.sizes)
+        return builder.tie(argument, builder.total(*parts))
 
     def violation(self, r: Array, scales: Array) -> float:
         if not self._is_constraint:

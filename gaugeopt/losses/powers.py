@@ -6,20 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaugeopt.losses.hessians import Coupling, Hessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE, LEAST_RADIUS
 from reductions.arrays import Array, Values, accumulate
-from reductions.curved import PowerNorms
+from reductions.losses.norms import PowerNorms
 
 _NEWTON_STEPS, _SETTLED = 100, 1e-8
 """Newton's method stops after a step this short, which leaves an error of its square."""
 
 _TINY = float(np.finfo(float).tiny)
-
-_MIN_CURVATURE = 0.02
-"""The share of the stiffness that every row keeps in the preconditioner."""
-
-_MIN_RADIUS = 1e-5
-"""A ball smaller than this share of its rows' typical size is measured against that share."""
 
 
 def _log_root(log_v: Array, log_a: Values, k: float) -> tuple[Array, Array]:
@@ -109,13 +103,17 @@ class PowerNormsLoss:
             return float(self.f.sizes @ polars)
         return 0.0 if (polars <= (1 + DOMAIN_SLACK) * self.f.sizes).all() else math.inf
 
+    def demands(self, offset: Array) -> tuple[float, float]:
+        named, radius = (float(np.linalg.norm(own)) for own in (offset, self.f.sizes))
+        return named, max(named, radius * self.f.is_constraint)
+
     def envelope(self, stiffness: float) -> "_Envelope":
         return _Envelope(self.f, stiffness)
 
     def violation(self, r: Array, scales: Array) -> float:
         if not (f := self.f).is_constraint:
             return 0.0
-        units = np.maximum(f.sizes, _MIN_RADIUS * f.norms(scales, f.exponent))
+        units = np.maximum(f.sizes, LEAST_RADIUS * f.norms(scales, f.exponent))
         return max(float(((f.norms(r, f.exponent) - f.sizes) / units).max()), 0.0)
 
 
@@ -139,7 +137,7 @@ class _Envelope:
 
     def curvature(self, r: Array, gradient: Array) -> Values:
         secant = np.divide(gradient, r, out=np.full(len(r), self.stiffness), where=r != 0)
-        return np.clip(secant, _MIN_CURVATURE * self.stiffness, self.stiffness)
+        return np.clip(secant, LEAST_CURVATURE * self.stiffness, self.stiffness)
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         found, rho, labels = self._projection(r), self.stiffness, self.f.labels

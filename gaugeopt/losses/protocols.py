@@ -3,11 +3,23 @@
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
+from gaugeopt.conic.builder import Argument, Builder, DualReader
 from gaugeopt.losses.hessians import Hessian
 from reductions.arrays import Array, Values
 
 DOMAIN_SLACK = 1e-12
 """The relative distance outside a conjugate's domain that is put down to rounding."""
+
+
+LEAST_CURVATURE = 0.02
+"""The share of its stiffness that a row keeps in the preconditioner where its envelope is flat,
+since one step may take it back to where that bends."""
+LEAST_SMOOTH_CURVATURE = 1e-4
+"""The same share for a curvature that fades gradually. It only keeps the preconditioner bounded."""
+LEAST_RADIUS = 1e-5
+"""A limit below this share of its rows' typical size is measured against that share."""
+FINEST_ROW = 1e-6
+"""Squares fall twice as many digits as their rows, so near zero they are held to this share."""
 
 
 class Differentiable(Protocol):
@@ -50,6 +62,13 @@ class NonsmoothLoss(Loss, Protocol):
 
     def violation(self, r: Array, scales: Array) -> float:
         """Return the relative infeasibility of r, whose rows have the typical sizes ``scales``."""
+
+
+class Liftable(Protocol):
+    """A loss whose description counts its cones, which the interior back end needs."""
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        """Add the cones that pay for the loss, or that hold the constraint."""
 
 
 @runtime_checkable

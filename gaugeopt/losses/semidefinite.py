@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.conic.builder import Argument, Builder, DualReader
+from gaugeopt.conic.standard import triangle
 from gaugeopt.losses.hessians import Hessian, ImplicitHessian, ListedHessian
-from gaugeopt.losses.protocols import DOMAIN_SLACK
+from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE
 from reductions.arrays import Array, Matrix, Values
-
-_MIN_CURVATURE = 0.02
-"""The share of the stiffness that every row keeps in the preconditioner."""
+from reductions.rounding import SUMMED
 
 _LEAST_UNIT = 1e-12
 """A diagonal entry counts as at least this share of its matrix, whose rounding it carries."""
@@ -77,7 +77,7 @@ class _Envelope:
             for stack in (gradient.reshape(shape) / self.roots, r.reshape(shape) * self.roots)
         )
         secant = np.divide(below, whole, out=np.ones(len(whole)), where=whole > 0)
-        return (np.maximum(secant, _MIN_CURVATURE)[:, None, None] * self.roots**2).ravel()
+        return (np.maximum(secant, LEAST_CURVATURE)[:, None, None] * self.roots**2).ravel()
 
     def hessian(self, r: Array, gradient: Array) -> Hessian:
         levels, vectors, k = self._spectra(r)
@@ -130,6 +130,22 @@ class SemidefiniteLoss:
         levels = np.linalg.eigvalsh(stack)
         is_inside = np.maximum(levels[:, -1], skew) <= DOMAIN_SLACK * -levels[:, 0]
         return 0.0 if is_inside.all() else math.inf
+
+    def demands(self, offset: Array) -> tuple[float, float]:
+        if not (named := float(np.linalg.norm(offset))):
+            return 0.0, 0.0
+        levels = np.linalg.eigvalsh(_symmetric(self._stack(offset)))
+        return float(np.linalg.norm(levels[levels < -SUMMED * named])), named
+
+    def lift(self, builder: Builder, argument: Argument) -> DualReader:
+        (rows, offset, _), own = argument, triangle(self.order)
+        cells = self._stack(np.arange(self.size))
+        upper, lower = cells[:, own.rows, own.cols].ravel(), cells[:, own.cols, own.rows].ravel()
+        sizes = self._stack(argument.sizes).diagonal(0, 1, 2).mean(axis=1)
+        slack = builder.semidefinite(self.order, len(cells), sizes)[upper]
+        halves = builder.total((rows[upper] + rows[lower]) / 2, -slack)
+        span = builder.require(halves, (offset[upper] + offset[lower]) / 2)
+        return lambda y: own.unpacked(y[span].reshape(len(cells), -1) / own.weights).ravel()
 
     def _diagonals(self, sizes: Array) -> Array:
         stack = self._stack(sizes)

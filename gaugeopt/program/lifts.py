@@ -1,6 +1,5 @@
 """Giving a lifted complex variable the gauge that merges its twin atoms."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.gauges.paired import PairedCone, PairedNuclear, turned
-from gaugeopt.gauges.product import ProductGauge
 from gaugeopt.gauges.protocols import Gauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.program.program import Program
@@ -19,10 +17,9 @@ _ROUNDING = 1e-9
 def with_paired_gauges(program: Program) -> Program:
     if not any(unknown.is_lift for unknown in program.model.variables.values()):
         return program
-    gauges = tuple(_paired(b) if _reads_complex(b) else b.gauge for b in program.blocks)
-    if isinstance(program.gauge, ProductGauge):
-        return replace(program, gauge=ProductGauge(gauges, program.gauge.weights))
-    return replace(program, gauge=gauges[0])
+    for j, view in enumerate(program.views):
+        program = program.with_block(j, gauge=_paired(view)) if _reads_complex(view) else program
+    return program
 
 
 def _paired(block: Program) -> Gauge[Any]:

@@ -13,12 +13,13 @@ from gaugeopt.gauges.hankel import HankelGauge
 from gaugeopt.gauges.multiview import MultiviewGauge
 from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.gauges.protocols import Gauge
-from gaugeopt.losses.building import allows_any_order, build_loss
+from gaugeopt.losses.building import build_loss
 from gaugeopt.losses.norms import GroupNormLoss, NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.building import build_cost, build_operator, reordered, row_order
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.matrices import Sum
+from gaugeopt.program.blocks import NOTHING, Block
 from gaugeopt.program.coupling import Coupling
 from gaugeopt.program.program import Cost, Point, Program, Term, joined
 from gaugeopt.program.remote import RemoteLoss
@@ -30,6 +31,11 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import LISTED_ROWS, MAX_DENSE_ENTRIES, Array
 from reductions.hankel.mosaic import HankelNuclear
+from reductions.losses.base import Norm
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Cone
+from reductions.losses.norms import GroupNorms, Nuclear
+from reductions.losses.remote import Remote
 from reductions.rewriting.designs import is_plain_squares
 from reductions.rewriting.substitution import whole_variable
 
@@ -53,39 +59,27 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
         t: row for t in model.terms if is_joint and (row := _coupling(model, t)) is not None
     }
     listed = [
-        t
-        for t in model.terms
-        if t not in ridges and t not in couplings and not isinstance(t.loss, form.Remote)
+        t for t in model.terms if t not in ridges and t not in couplings and not t.loss.is_remote
     ]
     _require_memory(model, listed)
     starts = np.cumsum([0, *(model.variables[variable].size for variable in model.free)]).tolist()
     spans = dict(zip(model.free, map(slice, starts, starts[1:]), strict=True))
     terms = [_lower_term(model, term, spans, starts[-1]) for term in listed]
     remote: list[RemoteLoss] = [
-        _remote(model, t, spans, starts[-1]) for t in model.terms if isinstance(t.loss, form.Remote)
+        _remote(model, t, spans, starts[-1]) for t in model.terms if t.loss.is_remote
     ]
     if couplings:
         remote.append(Coupling(np.sum([np.outer(c, c) for c in couplings.values()], axis=0)))
-    blocks = []
-    for j, gauge in enumerate(model.gauges or [None]):
-        own, norm = replace(model, gauges=model.gauges[j : j + 1]), gauge.norm if gauge else None
-        blocks.append(
-            Program(
-                own,
-                tuple(by_block[j] for by_block in terms),
-                _cost(own, model.free, ridges),
-                _gauge(own),
-                norm.penalty if norm else form.Penalty(),
-                spans,
-                norm.trace_bound if isinstance(norm, form.Cone) else math.inf,
-                isinstance(norm, form.Cone),
-            )
-        )
-    return replace(joined(blocks, model), remote=next(iter(remote), None))
+    views = []
+    for j in range(max(len(model.gauges), 1)):
+        own = replace(model, gauges=model.gauges[j : j + 1])
+        rows, cost = tuple(by_block[j] for by_block in terms), _cost(own, model.free, ridges)
+        views.append(Program(own, rows, cost, (_block(own),), spans))
+    return replace(joined(views, model), remote=next(iter(remote), None))
 
 
 def _require_memory(model: form.Model, listed: list[form.Term]) -> None:
-    sides = sum(sum(model.variables[g.variable].shape) for g in model.gauges if _is_factored(g))
+    sides = sum(sum(model.variables[g.variable].shape) for g in model.gauges if g.norm.is_factored)
     free = sum(model.variables[variable].size for variable in model.free)
     memory.require(_BYTES_PER_SIDE * sides, f"Factoring matrices with {sides:,} rows and columns")
     memory.require(
@@ -108,41 +102,42 @@ def _coupling(model: form.Model, term: form.Term) -> Array | None:
     ):
         return None
     pieces = [
-        whole_variable(argument, g.variable) if _is_factored(g) else None for g in model.gauges
+        whole_variable(argument, g.variable) if g.norm.is_factored else None for g in model.gauges
     ]
     whole = [piece for piece in pieces if piece]
     if len(whole) < len(argument.linear) or len({(p.transposed, p.grid) for p in whole}) != 1:
         return None
-    assert isinstance(term.loss, form.Piecewise)
+    assert isinstance(term.loss, Piecewise)
     return np.array([p.scale if p else 0.0 for p in pieces]) * math.sqrt(term.loss.curvature / 2)
 
 
-def _is_factored(gauge: form.Gauge) -> bool:
-    return not isinstance(gauge.norm, form.GroupNorms | HankelNuclear)
+def _block(model: form.Model) -> Block:
+    if not (own := model.gauge):
+        return NOTHING
+    norm, affordable = own.norm, model.budget / own.share if own.share else math.inf
+    gauge = _gauge(norm, model.variables[own.variable].shape)
+    return Block(gauge, norm.penalty, norm.is_cone, norm.trace_bound, affordable)
 
 
-def _gauge(model: form.Model) -> Gauge[Any]:
-    if model.gauge is None:
-        return GroupGauge((0, 1), np.zeros(0, int), np.zeros(0))
-    shape = model.variables[model.gauge.variable].shape
-    match model.gauge.norm:
-        case form.GroupNorms(labels, weights):
+def _gauge(norm: Norm, shape: tuple[int, int]) -> Gauge[Any]:
+    match norm:
+        case GroupNorms(labels, weights):
             return GroupGauge(shape, labels, weights)
-        case form.Cone(sums=sums, face=face):
+        case Cone(sums=sums, face=face):
             return ConeGauge(shape, sums, face)
         case HankelNuclear(mosaic=mosaic):
             # Only its own back end runs it, and that asks for no chart.
             return cast(Gauge[Any], HankelGauge(shape, mosaic))
-        case form.Nuclear(views=views) if views:
-            return MultiviewGauge(shape, views)
-    return NuclearGauge(shape)
+        case Nuclear(views=views):
+            return MultiviewGauge(shape, views) if views else NuclearGauge(shape)
+    raise TypeError(f"The {norm.name} gauge has no computing class.")
 
 
 def _is_ridge(model: form.Model, term: form.Term) -> bool:
     """Test for w |c X + S|^2 with S zero or sparse, which factors can evaluate without rows."""
     argument = term.argument
     if not (
-        model.gauge and _is_factored(model.gauge) and argument.leaves == {model.gauge.variable}
+        model.gauge and model.gauge.norm.is_factored and argument.leaves == {model.gauge.variable}
     ):
         return False
     if not is_plain_squares(term) or not whole_variable(argument, model.gauge.variable):
@@ -156,7 +151,7 @@ def _is_ridge(model: form.Model, term: form.Term) -> bool:
 def _cost(model: form.Model, others: list[int], ridges: Sequence[form.Term]) -> Cost:
     linear, ridge = model.linear, 0.0
     for term in ridges:
-        assert isinstance(term.loss, form.Piecewise) and model.gauge
+        assert isinstance(term.loss, Piecewise) and model.gauge
         block = whole_variable(term.argument, model.gauge.variable)
         assert block
         k, centre = term.loss.curvature, term.argument.nonzeros()[1]
@@ -167,7 +162,7 @@ def _cost(model: form.Model, others: list[int], ridges: Sequence[form.Term]) -> 
     free = [adjoint(linear, v, model.variables[v].shape, np.ones(1)).to_array() for v in others]
     matrix, norm = None, 0.0
     if model.gauge and model.gauge.variable in linear.leaves:
-        variable, symmetric = model.gauge.variable, isinstance(model.gauge.norm, form.Cone)
+        variable, symmetric = model.gauge.variable, model.gauge.norm.is_cone
         parts, norm = build_cost(linear.on(variable), symmetric)
         matrix = parts[0] if len(parts) == 1 else Sum(model.variables[variable].shape, parts)
     flat = np.concatenate([np.zeros(0), *(part.ravel() for part in free)])
@@ -182,7 +177,7 @@ def _free_map(argument: Affine, spans: dict[int, slice], length: int) -> FreeMap
 
 def _remote(model: form.Model, term: form.Term, spans: dict[int, slice], length: int) -> RemoteLoss:
     loss = term.loss
-    assert isinstance(loss, form.Remote)
+    assert isinstance(loss, Remote)
     rest = term.argument.without(*(gauge.variable for gauge in model.gauges))
     effects = gathered(rest, loss.source.shape) or ()
     maps = tuple(_free_map(own, spans, length) for own in effects)
@@ -194,11 +189,11 @@ def _lower_term(
 ) -> list[Term]:
     """Return the term as each block sees it. The first factored one orders the rows."""
     argument, order, leaves = term.argument, None, term.argument.leaves
-    factored = [g.variable for g in model.gauges if _is_factored(g) and g.variable in leaves]
-    if factored and allows_any_order(term):
+    factored = [g.variable for g in model.gauges if g.norm.is_factored and g.variable in leaves]
+    if factored and term.loss.row_fields:
         order = row_order(argument.on(factored[0]))
         argument = argument if order is None else reordered(argument, order)
-    operators = [build_operator(argument.on(g.variable), _is_factored(g)) for g in model.gauges]
+    operators = [build_operator(argument.on(g.variable), g.norm.is_factored) for g in model.gauges]
     free = _free_map(argument, spans, length)
     offset = np.ascontiguousarray(argument.to_array())
     loss = build_loss(term, order)
@@ -216,16 +211,15 @@ def solution_of(
 
     A multiplier that nothing will read may be None, and is written as zeros.
     """
-    model, frame = program.model, program.frame
-    free = frame.written_free(point.free)
+    model, free = program.model, program.written_free(point.free)
     values = {v: free[s].reshape(model.variables[v].shape) for v, s in program.spans.items()}
     own = {}
     for gauge, block, atoms, dual in zip(
         model.gauges, program.blocks, each(point.atoms), gauge_duals, strict=False
     ):
-        values[gauge.variable] = block.frame.written_value(block.gauge.value(atoms))
+        values[gauge.variable] = block.written_value(atoms)
         dual = share * dual - (1 - share) * block.held_slope
-        if isinstance(gauge.norm, form.Cone) and gauge.norm.sums:
+        if gauge.norm.sums:
             assert isinstance(block.gauge, ConeGauge) and block.gauge.sums
             dual = dual * block.gauge.sums.totals / gauge.norm.sums.totals
         own[gauge.variable] = dual
@@ -244,7 +238,7 @@ def solution_of(
     most = MAX_DENSE_ENTRIES if any(block.symmetric for block in program.blocks) else LISTED_ROWS
     for written in model.terms:
         is_wanted = written.key not in by_key and written.argument.size <= most
-        if is_wanted and isinstance(written.loss, form.Piecewise):
+        if is_wanted and isinstance(written.loss, Piecewise):
             by_key[written.key] = (
                 share * written.loss.curvature * evaluate(written.argument, values)
             )

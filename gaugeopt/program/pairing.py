@@ -90,5 +90,7 @@ def paired(
             gradients[j], added = block.gauge.shifted(gradients[j], fixed[j] - before)
             value += added
     gradients = list(map(formed, gradients))
-    gradient = replace(found.gradient, blocks=tuple(gradients)) if program.members else gradients[0]
+    gradient = (
+        replace(found.gradient, blocks=tuple(gradients)) if program.is_product else gradients[0]
+    )
     return replace(found, gradient=gradient, fixed_duals=fixed, fixed_value=value)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gaugeopt.losses import penalty
 from reductions.arrays import Array, Values
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 
 
 @dataclass(frozen=True)

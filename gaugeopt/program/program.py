@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from gaugeopt.gauges import extras
-from gaugeopt.gauges.product import ProductGauge
+from gaugeopt.gauges.product import BlockAtoms, ProductGauge
 from gaugeopt.gauges.protocols import Atoms, Gauge
 from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.protocols import NonsmoothLoss, SmoothLoss
@@ -19,10 +18,11 @@ from gaugeopt.operators.blocks import Blockwise, Matrices, Stacked, each
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Whole, squared_row_norms
 from gaugeopt.operators.matrices import Sum
 from gaugeopt.operators.operands import Operand
-from gaugeopt.program.frame import Frame
+from gaugeopt.program.blocks import Block
 from gaugeopt.program.remote import RemoteLoss
 from reductions import form
 from reductions.arrays import Array, Matrix, Values
+from reductions.losses.base import Penalty
 
 
 class Point(NamedTuple):
@@ -103,89 +103,109 @@ class Cost:
     constant: float
 
 
-class Member(NamedTuple):
-    """What a program of several blocks knows of one, beside its gauge, maps and cost matrix."""
-
-    penalty: form.Penalty
-    size_bound: float
-    symmetric: bool
-    cost_norm: float
-
-
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise the terms + any remote loss + cost + penalty(gauge(X)).
+    """Minimise the terms + any remote loss + cost + each block's penalty.
 
-    ``spans`` locates each free variable in z. ``size_bound`` is a bound on the gauge that the
-    terms imply. On the PSD cone the program is ``symmetric``, and so are its gradients.
-    With several blocks the gauge is their product, and ``members`` has these fields for each.
+    ``spans`` locates each free variable in z, and the model has ``origin`` + z in its place. The
+    solvers see one `gauge`. With an array of ``weights`` that is the blocks' product, and each
+    operator and gradient has a part for each block. Otherwise it is the one block's own.
     """
 
     model: form.Model
     terms: tuple[Term, ...]
     cost: Cost
-    gauge: Gauge[Any]
-    penalty: form.Penalty
+    blocks: tuple[Block, ...]
     spans: Mapping[int, slice]
-    size_bound: float = math.inf
-    symmetric: bool = False
     remote: RemoteLoss | None = None
-    frame: Frame = field(default_factory=Frame)
+    origin: Array | None = None
+    weights: Values = 1.0
 
-    members: tuple[Member, ...] = ()
+    @cached_property
+    def is_product(self) -> bool:
+        return bool(np.ndim(self.weights))
+
+    @cached_property
+    def _whole(self) -> Block:
+        if not self.is_product:
+            return self.blocks[0]
+        return Block(ProductGauge(tuple(block.gauge for block in self.blocks), self.weights))
+
+    @property
+    def gauge(self) -> Gauge[Any]:
+        return self._whole.gauge
+
+    @property
+    def penalty(self) -> Penalty:
+        return self._whole.penalty
+
+    @property
+    def symmetric(self) -> bool:
+        return self._whole.symmetric
+
+    @property
+    def fixed_size(self) -> float | None:
+        return self._whole.fixed_size
+
+    @property
+    def size_limit(self) -> float:
+        return self._whole.size_limit
+
+    @property
+    def views(self) -> list[Program]:
+        """The program as each block sees it, with the other blocks left out of its terms."""
+        return self._views if self.is_product else [self]
 
     @cached_property
     def _views(self) -> list[Program]:
-        def view(j: int, member: Member) -> Program:
+        def view(j: int, block: Block) -> Program:
             terms = (replace(t, operator=t.operator and each(t.operator)[j]) for t in self.terms)
-            matrix = each(self.cost.matrix)[j] if member.cost_norm else None
-            return Program(
-                replace(self.model, gauges=self.model.gauges[j : j + 1]),
-                tuple(terms),
-                replace(self.cost, matrix=matrix, norm=member.cost_norm),
-                each(self.gauge)[j],
-                member.penalty,
-                self.spans,
-                member.size_bound,
-                member.symmetric,
-                frame=replace(self.frame.blocks[j], origin=self.frame.origin),
-            )
+            matrix = each(self.cost.matrix)[j] if block.cost_norm else None
+            cost = replace(self.cost, matrix=matrix, norm=block.cost_norm)
+            model = replace(self.model, gauges=self.model.gauges[j : j + 1])
+            return Program(model, tuple(terms), cost, (block,), self.spans, origin=self.origin)
 
-        return [view(j, member) for j, member in enumerate(self.members)]
-
-    @property
-    def blocks(self) -> list[Program]:
-        """The program as each block sees it, with the other blocks left out of its terms."""
-        return self._views or [self]
-
-    @property
-    def weights(self) -> Values:
-        """The weight of each block in the gauge."""
-        return self.gauge.weights if isinstance(self.gauge, ProductGauge) else 1.0
+        return [view(j, block) for j, block in enumerate(self.blocks)]
 
     @cached_property
     def shares(self) -> Array | None:
         """The weight of each block in the budget, if there is one."""
         shares = np.array([gauge.share for gauge in self.model.gauges])
-        return shares if self.members and shares.any() else None
+        return shares if shares.any() else None
 
     @cached_property
-    def penalties(self) -> list[form.Penalty]:
+    def penalties(self) -> list[Penalty]:
         """Each block's penalty, and then any budget."""
-        own = [member.penalty for member in self.members] or [self.penalty]
-        return own if self.shares is None else [*own, form.Penalty(radius=self.model.budget)]
+        own = [block.penalty for block in self.blocks]
+        return own if self.shares is None else [*own, Penalty(radius=self.model.budget)]
 
     @cached_property
     def mixing(self) -> Array:
         """The matrix that turns the blocks' gauges into the arguments of `penalties`."""
-        identity = np.eye(len(self.members) or 1)
+        identity = np.eye(len(self.blocks))
         return identity if self.shares is None else np.vstack([identity, self.shares])
 
-    def with_penalty(self, block: int, h: form.Penalty) -> Program:
-        if not self.members:
-            return replace(self, penalty=h)
-        members = (m._replace(penalty=h) if j == block else m for j, m in enumerate(self.members))
-        return replace(self, members=tuple(members))
+    def with_block(self, j: int, **changes: Any) -> Program:
+        blocks = (replace(own, **changes) if k == j else own for k, own in enumerate(self.blocks))
+        return replace(self, blocks=tuple(blocks))
+
+    def atoms_of(self, parts: Sequence[Atoms]) -> Atoms:
+        """Return a point of each block as one point of the gauge."""
+        return BlockAtoms(tuple(parts), self.weights) if self.is_product else parts[0]
+
+    def written_value(self, atoms: Atoms) -> Any:
+        """Return the gauge's variable as the model has it: a tuple, for a product."""
+        values = tuple(map(Block.written_value, self.blocks, each(atoms)))
+        return values if self.is_product else values[0]
+
+    def own_value(self, value: Any) -> Any:
+        """Invert `written_value`. A value that does not fit is left as it is."""
+        if isinstance(value, tuple) and len(value) == len(self.blocks):
+            return tuple(map(Block.own_value, self.blocks, value))
+        return self._whole.own_value(value)
+
+    def written_free(self, free: Array) -> Array:
+        return free if self.origin is None else free + self.origin
 
     def total(self, matrices: list[Matrix]) -> Matrix:
         """Add up gradients in the gauge's variable."""
@@ -199,24 +219,7 @@ class Program:
             return gradient
         pairs = zip(self.blocks, each(gradient), strict=True)
         halves = tuple(Sum(b.gauge.shape, [G, G.T], 0.5) if b.symmetric else G for b, G in pairs)
-        return Matrices(halves) if self.members else halves[0]
-
-    @cached_property
-    def fixed_size(self) -> float | None:
-        """The gauge of every allowed point, where the gauge holds it fixed."""
-        return extras.fixed_size(self.gauge)
-
-    @property
-    def held_slope(self) -> float:
-        """The slope, where the size is fixed, and the multipliers that fix it take the slope in."""
-        return 0.0 if self.fixed_size is None else self.penalty.slope
-
-    @property
-    def size_limit(self) -> float:
-        """The most that one block's gauge can be."""
-        share = self.model.gauge.share if self.model.gauge else 0.0
-        budget = self.model.budget / share if share else math.inf
-        return min(self.fixed_size or math.inf, self.penalty.radius, self.size_bound, budget)
+        return Matrices(halves) if self.is_product else halves[0]
 
     @property
     def free_length(self) -> int:
@@ -234,7 +237,7 @@ class Program:
 
     def written_offset(self, term: Term) -> Array:
         """Return a term's constants as the model has them, before any move of the origin."""
-        if self.frame.origin is None or not term.free:
+        if self.origin is None or not term.free:
             return term.offset
         constants = term.written.argument.to_array()
         return constants if term.order is None else constants[term.order]
@@ -260,31 +263,22 @@ class Program:
         return replace(self, terms=tuple(terms))
 
 
-def joined(blocks: Sequence[Program], model: form.Model) -> Program:
-    """Return the program that these are the `Program.blocks` of, with every weight at one."""
-    first, shapes = blocks[0], tuple(block.gauge.shape for block in blocks)
-    if len(blocks) == 1 and not any(gauge.share for gauge in model.gauges):
+def joined(views: Sequence[Program], model: form.Model) -> Program:
+    """Return the program that has these `Program.views`, with every weight at one."""
+    first, shapes = views[0], tuple(view.gauge.shape for view in views)
+    if len(views) == 1 and not any(gauge.share for gauge in model.gauges):
         return replace(first, model=model)
     terms = []
-    for own in zip(*(block.terms for block in blocks), strict=True):
+    for own in zip(*(view.terms for view in views), strict=True):
         maps = tuple(term.operator for term in own)
         terms.append(replace(own[0], operator=Blockwise(maps, shapes) if any(maps) else None))
-    norms = [0.0 if block.cost.matrix is None else block.cost.norm for block in blocks]
-    costs = (
-        b.cost.matrix if n else Sum(b.gauge.shape, []) for b, n in zip(blocks, norms, strict=True)
-    )
+    norms = [0.0 if view.cost.matrix is None else view.cost.norm for view in views]
+    pairs = list(zip(views, norms, strict=True))
+    costs = tuple(view.cost.matrix if norm else Sum(view.gauge.shape, []) for view, norm in pairs)
+    cost = replace(first.cost, matrix=Matrices(costs) if any(norms) else None, norm=max(norms))
+    blocks = tuple(replace(view.blocks[0], cost_norm=norm) for view, norm in pairs)
     return Program(
-        model,
-        tuple(terms),
-        replace(first.cost, matrix=Matrices(tuple(costs)) if any(norms) else None, norm=max(norms)),
-        ProductGauge(tuple(block.gauge for block in blocks), np.ones(len(blocks))),
-        form.Penalty(),
-        first.spans,
-        frame=Frame(first.frame.origin, blocks=tuple(Frame(units=b.frame.units) for b in blocks)),
-        members=tuple(
-            Member(b.penalty, b.size_bound, b.symmetric, n)
-            for b, n in zip(blocks, norms, strict=True)
-        ),
+        model, tuple(terms), cost, blocks, first.spans, None, first.origin, np.ones(len(views))
     )
 
 

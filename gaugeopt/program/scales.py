@@ -14,19 +14,14 @@ from gaugeopt.losses import penalty
 from gaugeopt.losses.curves import LogLoss
 from gaugeopt.losses.determinants import LogDetLoss
 from gaugeopt.losses.piecewise import ClippedSquares
-from gaugeopt.losses.protocols import Demanding, Sized
+from gaugeopt.losses.protocols import FINEST_ROW, Demanding, Sized
 from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Point, Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
-from reductions import form
 from reductions.arrays import Array, Values
-from reductions.curved import PowerNorms
 
 REMOTE = 1e7
 """A solver gives up on points that are this many times larger than the data suggest."""
-_FINEST_ROW = 1e-6
-"""Under squares a row is resolved to this share of its constant, before the tolerance applies."""
-
 _FITTED = 1e-3
 
 _CHANCE = 200.0
@@ -41,24 +36,9 @@ _ROUNDING, _ROUNDING_WORTH = 1e-13, 1e10
 
 def demands(term: Term) -> tuple[float, float]:
     """Return the norm of the rows that the term moves from zero, and of all that it names."""
-    loss, named = term.written.loss, float(np.linalg.norm(term.offset))
     if isinstance(term.loss, Demanding):
         return term.loss.demands(term.offset)
-    if isinstance(loss, PowerNorms) and loss.is_constraint:
-        return named, max(named, float(np.linalg.norm(loss.sizes)))
-    if isinstance(loss, form.Logistic | form.Softmax):
-        return (math.sqrt(len(term.offset)),) * 2
-    if isinstance(loss, form.Piecewise) and loss.name == "inequality":
-        return float(np.linalg.norm(np.maximum(term.offset, 0))), named
-    if isinstance(loss, form.Semidefinite) and named:
-        stack = term.offset.reshape(-1, loss.order, loss.order)
-        levels = np.linalg.eigvalsh(stack + stack.swapaxes(1, 2)) / 2
-        return float(np.linalg.norm(levels[levels < -_ROUNDING * named])), named
-    if isinstance(loss, form.Balls):
-        return named, max(named, float(np.linalg.norm(loss.radii)))
-    if isinstance(loss, form.GroupNorms | form.Nuclear) and term.written.is_constraint:
-        return named, max(named, loss.penalty.radius / math.sqrt(len(term.offset)))
-    return named, named
+    return (float(np.linalg.norm(term.offset)),) * 2
 
 
 def _row_targets(term: Term, demand: float) -> Array:
@@ -84,9 +64,7 @@ class Scales:
 
     @cached_property
     def _views(self) -> list[Scales]:
-        return (
-            [Scales(block, self) for block in self.program.blocks] if self.program.members else []
-        )
+        return [Scales(view, self) for view in self.program.views if self.program.is_product]
 
     @property
     def blocks(self) -> list[Scales]:
@@ -110,7 +88,7 @@ class Scales:
             is_alone = (
                 term.written.loss.name == "equality" and not whole.terms[self.index[term]].operator
             )
-            if not is_alone or self.program.frame.origin is None:
+            if not is_alone or self.program.origin is None:
                 return False
             written = self.program.written_offset(term)
             return bool(np.linalg.norm(term.offset) < _FITTED * np.linalg.norm(written))
@@ -337,7 +315,7 @@ class Scales:
         program, gauge = self.program, self.program.model.gauge
         if self._views:
             return sum(block.reward for block in self._views)
-        spread = getattr(gauge.norm, "spread", math.inf) if gauge else math.inf
+        spread = gauge.norm.spread if gauge else math.inf
         if spread == math.inf or program.cost.matrix is None:
             return 0.0
         probe = np.random.default_rng(0).standard_normal((program.gauge.shape[0], 1))
@@ -360,15 +338,15 @@ class Scales:
             elif isinstance(term.loss, ClippedSquares):
                 rows = term.offset if term.offset.any() else self.row_sizes(term)
                 stiffness = np.broadcast_to(term.loss.stiffness, rows.shape)
-                size = min(size, _FINEST_ROW * float(np.einsum("i,i,i", stiffness, rows, rows)))
-            if self.program.frame.origin is None or not term.free:
+                size = min(size, FINEST_ROW * float(np.einsum("i,i,i", stiffness, rows, rows)))
+            if self.program.origin is None or not term.free:
                 return size
             noise = _ROUNDING * self.program.written_offset(term)
             rounding = term.loss.value(noise) - term.loss.value(0 * noise)
             return size + _ROUNDING_WORTH * abs(rounding)
 
         remote, *others = self._other_values
-        return np.array([*map(resolution, self.program.terms), _FINEST_ROW * remote, *others])
+        return np.array([*map(resolution, self.program.terms), FINEST_ROW * remote, *others])
 
 
 def is_remote(point: Point, scales: Scales, factor: float) -> bool:

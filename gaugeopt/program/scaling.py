@@ -1,7 +1,7 @@
 """Moving a program to coordinates in which its data have ordinary sizes.
 
 The free variables are measured from their least-squares fit, which takes out large means, and a
-PSD variable gets a diagonal congruence. The program's `Frame` is the inverse. A norm does not
+PSD variable gets a diagonal congruence. The program keeps the inverse. A norm does not
 survive a rescaling of its entries, so there the units go to `Scales` and the preconditioner.
 """
 
@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from gaugeopt.gauges.cone import ConeGauge
-from gaugeopt.gauges.product import ProductGauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.maps import Operator, Sandwich
 from gaugeopt.operators.matrices import Product, Sum, for_products
@@ -25,9 +24,11 @@ from gaugeopt.program.program import Program, Term, joined
 from gaugeopt.program.remote import free_loss
 from gaugeopt.program.scales import Scales, demands
 from gaugeopt.program.units import diagonal_sizes, levels, profile
-from reductions import form
 from reductions.affine.evaluation import source_coefficients
 from reductions.arrays import Array, Matrix, Values
+from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Cone
 from reductions.rewriting.faces import orthonormalised
 from reductions.rewriting.reach import is_centred
 
@@ -62,34 +63,32 @@ _PROBES = 4
 def scaled(program: Program, expired: Expired = lambda: False) -> Program:
     """Return an equivalent program. One whose data are well scaled comes back as it is."""
     program = _centred(program, expired)
-    if not program.members:
+    if not program.is_product:
         return with_paired_gauges(_with_congruence(program))
-    blocks = program.blocks
-    blocks = blocks if program.remote else list(map(_with_congruence, blocks, _row_shares(blocks)))
-    whole = replace(joined(blocks, program.model), remote=program.remote)
+    views = program.views
+    views = views if program.remote else list(map(_with_congruence, views, _row_shares(views)))
+    whole = replace(joined(views, program.model), remote=program.remote)
     return with_paired_gauges(weighted(whole))
 
 
 def weighted(program: Program) -> Program:
     """Weigh each block by its price, or if it has none, by a small one for its size."""
-    if not isinstance(program.gauge, ProductGauge):
+    if not program.is_product:
         return program
     scales = Scales(program)
-    slopes = np.array([member.penalty.slope for member in program.members])
+    slopes = np.array([block.penalty.slope for block in program.blocks])
     weights = np.where(slopes > 0, slopes, _NOMINAL * scales.objective / scales.sizes)
-    return replace(program, gauge=replace(program.gauge, weights=weights))
+    return replace(program, weights=weights)
 
 
 def _is_two_sided(term: Term) -> bool:
     """Test whether a term pulls its rows to zero from either side."""
-    loss = term.written.loss
-    if isinstance(loss, form.Piecewise):
-        return bool(term.written.tilt is not None or (np.all(loss.lower) and np.all(loss.upper)))
-    return not isinstance(loss, form.Logistic | form.Softmax)
+    written = term.written
+    return written.loss.is_two_sided or (written.tilt is not None and not written.is_smooth)
 
 
 def _is_inequality(term: Term) -> bool:
-    return isinstance(term.written.loss, form.Piecewise) and term.written.loss.name == "inequality"
+    return term.written.loss.name == "inequality"
 
 
 def _misses(term: Term, origin: Array) -> Array:
@@ -130,7 +129,7 @@ def _is_left_behind(term: Term, origin: Array) -> bool:
     assert term.free
     rows = [np.abs(_misses(term, at)) for at in (0 * origin, origin)]
     rows.append(np.sqrt(term.free.squared.apply(origin**2)))
-    is_entrywise = isinstance(term.written.loss, form.Piecewise)
+    is_entrywise = isinstance(term.written.loss, Piecewise)
     before, after, distances = rows if is_entrywise else np.linalg.norm(rows, axis=1)
     return bool((after > np.maximum(before, _LEFT_BEHIND * distances)).any())
 
@@ -195,10 +194,11 @@ def shifted(program: Program, step: Array) -> Program:
         return replace(term, offset=offset * (np.abs(offset) > noise) * (not is_exact))
 
     cost = replace(program.cost, constant=program.cost.constant + float(program.cost.free @ step))
-    frame = replace(program.frame, origin=program.frame.written_free(step))
     remote = own.shifted(step) if (own := free_loss(program.remote)) else program.remote
     terms = tuple(map(moved, program.terms))
-    return replace(program, terms=terms, cost=cost, frame=frame, remote=remote)
+    return replace(
+        program, terms=terms, cost=cost, origin=program.written_free(step), remote=remote
+    )
 
 
 def missed_means(program: Program, free: Array) -> Array | None:
@@ -206,7 +206,7 @@ def missed_means(program: Program, free: Array) -> Array | None:
 
     No fit can foresee the mean of an inequality that holds at zero, and is active at the optimum.
     """
-    written, origin = program.frame.written_free(free), np.zeros(len(free))
+    written, origin = program.written_free(free), np.zeros(len(free))
     for term in program.terms:
         if not (term.free and term.written.is_constraint):
             continue
@@ -295,7 +295,7 @@ def _with_congruence(program: Program, shares: list[Values] | None = None) -> Pr
     gauge, cost, h = program.gauge, program.cost, program.penalty
     if not isinstance(gauge, ConeGauge) or cost.ridge or not h.is_linear or is_centred(gauge.face):
         return program
-    assert program.model.gauge and isinstance(program.model.gauge.norm, form.Cone)
+    assert program.model.gauge and isinstance(program.model.gauge.norm, Cone)
     sums, is_priced = gauge.sums, h.slope and cost.matrix is None and gauge.fixed_size is None
     if (
         program.model.gauge.share
@@ -319,19 +319,16 @@ def _with_congruence(program: Program, shares: list[Values] | None = None) -> Pr
         norm = float(np.linalg.norm(matmul(matrix, probes))) / math.sqrt(_PROBES)
         cost = replace(cost, matrix=matrix, norm=norm)
     ceilings = program.model.gauge.norm.ceilings
-    bound = program.size_bound / squares.min()
-    return replace(
-        program,
-        terms=tuple(
-            replace(t, operator=t.operator and _between(t.operator, D)) for t in program.terms
-        ),
-        cost=cost,
+    bound = program.blocks[0].size_bound / squares.min()
+    terms = (replace(t, operator=t.operator and _between(t.operator, D)) for t in program.terms)
+    return replace(program, terms=tuple(terms), cost=cost).with_block(
+        0,
         gauge=replace(
             gauge,
             sums=sums and replace(sums, totals=sums.totals / sums.added(squares)),
             face=None if gauge.face is None else orthonormalised(units[:, None] * gauge.face),
         ),
-        penalty=form.Penalty(),
+        penalty=Penalty(),
         size_bound=bound if ceilings is None else min(bound, float(np.sum(ceilings / squares))),
-        frame=replace(program.frame, units=units),
+        units=units,
     )

@@ -167,7 +167,7 @@ class Evaluation:
     @property
     def prices(self) -> Values:
         """The same for each block, in the block's own terms."""
-        return self.problem.prices(self.point) if self.problem.program.members else self.price
+        return self.problem.prices(self.point) if self.problem.program.is_product else self.price
 
     @property
     def gauge_duals(self) -> list[Array]:

@@ -20,7 +20,7 @@ def start_from_parts(
     program: Program, solve: Callable[[Program], tuple[Ending, Iterate]]
 ) -> WarmStart | None:
     """Return the parts' best points as one, or None if there is one part or some part has none."""
-    models = independent_parts(program.model) if program.members else []
+    models = independent_parts(program.model) if program.is_product else []
     if len(models) < 2:
         return None
     values: dict[int, Matrix] = {}
@@ -35,7 +35,7 @@ def start_from_parts(
         own = best.warm_start(part)
         assert own.multipliers
         variables = [gauge.variable for gauge in model.gauges]
-        values |= dict(zip(variables, own.value if part.members else [own.value], strict=False))
+        values |= dict(zip(variables, own.value if part.is_product else [own.value], strict=False))
         balls |= dict(zip(variables, own.multipliers.balls, strict=False))
         budget = budget if part.shares is None else own.multipliers.balls[-1:]
         duals |= {t.written.key: y for t, y in zip(part.terms, own.multipliers.terms, strict=True)}

@@ -21,6 +21,7 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions import form
 from reductions.arrays import Array
+from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.lowrank import LowRank
 from reductions.reduction import Reduction
 
@@ -38,7 +39,7 @@ def _product(gradient: Any, cost: Any, theta: float, block: Array) -> Array:
 def claims_of(evaluation: Evaluation, shrunk: Shrunk) -> dict[int, Claim]:
     """Return what is proved of each block's polar."""
     program, found = evaluation.problem.program, {}
-    columns = program.model.gauges, program.blocks, each(evaluation.gradient), shrunk.polars
+    columns = program.model.gauges, program.views, each(evaluation.gradient), shrunk.polars
     for gauge, block, G, polar in zip(*columns, strict=False):
         times = partial(_product, G, None if block.cost.ridge else block.cost.matrix, shrunk.theta)
         found[gauge.variable] = Claim(block.gauge.shape, times, polar)
@@ -50,7 +51,7 @@ def dual_solution(reduction: Reduction, written: Written, solution: form.Solutio
     norms = frozenset(
         term.key
         for term in written.beside(written.owns)
-        if isinstance(term.loss, form.Nuclear | form.GroupNorms) or term.loss.name == "l1"
+        if isinstance(term.loss, Nuclear | GroupNorms) or term.loss.name == "l1"
     )
     return reduction.restored(replace(solution, reads_duals=reduction.reads_duals, wanted=norms))
 
@@ -74,7 +75,7 @@ def evidence_of(
 
 def idle_solution(program: Program, point: Point) -> form.Solution:
     """Return a point with multipliers of zero."""
-    sums = [getattr(gauge.norm, "sums", None) for gauge in program.model.gauges]
+    sums = [gauge.norm.sums for gauge in program.model.gauges]
     sizes = [len(own.totals) if own else 1 for own in sums] + [1]
     duals = [np.zeros(len(term.offset)) for term in program.terms]
     return solution_of(program, point, duals, list(map(np.zeros, sizes)), 0.0)
@@ -108,7 +109,7 @@ def separating(
     if not room > 0:
         return None
     target = estimates + room / 2 / len(blocks) / np.where(sizes > 0, sizes, 1.0)
-    polars = np.atleast_1d(polar.prove(target if program.members else float(target[0]), True)[0])
+    polars = np.atleast_1d(polar.prove(target if program.is_product else float(target[0]), True)[0])
     shrunk = dual.along(1.0, polars.tolist(), sizes)
     prices = np.maximum(
         polars - (0.0 if program.shares is None else shrunk.price * program.shares), 0.0
@@ -133,7 +134,7 @@ def far_along(program: Program, directions: Program, ray: Point) -> form.Solutio
     values = dict(found.values)
     for gauge, block in zip(program.model.gauges, program.blocks, strict=False):
         if (own := atoms.get(gauge.variable)) is not None:
-            value = block.frame.written_value(block.gauge.value(own))
+            value = block.written_value(own)
             is_factored = isinstance(value, LowRank)
             values[gauge.variable] = (
                 replace(value, s=_FAR * value.s) if is_factored else _FAR * value

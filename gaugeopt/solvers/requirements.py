@@ -5,14 +5,15 @@ import math
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs.choice import BACK_ENDS
 from reductions.affine.effects import gathered
-from reductions.form import Concave, Cone, GroupNorms, Model, Piecewise, Remote, Term
+from reductions.form import Model, Term
+from reductions.losses.entrywise import Concave, Piecewise
 from reductions.rewriting.substitution import whole_variable
 
 _SMOOTH_ONLY = {"r1d", "trust-region", "boosting", "corrective"}
 
 
 def has_factors(model: Model) -> bool:
-    return any(not isinstance(gauge.norm, GroupNorms) for gauge in model.gauges)
+    return any(gauge.norm.is_factored for gauge in model.gauges)
 
 
 def surrogate_obstacle(model: Model) -> str | None:
@@ -20,8 +21,11 @@ def surrogate_obstacle(model: Model) -> str | None:
     if not model.gauge or not has_factors(model) or model.gauge.norm.name == "multiview":
         return "a nuclear norm or a PSD variable"
     norm = model.gauge.norm
-    is_fixed = isinstance(norm, Cone) and not norm.is_plain
-    if is_fixed or not norm.penalty.is_linear or any(term.is_constraint for term in model.terms):
+    if (
+        not norm.is_plain
+        or not norm.penalty.is_linear
+        or any(term.is_constraint for term in model.terms)
+    ):
         return "a plain penalty and no constraints"
     if model.free:
         return "a single variable"
@@ -34,7 +38,7 @@ def surrogate_obstacle(model: Model) -> str | None:
 
 def algorithm_obstacle(model: Model, options: Options) -> str | None:
     """Say why the options cannot apply to the model, or return None."""
-    if remote := [term for term in model.terms if isinstance(term.loss, Remote)]:
+    if remote := [term for term in model.terms if term.loss.is_remote]:
         return _remote_obstacle(model, options, remote)
     needs_mm = options.nonnegative or not model.is_convex
     if options.rank is not None and len(model.gauges) > 1:
@@ -43,7 +47,7 @@ def algorithm_obstacle(model: Model, options: Options) -> str | None:
         return "rank= needs a nuclear norm or a PSD variable"
     if needs_mm and options.algorithm not in ("auto", "structured", "mm"):
         return f'"{options.algorithm}" takes no concave loss or nonnegative factor, but "mm" does'
-    if options.nonnegative and not (model.gauge and isinstance(model.gauge.norm, Cone)):
+    if options.nonnegative and not (model.gauge and model.gauge.norm.is_cone):
         return "nonnegative= is for the factor of a PSD variable"
     needs_surrogate = options.nonnegative or (options.algorithm == "mm" and model.is_convex)
     if needs_surrogate and (missing := surrogate_obstacle(model)):
@@ -87,7 +91,6 @@ def _smooth_obstacle(model: Model, options: Options, name: str) -> str | None:
     if name == "trust-region":
         is_plain = norm.name == "nuclear" and norm.penalty.is_linear
         return None if is_plain else '"trust-region" needs a nuclear norm, not raised to a power'
-    is_fixed = isinstance(norm, Cone) and not norm.is_plain
-    if is_fixed or norm.name == "multiview" or options.rank is not None:
+    if not norm.is_plain or norm.name == "multiview" or options.rank is not None:
         return f'"{name}" takes no multiview norm, fixed diagonal or trace, or rank cap'
     return None

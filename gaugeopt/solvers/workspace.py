@@ -76,14 +76,14 @@ class Workspace:
         return Ending.handing_to(successor, reason)
 
     def _first_point(self, start: WarmStart | None) -> Point:
-        gauge, frame, length = self.program.gauge, self.program.frame, self.program.free_length
-        atoms = gauge.adopt(frame.own_value(start.value)) if start else None
+        program, gauge, length = self.program, self.program.gauge, self.program.free_length
+        atoms = gauge.adopt(program.own_value(start.value)) if start else None
         atoms = gauge.start(self.rng) if atoms is None else atoms
         if len(atoms.s) > (max_rank := self.schedule.growth.max_rank):
             ranks = np.argsort(np.argsort(-atoms.s))
             atoms = extras.normalised(gauge, gauge.reweighted(atoms, atoms.s * (ranks < max_rank)))
         if start and len(start.free) == length:
-            return Point(atoms, frame.own_free(start.free))
+            return Point(atoms, start.free - program.written_free(np.zeros(length)))
         return Point(atoms, np.zeros(length))
 
     def search(self) -> Search:

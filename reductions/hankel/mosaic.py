@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions.arrays import Array, Matrix
-from reductions.form import Model, Nuclear
+from reductions.form import Model
+from reductions.losses.norms import Nuclear
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,13 @@ class HankelNuclear(Nuclear):
     def name(self) -> str:
         return "hankel nuclear norm"
 
+    @property
+    def is_factored(self) -> bool:
+        return False
+
+    def function(self) -> None:
+        return None
+
 
 def has_hankel_norm(model: Model) -> bool:
-    norms = (*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges))
-    return any(isinstance(norm, HankelNuclear) for norm in norms)
+    return any(isinstance(part, HankelNuclear) for part in model.parts)

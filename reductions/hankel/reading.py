@@ -18,11 +18,15 @@ from reductions.affine.folding import Folder
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import HankelNuclear
 from reductions.hankel.spellings import spelling_of
+from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Logistic, Piecewise
+from reductions.losses.maxima import Softmax
+from reductions.losses.norms import GroupNorms, PowerNorms
 
 LEAST_SIDE = 200
 """With a shorter side, a dense decomposition costs little more than a partial one."""
 
-_BOUNDED_BELOW = form.Piecewise, form.Logistic, form.Softmax, form.GroupNorms, form.Balls
+_BOUNDED_BELOW = Piecewise, Logistic, Softmax, GroupNorms, PowerNorms
 _found: ContextVar[set[int] | None] = ContextVar("hankel_norms", default=None)
 
 
@@ -47,7 +51,7 @@ def hankel_term(folder: Folder, atom: Any, weights: Affine) -> form.Term | None:
     rows = algebra.concatenated([folder.fold(source).flattened() for source in spelling.sources])
     if len(spelling.positions) < rows.size:
         rows = rows.select(spelling.positions.shape, spelling.positions)
-    loss = HankelNuclear((rows.size, 1), form.Penalty(weight), mosaic=spelling.mosaic)
+    loss = HankelNuclear((rows.size, 1), Penalty(weight), mosaic=spelling.mosaic)
     return form.Term(loss, algebra.consolidated(rows), atom)
 
 

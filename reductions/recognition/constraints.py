@@ -17,17 +17,11 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, is_range
-from reductions.curved import PowerNorms
 from reductions.errors import UnsupportedProblem, not_finite, quote
-from reductions.form import (
-    Balls,
-    GroupNorms,
-    Nuclear,
-    Penalty,
-    Piecewise,
-    Solution,
-    Term,
-)
+from reductions.form import Solution, Term
+from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.norms import GroupNorms, Nuclear, PowerNorms
 from reductions.recognition.levels import (
     Levels,
     epigraph_term,
@@ -297,8 +291,7 @@ class ConstraintReader:
         weights: Array,
         positions: Array,
     ) -> None:
-        loss = Balls(balls.labels, balls.sizes) if balls.exponent == 2 else balls
-        self._reader.add_term(term := Term(loss, rows, constraint))
+        self._reader.add_term(term := Term(balls, rows, constraint))
 
         def multipliers(solution: Solution) -> Array:
             prices = balls.norms(solution.duals[term.key], balls.dual_exponent)

@@ -13,9 +13,9 @@ from scipy.special import xlogy
 from reductions.adapter.nodes import Power
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, Values, collapsed, take
-from reductions.curved import Curve
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
+from reductions.losses.entrywise import Curve
 from reductions.recognition.collector import Collector
 from reductions.recognition.rows import require_nonnegative, scalar_value, weighted_rows
 from reductions.recognition.sums import is_live, taken

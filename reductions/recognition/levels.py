@@ -9,7 +9,10 @@ import numpy as np
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, accumulate
-from reductions.form import Epigraphs, GroupNorms, Nuclear, NuclearEpigraph, Piecewise, Term
+from reductions.form import Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.epigraphs import Epigraphs, NuclearEpigraph
+from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.recognition.sums import Sums
 
 

@@ -18,20 +18,13 @@ from reductions.arrays import Array, Values, all_finite
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
-from reductions.curved import PowerNorms
 from reductions.errors import UnsupportedProblem, not_finite
-from reductions.form import (
-    Concave,
-    GroupNorms,
-    Logistic,
-    Loss,
-    Nuclear,
-    Penalty,
-    Piecewise,
-    Remote,
-    Softmax,
-    Term,
-)
+from reductions.form import Term
+from reductions.losses.base import Loss, Penalty
+from reductions.losses.entrywise import Concave, Logistic, Piecewise
+from reductions.losses.maxima import Softmax
+from reductions.losses.norms import GroupNorms, Nuclear, PowerNorms
+from reductions.losses.remote import Remote
 from reductions.recognition import curves, spectral
 from reductions.recognition.collector import Collector
 from reductions.recognition.maxima import maxima

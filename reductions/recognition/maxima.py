@@ -1,7 +1,6 @@
 """Maxima and minima, which are unfolded into the candidates that they choose from."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,9 +10,9 @@ from reductions import deadline, memory
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.arrays import Array, accumulate, distinct
-from reductions.curved import Maxima
 from reductions.errors import not_finite
 from reductions.form import Term
+from reductions.losses.maxima import Maxima
 from reductions.recognition.collector import Collector
 from reductions.recognition.rows import require_nonnegative
 from reductions.recognition.sums import (
@@ -172,15 +171,3 @@ def _described(sums: Sums, contests: Array, floors: Array, weights: Array) -> tu
         weights,
     )
     return loss, algebra.consolidated(algebra.concatenated(parts))
-
-
-def joined_maxima(losses: list[Maxima]) -> Maxima:
-    """Return the sum of maxima, on their rows one after another."""
-
-    def joined(name: str, counted: str | None = None) -> Array:
-        starts = np.cumsum([0, *(len(getattr(f, counted)) if counted else 0 for f in losses)])
-        parts = [getattr(f, name) for f in losses]
-        return np.concatenate([a + k if k else a for a, k in zip(parts, starts, strict=False)])
-
-    counted = {"labels": "owners", "owners": "contests", "contests": "weights"}
-    return replace(losses[0], **{name: joined(name, counted.get(name)) for name in vars(losses[0])})

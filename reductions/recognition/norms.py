@@ -7,8 +7,10 @@ import numpy as np
 
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
-from reductions.curved import Curve, PowerNorms
-from reductions.form import GroupNorms, Nuclear, Penalty, Piecewise, Term
+from reductions.form import Term
+from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Curve, Piecewise
+from reductions.losses.norms import GroupNorms, Nuclear, PowerNorms
 
 
 def as_group_norms(term: Term) -> GroupNorms | None:
@@ -17,14 +19,6 @@ def as_group_norms(term: Term) -> GroupNorms | None:
     if isinstance(loss, Piecewise) and loss.name == "l1" and term.tilt is None:
         return GroupNorms(np.arange(size), np.broadcast_to(loss.upper, size), Penalty(1.0))
     return loss if isinstance(loss, GroupNorms) else None
-
-
-def joined_group_norms(norms: Sequence[GroupNorms]) -> GroupNorms:
-    """Return the sum of linearly penalised group norms, on their rows one after another."""
-    starts = np.cumsum([0, *(len(norm.weights) for norm in norms)])
-    labels = [norm.labels + start for norm, start in zip(norms, starts, strict=False)]
-    weights = [norm.weights * norm.penalty.slope for norm in norms]
-    return GroupNorms(np.concatenate(labels), np.concatenate(weights), Penalty(1.0))
 
 
 def single_norm(terms: Sequence[Term]) -> Term | None:
@@ -48,7 +42,7 @@ def single_norm(terms: Sequence[Term]) -> Term | None:
     if len(norms) < len(terms):
         return None
     rows = algebra.concatenated([term.argument for term in terms])
-    return replace(terms[0], loss=joined_group_norms(norms), argument=rows)
+    return replace(terms[0], loss=norms[0].joined(norms), argument=rows)
 
 
 def power_norm(terms: Sequence[Term]) -> tuple[Affine, float, float] | None:

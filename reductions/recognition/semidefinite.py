@@ -11,7 +11,9 @@ from reductions.adapter.nodes import PSD, Equality, Zero
 from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block
-from reductions.form import Piecewise, Semidefinite, Solution, Term
+from reductions.form import Solution, Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Semidefinite
 from reductions.recognition.reader import Reader
 
 _SYMMETRIC_ATTRIBUTES = ("symmetric", "PSD", "NSD")

@@ -18,12 +18,13 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import matrix_shape
 from reductions.arrays import Array
 from reductions.errors import UnsupportedProblem, not_finite
-from reductions.form import Piecewise, Semidefinite, Solution, Term
+from reductions.form import Solution, Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import LogDet, Peak, Semidefinite
 from reductions.recognition.collector import Collector
 from reductions.recognition.rows import require_nonnegative
 from reductions.recognition.slips import remedy_for
 from reductions.recognition.sums import separated, taken
-from reductions.spectral import LogDet, Peak
 
 _PEAKS = cp.sigma_max, cp.lambda_max
 _ROUNDING = 1e-12

@@ -10,16 +10,8 @@ from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Source
 from reductions.arrays import Array, accumulate
-from reductions.form import (
-    MAX_FACE,
-    Cone,
-    DiagonalSums,
-    Gauge,
-    Model,
-    Rewritten,
-    Solution,
-    Term,
-)
+from reductions.form import Gauge, Model, Rewritten, Solution, Term
+from reductions.losses.matrices import MAX_FACE, Cone, DiagonalSums
 from reductions.rewriting.listing import (
     bare_items,
     cone_blocks,

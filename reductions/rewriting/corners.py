@@ -15,8 +15,9 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Gather
 from reductions.arrays import Array, collapsed, spans
-from reductions.curved import Maxima
-from reductions.form import Model, Piecewise, Rewritten, Solution, Term, Unknown
+from reductions.form import Model, Rewritten, Solution, Term, Unknown
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.maxima import Maxima
 from reductions.rewriting.gauges import selection
 from reductions.rewriting.substitution import lagrangian_gradient, new_leaf, substitute
 

@@ -15,7 +15,9 @@ from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, with_source
 from reductions.arrays import Array
-from reductions.form import Model, Nuclear, Piecewise, Rewritten, Solution, Term
+from reductions.form import Model, Rewritten, Solution, Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
 from reductions.rewriting.substitution import whole_variable
 

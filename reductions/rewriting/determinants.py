@@ -16,11 +16,13 @@ from reductions.affine.evaluation import adjoint
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather
 from reductions.arrays import Array, accumulate, collapsed, dense
-from reductions.form import GroupNorms, Model, Nuclear, Piecewise, Rewritten, Solution, Term
+from reductions.form import Model, Rewritten, Solution, Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import LogDet
+from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant, multiple_of_square
 from reductions.rewriting import matrices
-from reductions.spectral import LogDet
 
 _CANCELLED = 1e-14
 """The share of its summands below which a difference of two equal coefficients is rounding."""

@@ -14,7 +14,8 @@ from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Source
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
-from reductions.form import MAX_FACE, Cone, Gauge, Model, Rewritten, Solution, Term
+from reductions.form import Gauge, Model, Rewritten, Solution, Term
+from reductions.losses.matrices import MAX_FACE, Cone
 from reductions.lowrank import LowRank
 from reductions.rewriting.listing import cone_blocks, linear_constraints, signs_of, without_rows
 from reductions.rewriting.matrices import gradient_matrix

@@ -17,7 +17,9 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Linear, Listing, Mix, Source
 from reductions.affine.stacking import grouped
 from reductions.arrays import Matrix, dense, is_range
-from reductions.form import GroupNorms, Model, Rewritten, Semidefinite, Solution, Term, Unknown
+from reductions.form import Model, Rewritten, Solution, Term, Unknown
+from reductions.losses.matrices import Semidefinite
+from reductions.losses.norms import GroupNorms
 from reductions.recognition.norms import as_group_norms
 from reductions.rewriting.merging import loss_kind
 from reductions.rewriting.substitution import new_leaf

@@ -22,20 +22,11 @@ from reductions.arrays import (
     is_range,
 )
 from reductions.errors import UnsupportedProblem
-from reductions.form import (
-    Cone,
-    Gauge,
-    GroupNorms,
-    Inverse,
-    Model,
-    Nuclear,
-    Penalty,
-    Piecewise,
-    Rewritten,
-    Solution,
-    Term,
-    Unknown,
-)
+from reductions.form import Gauge, Inverse, Model, Rewritten, Solution, Term, Unknown
+from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Cone
+from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant
 from reductions.rewriting.matrices import gradient_matrix

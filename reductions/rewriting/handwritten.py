@@ -14,7 +14,9 @@ from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Gather
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, collapsed, dense
-from reductions.form import Model, Nuclear, Penalty, Rewritten, Solution, Term
+from reductions.form import Model, Rewritten, Solution, Term
+from reductions.losses.base import Penalty
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank, factorise
 from reductions.recognition.semidefinite import has_constant
 from reductions.rewriting import matrices

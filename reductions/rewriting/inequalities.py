@@ -14,19 +14,10 @@ from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Gather
 from reductions.arrays import Matrix, collapsed, dense, is_range
-from reductions.form import (
-    Cone,
-    Gauge,
-    Inverse,
-    Model,
-    Nuclear,
-    Piecewise,
-    Rewritten,
-    Semidefinite,
-    Solution,
-    Term,
-    Unknown,
-)
+from reductions.form import Gauge, Inverse, Model, Rewritten, Solution, Term, Unknown
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Cone, Semidefinite
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
 from reductions.recognition.semidefinite import has_constant, multiple_of_square
 from reductions.rewriting import matrices

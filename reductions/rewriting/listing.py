@@ -9,7 +9,9 @@ from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Linear, Mix
 from reductions.arrays import Array, accumulate, stored
-from reductions.form import Cone, Gauge, Model, Piecewise, Term
+from reductions.form import Gauge, Model, Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Cone
 
 _MAX_GROWTH = 8
 """A product is multiplied out only if that leaves at most this many entries for each it had."""

@@ -12,7 +12,9 @@ from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix, collapsed, is_range
-from reductions.form import Model, Piecewise, Semidefinite, Solution, Term, Unknown
+from reductions.form import Model, Solution, Term, Unknown
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import Semidefinite
 from reductions.recognition.semidefinite import Multiple, multiple_of_square
 from reductions.rewriting.substitution import lagrangian_gradient
 

@@ -3,29 +3,13 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from reductions.affine import algebra
 from reductions.affine.pieces import Block
-from reductions.arrays import Values, collapsed
-from reductions.curved import Curve, Maxima, PowerNorms
-from reductions.form import (
-    Balls,
-    Concave,
-    GroupNorms,
-    Logistic,
-    Loss,
-    Model,
-    Piecewise,
-    Rewritten,
-    Softmax,
-    Solution,
-    Term,
-)
-from reductions.recognition.maxima import joined_maxima
-from reductions.recognition.norms import joined_group_norms
+from reductions.form import Model, Rewritten, Solution, Term
+from reductions.losses.norms import GroupNorms
 
 _MAX_SEPARATE_BLOCKS = 8
 """Whole-matrix terms run on BLAS, which merging would lose, so a few of them stay apart."""
@@ -62,16 +46,7 @@ def _is_whole(term: Term) -> bool:
 
 def loss_kind(term: Term) -> Hashable:
     """Return a key that is equal for terms whose losses can be joined into one."""
-    loss = term.loss
-    if isinstance(loss, GroupNorms) and loss.penalty.is_linear:
-        return GroupNorms, term.in_budget
-    if isinstance(loss, Concave):
-        return loss.profile
-    if isinstance(loss, Curve | PowerNorms):
-        return loss.name, loss.exponent, loss.is_constraint
-    if isinstance(loss, Piecewise | Logistic | Softmax | Balls | Maxima) and not term.in_budget:
-        return loss.name, loss.width if isinstance(loss, Softmax) else 0
-    return term.key
+    return term.key if (key := term.loss.merge_key) is None else (key, term.in_budget)
 
 
 def _kind(term: Term) -> Hashable:
@@ -92,34 +67,5 @@ def _merged(terms: Sequence[Term]) -> Term:
     if len(terms) == 1:
         return replace(terms[0], argument=argument)
     sizes = [term.argument.size for term in terms]
-    loss = _joined([term.loss for term in terms], sizes)
+    loss = terms[0].loss.joined([term.loss for term in terms], sizes)
     return Term(loss, argument, terms[0].origin, in_budget=terms[0].in_budget)
-
-
-def _joined(losses: Sequence[Any], sizes: list[int]) -> Loss:
-    def per_row(name: str) -> Values:
-        columns = (np.broadcast_to(getattr(f, name), n) for f, n in zip(losses, sizes, strict=True))
-        return collapsed(np.concatenate(list(columns)))
-
-    first = losses[0]
-    if isinstance(first, Piecewise):
-        return Piecewise(first.name, per_row("curvature"), per_row("lower"), per_row("upper"))
-    if isinstance(first, Logistic):
-        return Logistic(per_row("weights"))
-    if isinstance(first, Concave):
-        return Concave(first.profile, per_row("weights"))
-    if isinstance(first, Softmax):
-        return Softmax(np.concatenate([loss.weights for loss in losses]), first.width)
-    if isinstance(first, GroupNorms):
-        return joined_group_norms(losses)
-    if isinstance(first, Curve):
-        level = sum(loss.level for loss in losses)
-        return replace(first, weights=per_row("weights"), slopes=per_row("slopes"), level=level)
-    if isinstance(first, Maxima):
-        return joined_maxima(list(losses))
-    radii = [loss.radii if isinstance(loss, Balls) else loss.sizes for loss in losses]
-    starts = np.cumsum([0, *map(len, radii)])
-    labels = np.concatenate([f.labels + start for f, start in zip(losses, starts, strict=False)])
-    if isinstance(first, PowerNorms):
-        return replace(first, labels=labels, sizes=np.concatenate(radii))
-    return Balls(labels, np.concatenate(radii))

@@ -11,7 +11,9 @@ import numpy as np
 from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
 from reductions.arrays import Array
-from reductions.form import Balls, GroupNorms, Model, Piecewise, Term
+from reductions.form import Model, Term
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.norms import GroupNorms, PowerNorms
 from reductions.lowrank import LowRank
 
 _FAR = 30.0
@@ -58,7 +60,7 @@ def _room(term: Term) -> float | None:
         return None
     if isinstance(loss, GroupNorms) and len(loss.weights) == 1 and term.is_constraint:
         return loss.penalty.radius / float(loss.weights[0])
-    return float(loss.radii.min()) if isinstance(loss, Balls) else None
+    return float(loss.sizes.min()) if isinstance(loss, PowerNorms) and loss.are_balls else None
 
 
 def _demands(term: Term) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from reductions.affine.evaluation import evaluate
 from reductions.affine.pieces import Chain, Gather, Mix
 from reductions.arrays import Values, collapsed, is_range, join, take
-from reductions.form import Inverse, Model, Piecewise, Rewritten, Solution, Term
+from reductions.form import Inverse, Model, Rewritten, Solution, Term
+from reductions.losses.entrywise import Piecewise
 from reductions.rewriting.variables import scattered_matrix
 
 

@@ -9,19 +9,8 @@ from reductions import deadline
 from reductions.affine.evaluation import adjoint, evaluate
 from reductions.affine.expression import Affine
 from reductions.arrays import MAX_DENSE_ENTRIES, Array
-from reductions.curved import Curve
-from reductions.form import (
-    Balls,
-    GroupNorms,
-    Logistic,
-    Model,
-    Nuclear,
-    Piecewise,
-    Rewritten,
-    Solution,
-    Term,
-    Unknown,
-)
+from reductions.form import Model, Rewritten, Solution, Term, Unknown
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant, skew_part
@@ -111,7 +100,7 @@ def _mirrors(model: Model, variable: int) -> Mirrors | None:
             before, after = (stack + stack.swapaxes(1, 2) for stack in stacks)
         if _are_same(before, after) or _is_plain_norm(term, variable):
             continue
-        if (marks := _row_weights(term)) is None:
+        if (marks := term.loss.row_marks()) is None:
             return None
         others = Affine(term.argument.shape, term.argument.without(variable).linear)
         point = {v: rng.uniform(1, 2, model.variables[v].shape) for v in others.leaves}
@@ -123,20 +112,6 @@ def _mirrors(model: Model, variable: int) -> Mirrors | None:
             return None
         found[term.key] = rows
     return found
-
-
-def _row_weights(term: Term) -> list[Any] | None:
-    """Return all that tells a loss's rows apart, or None if their order matters too."""
-    loss = term.loss
-    if isinstance(loss, Piecewise):
-        return [loss.curvature, loss.lower, loss.upper]
-    if isinstance(loss, Curve):
-        return [loss.weights, loss.slopes]
-    if isinstance(loss, Logistic):
-        return [loss.weights]
-    if isinstance(loss, GroupNorms) and loss.name == "l1":
-        return [loss.weights[loss.labels]]
-    return [] if isinstance(loss, GroupNorms | Balls) and not loss.labels.any() else None
 
 
 def _is_plain_norm(term: Term, variable: int) -> bool:

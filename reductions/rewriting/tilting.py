@@ -15,8 +15,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Chain, Gather, Linear, Mix, Source
 from reductions.affine.stacking import distinct_rows
 from reductions.arrays import Array, accumulate, distinct, join
-from reductions.curved import Curve, Maxima
-from reductions.form import Logistic, Model, Piecewise, Rewritten, Softmax, Solution, Term
+from reductions.form import Model, Rewritten, Solution, Term
 
 _CANCELLED = 1e-12
 """The share of its summands below which a difference of two equal coefficients is rounding."""
@@ -27,26 +26,16 @@ _PROBES = 3
 def absorb_linear_terms(model: Model) -> Rewritten:
     """Tilt a loss wherever that takes all of some variable's linear term."""
     for term in model.terms if model.linear.linear else ():
-        if term.tilt is not None or not _wants_tilt(term):
+        if term.tilt is not None or (shares := term.loss.tilt_shares(term.argument.size)) is None:
             continue
         for piece in sorted(term.argument.linear, key=lambda p: -p.source.bare.size):
-            tilt = _matching_tilt(model, term, piece)
+            tilt = _matching_tilt(model, term, piece, shares)
             if tilt is not None and (rest := _remainder(model, term, tilt)) is not None:
                 return _tilted(model, term, tilt, rest)
     return None
 
 
-def _wants_tilt(term: Term) -> bool:
-    if isinstance(term.loss, Piecewise):
-        return term.loss.name in ("l1", "hinge")
-    if isinstance(term.loss, Maxima):
-        return bool(term.loss.is_line.all())
-    if isinstance(term.loss, Curve):  # A divergence has its own already.
-        return term.loss.name in ("exp", "log", "entropy") and not np.any(term.loss.slopes)
-    return isinstance(term.loss, Logistic | Softmax)
-
-
-def _matching_tilt(model: Model, term: Term, piece: Linear) -> Array | None:
+def _matching_tilt(model: Model, term: Term, piece: Linear, shares: Array) -> Array | None:
     """Return row weights under which ``piece`` gives the linear term on the same source."""
     source = piece.source
     if isinstance(piece, Mix | Chain) or not (coefficients := _coefficients(model.linear, source)):
@@ -55,15 +44,15 @@ def _matching_tilt(model: Model, term: Term, piece: Linear) -> Array | None:
     if len(np.unique(read.out)) < len(read.out):
         return None
     # Repeated reads of a cell share its coefficient in proportion to their rows' loss weights.
-    share = _row_weights(term)[read.out] * np.abs(read.weights)
+    share = shares[read.out] * np.abs(read.weights)
     unique, slot = distinct(read.cells)
     totals = accumulate(slot, share, len(unique))[slot]
     known, item = join(cells, read.cells)
     with np.errstate(divide="ignore", invalid="ignore"):
         parts = values[known] * (share / (totals * read.weights))[item]
     tilt = accumulate(read.out[item], np.nan_to_num(parts), term.argument.size)
-    if isinstance(term.loss, Softmax):
-        _complete_runs(tilt, term)
+    if (live := term.argument.live()) is not None:
+        tilt = term.loss.completed_tilt(tilt, np.delete(np.arange(len(tilt)), live))
     return tilt if tilt.any() else None
 
 
@@ -96,28 +85,6 @@ def _reading(piece: Linear, source: Source) -> Linear | None:
     if is_left:
         return replace(piece, source=source, rows=samples[piece.rows])
     return replace(piece, source=source, cols=samples[piece.cols])
-
-
-def _row_weights(term: Term) -> Array:
-    loss = term.loss
-    if isinstance(loss, Softmax):
-        return np.repeat(loss.weights, loss.width)
-    if isinstance(loss, Curve | Maxima):
-        return np.ones(term.argument.size)
-    assert isinstance(loss, Logistic | Piecewise)
-    weights = loss.weights if isinstance(loss, Logistic) else loss.upper
-    return np.broadcast_to(weights, term.argument.size)
-
-
-def _complete_runs(tilt: Array, term: Term) -> None:
-    """Let the constant score of a reference class take the label mass that the others lack."""
-    assert isinstance(term.loss, Softmax)
-    live = term.argument.live()
-    if live is not None:
-        constant = np.setdiff1d(np.arange(len(tilt)), live)
-        runs, first = np.unique(constant // term.loss.width, return_index=True)
-        missing = term.loss.weights + tilt.reshape(-1, term.loss.width).sum(axis=1)
-        tilt[constant[first]] -= missing[runs]
 
 
 def _remainder(model: Model, term: Term, tilt: Array) -> Affine | None:

@@ -8,7 +8,8 @@ import gaugeopt
 from gaugeopt.losses.curves import EntropyLoss, ExpLoss, LogLoss, Margin, PowerLoss
 from gaugeopt.losses.maxima import MaximaLoss
 from gaugeopt.losses.powers import PowerNormsLoss
-from reductions.curved import Maxima, PowerNorms
+from reductions.losses.maxima import Maxima
+from reductions.losses.norms import PowerNorms
 from tests.generators import CURVES, random_curved_problem
 from tests.reference import assert_solves, clarabel_value
 

@@ -11,7 +11,7 @@ from benchmarks.problems import intervals, swiss_roll
 from gaugeopt.gauges.retraction import Retraction
 from gaugeopt.operators.inertia import SparseSymmetric
 from gaugeopt.solvers.steps import sparse_newton
-from reductions.form import DiagonalSums
+from reductions.losses.matrices import DiagonalSums
 from reductions.reduction import reduce
 from tests.reference import assert_bound_is_valid, assert_solves, clarabel_value
 

@@ -7,7 +7,7 @@ import pytest
 import gaugeopt
 from gaugeopt.losses.determinants import LogDetLoss
 from gaugeopt.losses.peaks import PeakLoss
-from reductions.spectral import Peak
+from reductions.losses.matrices import Peak
 from tests.generators import random_problem
 from tests.reference import TOL, assert_bound_is_valid, assert_solves, clarabel_value
 from tests.spectral_models import (

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 import gaugeopt
 from benchmarks.problems import robust_stability, swiss_roll
+from gaugeopt.conic.standard import triangle
 from gaugeopt.solvers.control.pace import Pace, Rate
 from gaugeopt.solvers.costs import interior as costs
-from gaugeopt.solvers.interior.conic import triangle
 from gaugeopt.solvers.interior.schur import Congruence
 from tests.generators import random_problem
 from tests.reference import assert_solves, clarabel_value

@@ -7,7 +7,7 @@ import pytest
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss, NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares, Kinked
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 
 LABELS, WEIGHTS = np.array([0, 0, 1, 1, 1, 2]), np.array([1.0, 0.5, 2.0])
 SMOOTH = [

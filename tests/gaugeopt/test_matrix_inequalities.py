@@ -9,7 +9,7 @@ import gaugeopt
 from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
 from gaugeopt.losses.protocols import PooledLoss
 from gaugeopt.losses.semidefinite import SemidefiniteLoss
-from reductions.form import Epigraphs
+from reductions.losses.epigraphs import Epigraphs
 from reductions.reduction import reduce
 from tests.reference import assert_solves
 

@@ -13,7 +13,7 @@ from gaugeopt.operators.factoring import damped_solver
 from gaugeopt.program.lowering import lower
 from gaugeopt.solvers.control import step_choice
 from reductions.arrays import dense
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 from reductions.reduction import reduce
 from tests.generators import random_problem
 from tests.reference import assert_solves

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from gaugeopt.checker.conic import ConeProgram, Cones
-from gaugeopt.checker.domains import triangle, unpacked
-from gaugeopt.checker.rounding import ALLOWED, EPSILON
 from gaugeopt.dispatch.cones.solvers import Iterate
 from reductions.arrays import Array
+from reductions.losses.domains import triangle, unpacked
+from reductions.rounding import EPSILON, EXACT
 
 _REWEIGHTINGS, _FITTING_STEPS = 3, 60
 """The fit of the logarithms is made robust in so many rounds, each of so many LSQR steps."""
@@ -144,7 +144,7 @@ def _separating(matrix: Array) -> Any:
     """Return T, so that the columns of ``matrix @ T`` are well apart or zero to rounding."""
     R, order, lengths = _pivoted(matrix)
     pivots = np.abs(R.diagonal())
-    clear, rank = int(np.sum(pivots > _APART)), int(np.sum(pivots > ALLOWED))
+    clear, rank = int(np.sum(pivots > _APART)), int(np.sum(pivots > EXACT))
     whole = np.eye(len(lengths))
     whole[:rank] = R[:rank]
     T = np.eye(len(lengths))

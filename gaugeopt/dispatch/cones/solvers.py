@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.checker.conic import ConeProgram, Cones
-from gaugeopt.checker.domains import triangle
 from reductions.adapter.chains import clarabel_settings, clarabel_status, scs_settings, scs_status
 from reductions.arrays import Array
+from reductions.losses.domains import triangle
 
 _SCS_INTERRUPTED = -5
 _RAY_ACCURACY = 1e-11

@@ -17,7 +17,7 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.control.monitor import Ending, Iterate, Monitor
 from gaugeopt.solvers.starts import Multipliers, WarmStart
-from gaugeopt.solvers.steps.surrogate import FactorSpace, Piecewise, Surrogate
+from gaugeopt.solvers.steps.surrogate import FactorSpace, PiecewiseLoss, Surrogate
 from reductions.arrays import Array
 from reductions.lowrank import LowRank
 
@@ -174,7 +174,7 @@ class FactorMajorisation:
 
     def _surrogate(self) -> Surrogate:
         rows = self._space.rows(self._X)
-        losses: list[Piecewise] = []
+        losses: list[PiecewiseLoss] = []
         for term, r in zip(self._program.terms, rows, strict=True):
             loss = term.loss.majorant(r) if isinstance(term.loss, ConcaveLoss) else term.loss
             assert isinstance(loss, Kinked | ClippedSquares)

@@ -93,7 +93,7 @@ class Lagrangian:
             for h, (y, base, growth) in zip(program.penalties, balls, strict=True)
         )
         penalty = (
-            JointPenalty(parts, program.mixing, program.weights) if program.members else parts[0]
+            JointPenalty(parts, program.mixing, program.weights) if program.is_product else parts[0]
         )
         return SmoothProblem(program, tuple(terms), program.cost, penalty).with_extra(extra)
 

@@ -88,12 +88,8 @@ class Iterate:
         duals = tuple(None if term.written.is_smooth else y for term, y in pairs)
         priced = zip(program.penalties, self.gauge_duals, strict=True)
         balls = tuple(float(y[0]) if h.radius < math.inf else 0.0 for h, y in priced)
-        value, frame = program.gauge.value(self.point.atoms), program.frame
-        return WarmStart(
-            frame.written_value(value),
-            frame.written_free(self.point.free),
-            Multipliers(duals, balls),
-        )
+        value, free = program.written_value(self.point.atoms), program.written_free(self.point.free)
+        return WarmStart(value, free, Multipliers(duals, balls))
 
 
 @dataclass(frozen=True)

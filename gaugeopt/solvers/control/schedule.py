@@ -148,7 +148,7 @@ class Schedule:
             is_linear = block.symmetric and block.cost.matrix is not None
             return block.fixed_size is None and not (is_linear and not block.penalty.slope)
 
-        return all(map(is_priced, self._program.blocks))
+        return all(map(is_priced, self._program.views))
 
     def _standing(self, check: Check) -> Standing:
         assert check.polar

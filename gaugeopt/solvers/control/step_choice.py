@@ -8,15 +8,14 @@ import numpy as np
 from gaugeopt.gauges.extras import Curved
 from gaugeopt.gauges.groups import GroupAtoms
 from gaugeopt.gauges.protocols import Atoms, CurvedChart
-from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.operators.work import product_work
+from gaugeopt.program.blocks import Block
 from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.control.pace import Rate
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import DENSE_SPEEDUP, Array
-from reductions.form import Nuclear, Semidefinite
 
 _MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
@@ -113,7 +112,7 @@ class StepChoice:
     def _gauge(self) -> Curved | None:
         """The gauge, if it and every loss have second derivatives."""
         program = self._program
-        if program.remote or any(isinstance(term.loss, NuclearLoss) for term in program.terms):
+        if program.remote or not all(term.written.loss.has_hessian for term in program.terms):
             return None
         return program.gauge if isinstance(program.gauge, Curved) else None
 
@@ -121,7 +120,7 @@ class StepChoice:
     def _sizes(self) -> Array:
         """Each term's coefficients on each block, and last on the free variables."""
         rows = [
-            [own.terms[k].operator for own in self._program.blocks]
+            [view.terms[k].operator for view in self._program.views]
             for k in range(len(self._program.terms))
         ]
         maps = ([*row, term.free] for row, term in zip(rows, self._program.terms, strict=True))
@@ -150,19 +149,18 @@ class StepChoice:
 
 def _gradient_work(program: Program, point: Point) -> float:
     work = 20.0 * program.free_length
-    for block, atoms in zip(program.blocks, each(point.atoms), strict=True):
+    for block, atoms in zip(program.views, each(point.atoms), strict=True):
         rank = 1 if isinstance(atoms, GroupAtoms) else len(atoms.s)
         work += CALL + 20 * rank * sum(block.gauge.shape)
         work += sum(product_work(term.operator, rank) for term in block.terms if term.operator)
     for term in program.terms:
         work += sum(product_work(part, 1) for _, part in term.free.parts) if term.free else 0.0
-        if isinstance(loss := term.written.loss, Semidefinite | Nuclear):
-            side = loss.order if isinstance(loss, Semidefinite) else min(loss.shape)
+        if side := term.written.loss.side:
             work += CALL + len(term.offset) * (_EIGEN_ENTRY + side)
     return work
 
 
-def _block_costs(block: Program, atoms: Atoms) -> tuple[float, float, float, float]:
+def _block_costs(block: Block, atoms: Atoms) -> tuple[float, float, float, float]:
     """Return a chart's unknowns, those that one entry has, its share of the rows, and its work."""
     m, n = block.gauge.shape
     if isinstance(atoms, GroupAtoms):

@@ -8,15 +8,14 @@ import weakref
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-
-from reductions import form, memory
+from reductions import memory
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Mix
 from reductions.arrays import DENSE_SPEEDUP, stored
-from reductions.curved import Curve, Maxima, PowerNorms
 from reductions.form import Model
-from reductions.spectral import Spectral
+from reductions.losses.base import ConeCount
+from reductions.losses.matrices import Semidefinite
+from reductions.losses.maxima import Maxima
 
 _STEPS = 25
 _STEP, _KIND, _CONE = 1.5e6, 1e6, 1e5
@@ -28,7 +27,6 @@ _COEFFICIENT = 30.0
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
 _TINY, _QUICK, _BRIEF, _HOPELESS = 2e8, 1e9, 1e10, 1e13
 """A solve that is hardly noticed, one of about a second, one of ten, and one of hours."""
-_UNLIFTED = form.Remote, form.Logistic, form.Softmax, form.Concave, Curve, PowerNorms
 
 
 @dataclass(frozen=True)
@@ -79,43 +77,18 @@ def _coefficients(argument: Affine) -> float:
     return sum(min(count(p), float(argument.size) * p.source.bare.size) for p in argument.linear)
 
 
+def _counts(model: Model) -> list[ConeCount | None]:
+    """Return what each of the model's parts is lifted to."""
+    gauges = (g.norm.gauge_cones(model.variables[g.variable].shape) for g in model.gauges)
+    return [*(term.loss.cones(term.argument.size) for term in model.terms), *gauges]
+
+
 def _measured(model: Model) -> Size:
-    orders: Counter[int] = Counter()
-    free = sum(model.variables[variable].size for variable in model.free)
-    rows, entries = 0, 0
-    for gauge in model.gauges:
-        norm, unknown = gauge.norm, model.variables[gauge.variable]
-        if isinstance(norm, form.GroupNorms):
-            entries += unknown.size + len(norm.weights)
-        elif isinstance(norm, form.Nuclear):
-            orders[sum(unknown.shape)] += 1
-        else:
-            orders[unknown.shape[0]] += 1
-            rows += len(norm.sums.totals) if norm.sums else 0
-    for term in model.terms:
-        loss, count = term.loss, term.argument.size
-        if isinstance(loss, form.Semidefinite):
-            orders[loss.order] += count // loss.order**2
-            count = count // loss.order * (loss.order + 1) // 2
-        elif isinstance(loss, form.Nuclear | form.NuclearEpigraph):
-            orders[sum(loss.shape)] += 1
-        elif isinstance(loss, Maxima):
-            entries += count + int(np.count_nonzero(~loss.is_line))
-            rows, free = (
-                rows + len(loss.contests) - int(loss.is_line.sum()),
-                free + len(loss.weights),
-            )
-        elif isinstance(loss, form.Piecewise):
-            parts = (loss.lower, loss.upper, loss.curvature)
-            entries += sum(
-                int(np.broadcast_to(np.isfinite(p), count).mean() * count)
-                if np.ndim(p)
-                else count * math.isfinite(p)
-                for p in parts
-            )
-        else:
-            entries += 2 * count
-        rows += count
+    counts, orders = list(filter(None, _counts(model))), Counter[int]()
+    rows, entries, free = (sum(own[k] for own in counts) for k in range(3))
+    free += sum(model.variables[variable].size for variable in model.free)
+    for own in counts:
+        orders += Counter({own.order: own.matrices})
     conic = entries + sum(k * n * (n + 1) // 2 for n, k in orders.items())
     side = max(min(rows - free, conic - rows + free), 1)
     coefficients = sum(_coefficients(term.argument) for term in model.terms)
@@ -141,15 +114,9 @@ def costs_little(model: Model) -> bool:
 
 def obstacle(model: Model) -> str | None:
     """Say what the back end needs and the model lacks, or return None."""
-    parts = [*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges)]
-    for part in parts:
-        h = getattr(part, "penalty", form.Penalty())
-        if isinstance(part, Spectral):
-            return f"a model without the {part.name} term, which the spectral back end takes"
-        if isinstance(part, _UNLIFTED) or getattr(part, "views", None):
+    for part, count in zip(model.parts, _counts(model), strict=True):
+        if count is None:
             return f"second-order and semidefinite cones, which do not hold the {part.name} term"
-        if h.coefficient and h.exponent != 2:
-            return "norms that are raised to no power but two"
     size = size_of(model)
     if size.work > _HOPELESS or not memory.fits(size.bytes):
         sizes = f"{size.rows:,} rows and order {max(size.orders, default=1):,}"
@@ -166,8 +133,8 @@ def has_unfactored_norm(model: Model) -> bool:
 
 def reason_to_start(model: Model) -> str | None:
     """Say why it should run first, or return None."""
-    has_inequality = any(isinstance(term.loss, form.Semidefinite) for term in model.terms)
-    has_cone = has_inequality or any(isinstance(own.norm, form.Cone) for own in model.gauges)
+    has_inequality = any(isinstance(term.loss, Semidefinite) for term in model.terms)
+    has_cone = has_inequality or any(own.norm.is_cone for own in model.gauges)
     if has_unfactored_norm(model) and size_of(model).work <= _BRIEF:
         return "there is no variable to factor"
     if not (has_cone and any(term.is_constraint for term in model.terms)):

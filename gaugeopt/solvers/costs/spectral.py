@@ -13,8 +13,9 @@ from gaugeopt.solvers.control.pace import PER_SECOND
 from gaugeopt.solvers.costs import interior
 from reductions import form, memory
 from reductions.form import Model
+from reductions.losses.base import Penalty
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
-from reductions.spectral import Spectral
 
 _HIGH_RANK, _LEAST_RANK = 0.1, 24
 """A rank is high from this share of the side. Below the least, the factors cost little anyway."""
@@ -46,13 +47,13 @@ def _matrices(model: Model) -> list[tuple[int, int, int]]:
     return [
         (j, min(shape := model.variables[gauge.variable].shape), max(shape))
         for j, gauge in enumerate(model.gauges)
-        if not isinstance(gauge.norm, form.GroupNorms)
+        if gauge.norm.is_factored
     ]
 
 
 def step_work(model: Model) -> float:
     cubic = sum(_PRODUCT * m * m * n + _EIGEN * m**3 for _, m, n in _matrices(model))
-    sizes = (term.argument.size for term in model.terms if isinstance(term.loss, Spectral))
+    sizes = (term.argument.size for term in model.terms if term.loss.is_spectral)
     cubic += sum((_PRODUCT + _EIGEN) * size**1.5 for size in sizes)
     return cubic + _ENTRY * (_entries(model) + _rows(model))
 
@@ -98,20 +99,20 @@ def suits(model: Model, ranks: Sequence[float]) -> bool:
 def needs_dense(model: Model) -> bool:
     """Test for a further nuclear norm of the one variable, which factors cannot evaluate."""
     is_alone = model.gauge and model.gauge.norm.name == "nuclear" and not model.free
-    return bool(is_alone) and any(isinstance(term.loss, form.Nuclear) for term in model.terms)
+    return bool(is_alone) and any(isinstance(term.loss, Nuclear) for term in model.terms)
 
 
 def has_spectral_function(model: Model) -> bool:
-    return any(isinstance(term.loss, Spectral) for term in model.terms)
+    return any(term.loss.is_spectral for term in model.terms)
 
 
 def _is_projection(model: Model) -> bool:
     """Test for a PSD variable near a whole matrix of data, with nothing to keep its rank low."""
-    if not model.gauge or not isinstance(cone := model.gauge.norm, form.Cone) or model.free:
+    if not model.gauge or not (cone := model.gauge.norm).is_cone or model.free:
         return False
     order = model.variables[model.gauge.variable].shape[0]
     holds_trace = cone.sums is not None and len(cone.sums.totals) == 1
-    if order < _LEAST_SIDE or holds_trace or cone.penalty != form.Penalty() or model.linear.linear:
+    if order < _LEAST_SIDE or holds_trace or cone.penalty != Penalty() or model.linear.linear:
         return False
     return any(
         term.loss.name in ("squares", "norm")
@@ -125,9 +126,8 @@ def _is_projection(model: Model) -> bool:
 
 def obstacle(model: Model) -> str | None:
     """Say what the back end needs and the model lacks, or return None."""
-    parts = [*(term.loss for term in model.terms), *(gauge.norm for gauge in model.gauges)]
-    for part in parts:
-        if isinstance(part, form.Remote | form.Concave) or getattr(part, "views", None):
+    for part in model.parts:
+        if not part.has_proximal_map:
             return f"a proximal map, which the {part.name} term lacks"
     entries = _entries(model)
     if not memory.fits(size := _BYTES_PER_ROW * (entries + _rows(model))):

@@ -13,7 +13,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.losses import penalty
 from gaugeopt.operators.hankel import HankelMap, HankelPlus
 from reductions.arrays import Array
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 
 _SPARE, _SPARE_SHARE = 8, 0.25
 """Vectors that are followed below the threshold: at least so many, or this share of the rank."""

@@ -1,4 +1,4 @@
-"""Cones for QICS that take many blocks at once. Its own go block by block, in Python.
+"""ProductCone for QICS that take many blocks at once. Its own go block by block, in Python.
 
 The methods are those of its symmetric cones. The scaling of Nesterov and Todd is the map T with
 T z = T^-T s, which is called the scaled point. QICS has "invnt" for T'T.
@@ -7,8 +7,8 @@ T z = T^-T s, which is called the scaled point. QICS has "invnt" for T'T.
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.conic.standard import triangle
 from gaugeopt.kernels.products import matmul
-from gaugeopt.solvers.interior.conic import triangle
 from gaugeopt.solvers.interior.full_rows import FullRows
 from gaugeopt.solvers.interior.library import SymCone
 from gaugeopt.solvers.interior.schur import Congruence

@@ -1,36 +1,20 @@
 """Handing an interior-point iterate to the certifier."""
 
-from typing import Any
-
-import numpy as np
+from typing import cast
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges import extras
-from gaugeopt.gauges.cone import ConeGauge
-from gaugeopt.gauges.groups import GroupGauge
-from gaugeopt.gauges.product import BlockAtoms, ProductGauge
-from gaugeopt.gauges.protocols import Atoms
+from gaugeopt.gauges.extras import LiftableGauge
 from gaugeopt.program.program import Point
 from gaugeopt.solvers.interior.lifting import Lifted
 from gaugeopt.solvers.steps.multipliers import Given
 from gaugeopt.solvers.workspace import Workspace
-from reductions.arrays import Array
-from reductions.lowrank import LowRank, factorise
 
 _CUTS = (1.0, 1e-2)
 """An atom is tried without, if its weight is below these shares of its slack, each in its units."""
 
 _WORSE = 10.0
 """Dropping atoms may make the error this many times larger."""
-
-
-def _atoms(gauge: Any, matrix: Array) -> Atoms:
-    if isinstance(gauge, GroupGauge):
-        return gauge.decomposed(matrix)
-    if not isinstance(gauge, ConeGauge):
-        return factorise(matrix, 0.0)
-    values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
-    return extras.in_form(gauge, gauge.reweighted(LowRank(vectors, values, vectors), values))
 
 
 class Candidate:
@@ -43,9 +27,10 @@ class Candidate:
         self._work, program = work, work.program
         self._given = Given(work, lifted.duals, lifted.balls, lifted.held)
         self._settle = self._given.settled if settles else lambda evaluation: evaluation
-        own = [_atoms(b.gauge, X) for b, X in zip(program.blocks, lifted.values, strict=True)]
-        gauge = program.gauge
-        atoms = BlockAtoms(tuple(own), gauge.weights) if isinstance(gauge, ProductGauge) else own[0]
+        gauges = (cast(LiftableGauge, block.gauge) for block in program.blocks)
+        atoms = program.atoms_of(
+            [g.decomposed(X) for g, X in zip(gauges, lifted.values, strict=True)]
+        )
         self.check = self._checked(Point(atoms, lifted.free))
 
     def _checked(self, point: Point) -> Check:

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.conic.standard import triangle
 from gaugeopt.kernels.deferred import stars
 from gaugeopt.kernels.products import matmul
-from gaugeopt.solvers.interior.conic import triangle
 from reductions.arrays import Array, Matrix
 
 _CHUNK = 1 << 18

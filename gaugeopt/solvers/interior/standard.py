@@ -12,11 +12,11 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
-from gaugeopt.solvers.interior.conic import ConeProgram, Pair
+from gaugeopt.conic.standard import PrimalDual, StandardForm
 from reductions.arrays import Array, Matrix, accumulate
 
-Inverse = Callable[[Pair], Pair]
-Rewritten = tuple[ConeProgram, Inverse]
+Inverse = Callable[[PrimalDual], PrimalDual]
+Rewritten = tuple[StandardForm, Inverse]
 
 _DEPENDENT = 1e-13
 """A unit row depends on others if its squared distance from their span is below this."""
@@ -30,12 +30,12 @@ _WORTH_A_ROUND = 0.1
 """Sparse pivots are taken for as long as they cover this share of the free entries."""
 
 
-def has_smaller_dual(program: ConeProgram) -> bool:
+def has_smaller_dual(program: StandardForm) -> bool:
     rows = program.M.shape[0] - program.free_count
     return bool(program.cones.size - rows < rows)
 
 
-def standard_form(program: ConeProgram) -> Rewritten:
+def standard_form(program: StandardForm) -> Rewritten:
     inverses: list[Inverse] = []
     if has_smaller_dual(program):
         inverses, program = [program.from_dual], program.dual()
@@ -46,7 +46,7 @@ def standard_form(program: ConeProgram) -> Rewritten:
 
 
 def _in_turn(inverses: list[Inverse]) -> Inverse:
-    def invert(pair: Pair) -> Pair:
+    def invert(pair: PrimalDual) -> PrimalDual:
         for inverse in reversed(inverses):
             pair = inverse(pair)
         return pair
@@ -58,20 +58,20 @@ def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _normalised(program: ConeProgram) -> Rewritten:
+def _normalised(program: StandardForm) -> Rewritten:
     """Give each row a length of one, and the constants and costs a largest entry of one."""
     rows = _or_one(norm(program.M, axis=1))
     q = program.q / rows
     size, price = np.abs(q).max(initial=0.0) or 1.0, np.abs(program.c).max() or 1.0
     M = sp.csr_array(program.M * (1 / rows[:, None]))
 
-    def invert(pair: Pair) -> Pair:
-        return Pair(size * pair.v, price * pair.y / rows, price * pair.z)
+    def invert(pair: PrimalDual) -> PrimalDual:
+        return PrimalDual(size * pair.v, price * pair.y / rows, price * pair.z)
 
     return replace(program, c=program.c / price, M=M, q=q / size), invert
 
 
-def _equilibrated(program: ConeProgram) -> Rewritten:
+def _equilibrated(program: StandardForm) -> Rewritten:
     """Even out the columns and the rows in turn, by scalings that keep each cone."""
     inverses: list[Inverse] = []
     for _ in range(_SWEEPS):
@@ -84,11 +84,11 @@ def _equilibrated(program: ConeProgram) -> Rewritten:
     return program, _in_turn(inverses)
 
 
-def _in_units(units: Array, pair: Pair) -> Pair:
-    return Pair(pair.v * units, pair.y, pair.z / units)
+def _in_units(units: Array, pair: PrimalDual) -> PrimalDual:
+    return PrimalDual(pair.v * units, pair.y, pair.z / units)
 
 
-def _independent(program: ConeProgram) -> Rewritten:
+def _independent(program: StandardForm) -> Rewritten:
     """Drop rows that others imply. One that contradicts them stays, for the steps to prove it."""
     M = program.M
     is_private = np.bincount(M.indices, minlength=M.shape[1]) == 1
@@ -106,7 +106,7 @@ def _independent(program: ConeProgram) -> Rewritten:
             misses = np.abs(shares @ program.q[basis] - program.q[rest])
             keep[rest[misses.argmax()]] = misses.max() > _DEPENDENT**0.5
 
-    def invert(pair: Pair) -> Pair:
+    def invert(pair: PrimalDual) -> PrimalDual:
         y = np.zeros(len(keep))
         y[keep] = pair.y
         return pair._replace(y=y)
@@ -114,7 +114,7 @@ def _independent(program: ConeProgram) -> Rewritten:
     return replace(program, M=M[keep], q=program.q[keep]), invert
 
 
-def _without_free_entries(program: ConeProgram) -> Rewritten:
+def _without_free_entries(program: StandardForm) -> Rewritten:
     """Solve some rows for the free entries. An entry that no row determines is set to zero."""
     inverses, first = [], program.cones.size
     lengths = _or_one(norm(program.M[:, first:], axis=0))
@@ -133,7 +133,7 @@ def _without_free_entries(program: ConeProgram) -> Rewritten:
 
 
 def _sparse_pivots(block: sp.csr_array, costs: Array) -> tuple[Array, Array]:
-    """Pair columns with the shortest row that reads no other column."""
+    """PrimalDual columns with the shortest row that reads no other column."""
     rows = np.flatnonzero(np.diff(block.indptr) == 1)
     rows = rows[np.abs(block.data[block.indptr[rows]]) >= _STABLE]
     rows = rows[np.argsort(costs[rows], kind="stable")]
@@ -153,7 +153,7 @@ def _dense_pivots(block: sp.csr_array) -> tuple[Array, Array]:
     return used[np.argsort(places)[: len(cols)]], cols
 
 
-def _eliminated(program: ConeProgram, rows: Array, cols: Array, kept: Array) -> Rewritten:
+def _eliminated(program: StandardForm, rows: Array, cols: Array, kept: Array) -> Rewritten:
     """Solve ``rows`` for the entries ``cols``, in terms of those that are ``kept``."""
     M, c, q = program.M, program.c, program.q
     left = np.delete(np.arange(len(q)), rows)
@@ -165,12 +165,12 @@ def _eliminated(program: ConeProgram, rows: Array, cols: Array, kept: Array) -> 
     )
     shares = sp.csr_array(reading @ inverse)
 
-    def invert(pair: Pair) -> Pair:
+    def invert(pair: PrimalDual) -> PrimalDual:
         v, y = np.zeros(len(c)), np.zeros(len(q))
         v[kept], v[cols] = pair.v, -inverse @ (defining @ pair.v + q[rows])
         y[left], y[rows] = pair.y, -inverse.T @ (reading.T @ pair.y + c[cols])
-        return Pair(v, y, pair.z)
+        return PrimalDual(v, y, pair.z)
 
     smaller = sp.csr_array(M[left][:, kept] - shares @ defining)
     costs = c[kept] - defining.T @ (inverse.T @ c[cols])
-    return ConeProgram(costs, smaller, q[left] - shares @ q[rows], program.cones), invert
+    return StandardForm(costs, smaller, q[left] - shares @ q[rows], program.cones), invert

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gaugeopt.conic.standard import PrimalDual, StandardForm
 from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
-from gaugeopt.solvers.interior.conic import ConeProgram, Pair
 from gaugeopt.solvers.interior.library import Model, Solver
 from gaugeopt.solvers.interior.system import NewtonSystem
 from reductions.arrays import Values
@@ -31,7 +31,7 @@ class Step:
     ``ray`` says how nearly the iterate is a ray instead, and so shows that there is no solution.
     """
 
-    pair: Pair
+    pair: PrimalDual
     error: float
     ray: float
     is_last: bool
@@ -49,7 +49,7 @@ class _Model(Model):
         self.A_T, self.G_T, self.G_inv = sp.csr_array(self.A.T), self.G, -np.ones((self.n, 1))
 
 
-def _solver(program: ConeProgram) -> Any:
+def _solver(program: StandardForm) -> Any:
     lengths, stacks = program.cones.lengths, program.cones.stacks
     start = int(lengths.sum())
     cones: list[Any] = [SecondOrderCones(program.M[:, :start], lengths)]
@@ -66,7 +66,7 @@ def _solver(program: ConeProgram) -> Any:
 class Steps:
     """The starting point and each iterate, for a program in standard form."""
 
-    def __init__(self, program: ConeProgram) -> None:
+    def __init__(self, program: StandardForm) -> None:
         self._program, self._solver = program, _solver(program)
         self._shift: Values = 0.0
         self._record, self.iterates = np.inf, self._iterates()
@@ -113,7 +113,9 @@ class Steps:
 
 def _step(solver: Any, is_last: bool, shift: Values) -> Step:
     point = solver.point
-    pair = Pair(*(part[:, 0] / point.tau[0, 0] for part in (point.s.vec, point.y, point.z.vec)))
+    pair = PrimalDual(
+        *(part[:, 0] / point.tau[0, 0] for part in (point.s.vec, point.y, point.z.vec))
+    )
     size = max(abs(solver.p_obj), abs(solver.d_obj), _ROUNDING)
     gap = max(abs(solver.p_obj - solver.d_obj), float(pair.v @ pair.z)) / size
     error = max(min(gap, solver.gap**0.5), solver.x_feas, solver.y_feas, solver.z_feas)

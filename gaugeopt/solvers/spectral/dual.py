@@ -52,7 +52,7 @@ class DualAscent:
         others = [piece for piece in layout.pieces if not piece.is_quadratic]
         is_plain = all(isinstance(p.map, Picks) for p in layout.pieces if p.is_quadratic)
         is_few = sum(p.map.rows for p in others) <= _MOST_ROWS * sum(layout.program.gauge.shape)
-        is_alone = not layout.program.members and 0 < layout.split == layout.length
+        is_alone = not layout.program.is_product and 0 < layout.split == layout.length
         if not (is_alone and is_plain and is_few and all(map(_is_equality, others))):
             return None
         block = Penalised(layout, range(1))

@@ -7,12 +7,11 @@ import numpy as np
 import scipy.optimize
 
 from gaugeopt.gauges.extras import Shrinkable
-from gaugeopt.gauges.product import BlockAtoms, ProductGauge
 from gaugeopt.gauges.protocols import Atoms, Decomposition
 from gaugeopt.losses import penalty
 from gaugeopt.solvers.spectral.layout import Layout
 from reductions.arrays import Array, Values, collapsed
-from reductions.form import Penalty
+from reductions.losses.base import Penalty
 
 
 class Penalised:
@@ -140,5 +139,4 @@ def penalised_blocks(layout: Layout) -> list[Penalised]:
 
 def joined_atoms(layout: Layout, blocks: list[Penalised]) -> Atoms:
     """Return the last proximal points as one point of the program's gauge."""
-    gauge, own = layout.program.gauge, [atoms for block in blocks for atoms in block.atoms()]
-    return BlockAtoms(tuple(own), gauge.weights) if isinstance(gauge, ProductGauge) else own[0]
+    return layout.program.atoms_of([atoms for block in blocks for atoms in block.atoms()])

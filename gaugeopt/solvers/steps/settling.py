@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from gaugeopt.certificates.duality import DualFunction
 from gaugeopt.losses.hessians import Hessian
-from gaugeopt.losses.norms import NuclearLoss
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.explicit import explicit, explicit_size
 from gaugeopt.operators.factoring import Solve, damped_solver
@@ -22,6 +21,7 @@ from gaugeopt.solvers.control.step_choice import CALL, MAX_NONZEROS, SPARSE_SLOW
 from gaugeopt.solvers.numerics import lbfgs, newton
 from gaugeopt.solvers.steps.local import free_diagonal
 from reductions.arrays import DENSE_SPEEDUP, Array, Matrix
+from reductions.losses.entrywise import Entrywise
 
 _REDUCTION, _ITERATIONS, _NEWTON_STEPS = 1e-12, 500, 50
 
@@ -74,7 +74,7 @@ class Settler:
         size = sum(explicit_size(term.free) for term in self._terms if term.free)
         if free_loss(program.remote):
             return None
-        if size > MAX_NONZEROS or any(isinstance(t.loss, NuclearLoss) for t in self._terms):
+        if size > MAX_NONZEROS or not all(t.written.loss.has_hessian for t in self._terms):
             return None
         largest = max((s.stop - s.start for s in program.spans.values()), default=0)
         longest_pass = CALL + 5.0 * size + 10.0 * sum(len(term.offset) for term in self._terms)
@@ -84,10 +84,7 @@ class Settler:
         if not columns:
             return None
         lone, work = slice(0, 0), 0.0
-        is_diagonal = all(
-            t.nonsmooth.is_separable if t.nonsmooth else t.written.loss.name != "log-sum-exp"
-            for t in self._terms
-        )
+        is_diagonal = all(isinstance(t.written.loss, Entrywise) for t in self._terms)
         if is_diagonal and all(map(sp.issparse, columns)):
             spans = [
                 s

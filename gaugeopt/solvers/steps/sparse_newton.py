@@ -22,8 +22,9 @@ from gaugeopt.operators.spectrum import Expired
 from gaugeopt.program.program import Program
 from gaugeopt.program.smooth import SmoothProblem
 from gaugeopt.solvers.numerics.newton import FLOOR
-from reductions import form
 from reductions.arrays import Array, Matrix, Values
+from reductions.losses.entrywise import Piecewise
+from reductions.losses.matrices import DiagonalSums
 from reductions.rewriting.listing import listed
 
 _MAX_PAIRS = 2e7
@@ -86,11 +87,11 @@ class Structure:
         if not isinstance(gauge, ConeGauge) or program.spans or cost.ridge or program.remote:
             return None
         matrix = sp.csr_array(gauge.shape) if cost.matrix is None else as_sparse(cost.matrix)
-        is_entrywise = all(isinstance(t.written.loss, form.Piecewise) for t in program.terms)
+        is_entrywise = all(isinstance(t.written.loss, Piecewise) for t in program.terms)
         if matrix is None or not is_entrywise or not h.is_linear or not program.model.gauge:
             return None
         order, count, parts = gauge.shape[0], 0, []
-        units = np.ones(order) if program.frame.units is None else program.frame.units
+        units = np.ones(order) if (own := program.blocks[0].units) is None else own
         for term in program.terms:
             rows = listed(term.written.argument, program.model.gauge.variable, order)
             if not rows.is_whole.all() or np.sum(np.bincount(rows.out) ** 2.0) > _MAX_PAIRS:
@@ -99,7 +100,7 @@ class Structure:
             weights = rows.weights * units[rows.first] * units[rows.second]
             parts.append((count + out, rows.first, rows.second, weights))
             count += len(term.offset)
-        sums = gauge.sums or form.DiagonalSums(np.full(order, -1), np.zeros(0))
+        sums = gauge.sums or DiagonalSums(np.full(order, -1), np.zeros(0))
         held = np.flatnonzero(sums.spread(sums.added(np.ones(order)), math.inf) <= _SMALL_SUM)
         parts.append((count + sums.labels[held], held, held, np.ones(len(held))))
         out, first, second, weights = map(np.concatenate, zip(*parts, strict=True))

@@ -26,7 +26,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Gather, Linear
 from reductions.arrays import Array, Values
 
-Piecewise = Kinked | ClippedSquares
+PiecewiseLoss = Kinked | ClippedSquares
 
 _MAX_ITERATIONS = 1000
 _CHECK_EVERY = 5
@@ -109,7 +109,7 @@ class Surrogate:
 
     space: FactorSpace
     X: Array
-    losses: Sequence[Piecewise]
+    losses: Sequence[PiecewiseLoss]
     rows: Sequence[Array]
     gradient: Array
     B: Array
@@ -195,7 +195,7 @@ class Surrogate:
         return D, duals, gap
 
 
-def _dual_step(loss: Piecewise, target: Array, rho: float) -> Array:
+def _dual_step(loss: PiecewiseLoss, target: Array, rho: float) -> Array:
     """Return the multiplier after the split variable's proximal step."""
     give = 0.0 if isinstance(loss, Kinked) else rho / loss.stiffness
     return np.asarray(np.clip(target / (1 + give), loss.lower, loss.upper))

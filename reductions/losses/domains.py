@@ -1,25 +1,32 @@
-"""Convex sets of vectors, in the one form that a repair can enter and test."""
+"""Convex sets and functions, in the one form that the checker can enter and test."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gaugeopt.checker.maps import Map
-from gaugeopt.checker.rounding import ratio
 from reductions.arrays import Array, Values
+from reductions.rounding import ratio
+
+
+class Slopes(NamedTuple):
+    """The entries of a Jacobian."""
+
+    rows: Array
+    cols: Array
+    values: Array
 
 
 class Limits(NamedTuple):
     """Convex functions that must be at most zero, or zero where marked, and their gradients."""
 
     excess: Array
-    slopes: Map
+    slopes: Slopes
     is_equality: Array | bool = False
 
 
@@ -54,9 +61,23 @@ class Domain:
         def limits(z: Array) -> Limits:
             assert self.limits
             found = self.limits(-z)
-            return found._replace(slopes=replace(found.slopes, values=-found.slopes.values))
+            return found._replace(slopes=found.slopes._replace(values=-found.slopes.values))
 
         return Domain(-self.upper, -self.lower, self.limits and limits, self.order, -self.sign)
+
+
+def _zero(z: Array) -> float:
+    return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A closed convex function and its conjugate. Each is only asked inside its domain."""
+
+    primal: Domain = Domain()
+    dual: Domain = Domain()
+    value: Callable[[Array], float] = _zero
+    conjugate: Callable[[Array], float] = _zero
 
 
 @functools.lru_cache(maxsize=16)
@@ -86,9 +107,9 @@ def packed(matrices: Array) -> Array:
     return np.ravel((matrices[..., rows, cols] + matrices[..., cols, rows]) * (factors / 2))
 
 
-def by_entry(labels: Array, slopes: Array, count: int) -> Map:
+def by_entry(labels: Array, slopes: Array) -> Slopes:
     """Return the gradients of functions that each read the entries with one label."""
-    return Map(labels, np.arange(len(labels)), slopes, (count, len(labels)))
+    return Slopes(labels, np.arange(len(labels)), slopes)
 
 
 def group_norms(z: Array, labels: Array, count: int, p: float = 2.0) -> tuple[Array, Array]:
@@ -109,9 +130,24 @@ def balls(labels: Array, radii: Array, p: float = 2.0) -> Domain:
 
     def limits(z: Array) -> Limits:
         norms, slopes = group_norms(z, labels, len(radii), p)
-        return Limits(norms - radii, by_entry(labels, slopes, len(radii)))
+        return Limits(norms - radii, by_entry(labels, slopes))
 
     return Domain(limits=limits)
+
+
+def ball(norm: Callable[[Array], tuple[float, Array]], radius: float) -> Domain:
+    """Return the ball of a norm that gives its value and a subgradient."""
+
+    def limits(z: Array) -> Limits:
+        size, slopes = norm(z)
+        return Limits(np.array([size - radius]), by_entry(np.zeros(len(z), int), slopes))
+
+    return Domain() if radius == math.inf else Domain(limits=limits) if radius else Domain(0.0, 0.0)
+
+
+def quotients(tops: Array, bottoms: Array) -> float:
+    """Add up quotients of nonnegative numbers, with 0 / 0 as zero."""
+    return math.inf if (tops[bottoms == 0] > 0).any() else float(ratio(tops, bottoms).sum())
 
 
 def means(lengths: Array, shares: Array, is_dual: bool) -> Domain:
@@ -126,7 +162,7 @@ def means(lengths: Array, shares: Array, is_dual: bool) -> Domain:
         mean = gain * z[heads] ** shares * z[heads + 1] ** (1 - shares)
         slopes[heads] = -ratio(shares * mean, z[heads])
         slopes[heads + 1] = -ratio((1 - shares) * mean, z[heads + 1])
-        return Limits(norms - mean, by_entry(labels, slopes, len(heads)))
+        return Limits(norms - mean, by_entry(labels, slopes))
 
     return Domain(np.where(is_body, -np.inf, 0.0), limits=limits)
 
@@ -144,7 +180,7 @@ def exponentials(count: int, is_dual: bool) -> Domain:
         # With z at zero, y must be zero too.
         is_out = is_flat & (y > 0)
         excess[is_out], slopes[:, is_out] = y[is_out], [[0.0], [1.0], [0.0]]
-        return Limits(excess, by_entry(np.arange(3 * count) // 3, (slopes.T @ turn).ravel(), count))
+        return Limits(excess, by_entry(np.arange(3 * count) // 3, (slopes.T @ turn).ravel()))
 
     if is_dual:
         return Domain(

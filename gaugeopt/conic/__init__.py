@@ -1,0 +1,1 @@
+"""Cone programs in standard form, which losses and gauges lift themselves to."""
