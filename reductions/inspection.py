@@ -1,14 +1,21 @@
 """Cheap facts about a CVXPY problem: its nodes, and the size of its cone program."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import scipy.sparse as sp
 
-from reductions.adapter.nodes import PSD, AffAtom, Atom, MulExpression, needs_semidefinite_cone
+from reductions.adapter.nodes import (
+    PSD,
+    AffAtom,
+    Atom,
+    MulExpression,
+    indicator,
+    needs_semidefinite_cone,
+)
 from reductions.atoms.multiview import multiview_norm
 
 _BYTES_PER_CONE_ENTRY = 700
@@ -167,3 +174,20 @@ def _product_coefficients(left: Any, right: Any) -> int:
         return 0
     is_sparse = isinstance(constant, cp.Constant) and sp.issparse(constant.value)
     return int((constant.value.nnz if is_sparse else constant.size) * other.size // left.shape[-1])
+
+
+def substituted(node: Any, nodes_by_id: Mapping[int, Callable[..., Any]]) -> Any:
+    """Return a problem or an expression with some nodes built anew from their arguments."""
+    if not nodes_by_id:
+        return node
+    if isinstance(node, cp.Problem):
+        objective, *rest = (
+            substituted(own, nodes_by_id) for own in (node.objective, *node.constraints)
+        )
+        return cp.Problem(objective, rest)
+    args = [substituted(arg, nodes_by_id) for arg in node.args]
+    if id(node) in nodes_by_id:
+        return nodes_by_id[id(node)](*args)
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    return indicator(args, node.err_tol) if isinstance(node, indicator) else node.copy(args)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from gaugeopt.checker.maps import Map, spans_of
 from gaugeopt.checker.program import Program, Side, Term, is_sharp, worst_with_constant
 from gaugeopt.checker.steps import Expired
-from gaugeopt.checker.verdicts import is_clear
+from gaugeopt.checker.verdicts import faint_worth, is_clear
 from reductions.arrays import Array
 from reductions.losses import domains
 from reductions.losses.domains import Domain, Function
@@ -57,6 +57,11 @@ class Cones:
     def heads(self) -> Array:
         """The first row of each rotated cone."""
         return self.starts[: len(self.rotated)]
+
+    @property
+    def triples(self) -> Array:
+        """The rows (x, y, z) of each exponential cone."""
+        return self.starts[len(self.rotated) + len(self.psd) :][: self.exp, None] + np.arange(3)
 
     @cached_property
     def matrices(self) -> list[tuple[slice, int]]:
@@ -156,7 +161,8 @@ def farkas_certificate(problem: ConeProgram, y: Array, expired: Expired) -> Arra
         return None
     side = problem.without_objective().program.lower_side(0 * problem.c, y, expired)
     is_curved = any(side.witness[span].any() for span, _ in problem.cones.matrices)
-    return side.witness if side.is_proved and is_clear(side.number, side.terms, is_curved) else None
+    gain = side.number - faint_worth(side.witness, problem.b)
+    return side.witness if side.is_proved and is_clear(gain, side.terms, is_curved) else None
 
 
 def is_ray(problem: ConeProgram, x: Array, s: Array, expired: Expired) -> bool:

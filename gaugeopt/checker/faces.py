@@ -31,7 +31,7 @@ class Face(NamedTuple):
 def smallest_face(problem: ConeProgram) -> Face | None:
     """Return the program on smaller cones, or None if no cone is seen to shrink."""
     found = None
-    while problem.cones.psd or problem.cones.rotated:
+    while problem.cones.psd or problem.cones.rotated or problem.cones.exp:
         if not (step := _by_zeros(problem) or _by_null_vectors(problem)):
             break
         rows, cones = step
@@ -48,6 +48,7 @@ def _signed_rows(cones: Cones) -> Array:
     marks[cones.zero : cones.linear] = marks[cones.heads] = marks[cones.heads + 1] = True
     for span, order in cones.matrices:
         marks[span.start + slots(order).diagonal()] = True
+    marks[cones.triples[:, 1:]] = True
     return marks
 
 
@@ -75,7 +76,10 @@ def _zero_rows(problem: ConeProgram) -> Array:
 
 
 def _by_zeros(problem: ConeProgram) -> tuple[Any, Cones] | None:
-    """Turn into equalities the row of a zero on a PSD diagonal, and w in 0 v >= |w|^2."""
+    """Turn into equalities the row of a zero on a PSD diagonal, and w in 0 v >= |w|^2.
+
+    An exponential cone with y or z at zero is x <= 0, y == 0 and z >= 0.
+    """
     cones, is_zero = problem.cones, _zero_rows(problem)
     if not is_zero[cones.linear :].any():
         return None
@@ -91,12 +95,19 @@ def _by_zeros(problem: ConeProgram) -> tuple[Any, Cones] | None:
         is_gone = is_zero[span][slots(order).diagonal()]
         kinds[span.start + slots(order)[is_gone]] = 0
         orders.append(order - int(is_gone.sum()))
+    flat, signs = cones.triples[is_zero[cones.triples[:, 1:]].any(axis=1)], np.ones(len(kinds))
+    kinds[flat], signs[flat[:, 0]] = (1, 0, 1), -1.0
     zero, nonneg = np.bincount(kinds, minlength=2)[:2].tolist()
     rotated = tuple(length for length, flat in zip(cones.rotated, is_flat, strict=True) if not flat)
     smaller = replace(
-        cones, zero=zero, nonneg=nonneg, rotated=rotated, psd=tuple(filter(None, orders))
+        cones,
+        zero=zero,
+        nonneg=nonneg,
+        rotated=rotated,
+        psd=tuple(filter(None, orders)),
+        exp=cones.exp - len(flat),
     )
-    return sp.eye_array(len(kinds), format="csr")[np.argsort(kinds, kind="stable")], smaller
+    return sp.diags_array(signs, format="csr")[np.argsort(kinds, kind="stable")], smaller
 
 
 def _by_null_vectors(problem: ConeProgram) -> tuple[Any, Cones] | None:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from gaugeopt.checker.bounds import lower_side
 from gaugeopt.checker.steps import Expired
 from gaugeopt.checker.values import upper_side
-from gaugeopt.checker.verdicts import is_clear
+from gaugeopt.checker.verdicts import faint_worth, is_clear
 from gaugeopt.checker.written import Evidence, Written
 from reductions.arrays import Array
 
@@ -25,8 +27,13 @@ def farkas_certificate(
 ) -> dict[int, Array] | None:
     """Return exact multipliers that bound an objective of zero by a positive number, or None."""
     side = lower_side(constraints, evidence, 0.0, expired)
-    is_proof = side.is_proved and is_clear(side.number, side.terms, _is_curved(constraints))
-    return side.witness if is_proof else None
+    if not (side.is_proved and side.number > 0):
+        return None
+    listed = [term for term in constraints.model.terms if term.key in side.witness]
+    y = np.concatenate([np.zeros(0), *(side.witness[term.key] for term in listed)])
+    constants = np.concatenate([np.zeros(0), *(term.argument.to_array() for term in listed)])
+    gain = side.number - faint_worth(y, constants)
+    return side.witness if is_clear(gain, side.terms, _is_curved(constraints)) else None
 
 
 def is_ray(written: Written, values: Mapping[int, Any], expired: Expired) -> bool:

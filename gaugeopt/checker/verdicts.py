@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from gaugeopt.checker.program import Side
-from reductions.rounding import EXACT
+from reductions.arrays import Array
+from reductions.rounding import EXACT, FACTORED
 
 PROOFS = frozenset(("proof", "farkas", "ray"))
 """The kinds of evidence that certify a status."""
@@ -67,13 +70,10 @@ def judged(
         An optimum counts as zero up to this multiple of the accuracy to which a zero is found.
     """
     ends = value, low.number, high.number
-    zero = max(zero, _CANCELLED / tol * min(low.terms, high.terms))
+    near, zero = reach * tol * zero, max(zero, _CANCELLED / tol * min(low.terms, high.terms))
     gap = math.inf
     if all(map(math.isfinite, ends)):
-        gap = max(
-            relative_gap(min(ends) - k, max(ends) - k, zero, reach * tol * zero)
-            for k in (0.0, constant)
-        )
+        gap = max(relative_gap(min(ends) - k, max(ends) - k, zero, near) for k in (0.0, constant))
     evidence = "none"
     if gap <= tol and low.is_proved and high.is_proved:
         evidence = "proof"
@@ -99,6 +99,13 @@ def judged(
             evidence = "bound" if low.is_proved else "settled"
     bound = low.number if low.is_proved and low.number > -math.inf else None
     return Verdict(value, low, high, gap, evidence, bound)
+
+
+def faint_worth(y: Array, constants: Array) -> float:
+    """Return what a Farkas certificate owes to constants that may be zeros, rounded by the user."""
+    sizes = np.abs(constants)
+    is_faint = sizes <= FACTORED * (np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
+    return float(np.abs(y[is_faint]) @ sizes[is_faint])
 
 
 def is_clear(gain: float, terms: float, is_curved: bool) -> bool:

@@ -11,6 +11,7 @@ import cvxpy as cp
 
 from gaugeopt.dispatch.auditing import audited
 from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.cones.fidelity import as_written
 from gaugeopt.dispatch.cones.passing import pass_on
 from gaugeopt.dispatch.cones.route import ConeRoute
 from gaugeopt.dispatch.log import Log
@@ -74,6 +75,8 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
                 break
             log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")
     outcome = _chosen(outcomes)
+    if outcome.result.algorithm in ("scs", "clarabel") and outcome.result.evidence != "solver":
+        outcome = as_written(problem, plan.size, outcome, options.tol)
     if outcome.result.status == "unbounded" and outcome.result.algorithm in ("scs", "clarabel"):
         return _with_cause(problem, plan, outcome, options, started)
     return _with_views(problem, plan.size, outcome, options.tol)

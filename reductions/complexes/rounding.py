@@ -16,11 +16,10 @@ from reductions.audit.evaluation import Evaluator
 from reductions.audit.values import SMALL, Index, OutOfReach, Value, formed, pick, sparsity, union
 from reductions.inspection import nodes
 from reductions.lowrank import LowRank
+from reductions.rounding import EXACT, SUMMED
 
-_CANCELLED = 16 * float(np.finfo(float).eps)
-"""A part's coefficients are rounding at this share of the complex numbers that formed them."""
-_OF_OTHERS, _OF_ROW = 1e-13, 1e-9
-"""Such a part's constant is forgiven at these shares of all the numbers, or of its row's."""
+_OF_ROW = 1e-9
+"""The constant of a part without coefficients is forgiven at this share of its row's."""
 _PROBES, _FAR = 4, 1e100
 """The random points for each variable, which are so far out that no constant shows."""
 _MOST_APART = 8
@@ -139,13 +138,13 @@ def rounding_in(constraint: Any) -> Rounding | None:
                     formed_by += sum(np.abs(_parts(own, support)).max(axis=0) for own in summands)
                 # What is left of the constants is no part of a variable's coefficients.
                 sizes = np.where(sizes > 2 * _PROBES * constants, sizes, 0.0)
-                is_noise &= sizes <= _CANCELLED * np.minimum(sizes.max(axis=0), formed_by)
+                is_noise &= sizes <= EXACT * np.minimum(sizes.max(axis=0), formed_by)
                 reach = np.maximum(reach, sizes.max(axis=0) / _FAR)
     except OutOfReach:
         return None
     if not (is_noise := is_noise & (reach > 0)).any():
         return None
-    beside = _OF_OTHERS * np.maximum(reach, np.nanmax(constants))
+    beside = np.maximum(SUMMED * reach, EXACT * np.nanmax(constants))
     is_meant = constants > np.maximum(beside, _OF_ROW * constants.max(axis=0))
     return Rounding(1.0 * ~is_noise, np.where(is_noise & is_meant, signed, 0.0), support)
 

@@ -1,5 +1,7 @@
 """Models on which small residuals mislead. Each has a known answer, which must be proved."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -123,3 +125,70 @@ def test_rows_in_their_own_units_say_nothing_of_the_entries():
     units = 10.0 ** rng.uniform(-6, 6, seen.sum())
     problem = minimise(cp.normNuc(X), cp.multiply(units, X[seen]) == units * M[seen])
     assert Scales(lower(reduce(problem).model)).size < 100 * np.linalg.norm(M, "nuc")
+
+
+def solved(objective, *constraints, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return gaugeopt.solve(cp.Problem(objective, list(constraints)), **options)
+
+
+@pytest.mark.parametrize("exponent", [0.6667, 0.5002, 1 / 3])
+def test_an_exponent_is_not_rounded_to_a_fraction(exponent):
+    x, optimum = cp.Variable(), 100 ** (1 / exponent)
+    result = solved(cp.Minimize(x), cp.power(x, exponent) >= 100)
+    assert result.status == "optimal" and result.value == pytest.approx(optimum, rel=1e-4)
+    assert result.bound <= optimum * (1 + 1e-12)
+
+
+@pytest.mark.parametrize(("scale", "status"), [(3, "optimal"), (1e6, "optimal_inaccurate")])
+def test_a_quadrature_proves_nothing(scale, status):
+    X, t = cp.Variable((2, 2), PSD=True), cp.Variable()
+    result = solved(
+        cp.Minimize(t), cp.quantum_rel_entr(X, scale * np.eye(2)) <= t, cp.trace(X) == 1
+    )
+    assert (result.status, result.bound, result.certified) == (status, None, False)
+    assert (result.value == pytest.approx(-np.log(2 * scale), rel=1e-4)) == (status == "optimal")
+
+
+def test_a_nearly_semidefinite_form_is_not_taken_for_convex():
+    x = cp.Variable(2)
+    result = solved(cp.Minimize(cp.quad_form(x, np.diag([1, -1e-11])) + x[0]), cp.abs(x[1]) <= 1e6)
+    assert (result.status, result.bound) == ("optimal_inaccurate", None)
+    assert "not semidefinite" in result.message
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "structured"])
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 2.0**40])
+def test_a_row_without_variables_may_miss_by_its_rounding(algorithm, unit):
+    x, total = cp.Variable(2), cp.Parameter(value=unit * (0.1 + 0.2))
+    for limit, status in [(0.3, "optimal"), (0.3 - 1e-9, "infeasible")]:
+        rows = total <= unit * limit, 0 * x + total == unit * limit
+        for row in rows:
+            result = solved(cp.Minimize(cp.norm1(x - 1) + 1), row, algorithm=algorithm)
+            assert result.status == status
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "structured"])
+def test_a_rounded_zero_proves_no_infeasibility(algorithm):
+    Z, v = cp.Variable((3, 3), PSD=True), np.array([1.0, 2.0, -1.0])
+    rows = v @ Z @ v == -8e-17, cp.trace(Z) == 1, Z[0, 1] == 0.05
+    assert solved(cp.Minimize(Z[0, 0]), *rows, algorithm=algorithm).status != "infeasible"
+
+
+def test_an_imaginary_constant_is_not_lost_beside_a_larger_row():
+    H = cp.Variable((2, 2), hermitian=True)
+    rows = H >> 0, cp.diag(H) == np.array([1e7, 1e-7 + 1e-7j])
+    assert solved(cp.Minimize(cp.real(cp.trace(H))), *rows).status != "optimal"
+
+
+@pytest.mark.parametrize(("now", "least"), [(1.7e12, 1.0), (1.7e15, 4.0)])
+def test_a_difference_of_timestamps_is_not_taken_for_zero(now, least):
+    y = cp.Variable(2)
+    result = solved(cp.Minimize(y[1] - y[0]), y[0] <= now, y[1] >= now + least)
+    assert result.status != "optimal" or result.value == pytest.approx(least, rel=1e-4)
+
+
+def test_an_exponential_is_never_zero():
+    x, y = cp.Variable(), cp.Variable()
+    assert solved(cp.Minimize(cp.square(y - 1) + 1), cp.exp(x) <= 0).status == "infeasible"

@@ -10,17 +10,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.dispatch.cones.fidelity import with_exact_powers
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
 from gaugeopt.dispatch.cones.solvers import turned, turning
 from gaugeopt.options import Options
 from reductions.adapter.chains import Compiled, defaults_to_diffengine
-from reductions.adapter.nodes import SOLVED_ATOMS, Atom, QuadForm, indicator
+from reductions.adapter.nodes import (
+    SOLVED_ATOMS,
+    AddExpression,
+    Atom,
+    NegExpression,
+    PowerApprox,
+    QuadForm,
+    indicator,
+)
 from reductions.affine.scalars import plain_number, summands
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts
 from reductions.inspection import Footprint, is_discrete
 from reductions.missing import without_missing_data
+from reductions.rounding import RECOMPUTED
 from reductions.writeback import holding
 
 
@@ -37,6 +47,8 @@ class Source:
         clean = without_missing_data(problem)
         if size.is_complex and not options.mode:
             clean = without_rounded_parts(clean)
+        if PowerApprox in size.kinds and options.solver in (None, cp.SCS, cp.CLARABEL):
+            clean = clean if options.mode or is_discrete(clean) else with_exact_powers(clean)
         if QuadForm in size.kinds and not options.mode:
             takes_squares = options.solver in (None, cp.SCS, cp.CLARABEL, cp.OSQP, cp.HIGHS)
             clean = with_whole_quadratics(clean, takes_squares and options.use_quad_obj)
@@ -145,6 +157,10 @@ class Canonical:
             np.isfinite(v).all() for v in (A.data, b[~is_limit], c, [] if P is None else P.data)
         ):
             raise ValueError("The data contain NaN or infinity where the problem needs a number.")
+        is_empty = (np.diff((A != 0).indptr) == 0) & (rows < dims.zero + dims.nonneg) & ~is_limit
+        misses = np.where(is_empty & ((rows < dims.zero) | (b < 0)), np.abs(b), 0.0)
+        if misses.any() and self._are_rounding(source.clean, misses):
+            b = np.where(misses, 0.0, b)
         self._is_kept = ~(is_limit & (b > 0))
         if is_limit.any():
             # A bound of minus infinity becomes 0 <= -1.
@@ -161,6 +177,25 @@ class Canonical:
         P = None if P is None or not P.count_nonzero() else sp.csr_array(P)
         self.program = ConeProgram(P, c, self._compiled.offset, A, turned(cones, 1.0, b), cones)
 
+    def _are_rounding(self, problem: Any, misses: Array) -> bool:
+        """Test that rows without variables miss only by the rounding of their own constants."""
+        duals, count = (
+            self._compiled.from_scs(0 * self._compiled.data["c"], misses, math.inf).dual_vars,
+            0,
+        )
+        with (
+            holding(problem, {v.id: np.zeros(v.shape) for v in problem.variables()}),
+            np.errstate(all="ignore"),
+        ):
+            for constraint in problem.constraints:
+                own = duals.get(constraint.id)
+                if own is not None and not isinstance(own, list) and np.any(own):
+                    own = np.abs(own).reshape(constraint.shape)
+                    if (own > RECOMPUTED * _summand_sizes(constraint.expr)).any():
+                        return False
+                    count += int(np.count_nonzero(own))
+        return bool(count == np.count_nonzero(misses))
+
     def solution(self, x: Array, y: Array, value: float) -> Any:
         """Return CVXPY's solution for a point, or with an infinite value for a certificate."""
         whole = np.zeros(len(self._is_kept))
@@ -170,6 +205,12 @@ class Canonical:
     def covers(self, marks: Array, variable: Any) -> bool:
         """Test whether all the columns of one of the user's variables are marked."""
         return all(marks[span].all() for span in self._compiled.spans([variable]))
+
+
+def _summand_sizes(node: Any) -> Any:
+    if isinstance(node, AddExpression | NegExpression):
+        return sum(map(_summand_sizes, node.args))
+    return np.nan_to_num(np.abs(dense(node.value)), posinf=0.0)
 
 
 def _compiled_for_scs(source: Source, options: Options) -> Compiled:

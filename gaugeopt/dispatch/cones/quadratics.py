@@ -8,9 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from reductions.adapter.nodes import AffAtom, QuadForm, decomp_quad, indicator
+from reductions.adapter.nodes import AffAtom, QuadForm, decomp_quad
 from reductions.arrays import Array, dense
-from reductions.inspection import nodes
+from reductions.inspection import nodes, substituted
 
 _HEAVY = 1e3
 """A direction is heavy if it has this many times the weight of a typical one."""
@@ -24,21 +24,7 @@ def with_whole_quadratics(problem: Any, takes_squares: bool) -> Any:
     roots = [*_below_sums(problem.objective.args[0], takes_squares), *problem.constraints]
     forms = (node for node in nodes(problem, roots) if isinstance(node, QuadForm))
     squares = {id(form): new for form in forms if (new := _as_squares(form)) is not None}
-    if not squares:
-        return problem
-
-    def rewritten(node: Any) -> Any:
-        if id(node) in squares:
-            return squares[id(node)]
-        if isinstance(node, cp.Problem):
-            return cp.Problem(rewritten(node.objective), list(map(rewritten, node.constraints)))
-        if isinstance(node, indicator):
-            return indicator(list(map(rewritten, node.args)), node.err_tol)
-        args = [rewritten(arg) for arg in node.args]
-        is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-        return node if is_same else node.copy(args)
-
-    return rewritten(problem)
+    return substituted(problem, squares)
 
 
 def _below_sums(objective: Any, takes_squares: bool) -> list[Any]:
@@ -54,8 +40,8 @@ def _below_sums(objective: Any, takes_squares: bool) -> list[Any]:
 
 
 def _as_squares(form: Any) -> Any:
-    """Return the form through a factor that is exact to rounding, or None if CVXPY's serves."""
-    argument, matrix = form.args
+    """Return what builds the form from a factor exact to rounding, or None if CVXPY's serves."""
+    matrix = form.args[1]
     scale, *factors = decomp_quad(matrix.value)
     factor = max(factors, key=lambda part: part.shape[1]) * np.sqrt(scale)
     sign, is_lossy = 1 if form.is_atom_convex() else -1, False
@@ -69,7 +55,7 @@ def _as_squares(form: Any) -> Any:
     typical = float(np.median(np.asarray((abs(factor).T @ np.ones(matrix.shape[0])) ** 2)))
     if not is_lossy and scale <= _HEAVY * typical:
         return None
-    return sign * typical * cp.sum_squares(factor.conj().T / np.sqrt(typical) @ argument)
+    return lambda x, _: sign * typical * cp.sum_squares(factor.conj().T / np.sqrt(typical) @ x)
 
 
 def _factor(matrix: Array) -> Array:
