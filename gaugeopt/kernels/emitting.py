@@ -160,10 +160,6 @@ class Variable(Value):
     def ir(self) -> Any:
         return builder.get().load(self._slot)
 
-    @property
-    def address(self) -> Value:
-        return Value(builder.get().ptrtoint(self._slot, INTEGER))
-
     def set(self, number: Number) -> None:
         builder.get().store(_converted(number, *self._kind), self._slot)
 
@@ -231,14 +227,6 @@ def span(first: Number, last: Number, step: int = 1) -> Iterator[Value]:
     for _ in while_(lambda: index < end):
         yield Value(index.ir)
         index.set(index + step)
-
-
-def called(address: Value, result: Any, *pointers: Value) -> Value:
-    """Call the C function at an address, with these addresses. A ``result`` of None is void."""
-    code, pointer = builder.get(), INTEGER.as_pointer()
-    kind = ir.FunctionType(result or ir.VoidType(), [pointer] * len(pointers))
-    arguments = [code.inttoptr(own.ir, pointer) for own in pointers]
-    return Value(code.call(code.inttoptr(address.ir, kind.as_pointer()), arguments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -317,10 +305,6 @@ class Memory:
         return Memory(pointer, element, tuple(shape), bounds)
 
     @property
-    def address(self) -> Value:
-        return Value(builder.get().ptrtoint(self.pointer, INTEGER))
-
-    @property
     def _bytes(self) -> int:
         return 4 if self.element in (SINGLE, _SHORT) else 8
 
@@ -386,19 +370,6 @@ class Memory:
         """Write zeros to a range of rows."""
         for k in chunks(self.shape[1] * first, self.shape[1] * last, self.lanes):
             self[k] = 0
-
-    def watch(self, index: Number) -> Value:
-        """Read an integer, and see all that a thread wrote before it changed that."""
-        return Value(builder.get().load_atomic(self._accessed(index), "acquire", 8))
-
-    def publish(self, index: Number, number: Number) -> None:
-        builder.get().store_atomic(_converted(number, INTEGER), self._accessed(index), "release", 8)
-
-    def swap(self, index: Number, old: Number, new: Number) -> Value:
-        """Replace an integer in one step if it is still ``old``, and return whether it was."""
-        code, numbers = builder.get(), (_converted(own, INTEGER) for own in (old, new))
-        outcome = code.cmpxchg(self._accessed(index), *numbers, "seq_cst")
-        return Value(code.extract_value(outcome, 1))
 
     def prefetch(self, index: Lanes | Number = 0) -> None:
         """Start to bring a number's cache line close. Any index will do, since nothing is read."""

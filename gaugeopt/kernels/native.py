@@ -4,7 +4,7 @@ Each is compiled on its first call, for the types of those arguments. That takes
 of a second, a tenth of what Numba would, and a later process loads it from disk.
 
 The machine code takes the address of a record, and returns a double. A record is a row of 64-bit
-words: the code's own address, then each number, and each array's address and shape.
+words: each number, and each array's address and shape.
 
 With ``NUMBA_BOUNDSCHECK=1``, which does the same for Numba, a kernel checks each index. One that is
 out of range ends it before that access, and the call raises IndexError.
@@ -93,7 +93,7 @@ def has_masks() -> bool:
 
 
 def _emitted(function: Emitter, kinds: tuple[Kind, ...], is_checked: bool, name: str) -> Any:
-    module, places = ir.Module(name), itertools.count(1)
+    module, places = ir.Module(name), itertools.count()
     body = ir.Function(module, ir.FunctionType(DOUBLE, [INTEGER.as_pointer()]), name)
     code = ir.IRBuilder(body.append_basic_block())
     code.branch(start := body.append_basic_block())  # The first block holds the variables.
@@ -141,9 +141,8 @@ class _Version:
             code = target.compiled(_emitted(function, kinds, is_checked, name))
             if digest:
                 objects.save(name, code)
-        self.address = target.address(code, name)
-        self.enter = _ENTRY(self.address)
-        self.pack = struct.Struct("=Q" + "Q" * is_checked + "".join(map(_format, kinds))).pack
+        self.enter = _ENTRY(target.address(code, name))
+        self.pack = struct.Struct("=" + "Q" * is_checked + "".join(map(_format, kinds))).pack
 
 
 class _Report:
@@ -167,10 +166,7 @@ class Job(NamedTuple):
     report: _Report | None
 
     def run(self) -> float:
-        return self.accept(self.enter(self.record))
-
-    def accept(self, result: float) -> float:
-        """Return what the machine code returned, or raise the error that ended it."""
+        result = self.enter(self.record)
         if self.report:
             self.report.raise_any()
         return result
@@ -213,7 +209,7 @@ class Kernel:
             kinds.append(kind)
         key = tuple(kinds), report is not None
         version = self._versions.get(key) or self._compiled(key)
-        return Job(version.enter, version.pack(version.address, *words), arguments, report)
+        return Job(version.enter, version.pack(*words), arguments, report)
 
     def _compiled(self, key: tuple[tuple[Kind, ...], bool]) -> _Version:
         with _lock:

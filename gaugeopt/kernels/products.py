@@ -1,8 +1,11 @@
 """Dense matrix products on our own threads, so that BLAS can stay serial throughout a solve."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from gaugeopt.kernels import blas, threads
+from gaugeopt.kernels import threads
 from reductions.arrays import Array, Matrix
 
 _BLAS_SPEEDUP = 6
@@ -30,43 +33,24 @@ def matmul(a: Matrix, b: Matrix) -> Array:
         return a @ b
     if a.dtype != b.dtype:
         a, b = (own.astype(np.result_type(a, b), copy=False) for own in (a, b))
-    if not blas.takes(a, b):
-        return a @ b
-    is_gram = m == n > 1 and a.ctypes.data == b.ctypes.data and a.strides == b.strides[::-1]
+    is_gram = m == n and a.ctypes.data == b.ctypes.data and a.strides == b.strides[::-1]
     if k > max(m, n) * 2 or ((is_gram or a.flags.f_contiguous) and k >= max(m, n)):
-        return _by_inner_ranges(a, b, _slices(k, work), is_gram)
+        return np.asarray(sum(_split(lambda own: a[:, own] @ b[own], k, work)))
     out = np.empty((m, n), a.dtype)
     if m >= n:
-        threads.together([blas.product(a[own], b, out[own]) for own in _slices(m, work)])
+        _split(lambda own: np.matmul(a[own], b, out=out[own]), m, work)
     else:
-        threads.together([blas.product(a, b[:, own], out[:, own]) for own in _slices(n, work)])
+        _split(lambda own: np.matmul(a, b[:, own], out=out[:, own]), n, work)
     return out
 
 
 def add_product(a: Array, b: Array, out: Array) -> None:
     """Add a b, for a tall a, to a matrix or to a range of its columns."""
-    is_fit = out.shape == (len(a), b.shape[1]) and a.shape[1] == len(b) and min(b.shape) > 1
-    is_fit = is_fit and a.size * b.shape[1] >= _SMALL
-    if not (is_fit and blas.takes(a, b) and blas.takes(a, out) and out.strides[1] == out.itemsize):
-        out += a @ b
-        return
-    ranges = _slices(len(a), a.size * b.shape[1] * a.itemsize / 8 / _BLAS_SPEEDUP)
-    threads.together([blas.product(a[own], b, out[own], 1.0) for own in ranges])
+    work = a.size * b.shape[1] * a.itemsize / 8 / _BLAS_SPEEDUP
+    _split(lambda own: np.add(out[own], a[own] @ b, out=out[own]), len(a), work)
 
 
-def _slices(length: int, work: float) -> list[slice]:
-    return [slice(first, last) for first, last in threads.ranges(length, work) if first < last]
-
-
-def _by_inner_ranges(a: Array, b: Array, ranges: list[slice], is_gram: bool) -> Array:
-    shares = (np.zeros if is_gram else np.empty)((len(ranges), len(a), b.shape[1]), a.dtype)
-    jobs = [
-        blas.gram(a[:, own], out) if is_gram else blas.product(a[:, own], b[own], out)
-        for own, out in zip(ranges, shares, strict=True)
-    ]
-    threads.together(jobs)
-    total: Array = shares.sum(axis=0)
-    if is_gram:
-        total = total + total.T
-        total.flat[:: len(total) + 1] /= 2
-    return total
+def _split(task: Callable[[slice], Array], length: int, work: float) -> list[Any]:
+    """Run a task on ranges of a length. NumPy's products release the GIL."""
+    ranges = threads.ranges(length, work)
+    return threads.run(lambda part: task(slice(*ranges[part])), len(ranges))

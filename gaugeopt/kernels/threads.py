@@ -14,7 +14,6 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from gaugeopt.kernels.mailboxes import Mailboxes
 from gaugeopt.kernels.native import Job
 from gaugeopt.kernels.workers import Workers
 
@@ -42,19 +41,9 @@ def parts_for(work: float) -> int:
 _pool = Workers("gaugeopt")
 
 
-@functools.cache
-def _mailboxes() -> Mailboxes:
-    return Mailboxes(max(thread_count(), 2) - 1)
-
-
 def together(jobs: list[Job]) -> list[float]:
     """Return the results of compiled jobs, which run at the same time if threads can."""
-    boxes, helpers = _mailboxes(), len(jobs) - 1
-    if not 0 < helpers <= boxes.count or not _pool.start(helpers):
-        return [job.run() for job in jobs]
-    for post in boxes.unattended(helpers):
-        _pool.submit(_as_worker, boxes.listen, *post)
-    return boxes.share(jobs)
+    return run(lambda k: jobs[k].run(), len(jobs))
 
 
 def ranges(length: int, work: float) -> list[tuple[int, int]]:
@@ -65,11 +54,8 @@ def ranges(length: int, work: float) -> list[tuple[int, int]]:
 
 def run(task: Callable[[int], Any], parts: int) -> list[Any]:
     """Return ``[task(0), ..., task(parts - 1)]``, computed at the same time if threads can run."""
-    if parts == 1:
-        return [task(0)]
-    if not _pool.start(min(parts, max(thread_count(), 2)) - 1):
+    if parts <= 1 or not _pool.start(min(parts, max(thread_count(), 2)) - 1):
         return [task(part) for part in range(parts)]
-    _mailboxes().dismiss()
     futures = [_pool.submit(_as_worker, task, part) for part in range(1, parts)]
     try:
         first = task(0)
@@ -147,17 +133,14 @@ def serial_blas() -> Iterator[None]:
     with _serial as may_limit, _one_thread() if may_limit else nullcontext():
         try:
             _inside.limit = _serial
-            _mailboxes().dismiss()  # A worker that is still listening may have no limit yet.
             yield
         finally:
             _inside.limit = None
-            _mailboxes().dismiss()
 
 
 def _reset_after_fork() -> None:
     global _pool, _serial
     _pool, _serial = Workers("gaugeopt"), _SerialBlas()
-    _mailboxes.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):

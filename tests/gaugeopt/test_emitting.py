@@ -120,16 +120,6 @@ def test_an_index_out_of_range_is_an_error_and_touches_nothing(name, is_store):
 
 
 @pytest.mark.usefixtures("checking")
-@pytest.mark.parametrize("call", [["watch"], ["publish", 1], ["swap", 0, 1]], ids=str)
-def test_atomic_accesses_are_checked(call):
-    @Kernel
-    def access(x, i):
-        getattr(x, call[0])(i, *call[1:])
-
-    assert_allows_only(access, range(12), np.int64)
-
-
-@pytest.mark.usefixtures("checking")
 @pytest.mark.parametrize("ends", [(41, 40), (40, 41)])
 def test_a_bad_index_in_any_thread_reaches_the_caller(ends):
     x = np.ones(40, np.float32)

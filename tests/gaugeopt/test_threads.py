@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from gaugeopt.kernels import linear, mailboxes, threads
+from gaugeopt.kernels import linear, threads
 from gaugeopt.kernels.workers import Workers
 
 LATE = """
@@ -78,8 +78,7 @@ def test_blas_is_restored_when_the_first_solve_ends_before_the_second(new_worker
     assert during <= {1} and blas_threads() == before != {1}
 
 
-@pytest.mark.parametrize("hands_over", ["tasks", "compiled jobs"])
-def test_a_blas_with_a_setting_for_each_thread_is_serial_in_the_workers(hands_over, monkeypatch):
+def test_a_blas_with_a_setting_for_each_thread_is_serial_in_the_workers(monkeypatch):
     """MKL is one. A worker sets nothing outside a solve, where another BLAS would keep it."""
     limited, seen, has_run = set(), [], threading.Event()
 
@@ -91,10 +90,7 @@ def test_a_blas_with_a_setting_for_each_thread_is_serial_in_the_workers(hands_ov
 
     def work():
         has_run.clear()
-        if hands_over == "tasks":
-            threads.run(note, 2)
-        else:
-            threads.together([linear._squares.job(0, 1, np.ones(1, np.float32))] * 2)
+        threads.run(note, 2)
         assert has_run.wait(60)
 
     def limit():
@@ -104,8 +100,6 @@ def test_a_blas_with_a_setting_for_each_thread_is_serial_in_the_workers(hands_ov
     caller = threading.current_thread()
     monkeypatch.setattr(threads, "_one_thread", limit)
     monkeypatch.setattr(threads, "_pool", Workers("gaugeopt"))
-    monkeypatch.setattr(mailboxes, "_listen", note)
-    threads._mailboxes().dismiss()
     work()
     with threads.serial_blas():
         work()
