@@ -20,15 +20,15 @@ from gaugeopt.program.program import Program
 from gaugeopt.program.recession import recession_program
 from gaugeopt.program.scales import Scales, is_remote
 from gaugeopt.program.scaling import scaled
-from gaugeopt.solvers.algorithms.gcg import Variation, conditional_gradient
-from gaugeopt.solvers.algorithms.interior import Verdict, interior
+from gaugeopt.solvers.algorithms.gcg import ConditionalGradient
+from gaugeopt.solvers.algorithms.interior import InteriorPoints
 from gaugeopt.solvers.control.allowance import NEEDED, SEARCHING, Allowance
 from gaugeopt.solvers.control.monitor import Ending, Monitor
 from gaugeopt.solvers.control.pace import Pace
 from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import may_run
 from gaugeopt.solvers.evidence import evidence_of, far_along, idle_solution, separating
-from gaugeopt.solvers.workspace import Workspace
+from gaugeopt.solvers.workspace import Handover, Workspace
 from reductions.errors import UnsupportedProblem
 from reductions.reduction import Reduction
 
@@ -58,6 +58,7 @@ _RAY_ALONE = Ending(
     True,
 )
 _OPEN = Ending("user_limit", "The checker cannot evaluate this model.")
+_TOO_SLOW = Ending("user_limit", "Interior points would be faster.")
 _FOUND = Ending("optimal", "The search found what it was for.")
 
 
@@ -106,15 +107,19 @@ def _ray_verdict(
     )
 
 
-def _run(name: str, cost: float, work: Workspace, verdict: Verdict) -> Ending:
+def _run(
+    name: str, cost: float, work: Workspace, verdict: Callable[[Check], Ending | None]
+) -> Ending:
+    work.verdict = verdict
+    if name == "gcg" and cost < math.inf:
+        work.successors, work.pace = {"interior"}, Pace(cost, work.options.tol)
     try:
-        if name == "interior":
-            return interior(work, _NoDoubts(), verdict)
-        if cost < math.inf:
-            work.successors, work.pace = {"interior"}, Pace(cost, work.options.tol)
-        return conditional_gradient(work, _NoDoubts(), Variation(verdict=verdict))
+        found = (ConditionalGradient if name == "gcg" else InteriorPoints)(work).run(
+            work.first_start()
+        )
     except (Unreadable, UnsupportedProblem):
         return _OPEN
+    return _TOO_SLOW if isinstance(found, Handover) else found
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +145,7 @@ class Diagnosis:
     def _workspace(self, program: Program, tol: float) -> Workspace:
         options = Options("gcg", tol, _ITERATIONS, self.options.time_limit, seed=self.options.seed)
         monitor = Monitor(options, 1, self.started, lambda row: None)
-        return Workspace(program, options, monitor, None)
+        return Workspace(program, options, monitor, _NoDoubts())
 
     def _settled(self, search: Callable[[str, float], Ending]) -> Ending:
         """Search on each back end that is due, until one comes to an end.
@@ -153,7 +158,7 @@ class Diagnosis:
         cost = costs.size_of(model).work
         if self.first == "gcg":
             found = search("gcg", cost)
-            if not (found.successor and costs.costs_little(model)):
+            if not (found is _TOO_SLOW and costs.costs_little(model)):
                 return found
         found = search("interior", cost)
         return search("gcg", max(cost, _LAST_RESORT)) if found.stalled else found

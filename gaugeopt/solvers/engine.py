@@ -3,24 +3,21 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache
 
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.program import Program
 from gaugeopt.program.scaling import missed_means, scaled, shifted
-from gaugeopt.solvers.algorithms.boosting import BoostingStep, one_atom_at_a_time
-from gaugeopt.solvers.algorithms.gcg import conditional_gradient
-from gaugeopt.solvers.algorithms.hankel import hankel
-from gaugeopt.solvers.algorithms.interior import interior
+from gaugeopt.solvers.algorithms.boosting import Boosting, CorrectiveBoosting
+from gaugeopt.solvers.algorithms.gcg import ConditionalGradient
+from gaugeopt.solvers.algorithms.hankel import HankelThresholding
+from gaugeopt.solvers.algorithms.interior import InteriorPoints
 from gaugeopt.solvers.algorithms.mm import STATIONARY, FactorMajorisation
-from gaugeopt.solvers.algorithms.rank_one import RankOneStep
+from gaugeopt.solvers.algorithms.rank_one import RankOneDescent
 from gaugeopt.solvers.algorithms.reweighting import minimise_by_reweighting
-from gaugeopt.solvers.algorithms.spectral import spectral
-from gaugeopt.solvers.algorithms.trust_region import TRUST_REGIONS
-from gaugeopt.solvers.apart import start_from_parts
-from gaugeopt.solvers.control.density import starts_dense
-from gaugeopt.solvers.control.endings import Doubts
+from gaugeopt.solvers.algorithms.spectral import DenseSteps
+from gaugeopt.solvers.algorithms.trust_region import TrustRegions
 from gaugeopt.solvers.control.monitor import (
     INTERRUPTED,
     UNANSWERED,
@@ -28,33 +25,28 @@ from gaugeopt.solvers.control.monitor import (
     Iterate,
     Monitor,
 )
-from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
+from gaugeopt.solvers.costs.choice import Choice, choose
 from gaugeopt.solvers.diagnosis import Diagnosis
 from gaugeopt.solvers.requirements import surrogate_obstacle
 from gaugeopt.solvers.starts import WarmStart
-from gaugeopt.solvers.workspace import Workspace
+from gaugeopt.solvers.workspace import BackEnd, Handover, Workspace
 from reductions.deadline import OutOfTime
 from reductions.reduction import Reduction
 
 _START_TOLERANCE = 1e-2
 """How well the convex relaxation is solved to start a nonconvex problem."""
-_PART_SHARE = 0.3
-"""Independent parts are solved to this share of the tolerance, so that their sum passes."""
 _FURTHER, _LEAST_FURTHER = 3.0, 1.0
 """A tighter solve gives up after this multiple of the time so far, or so many seconds."""
 
-Method = Callable[[Workspace, Doubts], Ending]
-_METHODS: dict[str, Method] = {
-    "gcg": conditional_gradient,
-    "spectral": spectral,
-    "interior": interior,
-    "hankel": hankel,
-    "boosting": partial(one_atom_at_a_time, step=BoostingStep(corrective=False)),
-    "corrective": partial(one_atom_at_a_time, step=BoostingStep(corrective=True)),
-    "r1d": lambda work, doubts: one_atom_at_a_time(
-        work, doubts, RankOneStep(work.schedule.problem)
-    ),
-    "trust-region": partial(conditional_gradient, variation=TRUST_REGIONS),
+_BACK_ENDS: dict[str, Callable[[Workspace], BackEnd]] = {
+    "gcg": ConditionalGradient,
+    "spectral": DenseSteps,
+    "interior": InteriorPoints,
+    "hankel": HankelThresholding,
+    "boosting": Boosting,
+    "corrective": CorrectiveBoosting,
+    "r1d": RankOneDescent,
+    "trust-region": TrustRegions,
 }
 
 
@@ -95,8 +87,6 @@ class Engine:
                 program = scaled(program, monitor.expired)
             elif program.cost.ridge:
                 program = lower(program.model, expand_ridges=False)
-            if start is None and not (is_mm or is_followed(options)):
-                start = self._start_from_parts(program, monitor)
             ending = (
                 self._majorise(program, monitor, start)
                 if is_mm
@@ -133,28 +123,6 @@ class Engine:
         name, best = "mm" if is_mm else monitor.finder, monitor.best or run.best
         return Run(name, program, ending, best, tuple(monitor.history), monitor)
 
-    def _start_from_parts(self, program: Program, monitor: Monitor) -> WarmStart | None:
-        """Solve each independent part in silence. Ctrl-C keeps what they have reached."""
-        options = self._silent(_PART_SHARE * self.options.tol)
-        if self.options.algorithm in ("auto", "structured", "spectral"):
-            options = replace(options, algorithm=self.options.algorithm)
-
-        def solve(part: Program) -> tuple[Ending, Iterate]:
-            own = Monitor(options, 1, self.started, lambda progress: None)
-            if monitor.is_interrupted:
-                own.interrupt()
-            try:
-                ending = self._descend(part, options, own, None)
-            except KeyboardInterrupt:
-                if not own.best:
-                    raise
-                monitor.interrupt()
-                ending = INTERRUPTED
-            assert own.best
-            return ending, own.best
-
-        return start_from_parts(program, solve)
-
     def _silent(self, tol: float) -> Options:
         own = self.options
         return Options("gcg", tol, None, own.time_limit, own.rank, seed=own.seed)
@@ -169,28 +137,17 @@ class Engine:
     ) -> Ending:
         model = program.model  # A majorant is convex, though its model is not.
         choice = choose(model, options, bool(start)) if model.is_convex else Choice("gcg", "")
-        doubts = self.diagnosis(program)
-        work, name = Workspace(program, options, monitor, start), first or choice.first
-        work.successors = set(choice.allowed)
-        if (
-            start
-            and not first
-            and "spectral" in choice.allowed
-            and starts_dense(program, work.point)
-        ):
-            name = "spectral"
-        method = _METHODS.get(options.variant) or _METHODS[name]
-        try:
-            monitor.begin(name)
-            while (ending := method(work, doubts)).successor:
-                name, method = ending.successor, _METHODS[ending.successor]
-                if options.verbose:
-                    self.say(f"gaugeopt: {name} takes over, because {ending.message}.")
-                monitor.begin(name)
-            return ending
-        except KeyboardInterrupt:
-            work.tighten()
-            raise
+        work = Workspace(program, options, monitor, self.diagnosis(program), start)
+        work.successors, name = set(choice.allowed), first or choice.first
+        back_end = cache(lambda name: (_BACK_ENDS.get(options.variant) or _BACK_ENDS[name])(work))
+        monitor.begin(name)
+        found = back_end(name).run(work.first_start())
+        while isinstance(found, Handover):
+            if options.verbose:
+                self.say(f"gaugeopt: {found.successor} takes over, because {found.reason}.")
+            monitor.begin(found.successor)
+            found = back_end(found.successor).run(found.start)
+        return found
 
     def diagnosis(self, program: Program) -> Diagnosis:
         return Diagnosis(program, self.reduction, self.options, self.started)

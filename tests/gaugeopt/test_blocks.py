@@ -7,7 +7,6 @@ import pytest
 import gaugeopt
 from gaugeopt.program import lowering
 from gaugeopt.solvers.control import step_choice
-from gaugeopt.solvers.control.monitor import Monitor
 from reductions.reduction import reduce
 from tests.generators import NONSMOOTH_LOSSES, SMOOTH_LOSSES, low_rank, random_map
 from tests.reference import assert_solves, clarabel_value
@@ -161,25 +160,3 @@ def test_a_ball_or_budget_of_zero_has_its_price():
         problem = minimise(fit, limit <= 0)
         assert gaugeopt.solve(problem, algorithm="structured").certified
         assert problem.constraints[0].dual_value >= price * (1 - 1e-3)
-
-
-@pytest.mark.parametrize("reason", ["time limit", "interrupted"])
-def test_a_stop_keeps_what_independent_parts_have_reached(reason, monkeypatch):
-    def record(monitor, *args):
-        ending = original(monitor, *args)
-        if len(monitor.history) == 2 and not stopped:
-            stopped.append(monitor)
-            if reason == "interrupted":
-                raise KeyboardInterrupt
-        return ending
-
-    original, stopped = Monitor.record, []
-    monkeypatch.setattr(Monitor, "record", record)
-    monkeypatch.setattr(Monitor, "expired", lambda _: bool(stopped) and reason == "time limit")
-    rng, blocks = np.random.default_rng(0), [cp.Variable((6, 5)), cp.Variable((7, 5))]
-    data = [low_rank(rng, *X.shape) for X in blocks]
-    pairs = zip(blocks, data, strict=True)
-    problem = minimise(sum(cp.normNuc(X) + cp.norm1(X - M) for X, M in pairs))
-    with pytest.warns(UserWarning):
-        result = gaugeopt.solve(problem, algorithm="structured", tol=1e-9)
-    assert reason in result.message and result.value < 0.9 * sum(np.abs(M).sum() for M in data)

@@ -11,7 +11,6 @@ from gaugeopt.gauges import cone
 from gaugeopt.gauges.nuclear import FactorChart, NuclearGauge, balanced
 from gaugeopt.operators.operands import Factors
 from gaugeopt.solvers.steps import edge, mixing
-from gaugeopt.solvers.steps.settling import Settler
 
 
 @pytest.fixture
@@ -138,8 +137,7 @@ def test_rebalancing_keeps_the_product_and_nears_its_nuclear_norm(kind):
     assert abs(chart.size(x) - atoms.s.sum()) < 0.01 * excess
 
 
-def test_effects_too_many_to_factor_are_settled_by_steps(monkeypatch):
-    monkeypatch.setattr(Settler, "_columns", None)
+def test_effects_are_settled_at_any_level_of_noise():
     rng = np.random.default_rng(0)
     rows, cols = np.nonzero(rng.random((14, 11)) < 0.7)
     X, a, b = cp.Variable((14, 11)), cp.Variable(14), cp.Variable(11)

@@ -19,21 +19,8 @@ from gaugeopt.solvers.control.schedule import Schedule
 from gaugeopt.solvers.control.showing import Showing
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
-from gaugeopt.solvers.steps.atoms import is_localised, spread_values, without_echoes
+from gaugeopt.solvers.steps.atoms import is_localised, without_echoes
 from reductions.reduction import reduce
-
-
-def test_atoms_are_still_coming_only_while_a_crowd_grows():
-    growth = Growth(math.inf, 40)
-    steps = [(10, 20), (100, 10), (110, 9), (110, 20), (105, 20), (120, 20)]
-    found = [growth.is_still_coming(Standing(rank=rank), added) for rank, added in steps]
-    assert found == [False, True, False, False, False, True]
-
-
-def test_a_fall_of_the_price_at_most_doubles_the_groups():
-    values, foreseen = np.array([0.9, 0.8, 0.7, 0.2]), Growth(math.inf).foreseen
-    assert foreseen(values, Standing(rank=2), 0.3).tolist() == [True, True, False, False]
-    assert foreseen(values, Standing(rank=9), 0.3).tolist() == [True, True, True, False]
 
 
 def test_continuation_falls_geometrically_to_the_users_price():
@@ -52,12 +39,10 @@ def test_continuation_starts_low_for_atoms_that_stand_apart():
         assert 1 + continuation.extra == pytest.approx(price)
 
 
-def test_continuation_holds_while_atoms_come_in_and_repeats_only_a_few_times():
-    continuation, unsettled = Continuation(5.0), Standing(price=6.0, inside=20.0)
+def test_continuation_holds_while_atoms_come_in():
+    continuation = Continuation(5.0)
     continuation.advance(Standing(price=6.0, is_full=True), 1e-4)
     assert continuation.extra == 5
-    assert [continuation.repeats(unsettled) for _ in range(4)] == [True, True, True, False]
-    assert not Continuation().repeats(unsettled)
 
 
 def test_a_margin_costs_less_than_the_tolerance():
@@ -104,7 +89,7 @@ def test_multipliers_wait_for_the_rank_and_once_for_the_local_search():
 
 def test_effort_aims_below_the_tolerance_and_extends_only_a_spent_budget():
     effort = Effort()
-    effort.for_last_problem(1e-2, 1e-4, has_grown=False, is_first=False)
+    effort.for_last_problem(1e-2, 1e-4, has_grown=False)
     budget = effort.iterations
     assert 1e-5 < effort.reduction * 1e-2 < 1e-4
     for taken, grows in ((budget - 1, False), (budget, True)):
@@ -167,7 +152,6 @@ def test_a_candidate_on_a_heavily_observed_corner_is_localised():
     ]
     mixed = np.hstack([even, both, corner, both])
     found = gaugeopt.LowRank(mixed, np.arange(6.0, 0, -1), mixed)
-    assert spread_values(evaluation, found).tolist() == [6, 4, 4, 1, 1, 1]
     assert without_echoes(evaluation, found, found.s != 5).nonzero()[0].tolist() == [0, 2]
 
 

@@ -1,7 +1,7 @@
 """Singular value thresholding by the FFT, for the nuclear norm of a large Hankel matrix."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from gaugeopt.gauges.hankel import HankelGauge
 from gaugeopt.losses import penalty
 from gaugeopt.operators.hankel_norms import Sketch, completed, rough_norm, sketched
 from gaugeopt.operators.matrices import formed
-from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Ending, Iterate
 from gaugeopt.solvers.hankel.steps import Steps
 from gaugeopt.solvers.spectral.judging import checked
-from gaugeopt.solvers.workspace import Workspace
+from gaugeopt.solvers.workspace import Handover, Start, Workspace
 from reductions.arrays import MAX_DENSE_ENTRIES
 
 _ROUND = 20
@@ -104,29 +103,35 @@ def _resists(work: Workspace) -> bool:
     return len(residuals) > _RESISTING_ROUNDS and min(residuals) > least
 
 
-def hankel(work: Workspace, doubts: Doubts) -> Ending:
+@dataclass
+class HankelThresholding:
     """Check the point, balance the stiffness, take a round of steps, and repeat."""
-    monitor, steps = work.monitor, Steps(work.scales, work.point, work.rng)
-    judge = _Judge(work, steps)
-    # The search for a proof of infeasibility takes no Hankel norm among the constraints.
-    may_doubt = work.program.penalty.radius == math.inf
-    while True:
-        check, imbalance = judge.judged()
-        ending = monitor.record(Iterate.of(check))
-        if may_doubt and not check.is_done and _resists(work):
-            ending = doubts.if_resisting() or ending
-        if ending:
-            if ending.status == "user_limit" and not monitor.is_interrupted:
-                judge.remeasure_best()
-            return ending
-        if check.polar:
-            steps.matrix.follow(check.polar.candidates.right)
-        if len(monitor.history) > 1:
-            steps.stiffen(float(np.clip(imbalance**_DAMPING, 1 / _MOST_CHANGE, _MOST_CHANGE)))
-        try:
-            for _ in range(_ROUND):
-                steps.step()
-                if monitor.expired():
-                    break
-        except KeyboardInterrupt:
-            return INTERRUPTED
+
+    work: Workspace
+
+    def run(self, start: Start) -> Ending | Handover:
+        work, doubts = self.work, self.work.doubts
+        monitor, steps = work.monitor, Steps(work.scales, start.point, work.rng)
+        judge = _Judge(work, steps)
+        # The search for a proof of infeasibility takes no Hankel norm among the constraints.
+        may_doubt = work.program.penalty.radius == math.inf
+        while True:
+            check, imbalance = judge.judged()
+            ending = monitor.record(Iterate.of(check))
+            if may_doubt and not check.is_done and _resists(work):
+                ending = doubts.if_resisting() or ending
+            if ending:
+                if ending.status == "user_limit" and not monitor.is_interrupted:
+                    judge.remeasure_best()
+                return ending
+            if check.polar:
+                steps.matrix.follow(check.polar.candidates.right)
+            if len(monitor.history) > 1:
+                steps.stiffen(float(np.clip(imbalance**_DAMPING, 1 / _MOST_CHANGE, _MOST_CHANGE)))
+            try:
+                for _ in range(_ROUND):
+                    steps.step()
+                    if monitor.expired():
+                        break
+            except KeyboardInterrupt:
+                return INTERRUPTED

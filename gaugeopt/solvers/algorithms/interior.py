@@ -1,17 +1,17 @@
 """An interior-point method, whose iterates go to the same certifier as any others."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.solvers.control.endings import Doubts
 from gaugeopt.solvers.control.monitor import Ending, Iterate
 from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import is_followed
 from gaugeopt.solvers.interior.judging import Candidate
 from gaugeopt.solvers.interior.lifting import Lifting
 from gaugeopt.solvers.interior.standard import has_smaller_dual, standard_form
-from gaugeopt.solvers.workspace import Workspace
+from gaugeopt.solvers.workspace import Handover, Start, Workspace
 from reductions.rewriting.matrices import order_of
 
 if TYPE_CHECKING:
@@ -31,28 +31,30 @@ _STALLED = Ending(
     "user_limit", "The interior-point steps failed before reaching the tolerance.", True
 )
 
-Verdict = Callable[[Check], Ending | None]
+
+@dataclass
+class InteriorPoints:
+    """Step until an iterate passes."""
+
+    work: Workspace
+
+    def run(self, start: Start) -> Ending | Handover:
+        work, doubts = self.work, self.work.doubts
+        work.successors.discard("interior")
+        check, ending = _stepped(work)
+        doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
+        is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
+        if ending.stalled or (is_optimal and is_violated):
+            ending = doubts.if_resisting() or ending
+        if ending.stalled:
+            ending = doubts.if_running_away() or ending
+        if ending.stalled and "gcg" in work.successors:
+            # A failed iterate has full rank and poor multipliers, so factors resume their own.
+            return Handover("gcg", "the interior-point steps fail", start)
+        return ending
 
 
-def interior(work: Workspace, doubts: Doubts, verdict: Verdict = lambda check: None) -> Ending:
-    """Step until an iterate passes. A ``verdict`` overrules other endings, as in `Variation`."""
-    work.successors.discard("interior")
-    first = work.point
-    check, ending = _stepped(work, verdict)
-    doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
-    is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
-    if ending.stalled or (is_optimal and is_violated):
-        ending = doubts.if_resisting() or ending
-    if ending.stalled:
-        ending = doubts.if_running_away() or ending
-    if ending.stalled and "gcg" in work.successors:
-        # A failed iterate has full rank and unreliable multipliers, so factors resume their own.
-        work.point = first
-        return Ending.handing_to("gcg", "the interior-point steps fail")
-    return ending
-
-
-def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
+def _stepped(work: Workspace) -> tuple[Check, Ending]:
     from gaugeopt.solvers.interior.stepping import Steps
 
     lifting, monitor = Lifting(work.scales, work.polish.goal), work.monitor
@@ -86,7 +88,7 @@ def _stepped(work: Workspace, verdict: Verdict) -> tuple[Check, Ending]:
             monitor.note_pass(Iterate.of(better.check))
             check = (better if better.check.is_done else candidate).thinned()
         recorded = monitor.record(Iterate.of(check))
-        if ending := verdict(check) or recorded:
+        if ending := work.verdict(check) or recorded:
             return check, ending
     return check, _STALLED
 

@@ -11,6 +11,7 @@ from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation, SmoothProblem
+from gaugeopt.solvers.algorithms.boosting import OneAtomAtATime
 from gaugeopt.solvers.numerics.lbfgs import Stop
 from gaugeopt.solvers.steps.atoms import add_atoms, drop_dead_atoms
 from gaugeopt.solvers.steps.local import local_search
@@ -27,7 +28,7 @@ _RECENT_ATOMS = 16
 """The atoms that stay in the support of rank-one descent after their weight has gone."""
 
 
-class RankOneStep:
+class RankOneDescent(OneAtomAtATime):
     """Add the best atom if it beats the price by half the tolerance, and re-solve on the support.
 
     The price starts at its largest useful value and falls stage by stage, with a tolerance in
@@ -35,18 +36,21 @@ class RankOneStep:
     support is taken to be the span of the atoms, since weights alone converge only sublinearly.
     """
 
-    def __init__(self, problem: SmoothProblem) -> None:
-        self._problem, self._tolerance = problem, math.inf
-        self._recent: list[LowRank] = []
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        self._extra, self._tolerance, self._recent = 0.0, math.inf, list[LowRank]()
 
-    def stage(self, work: Workspace) -> float:
+    @property
+    def _problem(self) -> SmoothProblem:
+        return self.schedule.problem.with_extra(self._extra)
+
+    @property
+    def stage(self) -> float:
         return self._tolerance
 
-    def __call__(self, work: Workspace, check: Check, atom: Atoms) -> Point:
-        gauge, at = (
-            work.program.gauge,
-            self._at_its_stage(check.evaluation, atom.s.max(initial=0.0)),
-        )
+    def step(self, check: Check, atom: Atoms) -> Point:
+        work, gauge = self.work, self.work.program.gauge
+        at = self._at_its_stage(check.evaluation, atom.s.max(initial=0.0))
         point = add_atoms(at, atom, work.scales)
         point = Point(extras.normalised(gauge, point.atoms), point.free)
         chart = gauge.chart(point.atoms)
@@ -76,4 +80,4 @@ class RankOneStep:
     def _next_stage(self, price: float, target: float) -> None:
         lower = max(_STAGE * price, target)
         self._tolerance = min(_SEPARATION * lower, _STAGE * self._tolerance)
-        self._problem = self._problem.with_extra(lower - target)
+        self._extra = lower - target

@@ -8,16 +8,11 @@ from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.nuclear import NuclearGauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.blocks import each
-from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.costs import spectral as costs
 
-_NEAR = 10.0
-"""A solve with an error below this many tolerances ends sooner where it is."""
 _CLEARLY, _BURSTS = 1.5, 3
 """A rank that is only just high may be the last, so the factors go at this many times that. They
 do not wait if it has grown in so many separate bursts, which shows a long spectrum."""
-_WINDOW, _SLOW = 3, 0.3
-"""They also go if so many iterations at a high rank leave this share of the error."""
 _FAR, _PROBES = 2.0, 4
 """This multiple of the price is far above it. So many random vectors give the gradient's norm."""
 _LOW = 0.5
@@ -43,42 +38,32 @@ def _foreseen_rank(check: Check) -> float:
     return seen * squares / check.polar.estimate**2
 
 
-def starts_dense(program: Program, start: Point) -> bool:
-    """Test whether a warm start has a rank that is clearly high."""
-    return costs.suits(program.model, [len(own.s) / _CLEARLY for own in each(start.atoms)])
-
-
 class Density:
     """Watches the rank of one solve, which goes dense at most twice, and not after a stall."""
 
-    def __init__(self, tol: float) -> None:
-        self._near = _NEAR * tol
+    def __init__(self) -> None:
         self._visits, self._rank, self._bursts = 0, math.inf, 0
-        self._errors: list[float] = []
 
     def reason_to_leave_factors(self, check: Check, is_growing: bool) -> str | None:
         """Say why dense steps should take over. Atoms that are about to enter count too."""
-        if self._visits >= _MOST_VISITS or check.error < self._near or not check.polar:
+        if self._visits >= _MOST_VISITS or not check.polar:
             return None
         at, candidates = check.evaluation, check.polar.candidates
         program = at.problem.program
         self._bursts += at.point.rank > self._rank and not is_growing
         self._rank = at.point.rank
         ranks = [len(own.s) for own in each(at.point.atoms)]
-        is_settled = not is_growing and costs.suits(program.model, ranks)
-        self._errors = [*self._errors, check.error] if is_settled else []
-        is_slow = len(self._errors) > _WINDOW and check.error >= _SLOW * self._errors[-1 - _WINDOW]
         is_long = self._bursts >= _BURSTS
         if is_growing or is_long:
             new = each(program.gauge.reweighted(candidates, 1.0 * (candidates.s > at.price)))
             ranks = [rank + len(own.s) for rank, own in zip(ranks, new, strict=True)]
-        if is_slow or costs.suits(program.model, [r / (1 if is_long else _CLEARLY) for r in ranks]):
+        if costs.suits(program.model, [r / (1 if is_long else _CLEARLY) for r in ranks]):
             reason = f"the rank has reached {max(ranks):,}"
         elif is_growing and costs.suits(program.model, [_foreseen_rank(check)] * len(ranks)):
             reason = "the gradient shows that the rank will be high"
         else:
             return None
-        self._visits, self._errors = self._visits + 1, []
+        self._visits += 1
         return reason
 
     def reason_to_leave_dense(self, check: Check, is_stalled: bool) -> str | None:
@@ -88,6 +73,6 @@ class Density:
             return "the dense steps make little progress"
         model, atoms = check.evaluation.problem.program.model, each(check.evaluation.point.atoms)
         ranks = [len(own.s) for own in atoms]
-        if check.error < self._near or costs.needs_dense(model):
+        if costs.needs_dense(model):
             return None
         return None if costs.suits(model, [r / _LOW for r in ranks]) else "the rank is low"

@@ -14,11 +14,12 @@ CROWD, _CROWD_SHARE = 16, 4
 """From this rank, atoms may crowd about the price. A search then looks for one in so many of the
 rank. A smaller block cannot tell the best from the rest, and each miss costs a local search."""
 
-_STEPS, _EDGE_STEPS, _MAX_STEPS = 3, 7, 12
-"""Block Krylov steps in a search: at first, when the best atoms crowd about the price, and at
-most, once the gap has stopped falling."""
+_STEPS, _EDGE_STEPS = 3, 7
+"""Block Krylov steps in a search, and so many when the best atoms crowd about the price."""
 
-_WIDE_STEPS = 4
+_WIDE_STEPS, _PRODUCTS = 4, 96
+"""A wide block gets fewer steps, since the local search sharpens it: enough for this many products
+with a vector, and at least the first number."""
 _DENSER = 1.6
 """The values beyond a block lie about so many times closer together than those in it."""
 _STRAGGLERS = 0.5
@@ -49,7 +50,6 @@ class Growth:
     steps: int = _STEPS
     is_quiet: bool = False
     _is_at_edge: bool = False
-    _highest_rank: int = 0
 
     def chosen(self, values: Array, at: Standing, price: float, is_smooth: bool = False) -> Array:
         """Mark the candidates that beat a price by more than the current atoms' own error.
@@ -62,24 +62,11 @@ class Growth:
         keep = values > price + noise
         return np.asarray(keep & (np.cumsum(keep) <= self.max_rank - at.rank))
 
-    def foreseen(self, values: Array, at: Standing, price: float) -> Array:
-        """Mark the best groups that beat a price which has just fallen, up to as many as there are.
-
-        A needless group costs little, while finding them later takes a pass over the whole design.
-        """
-        return np.asarray(self.chosen(values, at, price) & (np.arange(len(values)) < at.rank))
-
     @staticmethod
     def above_the_noise(values: Array, at: Standing) -> Array:
         """Mark the candidates above a wide gap. Those below may only echo the missing ones."""
         gaps = np.flatnonzero(values[:-1] > _GAP * np.maximum(values[1:], at.price))
         return np.arange(len(values)) <= (gaps[-1] if len(gaps) and at.price > 0 else len(values))
-
-    def is_still_coming(self, at: Standing, added: int) -> bool:
-        """Test whether a growing crowd has sent so many atoms that the search has missed some."""
-        has_grown = at.rank > self._highest_rank
-        self._highest_rank = max(at.rank, self._highest_rank)
-        return has_grown and at.rank >= CROWD and _CROWD_SHARE * added >= self.count
 
     def resize(self, at: Standing, added: int) -> None:
         """Triple the block while it fills, up to one and a half times the rank."""
@@ -91,7 +78,7 @@ class Growth:
     def depth(self) -> int:
         """The Krylov steps for the block. A wide one gets few, as the local search sharpens it."""
         least = _EDGE_STEPS if self._is_at_edge else _WIDE_STEPS
-        return min(self.steps, max(least, _MAX_STEPS * _FIRST_BLOCK // self.count))
+        return min(self.steps, max(least, _PRODUCTS // self.count))
 
     def follow_crowd(self, at: Standing, added: int) -> None:
         """Size the block for a smooth problem at its last price, whose atoms have rank one.
@@ -106,9 +93,6 @@ class Growth:
         elif not at.is_full and at.best < _EDGE * at.price:
             left = 0
         self.count, self._is_at_edge = int(max(least, min(self.count, left))), left <= least
-
-    def deepen(self) -> None:
-        self.steps = min(self.steps + 1, _MAX_STEPS)
 
     def watch(self, at: Standing, is_slow: bool) -> None:
         """Follow the best atom of a smooth problem that is at its last price."""

@@ -96,23 +96,18 @@ class Iterate:
 class Ending:
     """A CVXPY status, and the reason in words. A ``stalled`` solve gave up by itself.
 
-    ``farkas`` holds the dual values that prove infeasibility, by constraint. Where there is a
-    ``successor``, the solve goes on with that back end.
+    ``farkas`` holds the dual values that prove infeasibility, by constraint.
     """
 
     status: str
     message: str
     stalled: bool = False
     farkas: Mapping[int, Any] = field(default_factory=dict)
-    successor: str | None = None
-
-    @staticmethod
-    def handing_to(successor: str, reason: str) -> "Ending":
-        return Ending("user_limit", reason, successor=successor)
 
 
 DONE = Ending("optimal", "The gap and the residual seem to be within the tolerance.")
 INTERRUPTED = Ending("user_limit", "The solve was interrupted.")
+RUNAWAY = Ending("user_limit", "The iterates grow without limit.", True)
 OUT_OF_TIME = Ending("user_limit", "The time limit was reached.")
 UNANSWERED = Ending("user_limit", "The time limit was reached while waiting for the Dask cluster.")
 
@@ -150,8 +145,8 @@ class Monitor:
         """End the solve at its next iterate."""
         self.is_interrupted = True
 
-    def expired(self, ahead: float = 0.0) -> bool:
-        return time.perf_counter() + ahead > self._deadline
+    def expired(self) -> bool:
+        return time.perf_counter() > self._deadline
 
     @property
     def seconds_left(self) -> float:

@@ -3,11 +3,8 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
-from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.gauges.protocols import Atoms, Polar
 from gaugeopt.program.program import Point, Program
 from gaugeopt.program.scales import Scales
@@ -18,11 +15,8 @@ from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.control.standing import Standing
 from gaugeopt.solvers.control.timing import Timing
 from gaugeopt.solvers.starts import Multipliers
-from gaugeopt.solvers.steps.atoms import spread_values, without_echoes
-from reductions.arrays import Array
+from gaugeopt.solvers.steps.atoms import without_echoes
 
-_LONG_SEARCH = 50
-"""Beside a local search of more steps, a deeper search for atoms costs little."""
 _LOOSE = 1e-5
 """Atoms that stand apart are taken for all there are, down to this tolerance. A wrong guess wastes
 a search to that accuracy."""
@@ -37,8 +31,6 @@ class Schedule:
         The problem to work on now.
     is_growing : bool
         Whether every candidate was worth adding at the last check.
-    expects_optimum : bool
-        Whether the next local search is the first that may end at the optimum.
     """
 
     def __init__(
@@ -46,63 +38,40 @@ class Schedule:
     ) -> None:
         self._program, self.lagrangian = scales.program, Lagrangian(scales, tol, start)
         self.continuation, self.growth = Continuation(), Growth(max_rank)
-        self.effort, self._timing = Effort.of(self._program.is_smooth), Timing()
+        self.effort, self._timing = Effort(), Timing()
         self.problem = self.lagrangian.smooth_problem(0.0)
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
-        self.expects_optimum = False
         self._is_plain = self._program.is_smooth and isinstance(self._program.gauge, RankOneAtoms)
-        self._is_sparse = self._program.is_smooth and isinstance(self._program.gauge, GroupGauge)
 
     def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
         """Move on from a checked point, and return the atoms worth adding to it."""
         assert check.polar
         program, polar, at = self._program, check.polar, self._standing(check)
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
-        signal = self._signal(check, at)
+        signal = self.growth.above_the_noise(polar.candidates.s, at) | (not self._is_plain)
         is_apart = self._is_first and self._begin(polar, at, not signal.all())
-        is_unsettled = is_apart or self._is_unsettled(at)
         price = at.price + continuation.extra - at.extra
         keep = worthy = signal & self.growth.chosen(polar.candidates.s, at, price, self._is_plain)
-        if self._is_plain and (is_unsettled or continuation.is_on):
+        if self._is_plain and (is_apart or self._is_unsettled(at) or continuation.is_on):
             keep = without_echoes(check.evaluation, polar.candidates, worthy)
         at = replace(at, is_full=polar.is_filled_by(keep))
         if worthy.any() and not (keep.any() or continuation.is_on):
             at = replace(at, error=min(at.error, check.local_error))
-        if not self._is_first and program.is_smooth and continuation.repeats(at):
-            self.effort.for_repeated_stage()
-            self.is_growing = self.expects_optimum = False
-            return program.gauge.reweighted(polar.candidates, 0.0 * keep)
         if not self._is_first:
             if not program.is_smooth and self._timing.is_due(at, self.lagrangian.tol):
                 self.lagrangian.update(check, at.inner, is_newton)
             continuation.advance(at, self.lagrangian.tol)
-        price = at.price + continuation.extra - at.extra
-        if self._is_sparse and continuation.extra < at.extra:
-            keep = keep | self.growth.foreseen(polar.candidates.s, at, price)
-        is_falling = continuation.extra < at.extra and not continuation.is_clear(at)
-        left_out = polar.candidates.s[~keep] > price
-        self._set_effort(at, int(keep.sum()), steps_taken, is_falling and left_out.any())
+        left_out = polar.candidates.s[~keep] > at.price + continuation.extra - at.extra
+        lacks_atoms = continuation.extra < at.extra and left_out.any()
+        self._set_effort(at, int(keep.sum()), steps_taken, bool(lacks_atoms))
         if is_apart and not continuation.is_on:
-            self.effort.for_last_problem(at.error, self.lagrangian.tol, False, False)
+            self.effort.for_last_problem(at.error, self.lagrangian.tol, False)
         if self.lagrangian.multipliers is not multipliers:
             self.problem = self.lagrangian.smooth_problem(continuation.extra)
         elif continuation.extra != at.extra:
             self.problem = self.problem.with_extra(continuation.extra)
         self._is_first, self.is_growing = False, at.is_full
-        is_complete = is_apart or not keep.any()
-        self.expects_optimum = is_unsettled and is_complete and not self.effort.is_rough
         return program.gauge.reweighted(polar.candidates, 1.0 * keep)
-
-    def _signal(self, check: Check, at: Standing) -> Array:
-        """Mark the candidates above any wide gap. At first, localised ones may fill that gap."""
-        assert check.polar
-        found, above = check.polar.candidates, self.growth.above_the_noise
-        if not self._is_plain:
-            return np.ones(len(found.s), bool)
-        signal = above(found.s, at)
-        if signal.all() and len(signal) > 1 and not at.rank:
-            return above(spread_values(check.evaluation, found), at)
-        return signal
 
     def _begin(self, polar: Polar, at: Standing, has_gap: bool) -> bool:
         """Start any continuation, and return whether the first atoms stand far above the rest."""
@@ -172,13 +141,9 @@ class Schedule:
         is_smooth, is_passing = self._program.is_smooth, self.continuation.is_on or at.is_full
         is_slow = at.error > 0.5 * self._last_error and not is_passing
         self._last_error = at.error
-        lacks_atoms |= self._is_plain and self.growth.is_still_coming(at, added)
         self.growth.resize(at, added)
         if is_slow:
             self.effort.extend(steps_taken)
-        is_long = steps_taken > _LONG_SEARCH and at.inner > at.outer
-        if is_slow and (is_smooth or is_long or at.rank >= self.growth.max_rank):
-            self.growth.deepen()
         if is_smooth and not self.continuation.is_on:
             self.growth.watch(at, is_slow)
             if self._is_plain:
@@ -191,6 +156,6 @@ class Schedule:
         ):
             self.effort.for_passing_problem()
         elif is_smooth:
-            self.effort.for_last_problem(at.error, self.lagrangian.tol, added > 0, self._is_first)
+            self.effort.for_last_problem(at.error, self.lagrangian.tol, added > 0)
         else:
             self.effort.between_multipliers(is_slow and at.inner > at.outer)

@@ -13,25 +13,21 @@ from gaugeopt.operators.explicit import explicit_size
 from gaugeopt.operators.work import product_work
 from gaugeopt.program.blocks import Block
 from gaugeopt.program.program import Point, Program
-from gaugeopt.solvers.control.pace import Rate
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import DENSE_SPEEDUP, Array
 
-_MAX_UNKNOWNS, MAX_NONZEROS = 3_000, 2e7
+_MAX_UNKNOWNS, _MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
 
-CALL, _CALLS_PER_STEP = 1e5, 8
+_CALL, _CALLS_PER_STEP = 1e5, 8
 """The fixed cost of one gradient, in passes over a number, and the gradients in a Newton step."""
 
-SPARSE_SLOWDOWN = 3.0
+_SPARSE_SLOWDOWN = 3.0
 """A multiply-add in a product of two sparse matrices, against a pass."""
 
-_STEPS_AHEAD, _STEPS_NEEDED, _MOST_STEPS = 10, 30, 50
-"""Newton's method starts once quasi-Newton steps have cost as much as the first count of its own,
-unless they are on course to finish within the second. One search takes at most the third."""
-
-_LONGEST_WAIT = 2
-"""A rate that promises an early finish delays the start by at most this factor."""
+_STEPS_AHEAD, _MOST_STEPS = 10, 50
+"""Newton's method starts once quasi-Newton steps have cost as much as the first count of its own.
+One search takes at most the second."""
 
 _AT_ONCE = 15
 """It starts at once where one of its steps costs fewer quasi-Newton steps than this."""
@@ -60,7 +56,7 @@ class StepChoice:
         self._program, self.is_newton = program, False
         self._spent, self._first, self._second = 0.0, 0.0, math.inf
         self.sparse: Structure | None = None
-        self.work, self._rate = 0.0, Rate()
+        self.work = 0.0
 
     @property
     def costs_little(self) -> bool:
@@ -77,10 +73,6 @@ class StepChoice:
         """Use Newton's method from now on, for as long as it costs little."""
         self._spent = max(self._spent, _STEPS_AHEAD * _LITTLE)
 
-    def watch(self, error: float, tol: float) -> None:
-        """Note the error of the latest point."""
-        self._rate.note(self.work, error, tol)
-
     def newton_chart(self, point: Point) -> CurvedChart | None:
         """Return the chart for the next local search, if that should use Newton's method."""
         if self._gauge is None:
@@ -92,9 +84,6 @@ class StepChoice:
             if point.rank and work < self._second:
                 self._second, self.sparse = work, self._structure
         is_earned = self._spent >= _STEPS_AHEAD * self._second
-        may_wait = self._spent < _LONGEST_WAIT * _STEPS_AHEAD * self._second
-        if may_wait and not (self.is_newton or self.costs_little):
-            is_earned &= self._rate.work_left > _STEPS_NEEDED * self._second
         self.is_newton = is_earned or self._second < _AT_ONCE * self._first
         return self._gauge.curved_chart(point.atoms) if self.is_newton else None
 
@@ -133,16 +122,16 @@ class StepChoice:
             list(map(_block_costs, program.blocks, each(point.atoms)))
         ).T
         unknowns = float(owns.sum() + program.free_length)
-        first = CALL * len(owns) + 20 * unknowns
+        first = _CALL * len(owns) + 20 * unknowns
         second = charts.sum() + unknowns**3 / 3 / DENSE_SPEEDUP + 10 * unknowns**2
         for term, sizes in zip(program.terms, self._sizes, strict=True):
             rows, used = len(term.offset), shares * sizes[:-1]
             entries, spread = used.sum() + sizes[-1], used @ widths
             per_row = min((spread + sizes[-1]) / rows, unknowns)
-            products = min(unknowns**2 / DENSE_SPEEDUP, SPARSE_SLOWDOWN * per_row**2)
+            products = min(unknowns**2 / DENSE_SPEEDUP, _SPARSE_SLOWDOWN * per_row**2)
             first += rows * (4 + widths.sum() / 2) + 2 * entries / DENSE_SPEEDUP
-            second += rows * (products + 5 * per_row) + SPARSE_SLOWDOWN * spread
-            if max(entries, per_row * rows) > MAX_NONZEROS:
+            second += rows * (products + 5 * per_row) + _SPARSE_SLOWDOWN * spread
+            if max(entries, per_row * rows) > _MAX_NONZEROS:
                 second = math.inf
         return first, second + _CALLS_PER_STEP * first if unknowns <= _MAX_UNKNOWNS else math.inf
 
@@ -151,12 +140,12 @@ def _gradient_work(program: Program, point: Point) -> float:
     work = 20.0 * program.free_length
     for block, atoms in zip(program.views, each(point.atoms), strict=True):
         rank = 1 if isinstance(atoms, GroupAtoms) else len(atoms.s)
-        work += CALL + 20 * rank * sum(block.gauge.shape)
+        work += _CALL + 20 * rank * sum(block.gauge.shape)
         work += sum(product_work(term.operator, rank) for term in block.terms if term.operator)
     for term in program.terms:
         work += sum(product_work(part, 1) for _, part in term.free.parts) if term.free else 0.0
         if side := term.written.loss.side:
-            work += CALL + len(term.offset) * (_EIGEN_ENTRY + side)
+            work += _CALL + len(term.offset) * (_EIGEN_ENTRY + side)
     return work
 
 

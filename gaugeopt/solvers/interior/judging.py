@@ -35,7 +35,7 @@ class Candidate:
 
     def _checked(self, point: Point) -> Check:
         work = self._work
-        work.point, evaluation = point, self._given.beside(point)
+        evaluation = self._given.beside(point)
         return work.certifier.check(evaluation, work.search(), self._settle, eager=True)
 
     def thinned(self) -> Check:

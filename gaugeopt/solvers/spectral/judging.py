@@ -11,8 +11,7 @@ from gaugeopt.solvers.workspace import Workspace
 def checked(work: Workspace, pair: Pair) -> Check:
     """Judge a pair, with an exact polar. That costs less than a step, so it ignores the clock."""
     given = Given(work, pair.duals, pair.balls, pair.held, pair.rows)
-    work.point = pair.point
-    search = replace(work.search(), previous=None, expired=lambda: False, is_dense=True)
+    search = replace(work.search(), expired=lambda: False, is_dense=True)
     check = work.certifier.check(given.beside(pair.point), search, given.settled, eager=True)
     work.margins.adapt(check)
     return check

@@ -10,7 +10,6 @@ from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array
 
 _BACKTRACKS = 12
-_FAINT = 0.01
 _ROUNDING = 1e-13
 _LOCALISED = 10.0
 """A localised candidate has this many times the largest curvature of the present atoms."""
@@ -43,12 +42,6 @@ def without_echoes(evaluation: Evaluation, candidates: Atoms, chosen: Array) -> 
     kept = chosen.copy()
     kept[chosen] = ~np.logical_or.accumulate(is_localised(evaluation, found))
     return kept
-
-
-def spread_values(evaluation: Evaluation, candidates: Atoms) -> Array:
-    """Return the candidates' values, with each localised one lowered to the next that is not."""
-    values = np.where(is_localised(evaluation, candidates), 0.0, candidates.s)
-    return np.maximum.accumulate(values[::-1])[::-1]
 
 
 def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Point:
@@ -95,20 +88,3 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
             return trial
         dead &= weights < np.median(weights[dead])
     return evaluation
-
-
-def without_faint_atoms(evaluation: Evaluation) -> Point:
-    """Remove the atoms that are shrinking, and tiny both in weight and in their effect on the loss.
-
-    The value may rise. Other atoms bend to fit such an atom in, so that it fails the test of a
-    dead one and lingers.
-    """
-    (atoms, free), gauge = evaluation.point, evaluation.problem.program.gauge
-    faint = (atoms.s < _FAINT * atoms.s.max(initial=0.0)) & (
-        evaluation.alignment < evaluation.price
-    )
-    faint &= ~extras.is_needed(gauge, atoms)
-    if faint.any():
-        effects = atoms.s * np.sqrt(atom_curvature(evaluation, atoms))
-        faint &= effects <= _FAINT * effects.max()
-    return Point(gauge.reweighted(atoms, np.where(faint, 0.0, atoms.s)), free)

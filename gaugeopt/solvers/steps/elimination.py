@@ -1,9 +1,7 @@
 """Solving exactly for rows of a factor, so that the quasi-Newton method can do without them.
 
-Under squares a row has a closed form given the other factor, as in alternating least squares. In
-ratings data most rows are short. They hold most of the unknowns and little of the data, and a
-diagonal preconditioner suits them worst. In regression the rows have the features' units, which
-make a narrow, curved valley of the factors and leave nothing of it once they are solved for.
+Under squares a row has a closed form given the other factor. In regression the rows have the
+features' units, which make a narrow, curved valley of the factors. Solving for them removes it.
 """
 
 from __future__ import annotations
@@ -21,13 +19,8 @@ from gaugeopt.program.smooth import SmoothProblem, SmoothTerm
 from reductions.arrays import Array, Matrix, Values
 from reductions.lowrank import LowRank
 
-_LONGEST = 16
-"""Solving for a row with more entries than this costs more than it saves."""
 _UNEVEN = 30.0
 """The ratio of a design's singular values past which solving for U is worth an SVD of V."""
-
-_MIN_SHARE, _MIN_UNKNOWNS = 0.4, 5_000
-"""The share of the longer side's rows, and the count of unknowns, that are worth eliminating."""
 
 
 def _lone_squares(problem: SmoothProblem) -> SmoothTerm | None:

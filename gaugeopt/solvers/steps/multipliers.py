@@ -9,7 +9,6 @@ from gaugeopt.program.program import Point
 from gaugeopt.program.smooth import Evaluation
 from gaugeopt.solvers.control.lagrangian import Lagrangian
 from gaugeopt.solvers.starts import Multipliers
-from gaugeopt.solvers.steps.settling import Settler
 from gaugeopt.solvers.workspace import Workspace
 from reductions.arrays import Array
 
@@ -53,9 +52,8 @@ class Given:
         """Move the multipliers, and not the point, until the free variables are stationary."""
         point, work = evaluation.point, self._work
         found = self._near.evaluate(Point(point.atoms, 0 * point.free))
-        settle = Settler(work.scales, work.monitor.expired)
         for _ in range(_SEARCHES):
-            if DualFunction(found := settle(found), ()).is_stationary:
+            if DualFunction(found := work.settle(found), ()).is_stationary:
                 break
         self._duals = found.duals
         return self.beside(point)
