@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,8 +17,22 @@ from gaugeopt.tables.values import Parts
 from reductions.arrays import Array
 from reductions.lowrank import LowRank, row_products
 
-if TYPE_CHECKING:
-    from gaugeopt.tables.observed import Observations
+
+@runtime_checkable
+class Observed(Protocol):
+    """What a predictor reads of `Observations`."""
+
+    @property
+    def rows(self) -> Array: ...
+    @property
+    def cols(self) -> Array: ...
+    @property
+    def values(self) -> Array: ...
+    @property
+    def row_labels(self) -> Array: ...
+    @property
+    def column_labels(self) -> Array: ...
+
 
 Unknown: TypeAlias = float | Literal["effects"] | None
 _REMEDY = "Pass unknown='effects', or a number, for a default."
@@ -154,7 +168,7 @@ class Predictor:
         return [Ranked(plain(self.column_labels[j]), float(values[j])) for j in best]
 
     def with_rows(
-        self, rows: Observations | Mapping[Any, Mapping[Any, float]], *, replace: bool = False
+        self, rows: Observed | Mapping[Any, Mapping[Any, float]], *, replace: bool = False
     ) -> Predictor:
         """Return a predictor that also knows some new rows, without a new solve.
 
@@ -231,7 +245,7 @@ def _check_unknown(unknown: Any) -> None:
 
 def _listed(rows: Any) -> tuple[Array, Array, Array, Array]:
     """Return the rows' labels, and each observation's row, column label and value."""
-    if hasattr(rows, "row_labels") and hasattr(rows, "cols"):
+    if isinstance(rows, Observed):
         used, slots = np.unique(rows.rows, return_inverse=True)
         return rows.row_labels[used], slots, rows.column_labels[rows.cols], rows.values
     if not (isinstance(rows, Mapping) and all(hasattr(own, "items") for own in rows.values())):

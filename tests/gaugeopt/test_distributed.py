@@ -106,7 +106,7 @@ def test_effects_give_the_local_optimum(kind, loss, level):
     table = pd.concat(partition(seed, loss) for seed in range(2)).dropna()
     local = LOSSES[loss](gaugeopt.entries(model, table["i"], table["j"]), table["y"].to_numpy())
     frame = dd.from_pandas(table.assign(y=table["y"] + level), npartitions=3)
-    with mock.patch("gaugeopt.program.cluster._current_client", return_value=None):
+    with mock.patch("gaugeopt.distributed.cluster._current_client", return_value=None):
         remote = observed_loss(model, frame, "i", "j", "y", loss=loss, width=0.5)
     expected, result = (
         gaugeopt.solve(

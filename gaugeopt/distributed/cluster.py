@@ -17,7 +17,7 @@ from typing import Any
 
 import dask
 
-from gaugeopt.program.shards import Shard, lines_of
+from gaugeopt.distributed.shards import Shard, lines_of
 from reductions.deadline import OutOfTime, waiting
 
 _POLL = 0.5

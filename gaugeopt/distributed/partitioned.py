@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from gaugeopt.distributed.cluster import Shards
+from gaugeopt.distributed.shards import Sums, added
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.operands import Factors, Operand, Parts
-from gaugeopt.program.cluster import Shards
 from gaugeopt.program.remote import ROUNDING_SHARE, RemoteSizes
-from gaugeopt.program.shards import Sums, added
 from reductions.arrays import Array, dense
 from reductions.lowrank import LowRank
 
