@@ -1,6 +1,5 @@
 """The whole way from a CVXPY problem to a model, and from the model's solution back."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from reductions import deadline
 from reductions.adapter.nodes import PSD, Equality, Zero
 from reductions.adapter.outcomes import DCPError
 from reductions.affine.expression import Affine
@@ -18,9 +16,9 @@ from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.complexes.twin import Twin, is_complex
 from reductions.errors import UnsupportedProblem, printable, quote
-from reductions.form import Gauge, Inverse, Model, Rewritten, Solution, Unknown
-from reductions.hankel.mosaic import has_hankel_norm
+from reductions.form import Gauge, Inverse, Model, Solution, Unknown
 from reductions.losses.base import Penalty
+from reductions.losses.entrywise import Entrywise
 from reductions.losses.matrices import Semidefinite
 from reductions.losses.norms import Nuclear
 from reductions.recognition.constraints import ConstraintReader
@@ -30,57 +28,10 @@ from reductions.recognition.semidefinite import MatrixReader, symmetric_order
 from reductions.respelling.batches import Matrices
 from reductions.respelling.cones import Bounds
 from reductions.respelling.protocols import Respelling
-from reductions.rewriting import (
-    centring,
-    cone,
-    corners,
-    designs,
-    determinants,
-    faces,
-    families,
-    gauges,
-    handwritten,
-    inequalities,
-    merging,
-    remote,
-    separable,
-    substitution,
-    symmetry,
-    tilting,
-    variables,
-)
+from reductions.rewriting import remote
 from reductions.rewriting.matrices import zero_dual
+from reductions.rewriting.sequence import rewritten
 
-_ONCE, _REPEATEDLY = False, True
-_REWRITINGS: list[tuple[Callable[[Model], Rewritten], bool]] = [
-    (families.join_families, _ONCE),
-    (merging.merge_terms, _ONCE),
-    (handwritten.recognise_nuclear_norm, _REPEATEDLY),
-    (symmetry.find_symmetric_variables, _ONCE),
-    (determinants.drop_implied_cone, _REPEATEDLY),
-    (determinants.absorb_cost, _REPEATEDLY),
-    (determinants.even_out, _REPEATEDLY),
-    (symmetry.stack_tiny_matrices, _ONCE),
-    (handwritten.recognise_nuclear_norm, _REPEATEDLY),  # Again, now that each L == L.T is gone.
-    (inequalities.promote_inequalities, _REPEATEDLY),
-    (symmetry.read_symmetric_parts, _ONCE),
-    (inequalities.batch_inequalities, _ONCE),
-    (gauges.promote_matrix_norms, _REPEATEDLY),
-    (substitution.eliminate_fixed_variable, _REPEATEDLY),
-    (separable.minimise_out, _REPEATEDLY),
-    (gauges.promote_group_norms, _REPEATEDLY),
-    (corners.list_corners, _REPEATEDLY),
-    (gauges.promote_group_norms, _REPEATEDLY),  # Again, for those corners.
-    (cone.fix_on_factor, _REPEATEDLY),
-    (faces.restrict_to_face, _REPEATEDLY),
-    (tilting.absorb_linear_terms, _REPEATEDLY),
-    (cone.bound_trace, _ONCE),
-    (centring.take_out_columns, _REPEATEDLY),
-    (designs.orthogonalise_design, _ONCE),
-    (variables.shrink_free_variable, _REPEATEDLY),
-]
-_HANKEL_REWRITINGS = [*_REWRITINGS[:2], (gauges.promote_matrix_norms, _REPEATEDLY)]
-"""A Hankel norm stands alone, and the other rewritings would take it for a plain nuclear norm."""
 _MAX_FREE_ENTRIES = 4_000_000
 """A larger matrix stays in factors, also where no norm is left on it."""
 
@@ -185,7 +136,7 @@ class Reduction:
         if not (keys := remote.remote_limits(self.written)):
             return None
         found = replace(self, _left_out=keys)
-        model, inverses = _rewritten(found.relaxed)
+        model, inverses = rewritten(found.relaxed)
         return replace(found, model=model, _inverses=inverses)
 
     @cached_property
@@ -193,7 +144,7 @@ class Reduction:
         """The same problem without its objective. Its dual values can prove infeasibility."""
         terms = tuple(term.as_constraint() for term in self.written.terms if term.is_constraint)
         written = replace(self.written, terms=terms, linear=Affine((1,)), sense=1)
-        model, inverses = _rewritten(replace(self, written=written).relaxed)
+        model, inverses = rewritten(replace(self, written=written).relaxed)
         for variable in model.free:
             unknown = model.variables[variable]
             if unknown.size > _MAX_FREE_ENTRIES and min(unknown.shape) > 1:
@@ -299,7 +250,7 @@ def _reduced(
         constraints.budget,
         allows_blocks,
     )
-    model, inverses = _rewritten(written)
+    model, inverses = rewritten(written)
     for term in model.terms:
         if term.in_budget:
             remedy = "Give that norm a variable of its own, tied to it by an equality."
@@ -316,21 +267,9 @@ def _reduced(
     return Reduction(model, problem, written, inverses, constraints, matrices, definitions)
 
 
-def _rewritten(model: Model) -> tuple[Model, list[Inverse]]:
-    inverses = []
-    for rewriting, repeat in _HANKEL_REWRITINGS if has_hankel_norm(model) else _REWRITINGS:
-        while rewritten := rewriting(model):
-            deadline.check()
-            model, inverse = rewritten
-            inverses.append(inverse)
-            if not repeat:
-                break
-    return model, inverses
-
-
 def _has_norm(problem: Any, model: Model) -> bool:
     """Test for a norm or a spectral function, counting one whose weight is zero."""
-    if model.gauges:
+    if model.gauges or not all(t.is_smooth or isinstance(t.loss, Entrywise) for t in model.terms):
         return True
     return bool(problem.variables()) and any(issubclass(a, _STRUCTURES) for a in problem.atoms())
 

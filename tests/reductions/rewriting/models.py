@@ -1,17 +1,7 @@
-"""A fault in any rewriting that changes the answer is never certified, even without the audit."""
-
-import time
-from dataclasses import replace
+"""For each rewriting, a cost and constraints on which it fires."""
 
 import cvxpy as cp
 import numpy as np
-import pytest
-
-from gaugeopt.dispatch.structured import solve_structured
-from gaugeopt.options import Options
-from reductions import reduction
-from reductions.affine.expression import Affine
-from tests.reference import clarabel_value
 
 rng = np.random.default_rng(0)
 A, M, B = rng.normal(size=(9, 4)), rng.normal(size=(4, 4)), rng.normal(size=(9, 4))
@@ -85,61 +75,3 @@ MODELS = {
         squares((X := matrix()) - M) + nuclear(X) + squares(X[0, 0] + matrix()[0, 0]),
     ],
 }
-
-
-def halved_gauge(model):
-    if not model.gauges:
-        return replace(model, linear=model.linear + Affine.of_constant(np.array([1.0])))
-    gauge = model.gauges[0]
-    h = gauge.norm.penalty
-    halved = replace(h, slope=h.slope / 2 if h.slope else 1.0, radius=h.radius / 2)
-    return model.with_gauge(replace(gauge, norm=replace(gauge.norm, penalty=halved)))
-
-
-def with_first_term(model, change):
-    first, *others = model.terms
-    return replace(model, terms=(replace(first, argument=change(first.argument)), *others))
-
-
-def dropped_row(model):
-    def dropped(rows):
-        kept = np.arange(1, rows.size)
-        return rows.select(rows.shape, kept, kept)
-
-    return with_first_term(model, dropped)
-
-
-def moved_constant(model):
-    return with_first_term(model, lambda rows: rows + Affine.of_constant(np.full(rows.shape, 0.5)))
-
-
-def test_each_rewriting_has_a_model():
-    assert {rewriting.__name__ for rewriting, _ in reduction._REWRITINGS} == MODELS.keys()
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_a_fault_is_not_certified(name, monkeypatch):
-    cost, *constraints = MODELS[name]()
-    problem, honest = cp.Problem(cp.Minimize(cost), constraints), reduction._REWRITINGS
-    optimum, refusals = clarabel_value(problem), 0
-    for fault in (None, halved_gauge, dropped_row, moved_constant):
-        fired = []
-
-        def faulty(rewriting, fault=fault, fired=fired):
-            def rewrite(model):
-                if (found := rewriting(model)) and not fired:
-                    fired.append(True)
-                    return (fault(found[0]), found[1]) if fault else found
-                return found
-
-            return rewrite if rewriting.__name__ == name else rewriting
-
-        monkeypatch.setattr(reduction, "_REWRITINGS", [(faulty(f), more) for f, more in honest])
-        found = reduction.reduce(problem)
-        result = solve_structured(found, Options(max_iters=40), None, time.perf_counter()).result
-        assert fired and (fault or result.certified)
-        assert result.bound is None or result.bound <= optimum + 1e-6 * abs(optimum)
-        if result.status in ("optimal", "infeasible", "unbounded"):
-            assert result.value == pytest.approx(optimum, rel=2e-4), fault
-        refusals += result.status != "optimal"
-    assert refusals
