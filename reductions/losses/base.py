@@ -125,6 +125,10 @@ class Loss(ABC):
         """Return the constraint alone, and the multiple of the rows that it reads."""
         return self, 1.0
 
+    def epigraph(self) -> tuple[Loss, float] | None:
+        """Return the constraint that f over a unit is at most one more row, and that unit."""
+        return None
+
     def row_marks(self) -> list[Values] | None:
         """Return all that tells the rows apart, or None if their order matters too."""
         return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +19,6 @@ from reductions.losses.domains import (
     quotients,
 )
 from reductions.losses.entrywise import Piecewise
-from reductions.losses.norms import singular_norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,38 +89,3 @@ class Epigraphs(Loss):
 
     def cones(self, size: int) -> ConeCount:
         return ConeCount(size, 2 * size)
-
-
-@dataclass(frozen=True, eq=False)
-class NuclearEpigraph(Loss):
-    """The last row is at least the nuclear norm of the others, read as a matrix of this shape."""
-
-    shape: tuple[int, int]
-    name = "nuclear epigraph"
-    is_constraint = True
-    is_two_sided, is_smooth, can_fall = True, False, False
-
-    @property
-    def side(self) -> int:
-        return min(self.shape)
-
-    def function(self) -> Function:
-        def cone(is_dual: bool) -> Domain:
-            def limits(z: Array) -> Limits:
-                size, slopes = singular_norm(self.shape, is_dual, z[:-1])
-                return Limits(
-                    np.array([size - z[-1]]), by_entry(np.zeros(len(z), int), np.append(slopes, -1))
-                )
-
-            return Domain(np.append(np.full(math.prod(self.shape), -np.inf), 0.0), limits=limits)
-
-        return Function(cone(False), cone(True).negated())
-
-    def recession(self) -> Loss:
-        return self
-
-    def formula(self, rows: str) -> Formula:
-        return [], [f"{rows} is in the epigraph of the nuclear norm"]
-
-    def cones(self, size: int) -> ConeCount:
-        return ConeCount(size, order=sum(self.shape), matrices=1)

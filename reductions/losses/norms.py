@@ -13,7 +13,7 @@ import numpy as np
 
 from reductions.arrays import Array, Values, accumulate, collapsed
 from reductions.losses.base import ConeCount, Formula, Loss, Norm, Penalty, joined_labels, times
-from reductions.losses.domains import Domain, Function, ball, balls, group_norms
+from reductions.losses.domains import Domain, Function, Limits, ball, balls, by_entry, group_norms
 from reductions.losses.entrywise import Piecewise
 from reductions.lowrank import thin_svd
 from reductions.rounding import EXACT
@@ -155,6 +155,45 @@ class Nuclear(_PenalisedNorm):
 
     def gauge_cones(self, shape: tuple[int, int]) -> ConeCount | None:
         return self.cones(0)
+
+    def epigraph(self) -> tuple[Loss, float] | None:
+        is_plain = self.penalty.is_linear and not self.views
+        return (NuclearEpigraph(self.shape), self.penalty.slope) if is_plain else None
+
+
+@dataclass(frozen=True, eq=False)
+class NuclearEpigraph(Loss):
+    """The last row is at least the nuclear norm of the others, read as a matrix of this shape."""
+
+    shape: tuple[int, int]
+    name = "nuclear epigraph"
+    is_constraint = True
+    is_two_sided, is_smooth, can_fall = True, False, False
+
+    @property
+    def side(self) -> int:
+        return min(self.shape)
+
+    def function(self) -> Function:
+        def cone(is_dual: bool) -> Domain:
+            def limits(z: Array) -> Limits:
+                size, slopes = singular_norm(self.shape, is_dual, z[:-1])
+                return Limits(
+                    np.array([size - z[-1]]), by_entry(np.zeros(len(z), int), np.append(slopes, -1))
+                )
+
+            return Domain(np.append(np.full(math.prod(self.shape), -np.inf), 0.0), limits=limits)
+
+        return Function(cone(False), cone(True).negated())
+
+    def recession(self) -> Loss:
+        return self
+
+    def formula(self, rows: str) -> Formula:
+        return [], [f"{rows} is in the epigraph of the nuclear norm"]
+
+    def cones(self, size: int) -> ConeCount:
+        return ConeCount(size, order=sum(self.shape), matrices=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from reductions.recognition.levels import (
     epigraph_term,
     levels_of_rows,
     levels_of_sum,
-    nuclear_epigraph,
+    own_epigraph,
 )
 from reductions.recognition.maxima import bounded, unfolded
 from reductions.recognition.norms import power_norm, separate_norms, single_norm
@@ -245,7 +245,7 @@ class ConstraintReader:
     def _read_level(self, constraint: Any, rows: Affine, inner: Reader) -> bool:
         """Read a scalar bound that is no ball, on the terms of ``inner``."""
         limit = (inner.linear + rows.offset.flattened()).scaled(-1.0)
-        if found := nuclear_epigraph(constraint, inner.terms, limit):
+        if found := own_epigraph(constraint, inner.terms, limit):
             self._add_epigraph(*found, [(constraint, np.zeros(1, int))])
         elif levels := levels_of_sum(constraint, inner.terms, limit):
             self._levels.append(levels)

@@ -11,8 +11,8 @@ from reductions.affine.expression import Affine
 from reductions.arrays import Array, accumulate
 from reductions.form import Term
 from reductions.losses.entrywise import Piecewise
-from reductions.losses.epigraphs import Epigraphs, NuclearEpigraph
-from reductions.losses.norms import GroupNorms, Nuclear
+from reductions.losses.epigraphs import Epigraphs
+from reductions.losses.norms import GroupNorms
 from reductions.recognition.sums import Sums
 
 
@@ -98,12 +98,11 @@ def epigraph_term(found: Sequence[Levels]) -> tuple[Term, Array]:
     return Term(scaled, argument, found[0].constraint), units
 
 
-def nuclear_epigraph(
+def own_epigraph(
     constraint: Any, terms: Sequence[Term], limit: Affine
 ) -> tuple[Term, Array] | None:
-    """Return the same for a bound on one nuclear norm, or None for any other sum."""
-    loss = terms[0].loss if len(terms) == 1 else None
-    if not isinstance(loss, Nuclear) or loss.views or not loss.penalty.is_linear:
+    """Return the same for a bound on one loss that has an epigraph of its own, or else None."""
+    if len(terms) != 1 or not (found := terms[0].loss.epigraph()):
         return None
-    rows = algebra.concatenated([terms[0].argument, limit.scaled(1 / loss.penalty.slope)])
-    return Term(NuclearEpigraph(loss.shape), rows, constraint), np.array([loss.penalty.slope])
+    rows = algebra.concatenated([terms[0].argument, limit.scaled(1 / found[1])])
+    return Term(found[0], rows, constraint), np.array([found[1]])
