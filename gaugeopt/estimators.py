@@ -27,6 +27,7 @@ from gaugeopt.fitting.outliers import separated
 from gaugeopt.fitting.samples import Samples, moments
 from reductions.arrays import Array, collapsed, dense
 from reductions.atoms.entries import entries
+from reductions.rounding import RECOMPUTED
 
 optional("sklearn", "sklearn")
 
@@ -47,7 +48,7 @@ _CLEARLY = 0.9
 entries out flatters it, since it suffers less from many holes."""
 _REWEIGHTINGS, _FLOOR = 50, 1e-6
 """Reweighted least squares for l1 rows: its steps, and the share of a row that counts as exact."""
-_SLACK, _ROUNDING = 3.0, 1e-12
+_SLACK = 3.0
 """Errors that should be zero add up to about this multiple of the gap, or of rounding."""
 
 
@@ -163,7 +164,7 @@ class RobustPCA(RowModel):
                 width = X.shape[1] * min(table.weights.mean(), 1.0)
                 weight = float(np.sqrt(share * max(table.weights.sum(), width)))
             fit = self._fit_table(run, table, samples.slots, weight).to_dense()
-        slack = _SLACK * np.clip(self.result_.gap, _ROUNDING, self.tol) * self.result_.value
+        slack = _SLACK * np.clip(self.result_.gap, RECOMPUTED, self.tol) * self.result_.value
         fit, errors = separated(table.X, fit, self.components_.T, table.weights, slack)
         self.low_rank_, self.sparse_ = ((own * self.scale_)[samples.slots] for own in (fit, errors))
         if (is_left_out := samples.slots < 0).any():

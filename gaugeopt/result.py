@@ -21,6 +21,7 @@ from reductions.arrays import Array, dense
 from reductions.errors import printable
 from reductions.inspection import variable_names
 from reductions.lowrank import LABELS, LowRank, factorise, orthogonalised
+from reductions.rounding import EPSILON
 from reductions.views import ViewAtoms
 from reductions.writeback import variable_labels
 
@@ -131,7 +132,7 @@ class Result:
         )
         is_conic = not self.history and self.status == "optimal" and self.gap < math.inf
         noise = max(self.residual, self.gap, _CONE_NOISE) if is_conic else 0.0
-        return factorise(dense(value).reshape(shape), max(noise, max(shape) * np.finfo(float).eps))
+        return factorise(dense(value).reshape(shape), max(noise, max(shape) * EPSILON))
 
     def _key(self, variable: Any) -> int:
         values = self._values

@@ -11,10 +11,8 @@ from reductions.audit.evaluation import Evaluator
 from reductions.audit.feasibility import Feasibility
 from reductions.lowrank import LowRank
 from reductions.missing import without_missing_data
+from reductions.rounding import SUMMED
 from reductions.writeback import holding, stored_value
-
-_ROUNDING = 1e-13
-"""An eigenvalue of this share of the largest is rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +41,7 @@ def _semidefinite(variable: Any, value: Array) -> Array:
     """Return the nearest value in a PSD or NSD variable's cone."""
     signed = value if variable.attributes["PSD"] else -value
     levels = np.linalg.eigvalsh(signed)
-    if (levels[..., 0] >= -_ROUNDING * levels[..., -1]).all():
+    if (levels[..., 0] >= -SUMMED * levels[..., -1]).all():
         return value
     levels, vectors = np.linalg.eigh(signed)
     nearest = (vectors * np.maximum(levels, 0.0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

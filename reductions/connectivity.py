@@ -15,7 +15,8 @@ from reductions.lowrank import LowRank
 _PAIR_ITEMS = 4
 """A row that reads more entries than a squared distance does is not an edge."""
 _COMPONENTS_TRIED = 10
-_ROUNDING = 1e-9
+_UNSEEN = 1e-9
+"""A direction that changes a map by less than this share of its usual change is in its null space."""
 
 
 def disconnection(model: Model) -> str | None:
@@ -32,10 +33,10 @@ def _cause(model: Model, variable: int, cone: Cone) -> str | None:
     count, labels = connected_components(_graph(model, variable), directed=False)
     for component in range(min(count, _COMPONENTS_TRIED) if count > 1 else 0):
         shift = (labels == component) - np.mean(labels == component)
-        if cone.face is not None and np.abs(shift @ cone.face).max() > _ROUNDING:
+        if cone.face is not None and np.abs(shift @ cone.face).max() > _UNSEEN:
             continue
         gain = _along(model.linear, variable, shift).item() + cone.penalty.slope * (shift @ shift)
-        is_gain = gain < -_ROUNDING * _usual(model.linear, variable, len(shift)).item()
+        is_gain = gain < -_UNSEEN * _usual(model.linear, variable, len(shift)).item()
         if is_gain and all(_ignores(t.argument, variable, shift) for t in model.terms):
             first, other = np.argmax(labels == component), np.argmax(labels != component)
             return (
@@ -60,7 +61,7 @@ def _graph(model: Model, variable: int) -> sp.coo_array:
 def _ignores(expression: Affine, variable: int, shift: Array) -> bool:
     """Test whether each row moves by only rounding, beside its move along a random direction."""
     own = np.abs(_along(expression, variable, shift))
-    return bool((own <= _ROUNDING * _usual(expression, variable, len(shift))).all())
+    return bool((own <= _UNSEEN * _usual(expression, variable, len(shift))).all())
 
 
 def _usual(expression: Affine, variable: int, order: int) -> Array:

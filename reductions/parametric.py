@@ -18,9 +18,8 @@ from reductions.form import Model
 from reductions.inspection import nodes
 from reductions.losses.base import Penalty
 from reductions.reduction import Reduction, reduce
+from reductions.rounding import RECOMPUTED
 
-_ROUNDING = 1e-12
-"""Two readings of one number may differ by this share of it."""
 _LOW, _HIGH = 2.0**-100, 2.0**100
 """Values beyond any in use, at which a line shows its intercept and its rate to every digit."""
 _CLEAR_RATE = 1e-3
@@ -210,6 +209,6 @@ def _same(a: Any, b: Any, skipped: set[str] = _LABELS) -> bool:
     if isinstance(a, np.ndarray | float) and b is not None:
         a, b = dense(a), dense(b)
         return a.shape == b.shape and (
-            np.array_equal(a, b) or np.allclose(a, b, rtol=_ROUNDING, atol=0)
+            np.array_equal(a, b) or np.allclose(a, b, rtol=RECOMPUTED, atol=0)
         )
     return bool(not isinstance(b, np.ndarray) and a == b)

@@ -15,7 +15,8 @@ from reductions.lowrank import LABELS, LowRank
 _FACTORS = "factors"
 _BAND = 256
 """A square of this side is transposed within the cache."""
-_ROUNDING = 1e-11
+_SAME = 1e-11
+"""Factors still give a value if their products agree to this share, which an edit would not."""
 
 
 def stored_value(variable: Any, value: Any) -> Any:
@@ -77,7 +78,7 @@ def factored_value(leaf: Any) -> Any:
         return value
     probe = np.random.default_rng(0).standard_normal(value.shape[1])
     held = value @ probe
-    is_same = np.linalg.norm(held - factors @ probe) <= _ROUNDING * np.linalg.norm(held)
+    is_same = np.linalg.norm(held - factors @ probe) <= _SAME * np.linalg.norm(held)
     return factors if is_same else value
 
 

@@ -17,6 +17,7 @@ from gaugeopt.program.program import Program, Term
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, Values
+from reductions.rounding import EPSILON
 
 _PROOF_ROOM, _SMOOTH_PROOF_ROOM = 0.7, 0.9
 """The estimated gap must be this share of the tolerance, to leave the proof some room. The search
@@ -36,7 +37,6 @@ _FALLING = 0.1
 _LEAST_MAGNITUDE = 1e-9
 """The share of its zero size below which an objective no longer makes errors look larger."""
 
-_EPSILON = float(np.finfo(float).eps)
 
 Settle = Callable[[Evaluation], Evaluation]
 
@@ -174,7 +174,7 @@ class Certifier:
     def _rounding(self, evaluation: Evaluation) -> float:
         """Return what the rounding of the rows is worth, at multipliers that have no limit."""
         pairs = zip(self._row_sizes, evaluation.duals, strict=True)
-        return _EPSILON * sum(float(np.abs(y) @ sizes) for sizes, y in pairs if sizes is not None)
+        return EPSILON * sum(float(np.abs(y) @ sizes) for sizes, y in pairs if sizes is not None)
 
     @cached_property
     def _row_sizes(self) -> list[Array | None]:

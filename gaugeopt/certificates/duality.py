@@ -25,6 +25,7 @@ from gaugeopt.program.blocks import Block
 from gaugeopt.program.remote import ROUNDING_SHARE
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, Values
+from reductions.rounding import EPSILON
 
 _STATIONARY = 1e-8
 """An entry of B'y + c counts as zero below this share of the products that it adds up."""
@@ -33,7 +34,7 @@ _BARRIER_STATIONARY = 1e-3
 """The same for its product with the point, over a barrier's weight. Far along a ray with no minimum
 the gradient vanishes, but that product does not."""
 
-_EPSILON = 4 * float(np.finfo(float).eps)
+_EPSILON = 4 * EPSILON
 
 _SHRINKINGS = 3
 """A block in a ball needs no shrinking, so the factors that a few other blocks need are tried."""

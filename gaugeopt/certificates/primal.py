@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaugeopt.certificates.rows import ROUNDING, RowSizes
+from gaugeopt.certificates.rows import RowSizes
 from gaugeopt.gauges.extras import Measuring
 from gaugeopt.losses import penalty
 from gaugeopt.operators.blocks import each
 from gaugeopt.program.program import Term
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, dense
+from reductions.rounding import SUMMED
 
 _REBATE_FACTOR = 2.5
 """Where no strictly feasible point exists, the optimum moves with the square root of the
@@ -90,9 +91,9 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
             rebate += max(_REBATE_FACTOR * -slack, _worth_of_broken_rows(term, r, y))
             step = 0.0 if smooth.multiplier is None else np.linalg.norm(y - smooth.multiplier)
             if violations[k] and step > _MOVING * np.linalg.norm(y):
-                is_moving[k] = violations[k] > ROUNDING and (
+                is_moving[k] = violations[k] > SUMMED and (
                     program.origin is None
-                    or term.nonsmooth.violation(r, rows.written(term, point)) > ROUNDING
+                    or term.nonsmooth.violation(r, rows.written(term, point)) > SUMMED
                 )
     priced, prices = 0.0, np.atleast_1d(problem.penalty.ball_price(point.sizes))
     for j, (h, row) in enumerate(zip(program.penalties, program.mixing, strict=True)):

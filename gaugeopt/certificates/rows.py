@@ -18,12 +18,11 @@ from gaugeopt.program.program import Point, Term
 from gaugeopt.program.scales import Scales, demands, positive
 from gaugeopt.program.units import Squares, entry_sizes, levels
 from reductions.arrays import Array
+from reductions.rounding import SUMMED
 
 _LEAST_SHARE = 1e-2
 """A variable that shrinks towards zero is measured against this share of its natural size."""
 
-ROUNDING = 1e-13
-"""A row may miss by this share of its size from rounding alone."""
 
 _DENSE_ENTRIES, _DENSE_FACTOR = 250_000, 4
 """A matrix is handled entry by entry up to this size, or up to this many entries for each row."""
@@ -57,7 +56,7 @@ class RowSizes:
         if self.scales.program.origin is None or not term.free:
             return written
         moved = np.maximum(np.abs(term.offset), np.sqrt(term.free.squared.apply(point.free**2)))
-        least = np.maximum(self.scales.row_sizes(term), ROUNDING / self.tol * written)
+        least = np.maximum(self.scales.row_sizes(term), SUMMED / self.tol * written)
         return np.minimum(np.maximum(moved, least), written)
 
     def written(self, term: Term, point: Point) -> Array:

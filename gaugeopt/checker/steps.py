@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.maps import Map, Product
 from reductions.arrays import Array, dense
-from reductions.rounding import EPSILON, ratio
+from reductions.rounding import EPSILON, RECOMPUTED, ratio
 
 _QUICK, _MOST_ENTRIES = 0.01, 4e7
 """Dense algebra comes first up to so many seconds, and last up to so many entries."""
@@ -26,7 +26,6 @@ _CALL = 2e7
 """The products that could be done while an operator gives one of its rows."""
 _PRODUCT, _ENTRY = 3e-11, 3e-8
 """About the seconds that dense algebra takes for each product, and for each entry."""
-_ALMOST_ROUNDING = 1e-12
 _HARMLESS = 2.5
 """A miss of this multiple of its noise needs no more steps."""
 _DAMPING = 1e-11
@@ -105,7 +104,7 @@ def _dense(J: Map, metric: Metric, residual: Array, noise: Array, may_pivot: boo
     )
     # Normal equations lose the directions in which rows agree to six digits, and QR does not. Those
     # in which they agree almost to rounding cost the most, so they are first left out.
-    for least in (_ALMOST_ROUNDING, 4 * EPSILON) if may_pivot else ():
+    for least in (RECOMPUTED, 4 * EPSILON) if may_pivot else ():
         if (np.abs(B @ step - goal) > room).any():
             step = scipy.linalg.lstsq(B, goal, least, check_finite=False, lapack_driver="gelsy")[0]
     return np.asarray(step)

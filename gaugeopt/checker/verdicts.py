@@ -7,7 +7,7 @@ import numpy as np
 
 from gaugeopt.checker.program import Side
 from reductions.arrays import Array
-from reductions.rounding import EXACT, FACTORED
+from reductions.rounding import EXACT, FACTORED, RECOMPUTED
 
 PROOFS = frozenset(("proof", "farkas", "ray"))
 """The kinds of evidence that certify a status."""
@@ -15,8 +15,6 @@ TIGHTER = 1e-2
 """A solve is much tighter than another if it reaches this share of its error."""
 _GROWTH = 3.0
 """Iterates that run away grow as a root of the accuracy, and so by more than this."""
-_CANCELLED = 1e-12
-"""An objective whose terms cancel to this share is zero. It leaves a solver four digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,8 @@ def judged(
         An optimum counts as zero up to this multiple of the accuracy to which a zero is found.
     """
     ends = value, low.number, high.number
-    near, zero = reach * tol * zero, max(zero, _CANCELLED / tol * min(low.terms, high.terms))
+    # An objective whose terms cancel that far is zero. It leaves a solver four digits.
+    near, zero = reach * tol * zero, max(zero, RECOMPUTED / tol * min(low.terms, high.terms))
     gap = math.inf
     if all(map(math.isfinite, ends)):
         gap = max(relative_gap(min(ends) - k, max(ends) - k, zero, near) for k in (0.0, constant))

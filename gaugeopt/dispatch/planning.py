@@ -19,8 +19,9 @@ from reductions.errors import UnsupportedProblem
 from reductions.form import Model
 from reductions.hankel.reading import with_hankel_norm
 from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
-from reductions.losses.epigraphs import Epigraphs, NuclearEpigraph
+from reductions.losses.epigraphs import Epigraphs
 from reductions.losses.matrices import Semidefinite
+from reductions.losses.norms import NuclearEpigraph
 from reductions.reduction import Reduction, reduce, require_dcp
 
 _SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000

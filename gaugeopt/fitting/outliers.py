@@ -3,12 +3,12 @@
 import numpy as np
 
 from reductions.arrays import Array
+from reductions.rounding import EPSILON
 
 _SHRINK, _STEPS = 0.7, 100
 """The threshold falls by this factor in each step, which is slower than the errors do."""
 _KEPT = 0.9
 """With fewer than this share of the exact entries left, the data are noisy."""
-_ROUNDING = 1e-15
 
 
 def _threshold(errors: Array, weights: Array, total: float) -> float:
@@ -31,7 +31,7 @@ def separated(X: Array, fit: Array, V: Array, weights: Array, slack: float) -> t
     is_exact = np.abs(errors) <= threshold
     rough = fit, np.where(is_exact, 0.0, errors)
     least = _KEPT * (is_exact.sum() - (missing := np.isnan(X).sum())) + missing
-    rounding = _ROUNDING * np.sqrt(X.shape[1]) * np.abs(fit).max()
+    rounding = 4 * EPSILON * np.sqrt(X.shape[1]) * np.abs(fit).max()
     for _ in range(_STEPS):
         if is_exact.sum() < least:
             break

@@ -12,8 +12,8 @@ from gaugeopt.operators.explicit import listed
 from gaugeopt.operators.matrices import enclosed, formed, rows_of
 from gaugeopt.operators.operands import Dense
 from reductions.arrays import Array, Matrix, Values, accumulate
+from reductions.rounding import EXACT
 
-_ROUNDING = 1 + 8 * np.finfo(float).eps
 _TINY = np.finfo(float).tiny
 
 _COMPACT = 0.75
@@ -129,7 +129,7 @@ class GroupGauge:
             candidates,
             top,
             inside,
-            lambda target, thorough: (top * _ROUNDING, None),
+            lambda target, thorough: (top * (1 + EXACT / 2), None),
             len(best) < count,
         )
 

@@ -18,6 +18,7 @@ from gaugeopt.operators.operands import Dense
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Matrix
 from reductions.hankel.mosaic import Mosaic
+from reductions.rounding import EPSILON
 
 _CANDIDATES, _EFFORT, _QUICK_STEPS = 4, 12, 40
 """The width and depth of a search for singular vectors, and the Lanczos steps of a rough bound."""
@@ -131,7 +132,7 @@ class HankelGauge:
 def _is_dense_cheaper(M: HankelPlus, closeness: float) -> bool:
     """Compare with Lanczos steps, where the eigenvalues to bound are this share of the target."""
     m, n = M.map.shape
-    steps = _STEPS_PER_ROOT / math.sqrt(max(1 - closeness, np.finfo(float).eps))
+    steps = _STEPS_PER_ROOT / math.sqrt(max(1 - closeness, EPSILON))
     dense_work = m * n * (len(M.left) + n) / _DENSE_SPEEDUP
     return m * n <= MAX_DENSE_ENTRIES and dense_work < steps * 2 * (m + n) * (
         len(M.left) + _FFT_WORK

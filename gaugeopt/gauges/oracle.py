@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from reductions.arrays import Array
+from reductions.rounding import EPSILON
 
 TIGHT = 1e-6
 """The relative distance between squared value and bound below which they count as equal."""
@@ -55,7 +56,7 @@ def bound_at(grams: Array, weights: Array) -> tuple[float, Array]:
     values, vectors = scipy.linalg.eigh(np.tensordot(weights, grams, 1), subset_by_index=top)
     if not len(values):  # LAPACK's subset driver can lose a cluster of equal eigenvalues.
         values, vectors = np.linalg.eigh(np.tensordot(weights, grams, 1))
-    return float(np.sum(1 / weights) * values[-1] * (1 + 8 * order * np.finfo(float).eps)), vectors
+    return float(np.sum(1 / weights) * values[-1] * (1 + 8 * order * EPSILON)), vectors
 
 
 def multipliers_of(grams: Array, directions: Array) -> Array:

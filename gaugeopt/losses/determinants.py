@@ -11,8 +11,9 @@ from gaugeopt.losses.hessians import Hessian, ImplicitHessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_SMOOTH_CURVATURE
 from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from reductions.arrays import Array, Values
+from reductions.rounding import EXACT
 
-_DEFINITE = 16 * float(np.finfo(float).eps)
+_DEFINITE = EXACT
 """A matrix counts as definite if it still is without this share of its diagonal, for each row."""
 _OUTSIDE = 1e-3
 """Outside the domain, each eigenvalue counts as at least this share of the largest."""

@@ -14,7 +14,7 @@ from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE, LEAST_RADIU
 from reductions.arrays import Array, Values, accumulate
 from reductions.losses.base import Penalty
 
-_ROUNDING = 1e-9
+_AT_RADIUS = 1e-9
 """A norm this close to its radius, relatively, was put there by the proximal map."""
 
 
@@ -137,7 +137,7 @@ class GroupNormLoss(_PenalisedNorm):
         own = _resizing(self.labels, r, lengths, stiffness * steps, stiffness * (targets == 0))
         # Where h bends, or its radius binds, one price ties the groups that are left.
         weights = np.where(targets > 0, self.weights, 0.0)
-        is_held = size >= (1 - _ROUNDING) * self.h.radius and steps.any()
+        is_held = size >= (1 - _AT_RADIUS) * self.h.radius and steps.any()
         bend = penalty.curvature(self.h, size)
         if not size or not (is_held or bend):
             return own

@@ -8,6 +8,7 @@ import scipy.optimize
 from gaugeopt.losses.protocols import DOMAIN_SLACK
 from reductions.arrays import Array, Values
 from reductions.losses.base import Penalty
+from reductions.rounding import EPSILON
 
 
 def value(h: Penalty, t: float) -> float:
@@ -52,7 +53,7 @@ def shrunk(h: Penalty, sizes: Array, weights: Values, stiffness: float) -> Array
     if h.is_linear or total(price) == 0:
         return at(price)
     highest = 2 * float(np.max(sizes / weights)) * stiffness
-    precision = {"xtol": np.finfo(float).tiny, "rtol": 4 * np.finfo(float).eps, "disp": False}
+    precision = {"xtol": np.finfo(float).tiny, "rtol": 4 * EPSILON, "disp": False}
     if h.coefficient:
         price = scipy.optimize.brentq(lambda p: p - slope(h, total(p)), price, highest, **precision)
     if total(price) > h.radius:

@@ -9,6 +9,7 @@ import numpy as np
 
 from reductions.arrays import Array
 from reductions.lowrank import LowRank, thin_svd
+from reductions.rounding import EPSILON
 
 _RESOLVED = 1e-4
 """Values below this share of the largest are found again from a Gram matrix of their own."""
@@ -61,7 +62,7 @@ def shrunk(matrix: Array, shrink: Callable[[Array], Array], precision: float) ->
     targets = shrink(values)
     if not (removed := (values - targets).max()):
         return matrix
-    if np.finfo(float).eps * values[0] ** 2 > precision * removed**2:
+    if EPSILON * values[0] ** 2 > precision * removed**2:
         left, values, right = thin_svd(matrix)
         return np.asarray((left * shrink(values)) @ right)
     kept = targets > 0

@@ -10,12 +10,13 @@ import numpy as np
 from gaugeopt.kernels.linear import copy_columns, squared_lengths
 from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array
+from reductions.rounding import EPSILON
 
 NARROW = 0.4
 """The share of the columns below which it pays to work on a copy of them."""
 _KEPT_COLUMNS, _DEPENDENT = 8, 1e-8
 """So many earlier residuals are kept. A direction that is this faint among them is not used."""
-_EPSILON = 2 * np.finfo(float).eps
+_EPSILON = 2 * EPSILON
 
 
 class Design:

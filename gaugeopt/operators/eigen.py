@@ -4,13 +4,12 @@ import numpy as np
 import scipy.linalg
 
 from reductions.arrays import Array
+from reductions.rounding import EXACT
 
 _LEAST_STAGED = 64
 """Below this order, one call to LAPACK is quicker than three."""
 _BLOCK = 64
 """The columns of workspace that let LAPACK work in blocks."""
-_ROUNDING = 16 * np.finfo(float).eps
-"""The error of a computed eigenvalue, relative to the matrix's norm."""
 
 
 class Eigen:
@@ -47,4 +46,4 @@ class Eigen:
 def largest_eigenvalue(matrix: Array) -> tuple[float, float]:
     """Return it as computed, and an upper bound that allows for rounding."""
     values = np.linalg.eigvalsh(matrix)
-    return float(values[-1]), float(values[-1] + _ROUNDING * np.abs(values).max())
+    return float(values[-1]), float(values[-1] + EXACT * np.abs(values).max())

@@ -10,9 +10,9 @@ import scipy.linalg
 from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.hankel import HankelMap, HankelPlus
 from reductions.arrays import Array
+from reductions.rounding import EPSILON, EXACT
 
-_EPSILON = float(np.finfo(float).eps)
-_ROUNDING = 16 * _EPSILON
+EXACT = EXACT
 """The relative error of a squared Frobenius norm that has come through the FFT."""
 _PASSES, _PROBES = 2, 4
 """The subspace iterations of a sketch, and the random vectors that sample what it leaves out."""
@@ -53,7 +53,7 @@ def sketched(H: HankelMap, vector: Array, start: Array, rng: np.random.Generator
     turn, s, _ = scipy.linalg.svd(triangle.T, lapack_driver="gesvd")
     left, total = matmul(turn.T, left), float(H.weights @ vector**2)
     rank = min(H.shape) - len(s)
-    tail = math.sqrt(rank * (max(total - s @ s, 0.0) + _ROUNDING * total))
+    tail = math.sqrt(rank * (max(total - s @ s, 0.0) + EXACT * total))
     images = matrix.lefts(H.random(rng, _PROBES)) / math.sqrt(_PROBES * (1 + H.is_complex))
     images -= (images @ left.conj().T) @ left
     length, peak = np.linalg.norm(images), np.linalg.norm(matrix.rights(images))
@@ -81,7 +81,7 @@ def completed(H: HankelMap, vector: Array, sketch: Sketch) -> Sketch:
     left, s = sketch.left[is_split], sketch.s[is_split]
     gram = _gram(HankelPlus(H, vector, -left, H.at(vector).rights(left)).toarray())
     squares = scipy.linalg.eigvalsh(gram, lower=False, overwrite_a=True, check_finite=False)
-    rest = np.sqrt(np.maximum(squares[::-1], 0.0) + _EPSILON * squares[-1])
+    rest = np.sqrt(np.maximum(squares[::-1], 0.0) + EPSILON * squares[-1])
     kept = len(sketch.s) - len(s)
     return Sketch(np.append(s, rest[:kept]), sketch.left, *[float(rest[kept:].sum())] * 2)
 
@@ -103,5 +103,5 @@ def least_bound(
         if not failure:
             for _ in range(_POWER_STEPS):
                 block = _basis(solve(factor, block.T)[0].T)
-            return bound * (1 + _EPSILON * sum(matrix.map.shape)), block
+            return bound * (1 + EPSILON * sum(matrix.map.shape)), block
     return math.inf, block[:0]

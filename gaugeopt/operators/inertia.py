@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from gaugeopt.kernels import symmetric
 from gaugeopt.operators.matrices import as_sparse
 from reductions.arrays import Array, Matrix
+from reductions.rounding import EPSILON
 
 _NARROW = 10
 """A band with at most this many times the matrix's own entries needs no better order."""
@@ -75,7 +76,7 @@ class Factorisation:
         """A bound on the norm of the change in the matrix for which the factors are exact."""
         upper = abs(self._upper)
         sums = upper.T @ (upper @ np.ones(upper.shape[0]) / upper.diagonal())
-        return float(np.finfo(float).eps * np.diff(upper.indptr).max() ** 0.5 * sums.max())
+        return float(EPSILON * np.diff(upper.indptr).max() ** 0.5 * sums.max())
 
 
 def _lu(matrix: Matrix, ordering: str) -> Any:
@@ -165,5 +166,5 @@ class SparseSymmetric:
         while rise < 16 * (largest + abs(lowest)) < math.inf:
             if (found := self.factored(lowest + rise)) and found.is_definite:
                 return lowest + rise, found
-            rise = 4 * rise or max(step, np.finfo(float).eps * largest)
+            rise = 4 * rise or max(step, EPSILON * largest)
         return None

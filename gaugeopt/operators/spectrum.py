@@ -23,6 +23,7 @@ from gaugeopt.kernels.products import add_product, matmul
 from gaugeopt.operators import lanczos
 from gaugeopt.operators.inertia import SparseSymmetric
 from reductions.arrays import DENSE_SPEEDUP, Array
+from reductions.rounding import EXACT
 
 _ALWAYS_DENSE = 64
 """The order up to which a full eigendecomposition is faster than any iteration."""
@@ -41,8 +42,6 @@ _LOW_FILL = 0.05
 """A band with a larger share of the entries is factored far more slowly than Lanczos runs."""
 _COUPLING_VECTORS = 2
 """Directions of B that join each search, so that the estimate sees what B does to A."""
-_ROUNDING = 16 * np.finfo(float).eps
-"""Added to each bound, relative to the operator's norm, for the error of computing it."""
 _UNDERFLOW = 1e-150
 """Added too, since the squares of far smaller lengths pass for zeros."""
 _DEPENDENT = 1e-13
@@ -294,7 +293,7 @@ class Spectrum:
         return bound + factors.rounding, matmul(block, vectors[:, ::-1].copy())
 
     def _padded(self, bound: float) -> float:
-        return bound + _ROUNDING * max(self._norm, abs(bound)) + _UNDERFLOW * bool(self._norm)
+        return bound + EXACT * max(self._norm, abs(bound)) + _UNDERFLOW * bool(self._norm)
 
     def _dense_bound(self, target: float) -> tuple[float, Array | None]:
         width = max(_ALWAYS_DENSE, 2**17 // self.order)

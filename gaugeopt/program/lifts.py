@@ -11,7 +11,8 @@ from gaugeopt.gauges.protocols import Gauge
 from gaugeopt.kernels.products import matmul
 from gaugeopt.program.program import Program
 
-_ROUNDING = 1e-9
+_SAME = 1e-9
+"""Two images agree to this share unless the map tells the atoms apart, which shows at once."""
 
 
 def with_paired_gauges(program: Program) -> Program:
@@ -46,4 +47,4 @@ def _reads_complex(block: Program) -> bool:
     if isinstance(gauge, ConeGauge) and (face := gauge.face) is not None:
         maps.append(lambda U, V: U.T @ face @ (face.T @ V))
     images = ((A(u, v), A(turned(u), turned(v))) for A in maps)
-    return all(np.linalg.norm(a - b) <= _ROUNDING * np.linalg.norm(a) for a, b in images)
+    return all(np.linalg.norm(a - b) <= _SAME * np.linalg.norm(a) for a, b in images)

@@ -19,6 +19,7 @@ from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.program import Point, Program, Term
 from gaugeopt.program.units import Squares, entry_sizes, profile
 from reductions.arrays import Array, Values
+from reductions.rounding import SUMMED
 
 REMOTE = 1e7
 """A solver gives up on points that are this many times larger than the data suggest."""
@@ -30,8 +31,8 @@ _CHANCE = 200.0
 _LOOSE = 1e4
 """A limit is loose at this many times the largest size that any term asks for."""
 
-_ROUNDING, _ROUNDING_WORTH = 1e-13, 1e10
-"""The share of a constant that is rounding. Its loss counts as zero at the default tolerance."""
+_ROUNDING_WORTH = 1e10
+"""With this factor, the loss of a constant's rounding counts as zero at the default tolerance."""
 
 
 def demands(term: Term) -> tuple[float, float]:
@@ -341,7 +342,7 @@ class Scales:
                 size = min(size, FINEST_ROW * float(np.einsum("i,i,i", stiffness, rows, rows)))
             if self.program.origin is None or not term.free:
                 return size
-            noise = _ROUNDING * self.program.written_offset(term)
+            noise = SUMMED * self.program.written_offset(term)
             rounding = term.loss.value(noise) - term.loss.value(0 * noise)
             return size + _ROUNDING_WORTH * abs(rounding)
 

@@ -31,6 +31,7 @@ from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Cone
 from reductions.rewriting.faces import orthonormalised
 from reductions.rewriting.reach import is_centred
+from reductions.rounding import EPSILON
 
 _WORTHWHILE = 0.1
 """The origin moves only if that leaves at most this share of the data."""
@@ -50,7 +51,7 @@ _LONE_FITS, _LONE_ENTRIES = 3, 64
 _MISSED = 1e-3
 """A variable holds a mean if it leaves at most this share of a constraint's constants."""
 
-_ROUNDING, _EXACT = 4 * np.finfo(float).eps, 30.0
+_ROUNDING, _EXACT = 4 * EPSILON, 30.0
 """A row's rounding, and the multiple of it within which a whole constraint is fitted exactly."""
 
 _NOMINAL = 0.01

@@ -13,6 +13,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.operators.maps import FreeMap, Operator
 from gaugeopt.operators.matrices import formed
 from reductions.arrays import Array, Values
+from reductions.rounding import FACTORED
 
 _SPREAD = 100.0
 """Squared sizes within this factor of each other differ by chance, and are taken to be equal."""
@@ -20,8 +21,6 @@ _SPREAD = 100.0
 _GAP = 10
 """Constants that this many empty powers of two set apart from the rest are not small by chance."""
 
-_ROUNDING = 1e-14
-"""A constant below this share of the largest in its term may be a zero that was rounded."""
 
 _SYMMETRIC_STEPS = 6
 """Each halves the logarithm of the error, so these bring a range of 1e16 to within the spread."""
@@ -73,7 +72,7 @@ def levels(constants: Array) -> Array:
     """
     sizes = np.abs(constants)
     largest = sizes.max(initial=0.0)
-    named = sizes > _ROUNDING * largest
+    named = sizes > FACTORED * largest
     depths = np.where(named, -np.frexp(sizes / (largest or 1.0))[1], -1).clip(-1) + 1
     counts = np.bincount(depths[named], minlength=1)
     filled, table = np.flatnonzero(counts), np.zeros(len(counts))
@@ -104,7 +103,7 @@ def profile(sizes: Array) -> Array | None:
 
     A size is unknown if it is zero, or so large that its column is only rounding.
     """
-    is_known = (sizes > 0) & (sizes * _ROUNDING**2 < sizes.min(where=sizes > 0, initial=np.inf))
+    is_known = (sizes > 0) & (sizes * FACTORED**2 < sizes.min(where=sizes > 0, initial=np.inf))
     known = sizes[is_known]
     if not known.size or known.max() <= _SPREAD * known.min():
         return None

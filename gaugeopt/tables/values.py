@@ -14,10 +14,8 @@ from reductions.affine.pieces import Block, Filled, Piece, matrix_shape
 from reductions.arrays import Array, dense
 from reductions.atoms.entries import entries
 from reductions.lowrank import LowRank, factorise
+from reductions.rounding import FACTORED
 from reductions.writeback import factored_value
-
-_ROUNDING = 1e-14
-"""The share of the largest singular value below which another is dropped."""
 
 
 class Parts(NamedTuple):
@@ -91,7 +89,7 @@ def _joined(summands: list[LowRank], shape: tuple[int, ...]) -> LowRank:
     summands = summands or [LowRank(np.zeros((m, 0)), np.zeros(0), np.zeros((n, 0)))]
     U, s, V = (np.hstack([getattr(own, name) for own in summands]) for name in "UsV")
     (left, a), (right, b) = np.linalg.qr(U), np.linalg.qr(V)
-    core = factorise(a * s @ b.T, _ROUNDING)
+    core = factorise(a * s @ b.T, FACTORED)
     return LowRank(left @ core.U, core.s, right @ core.V)
 
 
@@ -130,5 +128,5 @@ def parts_of(model: Any) -> Parts:
             column_effects += summand[0]
         else:
             full.append(summand)
-    thin += [factorise(np.sum(full, axis=0), _ROUNDING)] if full else []
+    thin += [factorise(np.sum(full, axis=0), FACTORED)] if full else []
     return Parts(constant, row_effects, column_effects, _joined(thin, (m, n)))

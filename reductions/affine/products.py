@@ -26,6 +26,7 @@ from reductions.arrays import (
     spans,
     stored,
 )
+from reductions.rounding import FACTORED
 
 _FEW_ITEMS = 20_000
 """Listing this many products takes less time than looking for a way round it."""
@@ -33,8 +34,6 @@ _MAX_GROWTH = 4
 """A product is listed if it has at most this many items for each entry of it and of its factor."""
 BETWEEN = 0
 """The leaf of a chain's outer piece. No expression sees it."""
-_ROUNDING = 1e-14
-"""The relative error of a weight that is the product of a row's and a column's."""
 
 
 def line_product(matrix: Matrix, piece: Linear) -> Gather | None:
@@ -112,7 +111,7 @@ def _as_sandwich(read: Gather, grid: tuple[int, int]) -> Block | None:
     if not (weights[0, 0] and np.isfinite(weights).all()):
         return None
     by_row, by_col = weights[:, 0], weights[0] / weights[0, 0]
-    if not np.allclose(np.outer(by_row, by_col), weights, rtol=_ROUNDING, atol=0):
+    if not np.allclose(np.outer(by_row, by_col), weights, rtol=FACTORED, atol=0):
         return None
     for transposed in (False, True):
         block = Block(read.source, transposed=transposed)

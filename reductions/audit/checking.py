@@ -16,13 +16,12 @@ from reductions.audit.feasibility import Feasibility, implied_constraints, worst
 from reductions.audit.margins import Margins, scaled
 from reductions.audit.values import Factored, OutOfReach, Value, formed
 from reductions.errors import printable, quote
+from reductions.rounding import SUMMED
 
 _OBJECTIVE_SHARE = 0.1
 """The share of the tolerance by which two evaluations of one objective may differ."""
 _ROW_FACTOR = 4.0
 """Solvers size a row in their own units, so it may miss by this many times the tolerance."""
-_ROUNDING = 1e-13
-"""The relative error of a number that has come through a long sum or a factorisation."""
 _FACTOR_ROUNDING = 1e-7
 """The same for factors, whose squares are summed through Gram matrices at half the digits."""
 _DEVIATIONS = 4.0
@@ -148,11 +147,11 @@ def _rounding(evaluator: Evaluator, root: Any, value: float) -> float:
     def moved(factor_share: float) -> float:
         def of_variable(variable: Any) -> Value:
             held = evaluator.value(variable)
-            share = factor_share if isinstance(held, Factored) and held.rank else _ROUNDING
+            share = factor_share if isinstance(held, Factored) and held.rank else SUMMED
             return scaled(algebra.absolute(held), share)
 
-        return float(formed(Margins(evaluator, _ROUNDING, of_variable).of(root)).item().real)
+        return float(formed(Margins(evaluator, SUMMED, of_variable).of(root)).item().real)
 
     # Only the second-order part of the coarse movement is what a Gram matrix loses.
     coarse = moved(_FACTOR_ROUNDING)
-    return moved(_ROUNDING) + (coarse**2 / abs(value) if coarse < abs(value) else coarse)
+    return moved(SUMMED) + (coarse**2 / abs(value) if coarse < abs(value) else coarse)

@@ -21,13 +21,12 @@ from reductions.arrays import Array
 from reductions.audit.evaluation import SELECTIONS, Evaluator, bottom_up, sources
 from reductions.audit.sampling import read, some_rows
 from reductions.audit.values import SMALL, Factored, OutOfReach, Value, formed
+from reductions.rounding import FACTORED
 
 _DIMENSIONLESS = cp.logistic, cp.log_sum_exp, cp.exp, cp.log, cp.entr, cp.log_det
 """These atoms bend where their argument is about one, whatever the data."""
 _GAP = 2.0**11
 """Constants this many times smaller than all larger ones are not small by chance."""
-_ROUNDING = 1e-14
-"""A constant below this share of the largest may be a zero that was rounded."""
 
 
 def finite_sizes(value: Value) -> Array:
@@ -42,7 +41,7 @@ def usual_sizes(constants: Array, peers: Array) -> Array:
     A constant that may be a rounded zero gets zero.
     """
     ordered = np.sort(np.concatenate([peers, constants]))
-    ordered = ordered[ordered > _ROUNDING * ordered[-1]]
+    ordered = ordered[ordered > FACTORED * ordered[-1]]
     if not len(ordered):
         return np.zeros(len(constants))
     kinds = np.split(ordered, np.flatnonzero(ordered[1:] > _GAP * ordered[:-1]) + 1)
@@ -82,7 +81,7 @@ def natural_units(roots: list[Any], origin: Evaluator) -> dict[int, Array]:
             elif id(arg) in units and units[key].any():
                 _hand_down(node, place, units[key], units[id(arg)], origin)
     found = {node.id: units[key] for key, node in order.items() if isinstance(node, cp.Variable)}
-    return {key: np.where(u > _ROUNDING * u.max(initial=0.0), u, 0.0) for key, u in found.items()}
+    return {key: np.where(u > FACTORED * u.max(initial=0.0), u, 0.0) for key, u in found.items()}
 
 
 def _raise(units: Array, least: Any) -> None:

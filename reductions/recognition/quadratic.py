@@ -8,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from reductions import memory
 from reductions.arrays import Array, Matrix
+from reductions.rounding import EPSILON
 
-_EPSILON = float(np.finfo(float).eps)
 _INDEFINITE = 1e-9
 """What a root may leave over, at a unit diagonal. More than this is a direction of descent."""
-_SHIFT = 8 * _EPSILON
+_SHIFT = 8 * EPSILON
 """Added to a unit diagonal, this keeps the pivots of a singular sparse matrix above zero."""
 _MAX_DENSE_ORDER = 200
 """Up to this order a dense factorisation is as quick as a sparse one, and it reveals the rank."""
@@ -50,7 +50,7 @@ def square_root(matrix: Matrix) -> Matrix | None:
 
 def _dense_root(unit: Array) -> Array | None:
     """Run Cholesky's method with complete pivoting, until what is left is rounding."""
-    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=len(unit) * _EPSILON)
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=len(unit) * EPSILON)
     root = np.empty((rank, len(unit)))
     root[:, pivots - 1] = np.triu(factor[:rank])
     rest = pivots[rank:] - 1

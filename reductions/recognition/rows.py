@@ -10,9 +10,7 @@ from reductions.affine.folding import constant_value
 from reductions.affine.pieces import Filled, Scattered
 from reductions.arrays import Array, Shape, Values, collapsed, dense, distinct, join, take
 from reductions.errors import UnsupportedProblem, not_finite
-
-_ROUNDING = 1e-12
-"""A row without variables may miss by this share of the numbers that it comes from."""
+from reductions.rounding import RECOMPUTED
 
 
 def scalar_value(constant: Any) -> float:
@@ -51,7 +49,7 @@ def dead_values(argument: Affine, live: Array) -> tuple[Array, Array]:
 
 
 def broken_rows(
-    constants: Affine, live: Array, is_equality: bool, origin: Any, rounding: float = _ROUNDING
+    constants: Affine, live: Array, is_equality: bool, origin: Any, rounding: float = RECOMPUTED
 ) -> tuple[Array, Array]:
     """Return the positions and values of the rows outside ``live`` that are not zero, or above it.
 

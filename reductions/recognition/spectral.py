@@ -25,10 +25,9 @@ from reductions.recognition.collector import Collector
 from reductions.recognition.rows import require_nonnegative
 from reductions.recognition.slips import remedy_for
 from reductions.recognition.sums import separated, taken
+from reductions.rounding import RECOMPUTED
 
 _PEAKS = cp.sigma_max, cp.lambda_max
-_ROUNDING = 1e-12
-"""Mirrored entries that differ by this share of their size are one number, computed in two ways."""
 
 
 def log_determinant(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
@@ -91,7 +90,7 @@ def _is_skewed(matrix: Array) -> Array:
     """Mark the entries above the diagonal that differ from their mirror images."""
     units = np.sqrt(np.abs(matrix.diagonal()))
     sizes = np.abs(matrix) + np.outer(units, units)
-    return np.triu(np.abs(matrix - matrix.T) > _ROUNDING * sizes)
+    return np.triu(np.abs(matrix - matrix.T) > RECOMPUTED * sizes)
 
 
 def has_peak(reader: Collector, rows: Affine) -> bool:

@@ -23,9 +23,7 @@ from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant, multiple_of_square
 from reductions.rewriting import matrices
-
-_CANCELLED = 1e-14
-"""The share of its summands below which a difference of two equal coefficients is rounding."""
+from reductions.rounding import FACTORED
 
 _Moved = tuple[Term, Callable[[Array], Array]]
 """A term in new variables, and the map from its multiplier to that of the old one."""
@@ -102,7 +100,7 @@ def _tilted(model: Model, term: Term, costs: dict[int, Array], tilt: Array) -> R
     linear = model.linear.without(*costs) - algebra.filled(flat @ term.argument.to_array(), (1,))
     for variable, scale in multiples(term).items():
         left = costs[variable] - scale * tilt
-        if (is_left := np.abs(left) > _CANCELLED * np.abs(costs[variable])).any():
+        if (is_left := np.abs(left) > FACTORED * np.abs(costs[variable])).any():
             linear += _priced(variable, left * is_left)
 
     def invert(solution: Solution) -> Solution:

@@ -21,6 +21,7 @@ from reductions.lowrank import LowRank, factorise
 from reductions.recognition.semidefinite import has_constant
 from reductions.rewriting import matrices
 from reductions.rewriting.substitution import whole_variable
+from reductions.rounding import EPSILON
 
 _SAME = 1e-13
 """Relative difference below which two ratios of weights are equal."""
@@ -206,7 +207,7 @@ def _factors(E: Affine, solution: Solution) -> LowRank:
     if block and isinstance(value := solution.values[block.source.leaf], LowRank):
         value = value.T if block.transposed else value
         return LowRank(value.U, value.s * abs(block.scale), value.V * np.sign(block.scale))
-    return factorise(evaluate(E, solution.values), max(E.shape) * np.finfo(float).eps)
+    return factorise(evaluate(E, solution.values), max(E.shape) * EPSILON)
 
 
 def _subgradient(rest: Model, norm: Term, solution: Solution, weight: float) -> Array:

@@ -23,9 +23,7 @@ from reductions.recognition.semidefinite import has_constant, multiple_of_square
 from reductions.rewriting import matrices
 from reductions.rewriting.matrices import order_of
 from reductions.rewriting.substitution import new_leaf
-
-_ROUNDING = 1e-14
-"""A matrix with a unit diagonal is semidefinite down to this eigenvalue, times its order."""
+from reductions.rounding import FACTORED
 
 _MIN_OWN_SHARE = 0.25
 """The share of a block's entries that must be variables. Each other entry takes an equality, and
@@ -91,7 +89,7 @@ def _is_semidefinite(matrix: Matrix) -> bool:
         return False
     units = np.sqrt(diagonal[used])
     scaled = dense(matrix[np.ix_(used, used)]) / units / units[:, None]
-    return bool(np.linalg.eigvalsh(scaled)[0] >= -_ROUNDING * len(used))
+    return bool(np.linalg.eigvalsh(scaled)[0] >= -FACTORED * len(used))
 
 
 def _is_implied(model: Model, term: Term) -> bool:

@@ -15,7 +15,7 @@ from reductions.rewriting.listing import Listed, linear_constraints, listed, sig
 _MAX_ROWS = 2_000_000
 _ROUNDS = 3
 """Limits are passed on from entry to entry so many times. Each makes them looser."""
-_ROUNDING = 1 + 1e-9
+_MARGIN = 1 + 1e-9
 """Keeps a limit valid after a cancellation in computing it."""
 
 _Rows = tuple[Listed, float, Array]
@@ -37,7 +37,7 @@ def implied_limits(
         lengths = np.minimum(lengths, _along_paths(graph, lengths))
         for own in every:
             lengths = np.minimum(lengths, _from_products(*own, lengths))
-    ceilings = np.minimum(ceilings, _ROUNDING * lengths**2)
+    ceilings = np.minimum(ceilings, _MARGIN * lengths**2)
     return ceilings, _spread(graph) if is_centred(face) else np.inf
 
 
@@ -82,7 +82,7 @@ def _spread(graph: sp.csr_array) -> float:
         return np.inf
     one_end = dijkstra(graph, False, int(paths.argmax()))
     middle = np.maximum(one_end, dijkstra(graph, False, int(one_end.argmax()))).argmin()
-    return _ROUNDING * float(np.sum(dijkstra(graph, False, int(middle)) ** 2))
+    return _MARGIN * float(np.sum(dijkstra(graph, False, int(middle)) ** 2))
 
 
 def _from_products(rows: Listed, sign: float, limits: Array, lengths: Array) -> Array:

@@ -18,9 +18,8 @@ from reductions.rewriting import matrices
 from reductions.rewriting.determinants import reads_symmetric_part
 from reductions.rewriting.merging import merge_terms
 from reductions.rewriting.substitution import new_leaf, whole_variable
+from reductions.rounding import SUMMED
 
-_ROUNDING = 1e-13
-"""Two numbers that differ by this share of their size are one number, computed in two ways."""
 _MOST_NOISE = 1e-7
 """An eigenvalue above this share of the nuclear norm is never dropped as error."""
 
@@ -75,7 +74,7 @@ def find_symmetric_variables(model: Model) -> Rewritten:
 
 
 def _are_same(first: Array, second: Array) -> bool:
-    return bool(np.allclose(first, second, rtol=_ROUNDING, atol=0.0))
+    return bool(np.allclose(first, second, rtol=SUMMED, atol=0.0))
 
 
 def _mirrors(model: Model, variable: int) -> Mirrors | None:
@@ -88,7 +87,7 @@ def _mirrors(model: Model, variable: int) -> Mirrors | None:
         return None
     cost = adjoint(model.linear, variable, unknown.shape, np.ones(1)).to_array()
     units = np.sqrt(np.abs(cost.diagonal()))
-    if (np.abs(cost - cost.T) > _ROUNDING * (np.abs(cost) + np.outer(units, units))).any():
+    if (np.abs(cost - cost.T) > SUMMED * (np.abs(cost) + np.outer(units, units))).any():
         return None
     probe, found = rng.uniform(1, 2, unknown.shape), {}
     for term in model.terms_on(variable):
@@ -204,7 +203,7 @@ def _symmetric_part(value: Any) -> Any:
     kept = np.argsort(-np.abs(levels))
     kept = kept[
         np.abs(levels[kept])
-        > np.clip(noise, *(share * value.s.sum() for share in (_ROUNDING, _MOST_NOISE)))
+        > np.clip(noise, *(share * value.s.sum() for share in (SUMMED, _MOST_NOISE)))
     ]
     U = basis @ vectors[:, kept]
     return LowRank(U, np.abs(levels[kept]), U * np.sign(levels[kept]))

@@ -16,9 +16,8 @@ from reductions.affine.pieces import Chain, Gather, Linear, Mix, Source
 from reductions.affine.stacking import distinct_rows
 from reductions.arrays import Array, accumulate, distinct, join
 from reductions.form import Model, Rewritten, Solution, Term
+from reductions.rounding import RECOMPUTED
 
-_CANCELLED = 1e-12
-"""The share of its summands below which a difference of two equal coefficients is rounding."""
 _PROBES = 3
 """Random signs on the rows show the size of a coefficient's summands. One draw may cancel."""
 
@@ -106,7 +105,7 @@ def _cancels(model: Model, term: Term, tilt: Array, leaf: int) -> bool:
         for _ in range(_PROBES)
     )
     for sizes in itertools.chain([wanted], probes):
-        is_left = np.abs(misses) > _CANCELLED * np.abs(sizes.select(cells.shape, cells).to_array())
+        is_left = np.abs(misses) > RECOMPUTED * np.abs(sizes.select(cells.shape, cells).to_array())
         cells, misses = cells[is_left], misses[is_left]
         if not len(cells):
             return True

@@ -30,7 +30,7 @@ from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts
 from reductions.inspection import Footprint, is_discrete
 from reductions.missing import without_missing_data
-from reductions.rounding import RECOMPUTED
+from reductions.rounding import EPSILON, RECOMPUTED
 from reductions.writeback import holding
 
 
@@ -231,7 +231,7 @@ def semidefinite(problem: Any, values: Any) -> dict[int, Any]:
         if sign := int(variable.attributes["PSD"]) - int(variable.attributes["NSD"]):
             matrix = sign * np.asarray(values[variable.id])
             eigenvalues, vectors = np.linalg.eigh(matrix)
-            rounding = matrix.shape[-1] * np.finfo(float).eps * np.abs(eigenvalues).max()
+            rounding = matrix.shape[-1] * EPSILON * np.abs(eigenvalues).max()
             if eigenvalues.min() < -rounding:
                 wrong = (vectors * np.minimum(eigenvalues, 0)[..., None, :]) @ vectors.conj().mT
                 values[variable.id] = sign * (matrix - (wrong + wrong.conj().mT) / 2)

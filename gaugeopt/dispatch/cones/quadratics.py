@@ -11,6 +11,7 @@ import numpy as np
 from reductions.adapter.nodes import AffAtom, QuadForm, decomp_quad
 from reductions.arrays import Array, dense
 from reductions.inspection import nodes, substituted
+from reductions.rounding import EPSILON
 
 _HEAVY = 1e3
 """A direction is heavy if it has this many times the weight of a typical one."""
@@ -63,7 +64,7 @@ def _factor(matrix: Array) -> Array:
     roots = np.sqrt(np.abs(np.diag(matrix)))
     roots[roots == 0] = 1.0
     eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
-    rounding = len(matrix) * np.finfo(float).eps * eigenvalues[-1]
+    rounding = len(matrix) * EPSILON * eigenvalues[-1]
     # A negative eigenvalue shows how large the data's own errors are.
     is_real = eigenvalues > max(rounding, -2 * eigenvalues[0])
     return np.asarray(roots[:, None] * vectors[:, is_real] * np.sqrt(eigenvalues[is_real]))

@@ -12,11 +12,11 @@ from gaugeopt.solvers.steps.atoms import drop_dead_atoms
 from gaugeopt.solvers.steps.local import free_diagonal
 from gaugeopt.solvers.steps.manifold import QuotientModel
 from reductions.arrays import Array
+from reductions.rounding import SUMMED
 
 _MAX_STEPS = 30
 _FORCING = 0.1
 """Conjugate gradients reduce the residual by at least this, and by more near a minimum."""
-_ROUNDING = 1e-13
 
 
 def _preconditioned(model: QuotientModel, diagonal: Array, vector: Array) -> Array:
@@ -49,7 +49,7 @@ class TrustRegions(ConditionalGradient):
             step, promised, at_boundary = truncated_cg(
                 model.gradient, model.hessian, precondition, radius, reduction, expired
             )
-            trial, noise = problem.evaluate(model.retracted(step)), _ROUNDING * abs(current.value)
+            trial, noise = problem.evaluate(model.retracted(step)), SUMMED * abs(current.value)
             agreement = (current.value - trial.value + noise) / (promised + noise or 1.0)
             if not agreement > 0.25:
                 radius = min(radius, math.sqrt(step @ (diagonal * step))) / 4

@@ -17,9 +17,7 @@ from gaugeopt.operators.matrices import formed
 from gaugeopt.operators.operands import Dense
 from gaugeopt.program.scales import Scales
 from reductions.arrays import Array, Matrix
-
-_CANCELLED = 1e-13
-"""The share of its summands below which a row is only rounding."""
+from reductions.rounding import SUMMED
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ def _in_entries(operator: Operator | FreeMap, entries: Matrix) -> sp.csr_array:
     rows, squares = sp.csr_array(_coefficients(operator) @ entries), entries.power(2).sum(axis=1)
     shape = squares.shape if isinstance(operator, FreeMap) else operator.shape
     summands = operator.squared.apply(squares.reshape(shape))
-    is_kept = rows.power(2).sum(axis=1) > _CANCELLED**2 * summands
+    is_kept = rows.power(2).sum(axis=1) > SUMMED**2 * summands
     return rows if is_kept.all() else sp.csr_array(rows * is_kept[:, None])
 
 

@@ -16,12 +16,14 @@ from gaugeopt.solvers.interior.cones import SecondOrderCones, SemidefiniteCones
 from gaugeopt.solvers.interior.library import Model, Solver
 from gaugeopt.solvers.interior.system import NewtonSystem
 from reductions.arrays import Values
+from reductions.rounding import EPSILON
 
 _MAX_STEPS = 150
 """Three times what a hard problem takes."""
 _GAIN, _PATIENCE = 0.7, 6
 """Each step should shrink the embedding's residuals. So many without this gain are the last."""
-_ROUNDING = 1e-15
+_NEVER = 4 * EPSILON
+"""QICS is given tolerances that it cannot meet, since the certifier decides when to stop."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def _solver(program: StandardForm) -> Any:
         span = slice(start, start := start + count * order * (order + 1) // 2)
         cones.append(SemidefiniteCones(program.M[:, span], order, count))
     model = _Model(program.c[:, None], program.M, -program.q[:, None], cones=cones)
-    limits = dict.fromkeys(("tol_gap", "tol_feas", "tol_infeas", "tol_ip"), _ROUNDING)
+    limits = dict.fromkeys(("tol_gap", "tol_feas", "tol_infeas", "tol_ip"), _NEVER)
     solver = Solver(model, _MAX_STEPS, np.inf, verbose=0, **limits)
     solver.stepper.kktsolver = NewtonSystem(model)
     return solver
@@ -116,7 +118,7 @@ def _step(solver: Any, is_last: bool, shift: Values) -> Step:
     pair = PrimalDual(
         *(part[:, 0] / point.tau[0, 0] for part in (point.s.vec, point.y, point.z.vec))
     )
-    size = max(abs(solver.p_obj), abs(solver.d_obj), _ROUNDING)
+    size = max(abs(solver.p_obj), abs(solver.d_obj), _NEVER)
     gap = max(abs(solver.p_obj - solver.d_obj), float(pair.v @ pair.z)) / size
     error = max(min(gap, solver.gap**0.5), solver.x_feas, solver.y_feas, solver.z_feas)
     pair = pair._replace(v=pair.v + shift)

@@ -14,14 +14,15 @@ from scipy.linalg.blas import dtrsv
 
 from gaugeopt.kernels import descent, linear
 from reductions.arrays import Array
+from reductions.rounding import SUMMED
 
 Function = Callable[[Array], tuple[float, Array]]
 
 _MEMORY = 8
 _DECREASE, _FLATTENING = 1e-4, 0.9
 """The constants of the Wolfe conditions."""
-_ROUNDING, _SINGLE_ROUNDING = 1e-13, 1e-6
-"""Values that differ by less than this share are not told apart."""
+_SINGLE_ROUNDING = 1e-6
+"""In single precision, values that differ by less than this share are not told apart."""
 _SINGLE_FLOOR = 3e-7
 """Single precision ends where the scaled gradient is this share of the scaled point."""
 _SINGLE_RANGE = 1e10
@@ -49,7 +50,7 @@ class Patience:
         self._value, self._norm, self._idle = math.inf, math.inf, 0
 
     def note(self, value: float, norm: float) -> None:
-        improved = value < self._value - _ROUNDING * abs(value) or norm < self._norm
+        improved = value < self._value - SUMMED * abs(value) or norm < self._norm
         self._value, self._norm = min(value, self._value), min(norm, self._norm)
         self._idle = 0 if improved else self._idle + 1
 
@@ -63,7 +64,7 @@ class Patience:
 
 def rounding_of(x: Array) -> float:
     """Return the share of a value that is only rounding, in the precision of x."""
-    return _SINGLE_ROUNDING if x.dtype == np.float32 else _ROUNDING
+    return _SINGLE_ROUNDING if x.dtype == np.float32 else SUMMED
 
 
 class _History:

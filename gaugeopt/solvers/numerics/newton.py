@@ -13,6 +13,7 @@ import numpy as np
 
 from gaugeopt.solvers.numerics.lbfgs import Function, Stop
 from reductions.arrays import Array, Values
+from reductions.rounding import FACTORED
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e-15, 1e3
 """Shares of the Hessian's diagonal. The least is about its rounding."""
@@ -28,8 +29,6 @@ _MAX_TRIALS, _FAINT_TRIALS = 30, 4
 _FAINT = 1e-11
 """A step that promises less than this share of the value is judged by slopes, and briefly."""
 
-_ROUNDING = 1e-14
-"""Values that differ by less than this share are not told apart."""
 
 _PATIENCE = 2
 """Steps without a lower value or a shorter gradient, after which only rounding is left."""
@@ -55,7 +54,7 @@ def _line_search(
 ) -> tuple[float, Array, float, Array] | None:
     """Minimise along x + t step + t^2 bend. Return t, and the point, value and gradient."""
     low, high, t, best = first, None, 1.0, None
-    noise, is_faint = _ROUNDING * abs(first.value), -first.slope < _FAINT * abs(first.value)
+    noise, is_faint = FACTORED * abs(first.value), -first.slope < _FAINT * abs(first.value)
     for trial in range(_FAINT_TRIALS if is_faint else _MAX_TRIALS):
         point = x + t * step + t * t * bend
         with np.errstate(over="ignore", invalid="ignore"):
@@ -109,7 +108,7 @@ def minimise(
     goals, records = np.zeros(2), (value, math.inf)
     for iteration in range(stop.iterations):
         norm = float(np.linalg.norm(scale * gradient))
-        improved = value < records[0] - _ROUNDING * abs(value) or norm < 0.5 * records[1]
+        improved = value < records[0] - FACTORED * abs(value) or norm < 0.5 * records[1]
         records, idle = (min(value, records[0]), min(norm, records[1])), 0 if improved else idle + 1
         if not 0 < norm < math.inf or idle >= _PATIENCE or stop.halt(x):
             return x, iteration

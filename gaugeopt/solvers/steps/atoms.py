@@ -8,9 +8,9 @@ from gaugeopt.program.program import Point
 from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array
+from reductions.rounding import SUMMED
 
 _BACKTRACKS = 12
-_ROUNDING = 1e-13
 _LOCALISED = 10.0
 """A localised candidate has this many times the largest curvature of the present atoms."""
 
@@ -61,9 +61,9 @@ def add_atoms(evaluation: Evaluation, candidates: Atoms, scales: Scales) -> Poin
         atoms = gauge.joined(point.atoms, gauge.reweighted(gains, weights))
         trial = Point(extras.in_form(gauge, atoms), point.free)
         promised, rise = float(worth @ weights), problem.value(trial) - evaluation.value
-        if rise <= _ROUNDING * abs(evaluation.value) - 0.1 * promised:
+        if rise <= SUMMED * abs(evaluation.value) - 0.1 * promised:
             return trial
-        if promised <= _ROUNDING * abs(evaluation.value):
+        if promised <= SUMMED * abs(evaluation.value):
             return trial
         weights = weights * max(promised / (2 * (promised + rise)), 0.02)
     return point
@@ -84,7 +84,7 @@ def drop_dead_atoms(evaluation: Evaluation) -> Evaluation:
         atoms = gauge.reweighted(point.atoms, np.where(dead, 0.0, weights))
         atoms = extras.in_form(gauge, atoms)
         trial = problem.evaluate(Point(atoms, point.free))
-        if trial.value <= evaluation.value + _ROUNDING * abs(evaluation.value):
+        if trial.value <= evaluation.value + SUMMED * abs(evaluation.value):
             return trial
         dead &= weights < np.median(weights[dead])
     return evaluation
