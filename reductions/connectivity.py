@@ -16,7 +16,7 @@ _PAIR_ITEMS = 4
 """A row that reads more entries than a squared distance does is not an edge."""
 _COMPONENTS_TRIED = 10
 _UNSEEN = 1e-9
-"""A direction that changes a map by less than this share of its usual change is in its null space."""
+"""A direction is in a null space if it moves a map by less than this share of the usual."""
 
 
 def disconnection(model: Model) -> str | None:

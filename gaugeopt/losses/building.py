@@ -6,6 +6,7 @@ from gaugeopt.losses.concave import ConcaveLoss
 from gaugeopt.losses.curves import EntropyLoss, ExpLoss, LogLoss, Margin, PowerLoss
 from gaugeopt.losses.determinants import LogDetLoss
 from gaugeopt.losses.epigraphs import EpigraphsLoss, NuclearEpigraphLoss
+from gaugeopt.losses.largest import LargestLoss
 from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.maxima import MaximaLoss
 from gaugeopt.losses.moduli import ModuliLoss
@@ -18,10 +19,11 @@ from gaugeopt.losses.semidefinite import SemidefiniteLoss
 from reductions import form
 from reductions.arrays import Array, Values, collapsed, take
 from reductions.losses.entrywise import Concave, Curve, Logistic, Piecewise
-from reductions.losses.epigraphs import Epigraphs, NuclearEpigraph
+from reductions.losses.epigraphs import Epigraphs
+from reductions.losses.largest import Largest
 from reductions.losses.matrices import LogDet, Peak, Semidefinite
 from reductions.losses.maxima import Maxima, Softmax
-from reductions.losses.norms import GroupNorms, Nuclear, PowerNorms
+from reductions.losses.norms import GroupNorms, Nuclear, NuclearEpigraph, PowerNorms
 
 
 def _curve(f: Curve, tilt: Values) -> ExpLoss | LogLoss | EntropyLoss | PowerLoss:
@@ -54,6 +56,8 @@ def build_loss(term: form.Term, order: Array | None) -> SmoothLoss | NonsmoothLo
             return kind(penalty, labels, weights)
         case Maxima():
             return MaximaLoss(f, tilt)
+        case Largest():
+            return LargestLoss(f)
         case PowerNorms(labels, radii):
             return BallsLoss(labels, radii) if f.are_balls else PowerNormsLoss(f)
         case Curve():

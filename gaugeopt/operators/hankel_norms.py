@@ -12,8 +12,6 @@ from gaugeopt.operators.hankel import HankelMap, HankelPlus
 from reductions.arrays import Array
 from reductions.rounding import EPSILON, EXACT
 
-EXACT = EXACT
-"""The relative error of a squared Frobenius norm that has come through the FFT."""
 _PASSES, _PROBES = 2, 4
 """The subspace iterations of a sketch, and the random vectors that sample what it leaves out."""
 _RESOLVED, _CONVERGED = 1e-3, 10.0

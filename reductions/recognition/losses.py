@@ -22,6 +22,7 @@ from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
 from reductions.losses.base import Loss, Penalty
 from reductions.losses.entrywise import Concave, Logistic, Piecewise
+from reductions.losses.largest import Largest
 from reductions.losses.maxima import Softmax
 from reductions.losses.norms import GroupNorms, Nuclear, PowerNorms
 from reductions.losses.remote import Remote
@@ -231,17 +232,37 @@ def _robust(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -
     )
 
 
-def _log_sum_exp(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
-    scores, axes = args[0], reduced_axes(atom)
-    if axes is not None:
-        scores = scores.transposed((*(a for a in range(len(scores.shape)) if a not in axes), *axes))
-    width = scores.size // atom.size
-    runs, kept = weights.nonzeros()
+def _runs(atom: Any, argument: Affine, weights: Affine) -> tuple[Affine, Array]:
+    """Return a matrix with a row for each entry of an axis atom that has a weight, and those."""
+    if (axes := reduced_axes(atom)) is not None:
+        others = (axis for axis in range(len(argument.shape)) if axis not in axes)
+        argument = argument.transposed((*others, *axes))
+    width, (runs, kept) = argument.size // atom.size, weights.nonzeros()
     require_nonnegative(kept, atom)
     if len(runs) < atom.size:
         positions = (runs[:, None] * width + np.arange(width)).ravel()
-        scores = scores.select(positions.shape, positions)
-    reader.add_term(Term(Softmax(kept, width), scores.flattened(), atom))
+        argument = argument.select(positions.shape, positions)
+    return argument.reshaped((len(runs), width)), kept
+
+
+def _log_sum_exp(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
+    scores, kept = _runs(atom, args[0], weights)
+    reader.add_term(Term(Softmax(kept, scores.shape[1]), scores.flattened(), atom))
+
+
+def _largest(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
+    """The largest of |r| are those of r and -r, and the largest of pos(r) those of r and zero."""
+    (inner, scale), choices = _inner_atom(reader, args[0]), [args[0]]
+    if isinstance(inner, cp.abs):
+        choices = [reader.folder.fold(inner.args[0]).scaled(sign * scale) for sign in (1, -1)]
+    elif isinstance(inner, cp.maximum | cp.minimum) and (part := _positive_part(reader, inner)):
+        choices = [part.scaled(abs(scale)), Affine(part.shape)]
+    found = [_runs(atom, own.reshaped(args[0].shape), weights) for own in choices]
+    (count, width), kept = found[0][0].shape, found[0][1]
+    rows = algebra.concatenated([runs.flattened() for runs, _ in found])
+    rows = rows.reshaped((len(found), count, width)).transposed((1, 0, 2)).flattened()
+    loss = Largest(kept, len(found) * width, min(float(atom.k), width))
+    reader.add_term(Term(loss, rows, atom))
 
 
 def _absolute(reader: Collector, atom: Any, args: list[Affine], weights: Affine) -> None:
@@ -326,6 +347,7 @@ _RULES: dict[type, Rule] = {
     cp.logistic: _logistic,
     RobustLoss: _robust,
     cp.log_sum_exp: _log_sum_exp,
+    cp.sum_largest: _largest,
     cp.abs: _absolute,
     cp.norm1: _norm1,
     cp.maximum: _maximum,

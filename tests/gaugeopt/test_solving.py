@@ -192,7 +192,7 @@ def unrecognised_problems():
         cp.Problem(cp.Minimize(cp.sum_squares(Z - 1j) + cp.pnorm(Z, 3))),
         cp.Problem(cp.Minimize(M[0] @ x), [x >= 0, cp.sum(x) == 1]),
         cp.Problem(cp.Minimize(cp.sum_squares(M @ x - 1))),
-        cp.Problem(cp.Minimize(cp.sum_largest(cp.abs(M @ x - 1), 2))),
+        cp.Problem(cp.Minimize(cp.sum_largest(cp.square(M @ x - 1), 2))),
         cp.Problem(cp.Minimize(0), [M @ x == 1]),
         cp.Problem(cp.Maximize(cp.sum(cp.entr(x))), [cp.sum(x) == 1]),
         cp.Problem(cp.Minimize(cp.sum(cp.exp(x))), [x >= 1, x <= 0]),

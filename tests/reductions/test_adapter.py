@@ -43,7 +43,7 @@ PASSED_ON = """And ExpCone FiniteSet GeoMean GeoMeanApprox MatrixFrac Not OpRelE
     SuppFuncAtom SvecPSD SymbolicQuadForm Xor asinh atan atan2 atanh ceil condition_number cos
     cummax cumprod dist_ratio dotsort eye_minus_inv floor gen_lambda_max gmatmul indicator
     lambda_sum_largest length normcdf one_minus_pos perspective pf_eigenvalue quantum_rel_entr sign
-    sin sinh sum_largest tan tanh tr_inv von_neumann_entr xexp"""
+    sin sinh tan tanh tr_inv von_neumann_entr xexp"""
 """A problem with one of these goes to a cone solver."""
 
 

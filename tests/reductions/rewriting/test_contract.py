@@ -13,7 +13,7 @@ from reductions import reduction
 from reductions.affine.expression import Affine
 from reductions.rewriting import sequence
 from tests.reductions.rewriting.models import MODELS
-from tests.reference import assert_solves, clarabel_value
+from tests.reference import TOL, assert_solves, clarabel_value
 
 
 def halved_gauge(model):
@@ -69,10 +69,12 @@ def test_the_value_the_point_and_the_multipliers_survive(name, monkeypatch):
     problem, fired = cp.Problem(cp.Minimize(cost), constraints), watched(name, monkeypatch)
     clarabel_value(problem)
     expected = [own.value for own in problem.variables()]
-    assert_solves(problem, tol=1e-7)
+    assert_solves(problem)
     assert fired
     for variable, value in zip(problem.variables(), expected, strict=True):
-        np.testing.assert_allclose(variable.value, value, atol=5e-3 * max(np.abs(value).max(), 1))
+        np.testing.assert_allclose(
+            variable.value, value, atol=3 * TOL**0.5 * max(np.abs(value).max(), 1)
+        )
 
 
 @pytest.mark.parametrize("name", MODELS)
