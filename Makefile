@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 FLOORS := .venv-floors
 INSTALL := -m pip install --quiet --no-compile
 QUICK_TESTS := $(patsubst %,tests/reductions/test_%.py,adapter memory respelling writeback) \
-	$(patsubst %,tests/gaugeopt/test_%.py,caching emitting lbfgs losses penalised semidefinite solving storage threads)
+	$(patsubst %,tests/gaugeopt/solvers/test_%.py,lbfgs penalised semidefinite) \
+	$(patsubst %,tests/gaugeopt/%,kernels losses/test_losses.py test_solving.py test_storage.py)
 
 # Python compiles the few modules that are imported, and keeps them. pip would compile them all.
 unexport PYTHONDONTWRITEBYTECODE

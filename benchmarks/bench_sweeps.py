@@ -19,20 +19,16 @@ def _sweep(name, check, cases):
 @benchmark
 def sweeps(arguments):
     # Imported here, so that the other benchmarks run without pytest.
-    from tests.gaugeopt import (
-        test_algorithms,
-        test_general,
-        test_multiview,
-        test_semidefinite,
-        test_strain,
-    )
+    from tests.gaugeopt import test_robustness
+    from tests.gaugeopt.gauges import test_multiview
+    from tests.gaugeopt.solvers import test_algorithms, test_constraints, test_semidefinite
     from tests.reductions import test_affine
 
-    hostile = test_strain.test_no_false_claim_on_hostile_problems
+    hostile = test_robustness.test_no_false_claim_on_hostile_problems
     yield _sweep("Hostile problems, in batches of 50", hostile, range(10))
     oracle = test_multiview.test_the_methods_agree_and_no_search_beats_a_tight_point
     yield _sweep("Multiview oracles, in batches of 50", oracle, range(10))
-    general = test_general.test_random_compositions_agree_with_clarabel
+    general = test_constraints.test_random_compositions_agree_with_clarabel
     yield _sweep("Random compositions", general, range(120))
     semidefinite = test_semidefinite.test_random_compositions_agree_with_clarabel
     yield _sweep("Random semidefinite compositions", semidefinite, range(40))

@@ -11,7 +11,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 import gaugeopt
 from gaugeopt.dispatch.vocabulary import read_options, settings_for
 from reductions import deadline
-from tests.gaugeopt.test_cone_route import minimise
+from tests.gaugeopt.dispatch.test_cone_route import minimise
 from tests.generators import completion
 
 

@@ -39,7 +39,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), job())).start()
 @pytest.mark.parametrize(("start", "solves"), [("cold", 2), ("warm", 3)])
 def test_solves_after_the_main_thread_and_at_exit(start, solves):
     """A cold process first imports gaugeopt after its main thread has ended."""
-    command, root = [sys.executable, "-c", LATE, start], Path(__file__).parents[2]
+    command, root = [sys.executable, "-c", LATE, start], Path(__file__).parents[3]
     ended = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
     assert (ended.stdout.splitlines(), ended.stderr) == (["optimal 2 True"] * solves, "")
 

@@ -161,7 +161,7 @@ def test_another_process_gives_identical_predictions(solved, tmp_path):
         served.with_rows({0: {100: 1}}).top(0),
     ]
     command = [sys.executable, "-c", SERVER, path]
-    found = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    found = subprocess.check_output(command, cwd=Path(__file__).parents[3], text=True)
     assert found.strip() == repr(expected)
 
 

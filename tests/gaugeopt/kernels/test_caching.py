@@ -178,7 +178,7 @@ def test_a_second_process_compiles_nothing_and_neither_imports_numba(tmp_path):
         "print(result.status, result.value, 'numba' in sys.modules, bool(calls))"
     )
     settings = {
-        "cwd": Path(__file__).parents[2],
+        "cwd": Path(__file__).parents[3],
         "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
     }
     first, second = (
