@@ -48,6 +48,7 @@ RULES = {
     "gap above the noise": {"control.growth._GAP": math.inf},
     "beat the atoms' error": {"control.growth._NOISE": 0.0},
     "size the block to a crowd": {"control.growth.Growth.follow_crowd": always(None)},
+    "deepen a slow search": {"control.growth.Growth.deepen": always(None)},
     "watch the best atom": {"control.growth.Growth.watch": always(None)},
     "shallow wide blocks": {"control.growth._WIDE_STEPS": 12},
     "blocks for stragglers": {"control.growth._STRAGGLERS": 0.0},
@@ -67,7 +68,7 @@ RULES = {
     "step past rounding": {"algorithms.gcg.ConditionalGradient._bound_past_rounding": always(None)},
     "correct Newton's drift": {"steps.second_order._Model._drift": lambda _, step: 0 * step},
     "choose binding kinks": {"steps.second_order._binding": always(None)},
-    "dense step on factors": {"algorithms.gcg.spectral_step": always(None)},
+    "aim at the least value": {"control.effort._LEAST_LEFT": 1.0},
     "mixing sweeps": {"steps.mixing.Mixing.of": always(None)},
 }
 
@@ -130,7 +131,7 @@ MODELS = {
     "robust PCA": lambda: problems.robust_pca(problems.corrupted(300, 5, 0.05)[0]),
     "complex robust PCA": lambda: problems.separation(120, 80, 4, True),
     "max-cut": lambda: problems.max_cut(problems.random_graph(3000, 6)),
-    "l1 PSD completion": lambda: problems.psd_completion(200, problems.psd_outliers(200)[0], 5.0),
+    "l1 PSD completion": lambda: problems.psd_completion(500, problems.psd_outliers(500)[0], 5.0),
     "lasso": lambda: _lasso(0.1, 1),
     "dense lasso": lambda: _lasso(0.01, 1),
     "group lasso": lambda: _lasso(0.05, 5),

@@ -251,10 +251,3 @@ class ConeGauge(RankOneAtoms):
 
     def shrinker(self, curvature: Values) -> EigenShrinker:
         return EigenShrinker(curvature, self.face, self.rescaled)
-
-    def thresholded(self, matrix: Array, threshold: float) -> LowRank:
-        """Return the proximal point of ``threshold`` times the gauge, on the face."""
-        matrix = matrix if self.face is None else Projected(matrix, self.face, threshold).toarray()
-        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-        vectors = vectors[:, ::-1]
-        return self.reweighted(LowRank(vectors, values, vectors), values[::-1] - threshold)

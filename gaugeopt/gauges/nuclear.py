@@ -149,8 +149,3 @@ class NuclearGauge(RankOneAtoms):
 
     def shrinker(self, curvature: Values) -> SingularShrinker:
         return SingularShrinker(self.shape)
-
-    def thresholded(self, matrix: Array, threshold: float) -> LowRank:
-        """Return the proximal point of ``threshold`` times the gauge."""
-        whole = factorise(matrix, NEGLIGIBLE)
-        return self.reweighted(whole, whole.s - threshold)

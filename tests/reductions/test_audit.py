@@ -45,7 +45,7 @@ def test_it_imports_nothing_from_recognition():
     trees = (ast.walk(ast.parse(path.read_text())) for path in paths)
     modules = {n.module for tree in trees for n in tree if isinstance(n, ast.ImportFrom)}
     layers = {module.split(".")[1] for module in modules if module.startswith("reductions.")}
-    assert layers == {"adapter", "arrays", "atoms", "audit", "errors", "lowrank"}
+    assert layers == {"adapter", "arrays", "atoms", "audit", "errors", "lowrank", "rounding"}
 
 
 COSTS = [

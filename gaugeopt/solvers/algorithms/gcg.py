@@ -7,8 +7,6 @@ Approach", and Yu, Zhang and Schuurmans, "Generalized Conditional Gradient for S
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.protocols import Atoms
 from gaugeopt.program.program import Point
@@ -21,7 +19,6 @@ from gaugeopt.solvers.steps.atoms import add_atoms, drop_dead_atoms
 from gaugeopt.solvers.steps.edge import EdgeChart
 from gaugeopt.solvers.steps.local import local_search, past_rounding
 from gaugeopt.solvers.steps.mixing import Mixing
-from gaugeopt.solvers.steps.spectral import spectral_step
 from gaugeopt.solvers.workspace import Handover, Workspace
 
 _SWEEPS_PER_STEP = 10
@@ -50,7 +47,7 @@ class ConditionalGradient(OnAtoms):
         if handover := self._handover(check):
             return handover
         self._bound_past_rounding(check)
-        chosen = schedule.advance(check, self._steps, self._choice.is_newton)
+        chosen = schedule.advance(check, self._steps, self._choice.is_newton, self.most_new_atoms)
         self.point, self._steps = self._swept(check) or self._grown(check.evaluation, chosen)
         return None
 
@@ -62,17 +59,8 @@ class ConditionalGradient(OnAtoms):
         return local_search(evaluation, point, work.scales, stop, work.rng, chart, self._choice)
 
     def _grown(self, checked: Evaluation, chosen: Atoms) -> tuple[Point, int]:
-        evaluation, most = self.schedule.problem.updated(checked), self.most_new_atoms
-        if len(chosen.s) > most:
-            chosen = self.work.program.gauge.reweighted(
-                chosen, 1.0 * (np.arange(len(chosen.s)) < most)
-            )
-        is_unlimited = (
-            self.schedule.is_growing and min(self.schedule.growth.max_rank, most) == math.inf
-        )
-        dense = spectral_step(evaluation) if is_unlimited else None
-        point, is_exact = dense or (add_atoms(evaluation, chosen, self.work.scales), False)
-        return (point, self._steps) if is_exact else self.improved(evaluation, point)
+        evaluation = self.schedule.problem.updated(checked)
+        return self.improved(evaluation, add_atoms(evaluation, chosen, self.work.scales))
 
     @property
     def _mixing(self) -> Mixing | None:

@@ -14,6 +14,9 @@ _FIRST_BUDGET, _MAX_BUDGET = 50, 1000
 _AIM = 0.3
 """The share of the tolerance that a local search aims for, so that the next check passes."""
 
+_LEAST_LEFT = 0.1
+"""A bound below this share of the value is too loose to say where the value ends."""
+
 
 @dataclass
 class Effort:
@@ -36,7 +39,8 @@ class Effort:
         self.reduction, self.iterations = _ROUGH_REDUCTION, _ROUGH_ITERATIONS
 
     def for_last_problem(self, error: float, tol: float, has_grown: bool) -> None:
-        """Aim for the tolerance at once, unless new atoms have come."""
+        """Aim for the tolerance at once, as a share of the least that the value may fall to."""
+        error /= max(1 - error, _LEAST_LEFT)
         self.reduction = max(_AIM * tol / max(error, tol), _GROWING_REDUCTION * has_grown)
         self.iterations = self._budget
 

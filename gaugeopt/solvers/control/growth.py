@@ -14,8 +14,9 @@ CROWD, _CROWD_SHARE = 16, 4
 """From this rank, atoms may crowd about the price. A search then looks for one in so many of the
 rank. A smaller block cannot tell the best from the rest, and each miss costs a local search."""
 
-_STEPS, _EDGE_STEPS = 3, 7
-"""Block Krylov steps in a search, and so many when the best atoms crowd about the price."""
+_STEPS, _EDGE_STEPS, _MAX_STEPS = 3, 7, 12
+"""Block Krylov steps in a search: at first, when the best atoms crowd about the price, and at
+most, once the gap has stopped falling."""
 
 _WIDE_STEPS, _PRODUCTS = 4, 96
 """A wide block gets fewer steps, since the local search sharpens it: enough for this many products
@@ -93,6 +94,10 @@ class Growth:
         elif not at.is_full and at.best < _EDGE * at.price:
             left = 0
         self.count, self._is_at_edge = int(max(least, min(self.count, left))), left <= least
+
+    def deepen(self) -> None:
+        """Search harder, since a slow gap may mean that atoms are being missed."""
+        self.steps = min(self.steps + 1, _MAX_STEPS)
 
     def watch(self, at: Standing, is_slow: bool) -> None:
         """Follow the best atom of a smooth problem that is at its last price."""

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.gauges.factored import RankOneAtoms
 from gaugeopt.gauges.protocols import Atoms, Polar
@@ -43,8 +45,8 @@ class Schedule:
         self._last_error, self._is_first, self.is_growing = math.inf, True, False
         self._is_plain = self._program.is_smooth and isinstance(self._program.gauge, RankOneAtoms)
 
-    def advance(self, check: Check, steps_taken: int, is_newton: bool) -> Atoms:
-        """Move on from a checked point, and return the atoms worth adding to it."""
+    def advance(self, check: Check, steps_taken: int, is_newton: bool, most: float) -> Atoms:
+        """Move on from a checked point, and return so many of the atoms that are worth adding."""
         assert check.polar
         program, polar, at = self._program, check.polar, self._standing(check)
         continuation, multipliers = self.continuation, self.lagrangian.multipliers
@@ -54,7 +56,8 @@ class Schedule:
         keep = worthy = signal & self.growth.chosen(polar.candidates.s, at, price, self._is_plain)
         if self._is_plain and (is_apart or self._is_unsettled(at) or continuation.is_on):
             keep = without_echoes(check.evaluation, polar.candidates, worthy)
-        at = replace(at, is_full=polar.is_filled_by(keep))
+        at = replace(at, is_full=polar.is_filled_by(keep) or bool(keep.sum() > most))
+        keep = keep & (np.cumsum(keep) <= most)
         if worthy.any() and not (keep.any() or continuation.is_on):
             at = replace(at, error=min(at.error, check.local_error))
         if not self._is_first:
@@ -144,6 +147,7 @@ class Schedule:
         self.growth.resize(at, added)
         if is_slow:
             self.effort.extend(steps_taken)
+            self.growth.deepen()
         if is_smooth and not self.continuation.is_on:
             self.growth.watch(at, is_slow)
             if self._is_plain:

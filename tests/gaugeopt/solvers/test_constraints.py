@@ -6,7 +6,6 @@ import pytest
 import scipy.sparse as sp
 
 import gaugeopt
-from gaugeopt.solvers.algorithms import gcg
 from reductions.reduction import reduce
 from tests.generators import low_rank, random_problem
 from tests.reference import assert_solves, clarabel_value
@@ -220,15 +219,13 @@ def test_infeasible_and_unbounded_models_say_so(name, algorithm):
     assert all(variable.value is None for variable in problem.variables())
 
 
-def test_a_high_rank_takes_the_dense_step(monkeypatch):
-    steps, honest = [], gcg.spectral_step
-    monkeypatch.setattr(gcg, "spectral_step", lambda at: steps.append(honest(at)) or steps[-1])
+def test_factors_reach_a_high_rank():
     data, X = np.random.default_rng(0).normal(size=(150, 140)), cp.Variable((150, 140))
     result = gaugeopt.solve(
         cp.Problem(cp.Minimize(squares(X - data) / 2 + nuc(X))), algorithm="gcg"
     )
     s = np.linalg.svd(data, compute_uv=False)
-    assert any(steps) and result.low_rank(X).rank == np.sum(s > 1)
+    assert result.low_rank(X).rank == np.sum(s > 1)
     assert result.value == pytest.approx(np.sum(np.where(s > 1, s - 0.5, s * s / 2)), rel=1e-4)
 
 

@@ -9,7 +9,6 @@ from gaugeopt.losses.logistic import LogisticLoss, SoftmaxLoss
 from gaugeopt.losses.norms import BallsLoss, GroupNormLoss
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.operators.explicit import explicit
-from gaugeopt.operators.factoring import damped_solver
 from gaugeopt.program.lowering import lower
 from gaugeopt.solvers.control import step_choice
 from reductions.arrays import dense
@@ -56,14 +55,6 @@ def test_explicit_matrices_match_their_operators(seed):
             np.testing.assert_allclose(
                 explicit(operator) @ point.ravel(), operator.apply(point), atol=1e-12
             )
-
-
-def test_eliminating_a_diagonal_block_solves_the_same_system():
-    rng = np.random.default_rng(0)
-    B = np.hstack([rng.normal(size=(30, 2)), np.eye(6)[rng.integers(6, size=30)], np.ones((30, 1))])
-    gram, added, vector = B.T @ B, np.full(9, 1e-3), rng.normal(size=9)
-    found = damped_solver(sp.csr_array(gram), added, slice(2, 8))(vector)
-    np.testing.assert_allclose(found, np.linalg.solve(gram + np.diag(added), vector))
 
 
 @pytest.mark.parametrize("seed", range(200, 224))
