@@ -11,7 +11,7 @@ from gaugeopt.operators.blocks import each
 from gaugeopt.program.program import Term
 from gaugeopt.program.smooth import Evaluation
 from reductions.arrays import Array, dense
-from reductions.rounding import SUMMED
+from reductions.rounding import EPSILON, SUMMED
 
 _REBATE_FACTOR = 2.5
 """Where no strictly feasible point exists, the optimum moves with the square root of the
@@ -27,7 +27,7 @@ class Primal:
 
     For each term and then for each penalty's ball, ``violations`` holds its infeasibility and
     ``slacks`` holds |f(r) + f*(y) - y'r|, which is zero when y is a subgradient at r. ``rebate``
-    is what the violations are worth: to first order, how far the value may be below the optimum.
+    is how far the value may be below the optimum, by rounding and to first order by violations.
     ``zero_size`` is what the gap is measured against where the optimum may be zero.
     ``is_moving`` marks the constraints whose multiplier is still far from its last value.
     """
@@ -44,17 +44,18 @@ class Primal:
         return float(self.violations.max())
 
 
-def _zero_size(parts: Array, resolutions: Array) -> float:
+def _zero_size(parts: Array, resolutions: Array, most: float) -> float:
     """Return a size beside which the value is negligible only if it is so part by part.
 
     Either the parts cancel, or each is negligible beside its own resolution. So a term with large
-    data does not excuse another's value.
+    data does not excuse another's value. Parts that cancel count up to the ``most`` that the data
+    suggest, since a point that runs away makes them as large as it likes.
     """
     sizes = np.abs(parts)
     total, used = float(sizes.sum()), sizes > 0
     with np.errstate(over="ignore"):
         worst = (resolutions[used] * (total / sizes[used])).min(initial=resolutions.sum())
-    return total + float(worst)
+    return min(total, most) + float(worst)
 
 
 def _worth_of_broken_rows(term: Term, r: Array, y: Array) -> float:
@@ -107,5 +108,6 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     remote = evaluation.remote.value if evaluation.remote else 0.0
     parts = np.append(values, [remote, evaluation.cost - program.cost.constant, priced])
     value = float(values.sum()) + remote + evaluation.cost + priced
-    zero_size = _zero_size(parts, scales.resolutions) or scales.objective
+    zero_size = _zero_size(parts, scales.resolutions, scales.objective) or scales.objective
+    rebate += EPSILON * float(np.abs(parts).sum())
     return Primal(value, violations, slacks, float(rebate), zero_size, is_moving)

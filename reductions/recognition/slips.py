@@ -16,7 +16,7 @@ _SINGULAR_VALUE = (
     'If you meant the Frobenius norm, write cp.norm(X, "fro").'
 )
 _RECOGNISED = (
-    "The recognised losses are sum_squares, quad_form, huber, logistic, log_sum_exp, exp, log, "
+    "The recognised losses include sum_squares, quad_form, huber, logistic, log_sum_exp, exp, log, "
     "entr, kl_div, rel_entr, abs, pos, neg, powers above 1 and p-norms, each of an affine "
     "expression; maxima, minima and sum_largest; and sigma_max, lambda_max, lambda_min and log_det."
 )

@@ -192,3 +192,11 @@ def test_a_difference_of_timestamps_is_not_taken_for_zero(now, least):
 def test_an_exponential_is_never_zero():
     x, y = cp.Variable(), cp.Variable()
     assert solved(cp.Minimize(cp.square(y - 1) + 1), cp.exp(x) <= 0).status == "infeasible"
+
+
+def test_a_point_that_runs_along_a_flat_direction_sets_no_scale():
+    x, costs = cp.Variable(5), np.arange(5.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_largest(x - costs, 2) + 0.4 * cp.norm1(x)))
+    result = gaugeopt.solve(problem, algorithm="structured")
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(-4.0, rel=1e-4)
