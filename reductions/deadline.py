@@ -1,4 +1,4 @@
-"""Time limits for recognition and for waits on a cluster, which code deep inside can consult."""
+"""Time limits for recognition, long steps and waits on a cluster, which any code can consult."""
 
 import math
 import time
@@ -48,7 +48,7 @@ _patience: ContextVar[_Patience] = ContextVar("patience")
 
 @contextmanager
 def waits_until(deadline: float) -> Iterator[None]:
-    """Set the deadline of each `waiting` in this thread. `check` is not affected."""
+    """Set the deadline of `waiting` and `allows` in this thread. `check` is not affected."""
     token = _patience.set(_Patience(deadline, _OVERTIME))
     try:
         yield
@@ -65,3 +65,9 @@ def waiting() -> Iterator[float]:
         yield late + patience.overtime
     finally:
         patience.overtime -= max(time.perf_counter() - late, 0.0)
+
+
+def allows(seconds: float) -> bool:
+    """Test whether a step that cannot be cut short is brief, or would end within the overtime."""
+    patience = _patience.get(_Patience(math.inf, 0.0))
+    return seconds <= _GRACE or time.perf_counter() + seconds <= patience.deadline + _OVERTIME

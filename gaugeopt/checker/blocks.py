@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.layout import gradient
 from gaugeopt.checker.rounding import MARGIN, is_modest
-from reductions import form, memory
+from reductions import deadline, form, memory
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather
@@ -28,6 +28,8 @@ from reductions.losses.matrices import Semidefinite
 from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.rounding import EPSILON, EXACT
 
+_EIGENVALUES = 1e-10
+"""Seconds for a dense matrix's largest, over the cube of its order."""
 _SMALL_SIDE, _MOST_SIDE = 200, 5_000
 """A dense decomposition is quick up to the first, and affordable up to the second."""
 _PROBES, _UNLUCKY = 8, 8.0
@@ -111,6 +113,8 @@ class Own:
         if h.conjugate(polar) == math.inf and (polar == math.inf or min(G.shape) <= _MOST_SIDE):
             if min(G.shape) > _MOST_SIDE:
                 raise Unreadable
+            if not deadline.allows(_EIGENVALUES * max(G.shape) * min(G.shape) ** 2):
+                return -math.inf, 0.0
             matrix = G.formed() / self.scale
             matrix = (matrix + matrix.T) / 2 if self.unknown.symmetric_order else matrix
             level = 0.0 if self.shift is None else -float(np.vdot(matrix, self.shift))

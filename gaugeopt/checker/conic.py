@@ -18,7 +18,7 @@ from gaugeopt.checker.verdicts import faint_worth, is_clear
 from reductions.arrays import Array
 from reductions.losses import domains
 from reductions.losses.domains import Domain, Function
-from reductions.rounding import EPSILON
+from reductions.rounding import EPSILON, EXACT
 
 _NEARLY, _NOISE = 0.1, 1e-6
 
@@ -105,6 +105,7 @@ class ConeProgram:
     A: Any
     b: Array
     cones: Cones
+    may_factor: bool = True
 
     @cached_property
     def program(self) -> Program:
@@ -118,7 +119,8 @@ class ConeProgram:
             )
             matrix = Map(rows[own] - span.start, A.indices[own].astype(int), A.data[own], shape)
             terms.append(Term(function, matrix, -self.b[span], np.abs(self.b[span])))
-        return Program(terms, self.c, self.offset, None if self.P is None else Map.of(self.P), True)
+        curvature = None if self.P is None else Map.of(self.P)
+        return Program(terms, self.c, self.offset, curvature, self.may_factor)
 
     def without_objective(self) -> ConeProgram:
         return replace(self, P=None, c=np.zeros(len(self.c)), offset=0.0)
@@ -129,7 +131,7 @@ class ConeProgram:
             return replace(self, offset=0.0, b=np.zeros(len(self.b)))
         A = sp.csr_array(sp.vstack([self.P, self.A]))
         cones = replace(self.cones, zero=self.cones.zero + len(self.c))
-        return ConeProgram(None, self.c, 0.0, A, np.zeros(A.shape[0]), cones)
+        return ConeProgram(None, self.c, 0.0, A, np.zeros(A.shape[0]), cones, self.may_factor)
 
 
 def lower_side(problem: ConeProgram, x: Array, y: Array, expired: Expired) -> Side:
@@ -153,6 +155,16 @@ def upper_side(problem: ConeProgram, x: Array, s: Array, y: Array, expired: Expi
     return Side(
         number if math.isfinite(number) else math.inf, is_proved, x, doubt, miss, size, terms
     )
+
+
+def evaluated_side(problem: ConeProgram, near: Side, y: Array, value: float) -> Side:
+    """Return the upper side that a ``value`` gives, where the written problem allows any point.
+
+    Its auxiliary variables then need no repair. The rows ``near`` that point price the rounding.
+    """
+    sizes = problem.program.matrix.absolute @ np.abs(near.witness) + np.abs(problem.b)
+    rounding = EXACT * (near.terms + float(np.abs(y) @ sizes))
+    return replace(near, number=value + rounding, is_proved=True, doubt=0.0, miss=0.0)
 
 
 def farkas_certificate(problem: ConeProgram, y: Array, expired: Expired) -> Array | None:

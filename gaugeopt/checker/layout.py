@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.checker.maps import Map, Operator, Product
 from reductions import memory
-from reductions.affine.evaluation import adjoint, evaluate
+from reductions.affine.evaluation import adjoint, evaluate, source_coefficients
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Filled, Gather, Linear, Mix, Piece, Scattered
 from reductions.arrays import Array, Values, dense, distinct
@@ -65,12 +65,18 @@ def gradient(pairs: Iterable[tuple[Affine, Array]], leaf: int, shape: tuple[int,
     total, cells, items = np.zeros(shape[0] * shape[1]), [], []
     for expression, y in pairs:
         for piece in expression.on(leaf).linear:
+            left, right = cast(tuple[Any, Any], (piece.source.left, piece.source.right))
             if isinstance(piece, Gather | Mix) and piece.source.is_bare:
                 seen = y[piece.out]
                 cells.append(piece.rows.astype(int) * shape[1] + piece.cols)
                 items.append(
                     piece.weights * seen if isinstance(piece, Gather) else seen @ piece.matrix
                 )
+            elif sp.issparse(left) and sp.issparse(right):
+                # A small block of a large matrix must not cost the whole.
+                own = (left.T @ sp.csr_array(source_coefficients(piece, y)) @ right.T).tocoo()
+                cells.append(own.row.astype(int) * shape[1] + own.col)
+                items.append(own.data)
             else:
                 total += (
                     adjoint(Affine(expression.shape, (piece,)), leaf, shape, y).to_array().ravel()

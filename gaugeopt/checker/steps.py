@@ -32,6 +32,8 @@ _DAMPING = 1e-11
 """Keeps the preconditioner definite, and leaves it five digits where that is all that does."""
 _FEW_EQUATIONS = 3_000
 """Up to this many, the normal equations are factored as a dense matrix."""
+_SPARSE = 0.02
+"""With this share of their entries or fewer in the equations, a sparse factor is quicker."""
 _PROBES = 6
 """Random steps that show the length of each equation's row, to a factor of two."""
 
@@ -123,15 +125,18 @@ def _preconditioners(
         squares[own.rows] += sum(map(np.square, images)) / _PROBES
     weights = ratio(1.0, np.sqrt(squares))
     is_few = count <= _FEW_EQUATIONS
+    is_sparse = factors.may_be_sparse and len(values) <= _SPARSE * count**2
     if factors.last:
         yield factors.last, _FEW_ITERATIONS
     has_factor = not J.operators and (is_few or factors.may_be_sparse)
     yield (lambda r: weights**2 * r), _FEW_ITERATIONS if has_factor else _ITERATIONS
-    if not has_factor or expired(_ENTRY * len(values) + _PRODUCT * count**3 * is_few):
+    if not has_factor or expired(
+        _ENTRY * len(values) + _PRODUCT * count**3 * (is_few and not is_sparse)
+    ):
         return
     values *= weights[J.rows]
     with suppress(RuntimeError, np.linalg.LinAlgError):
-        solve = _normal_factor(J, values) if is_few else _augmented_factor(J, values)
+        solve = (_normal_factor if is_few and not is_sparse else _augmented_factor)(J, values)
         factors.last = lambda r: weights * solve(weights * r)
         yield factors.last, _ITERATIONS
 
