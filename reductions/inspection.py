@@ -12,14 +12,19 @@ from reductions.adapter.nodes import (
     PSD,
     AffAtom,
     Atom,
+    Concatenate,
+    Hstack,
     MulExpression,
+    Sum,
+    Vstack,
+    diag_vec,
     indicator,
     needs_semidefinite_cone,
 )
 from reductions.atoms.multiview import multiview_norm
 
 _BYTES_PER_CONE_ENTRY = 700
-_BYTES_PER_COEFFICIENT = 250
+_BYTES_PER_COEFFICIENT, _BYTES_PER_PRODUCT = 250, 20
 """Rough estimates of the peak memory of CVXPY and SCS together."""
 _BYTES_PER_INTERMEDIATE = 80
 """What CVXPY's DIFFENGINE back end takes beside that, measured on loops over a PSD variable."""
@@ -76,6 +81,10 @@ class Footprint:
         Whether a variable or a datum is.
     intermediates : int
         The entries of all nodes, counting a variable with attributes at each of its uses.
+    rows : int
+        The variables and rows among the coefficients.
+    products : float
+        The entries that matrix products take while they compile, which may be mostly zeros.
     """
 
     orders: tuple[int, ...]
@@ -85,6 +94,8 @@ class Footprint:
     kinds: frozenset[type]
     is_complex: bool = False
     intermediates: int = 0
+    rows: int = 0
+    products: float = 0.0
 
     @property
     def order(self) -> int:
@@ -98,22 +109,27 @@ class Footprint:
     @property
     def is_dear_by_nodes(self) -> bool:
         """Whether a back end with an array for each node would need more than the program does."""
-        return _BYTES_PER_INTERMEDIATE * self.intermediates > max(self.bytes, _NEGLIGIBLE_BYTES)
+        count = self.intermediates + self.products
+        return _BYTES_PER_INTERMEDIATE * count > max(self.bytes, _NEGLIGIBLE_BYTES)
 
     @property
     def bytes(self) -> float:
         cones = sum(float(order) ** 2 for order in self.orders)
-        return _BYTES_PER_CONE_ENTRY * cones + _BYTES_PER_COEFFICIENT * float(self.coefficients)
+        kept = _BYTES_PER_CONE_ENTRY * cones + _BYTES_PER_COEFFICIENT * float(self.coefficients)
+        return max(kept, _BYTES_PER_PRODUCT * self.products)
 
 
 def footprint(problem: Any) -> Footprint:
     """Measure a problem in one pass over its trees."""
-    orders, declared, coefficients, count = [], [], 0, 0
+    orders, declared, coefficients, rows = [], [], 0.0, 0
     roles: dict[type, str] = {}
-    is_complex, intermediates = False, 0
-    for count, node in enumerate(nodes(problem), 1):  # noqa: B007
+    lengths: dict[int, float] = {}
+    is_complex, intermediates, products = False, 0, 0.0
+    most = float(sum(variable.size for variable in problem.variables()))
+    for node in _upwards(problem):
         if (kind := type(node)) not in roles:
             roles[kind] = _role(kind)
+        role, own = roles[kind], [lengths.get(id(arg), 1.0) for arg in node.args]
         is_complex = is_complex or (not node.args and node.is_complex())
         if isinstance(node, Atom):
             # A variable with attributes is expanded anew for each node that reads it.
@@ -121,30 +137,56 @@ def footprint(problem: Any) -> Footprint:
                 a for a in node.args if isinstance(a, cp.Variable) and a.num_attributes
             )
             intermediates += node.size + sum(arg.size for arg in declared_args)
-        match roles[kind]:
+        if role == "affine":
+            products += (count := _products(node, own))
+            length = max(own) * count / node.size if count else _row_length(node, own)
+            lengths[id(node)] = min(length, max(most, *own))
+            continue
+        lengths[id(node)] = float(role == "variable" or any(own))
+        for arg, length in zip(node.args, own, strict=True):
+            if length and isinstance(arg, cp.Expression):
+                coefficients += (_width(arg) ** 2 if is_complex else 1) * arg.size * (length - 1)
+        match role:
             case "variable":
-                coefficients += _width(node) * node.size
+                rows += _width(node) * node.size
                 is_cone = node.attributes["PSD"] or node.attributes["NSD"]
                 declared += [_width(node) * node.shape[-1]] if is_cone else []
-            case "product":
-                coefficients += _width(node) ** 2 * _product_coefficients(*node.args)
             case "rectangular":
                 orders.append(_width(node.args[0]) * sum(node.args[0].shape))
             case "cone":
                 declared.append(_width(node.args[0]) * node.args[0].shape[-1])
             case "square":
                 orders.append(_width(node.args[0]) * (node.args[0].shape or (1,))[-1])
+            case "pairs":
+                rows += (pairs := node.args[0].size * node.args[1].size)
+                intermediates += pairs * node.args[0].size
             case "rows":
-                coefficients += max((arg.size for arg in node.args), default=0)
+                rows += max((arg.size for arg in node.args), default=0)
     return Footprint(
         (*orders, *declared),
         max(declared, default=0),
-        coefficients,
-        count,
+        rows + int(max(coefficients, 0.0)),
+        len(lengths),
         frozenset(roles),
         is_complex,
         intermediates,
+        rows,
+        products,
     )
+
+
+def _upwards(problem: Any) -> Iterator[Any]:
+    """Yield what `nodes` does, but each node after its arguments."""
+    seen, stack = set(), [(problem, False)]
+    while stack:
+        node, is_ready = stack.pop()
+        if is_ready:
+            yield node
+        elif type(node) is cp.Problem or node is problem:
+            stack += [(part, False) for part in (*reversed(node.constraints), node.objective)]
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack += [(node, True), *((arg, False) for arg in node.args)]
 
 
 def _width(node: Any) -> int:
@@ -155,25 +197,38 @@ def _width(node: Any) -> int:
 def _role(kind: type) -> str:
     if issubclass(kind, cp.Variable):
         return "variable"
-    if kind is MulExpression:
-        return "product"
+    if issubclass(kind, AffAtom):
+        return "affine"
     if issubclass(kind, cp.normNuc | cp.sigma_max | multiview_norm):
         return "rectangular"
     if kind is PSD:
         return "cone"
     if needs_semidefinite_cone(kind):
         return "square"
-    if issubclass(kind, cp.Constraint | Atom) and not issubclass(kind, AffAtom):
-        return "rows"
-    return "none"
+    if kind is cp.dotsort:
+        return "pairs"
+    return "rows" if issubclass(kind, cp.Constraint | Atom) else "none"
 
 
-def _product_coefficients(left: Any, right: Any) -> int:
-    constant, other = (left, right) if left.is_constant() else (right, left)
-    if other.is_constant() or not left.shape:
-        return 0
+def _products(node: Any, lengths: list[float]) -> float:
+    """Return the multiplications in a product of a constant matrix and a variable one."""
+    if not (type(node) is MulExpression and node.args[0].shape and any(lengths) and node.size):
+        return 0.0
+    constant, other = node.args[::-1] if lengths[0] else node.args
     is_sparse = isinstance(constant, cp.Constant) and sp.issparse(constant.value)
-    return int((constant.value.nnz if is_sparse else constant.size) * other.size // left.shape[-1])
+    count = constant.value.nnz if is_sparse else constant.size
+    return float(count) * float(other.size / node.args[0].shape[-1])
+
+
+def _row_length(node: Any, lengths: list[float]) -> float:
+    """Return the mean number of coefficients in an entry, from those of the arguments."""
+    if not (any(lengths) and node.size):
+        return 0.0
+    if isinstance(node, Sum | diag_vec | Hstack | Vstack | Concatenate):
+        return float(
+            sum(own * arg.size for own, arg in zip(lengths, node.args, strict=True)) / node.size
+        )
+    return sum(lengths)
 
 
 def substituted(node: Any, nodes_by_id: Mapping[int, Callable[..., Any]]) -> Any:
