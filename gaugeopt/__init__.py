@@ -8,6 +8,7 @@ from gaugeopt import _shadowing  # noqa: F401  (It must come before any use of `
 # isort: split
 import cvxpy as _cvxpy
 
+from gaugeopt.dispatch.defaults import as_default
 from gaugeopt.explaining import Explanation, explain
 from gaugeopt.multiview import MultiviewQP, multiview_qp
 from gaugeopt.multiview import labelled_norm as _labelled_norm
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "UnsupportedProblem",
     "Verification",
+    "as_default",
     "entries",
     "explain",
     "geman",

@@ -1,8 +1,10 @@
 """`explain`: what gaugeopt sees in a problem, and what it would do."""
 
 import html
+import time
 from typing import Any
 
+from gaugeopt.dispatch.attempting import Attempting
 from gaugeopt.dispatch.planning import plan, recognise
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs.choice import account
@@ -34,12 +36,15 @@ class Explanation(str):
 
 
 def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
-    """Describe a problem's normal form and its route, without solving it.
+    """Describe a problem's normal form and the attempts of a solve, without solving it.
 
     For a problem that is not recognised, the text names the sub-expression in the way, and a
     rewriting where one is known. Bad input raises the same errors as in `solve`.
     """
-    route = plan(problem, Options(algorithm))
+    route = plan(problem, options := Options(algorithm))
+    if route.attempts and route.attempts[0].is_conic:
+        (attempting := Attempting(problem, route, options, None, time.perf_counter())).compile()
+        route = attempting.plan
     found = route.reduction or route.obstacle or recognise(problem)
     if route.route == "refused" and algorithm == "scs":
         found = recognise(problem)
@@ -57,6 +62,9 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
         lines.append(f"Route: {route.route}, because {route.reason}.")
     if route.route == "structured" and route.reduction:
         lines.append(account(route.reduction.model, Options(algorithm)))
+    if route.attempts:
+        lines.append("Attempts, each if the one before falls short:")
+        lines += [f"  {k}. {attempt}" for k, attempt in enumerate(route.attempts, 1)]
     text = Explanation("\n".join(lines))
     text.route, text.recognised = route.route, not isinstance(found, UnsupportedProblem)
     return text

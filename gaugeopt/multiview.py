@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from gaugeopt.dispatch.defaults import plain_cvxpy
 from gaugeopt.gauges import oracle
 from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.solving import solve
@@ -97,7 +98,7 @@ def _by_scs(blocks: list[Array], grams: Array, rng: np.random.Generator) -> orac
     limits = [
         cp.sum(cp.diag(Z)[start:end]) <= 1 for start, end in zip([0, *ends], ends, strict=False)
     ]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), plain_cvxpy():
         warnings.simplefilter("ignore", UserWarning)  # Inaccuracy only loosens the bound.
         cp.Problem(cp.Maximize(cp.vdot(cost, Z)), limits).solve(solver=cp.SCS, eps=_SCS_TOLERANCE)
     multipliers = np.maximum([float(limit.dual_value) for limit in limits], _SCS_TOLERANCE)

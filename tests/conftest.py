@@ -25,6 +25,12 @@ def _in_a_passing_thread(action):
     thread.join()
 
 
+@pytest.fixture(autouse=True)
+def unloaded_kernels(monkeypatch):
+    """A re-solve's route would otherwise depend on the tests that have run before."""
+    monkeypatch.setattr("gaugeopt.dispatch.planning.are_kernels_loaded", lambda: False)
+
+
 @pytest.fixture
 def parallel_blas():
     """Give BLAS two threads, so that a limit of one that is never lifted shows."""

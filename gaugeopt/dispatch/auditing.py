@@ -1,14 +1,19 @@
-"""The last step before `optimal`: the user's own problem is evaluated at the returned point."""
+"""The last step of a solve: the user's own problem is evaluated at the returned point."""
 
 import math
 import warnings
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
+
+from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.options import Options
-from reductions.audit.checking import audit
+from reductions.audit.checking import audit, objective_at
 from reductions.deadline import OutOfTime
+from reductions.lowrank import LowRank
+from reductions.rounding import RECOMPUTED
 
 
 def unconfirmed(outcome: Outcome) -> Outcome:
@@ -56,3 +61,31 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
         message=message,
     )
     return replace(outcome, result=withdrawn, stalled=True)
+
+
+def no_worse_than_zero(problem: Any, outcome: Outcome, options: Options) -> Outcome:
+    """Return zero, where every solver starts, if it is feasible and a limit left a worse point."""
+    result, sense = outcome.result, 1 if isinstance(problem.objective, cp.Minimize) else -1
+    if not result._values or (not options.time_limit and options.max_iters is None):
+        return outcome
+    zeros = {key: _zero_like(value) for key, value in result._values.items()}
+    value = objective_at(problem, zeros)
+    if (
+        value is None
+        or sense * (result.value - value) <= RECOMPUTED * abs(value)
+        or audit(problem, zeros, value, options.tol)
+    ):
+        return outcome
+    gap = (
+        math.inf
+        if result.bound is None
+        else relative_gap(sense * value, sense * result.bound, 0, 0)
+    )
+    result = replace(result, value=value, gap=gap, residual=0.0, _values=zeros, _views=None)
+    return replace(outcome, result=result, projected={})
+
+
+def _zero_like(value: Any) -> Any:
+    if isinstance(value, LowRank):
+        return LowRank(value.U[:, :0], value.s[:0], value.V[:, :0])
+    return 0 * value

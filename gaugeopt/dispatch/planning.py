@@ -1,14 +1,19 @@
-"""Deciding which route a problem takes."""
+"""Deciding which solvers get a problem, and in what order."""
 
 import math
+import sys
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 
+from gaugeopt.dispatch.attempts import PASSED, STRUCTURED, Attempt, Wishes, cone_attempts, in_order
+from gaugeopt.dispatch.estimates import LOADING, ConeCosts, Cost, compile_seconds, structured_cost
+from gaugeopt.dispatch.recalling import Recall, recall_of
 from gaugeopt.options import Options
-from gaugeopt.solvers.costs import interior, spectral
+from gaugeopt.solvers.costs import spectral
+from gaugeopt.solvers.costs.choice import choose
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
 from reductions.affine.folding import known_value
@@ -17,11 +22,9 @@ from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem
 from reductions.form import Model
+from reductions.hankel.mosaic import has_hankel_norm
 from reductions.hankel.reading import with_hankel_norm
 from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
-from reductions.losses.epigraphs import Epigraphs
-from reductions.losses.matrices import Semidefinite
-from reductions.losses.norms import NuclearEpigraph
 from reductions.reduction import Reduction, reduce, require_dcp
 
 _SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
@@ -30,89 +33,184 @@ _SMALL_DECLARED_ORDER = 45
 """The limit for a PSD variable, on which SCS tends to need many more iterations."""
 _MAX_AUTO_ORDER = 3_000
 """Past this order of a semidefinite block, one SCS iteration takes seconds and a solve, hours."""
+NO_TIME = "no solver could take a step within the time limit"
 _AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A route, "structured", "scs", "refused" or "expired", and the reason for it.
+    """The ``attempts`` at a problem in their order, and the reason for the first.
 
-    "scs" stands for all cone solvers. "expired" means that the time limit ended recognition.
-
+    With none, the problem is refused for the ``obstacle``, or else the time limit has passed.
     ``reduction`` is None if the problem was not recognised, for the reason in ``obstacle``, or
-    if recognition was not needed.
+    if recognition has not been needed yet.
     """
 
-    route: str
     reason: str
     size: Footprint
+    attempts: tuple[Attempt, ...] = ()
     reduction: Reduction | None = None
     obstacle: UnsupportedProblem | None = None
+    recall: Recall = field(default_factory=Recall)
+    wishes: Wishes = field(default_factory=Wishes)
+
+    @property
+    def route(self) -> str:
+        """Return "structured", "refused", "expired", or "scs" for all cone solvers."""
+        if not self.attempts:
+            return "refused" if self.obstacle else "expired"
+        return "structured" if self.attempts[0].solver == STRUCTURED else "scs"
+
+    def knowing(self, costs: ConeCosts, seconds: float) -> "Plan":
+        """Return the plan for these costs of the cone solvers, with so much time left."""
+        own = (attempt for attempt in self.attempts if attempt.solver == STRUCTURED)
+        structured = next((replace(attempt, turn=math.inf) for attempt in own), None)
+        cones = cone_attempts(costs, self.wishes, seconds)
+        if compile_seconds(self.size) > max(seconds, LOADING) and not self.recall.cones:
+            cones = []
+        passed = (attempt for attempt in self.attempts if attempt.solver == PASSED)
+        attempts = *passed, *in_order(cones, structured, self.wishes, seconds)
+        reason = self.reason
+        if (
+            structured
+            and self.recall.was_read
+            and not self.wishes.is_only
+            and not is_small(self.size)
+        ):
+            reason = "the problem is recognised and not small"
+            reason = (
+                reason if attempts[0].solver == STRUCTURED else "that is expected to be quicker"
+            )
+        return replace(self, attempts=attempts, reason=reason)
 
 
 def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
-    """Check a problem and choose its route. For a refused one, ``obstacle`` is the error.
+    """Check a problem and list the attempts at it. For a refused one, ``obstacle`` is the error.
 
     The time limit runs from ``started``, or from now.
     """
     started = time.perf_counter() if started is None else started
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
-    size = footprint(problem)
+    recall = recall_of(problem, bool(options.warm_start))
+    size = recall.size = recall.size or footprint(problem)
     if not options.mode:
         require_dcp(problem)
     for parameter in problem.parameters():
         if parameter.value is None:
             known_value(parameter)
+    is_conic = not (options.restricts_factors or lacks_conic_form(problem, size))
+    found = Plan("it was asked for", size, recall=recall)
     if options.mode:
         if options.algorithm not in ("auto", "scs") or options.restricts_factors:
             cause = f"The structured route does not take {options.mode.split()[0]}=True"
-            return _refused(size, UnsupportedProblem(cause, remedy=_AUTO))
-        return _conic(size, "only CVXPY does this kind of solve", None, forced=True)
-    if options.algorithm == "scs":
+            return _refused(found, UnsupportedProblem(cause, remedy=_AUTO))
+        found = replace(found, reason="only CVXPY does this kind of solve")
+    elif options.algorithm == "scs":
         if options.solver in (None, cp.SCS) and is_discrete(problem):
-            cause = "SCS cannot take integer variables"
-            return _refused(size, UnsupportedProblem(cause, remedy=_AUTO))
-        if options.restricts_factors or lacks_conic_form(problem, size):
             return _refused(
-                size,
-                UnsupportedProblem(
-                    "SCS takes no rank, nonnegative, concave loss, third view or Dask data"
-                ),
+                found, UnsupportedProblem("SCS cannot take integer variables", remedy=_AUTO)
             )
-        return _conic(size, "it was asked for", None, forced=True)
-    may_use_scs = options.algorithm == "auto" and not (
-        options.restricts_factors or lacks_conic_form(problem, size)
-    )
-    if may_use_scs and is_small(size) and not options.callback:
-        return Plan(
-            "scs", "the problem is small, so SCS finishes before the kernels would load", size
-        )
+        if not is_conic:
+            cause = "SCS takes no rank, nonnegative, concave loss, third view or Dask data"
+            return _refused(found, UnsupportedProblem(cause))
+    elif options.algorithm != "auto" or not is_conic:
+        return _with_structure(problem, found, options, started)
+    elif is_small(size) and not options.callback:
+        found = _for_small(problem, found, options, started)
+    else:
+        found = _with_structure(problem, found, options, started)
+        if found.route == "expired":
+            return found
+    return _with_cones(problem, found, options, started)
+
+
+def _with_structure(problem: Any, found: Plan, options: Options, started: float) -> Plan:
+    """Return the plan with the structured route as its one attempt, if that can apply."""
+    size, recall = found.size, found.recall
     seconds = math.inf if is_small(size) else options.time_limit or math.inf
     try:
         with deadline.until(started + seconds):
-            reduction = recognise(problem, not options.restricts_factors, _is_free(options))
+            reduction = recall.reduction(problem) if _is_free(options) else None
+            read = reduction or recognise(problem, not options.restricts_factors, _is_free(options))
     except deadline.OutOfTime:
-        return Plan("expired", "the time limit passed during recognition", size)
-    if isinstance(reduction, UnsupportedProblem):
-        if not may_use_scs:
-            return _refused(size, reduction)
-        return _conic(size, "the problem is not recognised", reduction, forced=False)
-    if reason := algorithm_obstacle(reduction.model, options):
-        return replace(_refused(size, UnsupportedProblem(reason)), reduction=reduction)
-    if options.algorithm != "auto":
-        return Plan("structured", "it was asked for", size, reduction)
-    if (
-        may_use_scs
-        and _is_plain_cone_program(reduction.model, size)
-        and conic_obstacle(size) is None
-    ):
-        return Plan(
-            "scs", "no norm applies to a whole variable, so there are no atoms", size, reduction
-        )
-    if is_small(size):
-        return Plan("structured", "SCS cannot take its options or its loss", size, reduction)
-    return Plan("structured", "the problem is recognised and not small", size, reduction)
+        return replace(found, reason="the time limit passed during recognition")
+    recall.was_read, recall.structured = True, None
+    if isinstance(read, UnsupportedProblem):
+        return _refused(found, read)
+    if reason := algorithm_obstacle(read.model, options):
+        return _refused(replace(found, reduction=read), UnsupportedProblem(reason))
+    cost = structured_cost(read.model, choice := choose(read.model, options))
+    recall.structured = None if has_hankel_norm(read.model) else cost
+    reason = found.reason
+    if options.algorithm == "auto":
+        reason = "the problem is recognised and not small"
+        reason = "SCS cannot take its options or its loss" if is_small(size) else reason
+    attempt = Attempt(STRUCTURED, 0.0 if options.callback else cost.of(1), cost.bytes)
+    wishes = Wishes(is_steady=bool(options.callback) or _is_steady(read.model, size, choice.first))
+    return replace(found, reason=reason, attempts=(attempt,), reduction=read, wishes=wishes)
+
+
+def _for_small(problem: Any, found: Plan, options: Options, started: float) -> Plan:
+    """Leave recognition for later, until the problem has been solved before.
+
+    The kernels are then worth loading once all its solves would have paid for that.
+    """
+    recall, reason = (
+        found.recall,
+        "the problem is small, so a cone solver ends before the kernels load",
+    )
+    if recall.solves and not recall.was_read:
+        _with_structure(problem, found, options, started)
+    if recall.was_read and not recall.structured:
+        return replace(found, reason=reason)
+    cost = recall.structured or Cost(0.0, 0.0, 0.0)
+    is_free = recall.solves and are_kernels_loaded()
+    seconds = cost.of(1) + (0.0 if is_free else LOADING / (1 + recall.solves))
+    wishes = Wishes(is_steady=bool(recall.solves))
+    return replace(
+        found, reason=reason, attempts=(Attempt(STRUCTURED, seconds, cost.bytes),), wishes=wishes
+    )
+
+
+def are_kernels_loaded() -> bool:
+    return "gaugeopt.dispatch.structured" in sys.modules
+
+
+def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> Plan:
+    size, recall, obstacle = found.size, found.recall, found.obstacle
+    is_forced = options.algorithm == "scs" or bool(options.mode)
+    if too_large := conic_obstacle(size, is_forced):
+        if found.attempts:
+            return found
+        if obstacle is None:
+            return _refused(found, UnsupportedProblem(too_large, remedy='Use algorithm="auto".'))
+        reason = f"{too_large}, and the structured route is blocked. {obstacle.reason}"
+        return _refused(found, UnsupportedProblem(reason, obstacle.expression, obstacle.remedy))
+    found = replace(found, reason="the problem is not recognised") if obstacle else found
+    costs = recall.cones or ConeCosts.foreseen(size)
+    passed = Attempt(PASSED, compile_seconds(size) + costs.scs.of(1), size.bytes)
+    if options.mode or not problem.variables() or is_discrete(problem):
+        return replace(found, attempts=(passed,))
+    named = options.solver or (cp.SCS if options.settings or is_forced else None)
+    is_other = named not in (None, cp.SCS, cp.CLARABEL)
+    wishes = replace(
+        found.wishes,
+        named=cp.SCS if is_other and is_forced else named,
+        is_only=is_forced,
+        is_patient=bool(named or options.max_iters) or not is_small(size),
+        warmth=0.5**recall.stalls * bool(recall.solves),
+    )
+    seconds = started + (options.time_limit or math.inf) - time.perf_counter()
+    found = replace(found, wishes=wishes).knowing(costs, seconds)
+    if is_other:
+        place = int(found.route == "structured" and not is_small(size))
+        return replace(found, attempts=(*found.attempts[:place], passed, *found.attempts[place:]))
+    if found.route == "structured" and is_small(size) and not found.reduction:
+        again = _with_structure(problem, found, options, started)
+        reason = "it is solved often enough for the structured route to be quicker"
+        return replace(found, reason=reason, reduction=again.reduction)
+    return found if found.attempts else replace(found, obstacle=None, reason=NO_TIME)
 
 
 def _is_free(options: Options) -> bool:
@@ -157,29 +255,15 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
     return any(issubclass(kind, RobustLoss | remote_loss) for kind in size.kinds)
 
 
-def _is_plain_cone_program(model: Model, size: Footprint) -> bool:
-    is_projected = any(
-        isinstance(term.loss, Semidefinite | Epigraphs | NuclearEpigraph) for term in model.terms
-    )
-    is_conic = is_projected or not (size.order or all(term.is_smooth for term in model.terms))
-    has_norm = bool(model.gauges) or interior.has_unfactored_norm(model)
-    has_norm |= spectral.has_spectral_function(model)
-    return is_conic and not has_norm and not _starts_inside(model)
+def _is_steady(model: Model, size: Footprint, first: str) -> bool:
+    """Test whether the structured route can be trusted to end, or at least to beat the others.
+
+    On kinks without a spectral norm, as in total variation, it may take any number of passes.
+    """
+    has_norm = bool(model.gauges) or spectral.has_spectral_function(model)
+    is_smooth = all(term.is_smooth for term in model.terms)
+    return is_smooth or first == "interior" or (has_norm and bool(size.orders))
 
 
-def _starts_inside(model: Model) -> bool:
-    return not interior.obstacle(model) and bool(interior.reason_to_start(model))
-
-
-def _refused(size: Footprint, obstacle: UnsupportedProblem) -> Plan:
-    return Plan("refused", obstacle.reason, size, obstacle=obstacle)
-
-
-def _conic(size: Footprint, reason: str, obstacle: UnsupportedProblem | None, forced: bool) -> Plan:
-    too_large = conic_obstacle(size, forced)
-    if too_large is None:
-        return Plan("scs", reason, size, obstacle=obstacle)
-    if obstacle is None:
-        return _refused(size, UnsupportedProblem(too_large, remedy='Use algorithm="auto".'))
-    reason = f"{too_large}, and the structured route is blocked. {obstacle.reason}"
-    return _refused(size, UnsupportedProblem(reason, obstacle.expression, obstacle.remedy))
+def _refused(found: Plan, obstacle: UnsupportedProblem) -> Plan:
+    return replace(found, reason=obstacle.reason, attempts=(), obstacle=obstacle)

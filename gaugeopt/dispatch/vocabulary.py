@@ -69,6 +69,7 @@ _SCS_SETTINGS = [
     *getattr(scs, "SOLVE_SETTINGS", ()),
     *getattr(scs, "SETUP_SETTINGS", ()),
 ]
+_OSQP_HEADROOM = 1e-3
 _SLIP = 0.85
 """A name that is this similar to one of ours is a slip, and not an unknown solver's setting."""
 
@@ -121,6 +122,9 @@ def settings_for(solver: str, options: Options, seconds: float) -> dict[str, Any
         name: dict(value) if isinstance(value, dict) else value
         for name, value in options.settings.items()
     }
+    if solver == cp.OSQP and not settings.keys() & _TOLERANCES:
+        # At its own tolerances, the checker would refuse many of its answers.
+        settings |= dict.fromkeys(("eps_abs", "eps_rel"), _OSQP_HEADROOM * options.tol)
     if options.max_iters is not None and solver in _ITERATION_LIMITS:
         settings[_ITERATION_LIMITS[solver]] = max(options.max_iters, 1)
     if seconds < math.inf and solver in _TIME_LIMITS:
@@ -157,6 +161,8 @@ def _mode(problem: Any, flags: Mapping[str, Any]) -> str | None:
 def _named_solver(solver: Any) -> Any:
     if solver is None or is_custom_solver(solver):
         return solver
+    if isinstance(solver, str) and solver.upper() == "GAUGEOPT":
+        return None
     if not isinstance(solver, str) or solver.upper() not in SOLVER_NAMES:
         raise cp.SolverError(
             f"solver must be one of CVXPY's, such as {', '.join(cp.installed_solvers())}, not "

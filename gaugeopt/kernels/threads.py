@@ -10,12 +10,14 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import ThreadpoolController
 
-from gaugeopt.kernels.native import Job
 from gaugeopt.kernels.workers import Workers
+
+if TYPE_CHECKING:
+    from gaugeopt.kernels.native import Job
 
 _MIN_WORK_PER_THREAD = 400_000
 """Multiply-adds that outweigh the cost of handing a job over, about 0.1 ms."""
@@ -41,7 +43,7 @@ def parts_for(work: float) -> int:
 _pool = Workers("gaugeopt")
 
 
-def together(jobs: list[Job]) -> list[float]:
+def together(jobs: list["Job"]) -> list[float]:
     """Return the results of compiled jobs, which run at the same time if threads can."""
     return run(lambda k: jobs[k].run(), len(jobs))
 

@@ -3,10 +3,11 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.problems.problem import Cache
 from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
@@ -27,6 +28,14 @@ class _Uncopied(Cache):
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
+
+
+class Solved(NamedTuple):
+    """CVXPY's solution, whether its values are a point, and the solver's own x and y if known."""
+
+    solution: Any
+    has_point: bool
+    vectors: tuple[Array, Array] | None
 
 
 class Compiled:
@@ -58,12 +67,43 @@ class Compiled:
         starts = (program.var_id_to_col[variable.id] for variable in variables)
         return [slice(k, k + variable.size) for k, variable in zip(starts, variables, strict=True)]
 
-    def solved(self, verbose: bool, options: dict[str, Any]) -> tuple[Any, bool]:
-        """Run the solver. Return CVXPY's solution, and whether any values in it are a point."""
-        raw = self._chain.solve_via_data(self._problem, self.data, False, verbose, options)
+    def solved(self, is_warm: bool, verbose: bool, options: dict[str, Any]) -> "Solved":
+        raw = self._chain.solve_via_data(self._problem, self.data, is_warm, verbose, options)
         # At a limit, CVXPY reports zeros where HiGHS has no point.
         has_point = self.solver_name != cp.HIGHS or bool(raw["solution"].value_valid)
-        return self._chain.invert(raw, self._inverse), has_point
+        own = self._chain.solver.invert(raw, self._inverse[-1])
+        vectors = self._vectors(own) if own.status in settings.SOLUTION_PRESENT else None
+        for reduction, inverse in zip(
+            self._chain.reductions[-2::-1], self._inverse[-2::-1], strict=True
+        ):
+            own = reduction.invert(own, inverse)
+        return Solved(own, has_point, vectors)
+
+    def _vectors(self, own: Any) -> tuple[Array, Array] | None:
+        """Return the point and the multipliers of a program whose rows are all linear."""
+        program = self.data.get("param_prob") if isinstance(self.data, Mapping) else None
+        duals = own.dual_vars or {}
+        if program is None or len(own.primal_vars) != 1 or program.is_mixed_integer():
+            return None
+        rows = program.constraints
+        if not all(type(c) in (cp.Zero, cp.NonNeg) and duals.get(c.id) is not None for c in rows):
+            return None
+        parts = (np.ravel(duals[c.id], order="F") for c in rows)
+        return np.ravel(*own.primal_vars.values()), np.concatenate([np.zeros(0), *parts])
+
+    def linear_rows(self) -> tuple[Any, Array, float, Any, Array, int, tuple[Any, Any]]:
+        """Return P, c, the constant, A and b, the number of equalities, and the variables' bounds.
+
+        The equalities come first in A x + s = b, and then the rows with s >= 0.
+        """
+        program = self.data["param_prob"]
+        *P, c, constant, A, b = program.apply_parameters(quad_obj="P" in self.data)
+        zero = program.cone_dims.zero
+        signs = np.where((np.arange(len(b)) < zero) & (not program.formatted), 1.0, -1.0)
+        A = sp.csr_array(A)
+        A.data = A.data * np.repeat(signs, np.diff(A.indptr))
+        bounds = program.lower_bounds, program.upper_bounds
+        return P[0] if P else None, c, float(np.ravel(constant)[0]), A, -signs * b, zero, bounds
 
     def from_scs(self, x: Array, y: Array, value: float) -> Any:
         """Return CVXPY's solution for SCS's vectors. An infinite value makes y a certificate."""

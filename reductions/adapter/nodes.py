@@ -140,3 +140,13 @@ def discrete_entries(variable: Any) -> list[Any]:
     ]
     # Up to 1.9 a list has one sequence for each axis, and from 1.10 one for each entry.
     return list(map(getattr(variable, "_discrete_numpy_index", tuple), declared))
+
+
+def has_domain(atom: Any) -> bool:
+    """Test whether an atom is defined for only some values of its variable arguments."""
+    if atom.is_constant():
+        return False
+    return any(
+        not limit.args[0].is_constant() or not limit.args[-1].is_constant()
+        for limit in atom._domain()
+    )

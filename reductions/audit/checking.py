@@ -68,6 +68,13 @@ def audit(problem: Any, point: Mapping[int, Any], claimed: float, tol: float) ->
     return Mismatch(fault, None if screen.is_understated else value) if fault else None
 
 
+def objective_at(problem: Any, point: Mapping[int, Any]) -> float | None:
+    """Return the objective at a point, or None if it is not known to be a number there."""
+    with np.errstate(all="ignore"):
+        value = _objective(problem, evaluator := Evaluator(point, may_sample=False))
+    return None if evaluator.is_understated else value
+
+
 def _faults(problem: Any, evaluator: Evaluator, claimed: float, tol: float) -> Iterator[str]:
     for variable in problem.variables():
         with contextlib.suppress(OutOfReach):

@@ -22,13 +22,14 @@ from reductions.adapter.nodes import (
     NegExpression,
     PowerApprox,
     QuadForm,
+    has_domain,
     indicator,
 )
 from reductions.affine.scalars import plain_number, summands
 from reductions.arrays import Array, dense
 from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts
-from reductions.inspection import Footprint, is_discrete
+from reductions.inspection import Footprint, is_discrete, nodes
 from reductions.missing import without_missing_data
 from reductions.rounding import EPSILON, RECOMPUTED
 from reductions.writeback import holding
@@ -86,6 +87,16 @@ class Source:
         bound = {v.id for constraint in self.clean.constraints for v in constraint.variables()}
         others = (v for v in self.clean.variables() if v.id not in bound)
         return [v for v in others if not (v.attributes["bounds"] or v.attributes["diag"])]
+
+    @cached_property
+    def is_everywhere_feasible(self) -> bool:
+        """Whether no constraint, attribute or function's domain rules out any point."""
+        clean = self.clean
+        if clean.constraints or self.size.kinds & {indicator, *SOLVED_ATOMS} or self.size.orders:
+            return False
+        is_free = not any(variable.num_attributes for variable in clean.variables())
+        atoms = (node for node in nodes(clean) if isinstance(node, Atom))
+        return is_free and not any(map(has_domain, atoms))
 
     def compiled(self, solver: Any, options: Options, settings: dict[str, Any]) -> Compiled:
         clean, is_gp, backend = self.clean, options.mode == "gp", options.canon_backend

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -13,18 +13,20 @@ from gaugeopt.checker.faces import smallest_face
 from gaugeopt.checker.program import Side
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.verdicts import Verdict, judged
-from gaugeopt.dispatch.cones.compiling import Canonical, Source, semidefinite
+from gaugeopt.dispatch.cones.compiling import Source, semidefinite
 from gaugeopt.dispatch.cones.solvers import Iterate
 from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
 from gaugeopt.options import Options
 from gaugeopt.result import Result
-from gaugeopt.solvers.control.allowance import NEEDED, Allowance
+from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance
 from reductions.arrays import Array
 
 _ZERO_SHARE = 1e-4
 """An optimum of zero is judged against the lightest cost, at this share of an entry's unit."""
 _REACH = 30.0
 """Once an answer has been refused, an optimum this near to zero needs only a zero's accuracy."""
+_FAR = 10.0
+"""No repair closes an estimated gap of this many times the tolerance."""
 _NOISE_SHARE = 0.1
 """A variable may be nothing but noise if it is worth less than this share of the tolerance."""
 
@@ -37,16 +39,32 @@ class Proposal:
     rougher: Callable[[], Iterate] | None
 
 
+class Form(Protocol):
+    """A problem's cone program, and the way back to its variables and dual values."""
+
+    program: conic.ConeProgram
+
+    def solution(self, x: Array, y: Array, value: float) -> Any:
+        """Return CVXPY's solution for a point, or with an infinite value for a certificate."""
+
+    def covers(self, marks: Array, variable: Any) -> bool:
+        """Test whether all the columns of one of the user's variables are marked."""
+
+
 class Judge:
     """The solvers and the checker both work on ``problem``, which is on its smallest ``face``."""
 
-    def __init__(self, source: Source, options: Options, started: float) -> None:
+    def __init__(self, source: Source, canonical: Form, options: Options, started: float) -> None:
         self._source, self._tol = source, options.tol
         self._allowance = Allowance(started, options.time_limit)
-        self._reach = 0.0
-        self.canonical = Canonical(source, options)
+        self._reach, self._has_resisted = 0.0, False
+        self.canonical = canonical
         self.face = smallest_face(self.canonical.program)
         self.problem = self.face.problem if self.face else self.canonical.program
+
+    def forgo_factors(self) -> None:
+        """Repair by iteration alone, since a sparse factorisation would take too long."""
+        self.problem = replace(self.problem, may_factor=False)
 
     @property
     def expired(self) -> Expired:
@@ -55,7 +73,7 @@ class Judge:
 
     @staticmethod
     def name(solver: str) -> str:
-        return {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}[solver]
+        return {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}.get(solver, solver)
 
     def without_point(self, status: str, solver: str, message: str) -> Outcome:
         text = message.format(self.name(solver))
@@ -91,14 +109,23 @@ class Judge:
         if (iterate := proposal.iterate).claim != "optimal":
             return self.without_point("solver_error", solver, "{} found no point.")
         source, problem, (x, y, s) = self._source, self.problem, (iterate.x, iterate.y, iterate.s)
-        low = conic.lower_side(problem, x, y, self.expired)
-        high = conic.upper_side(problem, x, s, y, self.expired)
+        # Repairing a point that is still far off would cost more than going on.
+        is_far = not iterate.converged and self._is_far(iterate)
+        low = conic.lower_side(problem, x, y, self._allowance(OPTIONAL) if is_far else self.expired)
+        is_spared = is_far or source.is_everywhere_feasible
+        # Beside a bound, a point that has resisted repair once is worth little more time.
+        share = OPTIONAL if low.is_proved and self._has_resisted else NEEDED
+        high = conic.upper_side(problem, x, s, y, at_once if is_spared else self._allowance(share))
+        self._has_resisted |= not (high.is_proved or is_spared)
         solution = self.canonical.solution(high.witness, self._whole(low.witness), 0.0)
         values = semidefinite(source.clean, solution.primal_vars)
-        value = source.sense * source.value(values, source.sense * high.number)
+        exact = source.sense * source.value(values, source.sense * math.inf)
+        value = exact if exact < math.inf else high.number
         if quiet := self._without_noise(values, high, y):
             lower = source.sense * source.value(quiet, source.sense * math.inf)
             values, value = (quiet, lower) if lower <= value else (values, value)
+        if source.is_everywhere_feasible and exact < math.inf:
+            high = conic.evaluated_side(problem, high, y, value)
         verdict = self._verdict(value, low, high, None)
         is_near = not verdict.is_optimal and verdict.gap <= self._tol
         if is_near and proposal.rougher and (old := proposal.rougher()).claim == "optimal":
@@ -118,6 +145,12 @@ class Judge:
             iterate,
             is_doubtful=not high.is_proved,
         )
+
+    def _is_far(self, iterate: Iterate) -> bool:
+        x, y, s = iterate.x, iterate.y, iterate.s
+        low = conic.lower_side(self.problem, x, y, at_once)
+        high = conic.upper_side(self.problem, x, s, y, at_once)
+        return self._verdict(high.number, low, high, None).gap > _FAR * self._tol
 
     def _verdict(self, value: float, low: Side, high: Side, rougher: Verdict | None) -> Verdict:
         """Take the bound that the objective's sign gives, if it is better or closes the gap."""

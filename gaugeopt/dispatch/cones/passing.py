@@ -1,4 +1,4 @@
-"""Passing a problem on to a solver whose answer cannot be rechecked here."""
+"""Passing a problem on through CVXPY. The checker can judge the answer if all rows are linear."""
 
 import math
 import time
@@ -7,15 +7,22 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 
+from gaugeopt.checker.conic import ConeProgram, Cones
 from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.cones.judging import Judge, Proposal
+from gaugeopt.dispatch.cones.solvers import Iterate
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.dispatch.vocabulary import settings_for
+from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
 from gaugeopt.result import Result
-from reductions.adapter.chains import wrapped_solver
+from reductions.adapter.chains import Compiled, wrapped_solver
 from reductions.adapter.outcomes import WITH_POINT, WITHOUT_SOLUTION
 from reductions.adapter.state import solved_by_cvxpy
+from reductions.arrays import Array
 from reductions.deadline import OutOfTime
 
 _LEAST_SECONDS = 1e-3
@@ -32,7 +39,14 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
     if options.mode in (None, "gp"):
         compiled = source.compiled(options.solver, options, dict(options.settings))
         name = compiled.solver_name
-        solution, has_point = compiled.solved(bool(options.verbose), settings(name))
+        is_warm = bool(options.warm_start)
+        solution, has_point, vectors = compiled.solved(
+            is_warm, bool(options.verbose), settings(name)
+        )
+        if vectors and solution.status == "optimal" and not options.mode:
+            outcome = _judged(source, _Linear(compiled, solution, *vectors), options, started, name)
+            count = solution.attr.get("num_iters") or 0
+            return replace(outcome, result=replace(outcome.result, iterations=count), state=None)
     else:
         name, has_point = str(options.solver or "cvxpy"), True
         solver, given = options.solver, settings(name)
@@ -65,6 +79,38 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         *(solution.attr.get("num_iters") or 0, 0.0, (), message, values),
     )
     return Outcome(replace(result, evidence="solver"), duals)
+
+
+class _Linear:
+    """A solver's program with its variables' bounds as rows, and its answer to that."""
+
+    def __init__(self, compiled: Compiled, solution: Any, x: Array, y: Array) -> None:
+        P, c, constant, A, b, zero, bounds = compiled.linear_rows()
+        P = sp.csr_array(P) if P is not None and P.count_nonzero() else None
+        slopes = c + A.T @ y + (0.0 if P is None else P @ x)
+        for sign, bound in zip((-1.0, 1.0), bounds, strict=True):
+            if bound is not None:
+                A = sp.vstack([A, sign * sp.eye_array(len(x))], format="csr")
+                b, y = np.append(b, sign * bound), np.append(y, np.maximum(-sign * slopes, 0.0))
+        if not (is_kept := b < np.inf).all():
+            A, b, y = A[is_kept], b[is_kept], y[is_kept]
+        if not len(b):
+            A, b, y = sp.csr_array((1, len(c))), np.ones(1), np.zeros(1)
+        A.eliminate_zeros()
+        self.program = ConeProgram(P, c, constant, A, b, Cones(zero, len(b) - zero))
+        self.iterate, self._solution = Iterate("optimal", x, y, b - A @ x, 0, True), solution
+
+    def solution(self, x: Array, y: Array, value: float) -> Any:
+        return self._solution
+
+    def covers(self, marks: Array, variable: Any) -> bool:
+        return False
+
+
+def _judged(source: Source, form: _Linear, options: Options, started: float, name: str) -> Outcome:
+    with np.errstate(all="ignore"), serial_blas():
+        outcome = Judge(source, form, options, started).point(Proposal(form.iterate, None), name)
+    return replace(outcome, stalled=not outcome.is_settled)
 
 
 def _timed(source: Source, options: Options, deadline: float) -> Any:

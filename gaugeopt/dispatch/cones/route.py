@@ -4,6 +4,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,12 +14,21 @@ import numpy as np
 from gaugeopt.checker import conic
 from gaugeopt.checker.conic import ConeProgram
 from gaugeopt.checker.verdicts import TIGHTER
-from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.attempts import Attempt
 from gaugeopt.dispatch.cones.coordinates import Coordinates, around, by_data
 from gaugeopt.dispatch.cones.judging import Judge, Proposal
-from gaugeopt.dispatch.cones.solvers import Iterate, Request, run_clarabel, run_scs
+from gaugeopt.dispatch.cones.solvers import (
+    LEAST_SECONDS,
+    Iterate,
+    Request,
+    ScsWorkspace,
+    run_clarabel,
+    run_scs,
+)
 from gaugeopt.dispatch.outcome import Outcome, better
+from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
+from reductions.deadline import OutOfTime
 
 _SCS_HEADROOM = 0.01
 """SCS is asked for this share of the tolerance, since it judges all rows by the largest."""
@@ -34,51 +44,45 @@ _PATIENCE = 2
 """A solver's turn ends after so many answers in a row that fail to halve the gap."""
 _SCS_ITERATIONS, _CLARABEL_ITERATIONS = 100_000, 200
 """The solvers' own limits."""
-_UNEVEN = 100.0
-"""On real tables whose columns differ by this factor, SCS needs up to ten times the iterations."""
-_LEAST_SECONDS = 1e-6
-"""A time limit that has passed. To SCS, zero would mean none."""
+_SCS_BLIND_STEPS = 25
+"""SCS looks at its clock once in so many iterations."""
 
 
 @dataclass(frozen=True)
 class _Turn:
-    """One solver's share of the solve: it ends at an iteration count or a time."""
+    """One solver's share of the solve: it ends at an iteration count."""
 
-    solver: str
+    attempt: Attempt
     iterations: float
-    deadline: float
+
+    @property
+    def solver(self) -> str:
+        return self.attempt.solver
 
 
 class ConeRoute:
     """Gives the solvers turns at one cone program, and counts their iterations together."""
 
-    def __init__(self, source: Source, options: Options, start: object, started: float) -> None:
+    def __init__(
+        self, judge: Judge, options: Options, start: object, started: float, scs: ScsWorkspace
+    ) -> None:
         self._options, self._deadline = options, started + (options.time_limit or math.inf)
-        self._judge = Judge(source, options, started)
+        self._judge, self._scs = judge, scs
         self._limit = math.inf if options.max_iters is None else options.max_iters
         self._start = start if isinstance(start, Iterate) else None
         self._used, self._least_error = 0, math.inf
 
-    @property
-    def is_uneven(self) -> bool:
-        """Whether the columns are in units so different that SCS is likely to be slow."""
-        A = self._judge.problem.A
-        np.maximum.at(sizes := np.zeros(A.shape[1]), A.indices, np.abs(A.data))
-        return bool(sizes.max(initial=0.0) > _UNEVEN * sizes.min(where=sizes > 0, initial=np.inf))
+    def solve(self, attempt: Attempt) -> Outcome:
+        """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled.
 
-    def solve(
-        self,
-        solver: str,
-        iterations: float = math.inf,
-        time_share: float = 1.0,
-        seconds: float = math.inf,
-    ) -> Outcome:
-        """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled."""
-        now = time.perf_counter()
+        A turn is counted in iterations, so that a repeated solve gives the same answer.
+        """
+        assert attempt.cost
+        solver, iterations = attempt.solver, attempt.turn / attempt.cost.step
         last = min(self._limit, self._used + min(iterations, _SCS_ITERATIONS))
         if solver == cp.SCS and iterations == math.inf and self._limit < math.inf:
             last = self._limit
-        turn = _Turn(solver, last, now + min(time_share * (self._deadline - now), seconds))
+        turn = _Turn(attempt, last)
         with np.errstate(all="ignore"):
             outcome = self._best(self._judge.problem, turn, partial(self._judged, turn))
             if self._judge.face and outcome.result.status == "optimal" and not self._is_over(turn):
@@ -107,7 +111,7 @@ class ConeRoute:
         return outcome
 
     def _is_over(self, turn: _Turn) -> bool:
-        return self._used >= turn.iterations or time.perf_counter() >= turn.deadline
+        return self._used >= turn.iterations or time.perf_counter() >= self._deadline
 
     def _best(
         self, problem: ConeProgram, turn: _Turn, judge: Callable[[Proposal], Outcome]
@@ -123,21 +127,25 @@ class ConeRoute:
                 break
             if (best.is_settled and best.result.evidence != "settled") or self._is_over(turn):
                 break
-        assert best
-        return best
+        return best or self._judge.without_point("user_limit", turn.solver, "{} found no point.")
 
     def _proposals(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
-        return (self._by_scs if turn.solver == cp.SCS else self._by_clarabel)(problem, turn)
+        with suppress(OutOfTime):
+            yield from (self._by_scs if turn.solver == cp.SCS else self._by_clarabel)(problem, turn)
 
     def _request(self, turn: _Turn, relative: float, absolute: float, most: float) -> Request:
-        options = self._options
+        options, cost = self._options, turn.attempt.cost
+        assert cost
+        seconds = max(self._deadline - time.perf_counter(), LEAST_SECONDS)
+        if turn.solver == cp.SCS and seconds < _SCS_BLIND_STEPS * cost.step:
+            most = seconds / cost.step
+        settings = options.settings if turn.solver == (options.solver or cp.SCS) else {}
+        if not (turn.attempt.is_factored or "linear_solver" in settings):
+            settings = {**settings, "use_indirect": True}
+        count = int(max(min(turn.iterations - self._used, most), 1))
         return Request(
-            relative,
-            absolute,
-            int(max(min(turn.iterations - self._used, most), 1)),
-            max(turn.deadline - time.perf_counter(), _LEAST_SECONDS),
-            bool(options.verbose),
-            options.settings if turn.solver == (options.solver or cp.SCS) else {},
+            *(relative, absolute, count, seconds, bool(options.verbose), settings),
+            *(cost.setup, self._deadline),
         )
 
     def _by_scs(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
@@ -150,7 +158,7 @@ class ConeRoute:
         for _ in range(_ROUNDS):
             relative = max(relative, _CLARABEL_ACCURACY)
             request = self._request(turn, relative, relative * scale, math.inf)
-            answers.append(start := run_scs(problem, request, start))
+            answers.append(start := run_scs(problem, request, start, self._scs))
             self._used += start.iterations
             self._start = start if is_own else self._start
             is_tighter = start.converged and relative <= TIGHTER * loosest
@@ -169,6 +177,8 @@ class ConeRoute:
             return coordinates.undone(found, problem.cones.zero) if coordinates else found
 
         rough = max(_SCS_HEADROOM * self._options.tol, _CLARABEL_ACCURACY / TIGHTER)
+        if problem.A.nnz > _TINY_ENTRIES:
+            yield Proposal(run(None, max(TIGHTER * rough, _CLARABEL_ACCURACY)), None)
         yield Proposal(run(None, _CLARABEL_ACCURACY), lambda: run(None, rough))
         even = by_data(problem)
         yield Proposal(run(even, _CLARABEL_ACCURACY), lambda: run(even, rough))
@@ -181,6 +191,11 @@ class ConeRoute:
             yield Proposal(points[-1], (lambda: points[-2]) if points[-1].converged else None)
 
     def _judged(self, turn: _Turn, proposal: Proposal) -> Outcome:
+        """The checker's products are small, and threads would only slow them."""
+        with serial_blas():
+            return self._verdict(turn, proposal)
+
+    def _verdict(self, turn: _Turn, proposal: Proposal) -> Outcome:
         """A solver that misses a faint ray runs along it, so any vector is also tried as a ray."""
         judge, iterate, solver = self._judge, proposal.iterate, turn.solver
         outcome = judge.point(proposal, solver)

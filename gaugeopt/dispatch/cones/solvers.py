@@ -1,21 +1,32 @@
 """Calling SCS and Clarabel on one cone program."""
 
 import math
+import threading
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import scs
 
 from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.dispatch.cones.waiting import awaited
 from reductions.adapter.chains import clarabel_settings, clarabel_status, scs_settings, scs_status
 from reductions.arrays import Array
 from reductions.losses.domains import triangle
 
+LEAST_SECONDS = 1e-6
+"""A time limit that has passed. To SCS, zero would mean none."""
+_CHANGEABLE: frozenset[str] = getattr(scs, "SOLVE_SETTINGS", frozenset())
+"""The settings that SCS takes after its set-up, from version 3.4 on."""
 _SCS_INTERRUPTED = -5
 _RAY_ACCURACY = 1e-11
 """A solver that stopped at its usual accuracy would take a distant solution for none."""
+_STEPS_PER_SETUP = 3
+"""Clarabel's iterations take at least this many times as long as its set-up."""
 _MAX_ITERATIONS = 2**31 - 1
 """Both solvers hold their limit in 32 bits."""
 
@@ -75,7 +86,11 @@ def _by_upper_triangles(cones: Cones) -> Array:
 
 @dataclass(frozen=True)
 class Request:
-    """How accurately and how long to solve. ``settings`` are the user's, and come first."""
+    """How accurately and how long to solve. ``settings`` are the user's, and come first.
+
+    The solver stops after its ``seconds``, and is left behind at the ``deadline``. It is expected
+    to spend ``setup`` seconds before its first iteration.
+    """
 
     relative: float
     absolute: float
@@ -83,18 +98,69 @@ class Request:
     seconds: float
     verbose: bool
     settings: Mapping[str, Any]
+    setup: float = 0.0
+    deadline: float = math.inf
 
 
-def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> Iterate:
+class ScsWorkspace:
+    """Keeps SCS's factorisation for as long as the matrices stay the same."""
+
+    def __init__(self) -> None:
+        self._solver: Any = None
+        self._program: ConeProgram | None = None
+        self._settings: Mapping[str, Any] = {}
+
+    def _is_set_up_for(self, program: ConeProgram, settings: Mapping[str, Any]) -> bool:
+        old = self._program
+        names = (settings.keys() | self._settings.keys()) - (settings.keys() & _CHANGEABLE)
+        return (
+            old is not None
+            and all(settings.get(name) == self._settings.get(name) for name in names)
+            and astuple(old.cones) == astuple(program.cones)
+            and _is_same(old.A, program.A)
+            and _is_same(old.P, program.P)
+        )
+
+    def solver(self, program: ConeProgram, settings: dict[str, Any], request: Request) -> Any:
+        """Return SCS's solver, with what is left of the request's time."""
+        began, cones = time.perf_counter(), program.cones
+        if self._is_set_up_for(program, settings):
+            self._solver.update(turned(cones, 0.5, program.b), program.c)
+        else:
+            self._solver = self._program = None
+            A, b = _plain_rows(program)
+            data = {"A": sp.csc_array(A), "b": b, "c": program.c}
+            data |= {} if program.P is None else {"P": sp.csc_array(program.P)}
+            layout = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.rotated)}
+            layout |= {"s": list(cones.psd), "ep": cones.exp, "p": list(cones.power)}
+            build = partial(scs.SCS, data, layout, **settings)
+            self._solver = awaited(build, request.setup, request.deadline)
+        self._program, self._settings = program, settings
+        if free := settings.keys() & _CHANGEABLE:
+            own, spent = {name: settings[name] for name in free}, time.perf_counter() - began
+            if own["time_limit_secs"]:
+                own["time_limit_secs"] = max(own["time_limit_secs"] - spent, LEAST_SECONDS)
+            self._solver.update(**own)
+        return self._solver
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    if old is new or old is None or new is None:
+        return old is new
+    parts = "shape", "indptr", "indices", "data"
+    return all(np.array_equal(getattr(old, name), getattr(new, name)) for name in parts)
+
+
+def run_scs(
+    program: ConeProgram,
+    request: Request,
+    start: Iterate | None,
+    workspace: ScsWorkspace | None = None,
+) -> Iterate:
     """Solve with SCS, from ``start`` if that is a point of the right shape."""
-    import scs
-
-    (A, b), cones = _plain_rows(program), program.cones
-    data = {"A": sp.csc_array(A), "b": b, "c": program.c}
-    if program.P is not None:
-        data["P"] = sp.csc_array(program.P)
+    cones, point = program.cones, {}
     if start and start.claim == "optimal" and (len(start.y), len(start.x)) == program.A.shape:
-        data |= {"x": start.x, "y": turned(cones, 1.0, start.y), "s": turned(cones, 0.5, start.s)}
+        point = {"x": start.x, "y": turned(cones, 1.0, start.y), "s": turned(cones, 0.5, start.s)}
     settings = {
         "eps_rel": request.relative,
         "eps_abs": request.absolute,
@@ -103,10 +169,10 @@ def run_scs(program: ConeProgram, request: Request, start: Iterate | None) -> It
         "time_limit_secs": request.seconds if request.seconds < math.inf else 0.0,
         "verbose": request.verbose,
     }
-    layout = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.rotated), "s": list(cones.psd)}
-    layout |= {"ep": cones.exp, "p": list(cones.power)}
+    settings = scs_settings({**settings, **request.settings})
     try:
-        raw = scs.solve(data, layout, **scs_settings({**settings, **request.settings}))
+        solver = (workspace or ScsWorkspace()).solver(program, settings, request)
+        raw = solver.solve(warm_start=bool(point), **point)
     except ValueError:
         # A failed factorisation raises the same error as a bad setting.
         if request.settings:
@@ -147,13 +213,24 @@ def run_clarabel(program: ConeProgram, request: Request) -> Iterate:
     (A, b), order = _plain_rows(program), _by_upper_triangles(cones)
     P = sp.csc_array((n, n)) if program.P is None else sp.triu(program.P, format="csc")
     A = sp.csc_array(A[order] if cones.psd else A).sorted_indices()
+    is_left = threading.Event()
+
+    def solved() -> Any:
+        solver = clarabel.DefaultSolver(P, program.c, A, b[order], layout, settings)
+        if threading.current_thread() is not caller:
+            solver.set_termination_callback(lambda info: is_left.is_set())
+        return solver.solve()
+
     try:
-        raw = clarabel.DefaultSolver(P, program.c, A, b[order], layout, settings).solve()
+        caller = threading.current_thread()
+        raw = awaited(solved, request.setup * _STEPS_PER_SETUP, request.deadline)
     except BaseException as error:
         # A failed eigendecomposition is a Rust panic, whose class cannot be imported.
         if type(error).__name__ != "PanicException":
             raise
         return Iterate("solver_error", program.c, program.b, program.b, 0, False)
+    finally:
+        is_left.set()
     status = clarabel_status(raw.status)
     # Clarabel often gives up at a point that is good enough, which the checker will tell.
     status = "optimal_inaccurate" if status in ("solver_error", "user_limit") else status

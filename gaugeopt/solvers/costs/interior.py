@@ -8,6 +8,8 @@ import weakref
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from reductions import memory
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Mix
@@ -24,6 +26,8 @@ _CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
 """A step's work over the powers of a PSD cone's order and of the rows, and for any other entry."""
 _COEFFICIENT = 30.0
 """The same for each coefficient, which a step reads in a dozen sparse products."""
+_DENSE_READ = 5.0
+"""A dense matrix is applied this many times faster, for each entry."""
 _BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
 _TINY, _QUICK, _BRIEF, _HOPELESS = 2e8, 1e9, 1e10, 1e13
 """A solve that is hardly noticed, one of about a second, one of ten, and one of hours."""
@@ -75,6 +79,19 @@ def _coefficients(argument: Affine) -> float:
         )
 
     return sum(min(count(p), float(argument.size) * p.source.bare.size) for p in argument.linear)
+
+
+def applied_coefficients(model: Model) -> float:
+    """Estimate the work of applying the terms, where no product is multiplied out."""
+    pieces = (piece for term in model.terms for piece in term.argument.linear)
+    return float(
+        sum(
+            stored(side).size / (_DENSE_READ if isinstance(side, np.ndarray) else 1.0)
+            for p in pieces
+            for side in (p.source.left, p.source.right, p.matrix if isinstance(p, Mix) else None)
+            if side is not None
+        )
+    )
 
 
 def _counts(model: Model) -> list[ConeCount | None]:

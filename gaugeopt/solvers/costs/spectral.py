@@ -124,13 +124,17 @@ def _is_projection(model: Model) -> bool:
     )
 
 
+def bytes_of(model: Model) -> float:
+    return _BYTES_PER_ROW * (_entries(model) + _rows(model))
+
+
 def obstacle(model: Model) -> str | None:
     """Say what the back end needs and the model lacks, or return None."""
     for part in model.parts:
         if not part.has_proximal_map:
             return f"a proximal map, which the {part.name} term lacks"
-    entries = _entries(model)
-    if not memory.fits(size := _BYTES_PER_ROW * (entries + _rows(model))):
+    if not memory.fits(size := bytes_of(model)):
+        entries = _entries(model)
         return f"a smaller problem: {entries:,} dense entries would take about {size / 1e9:,.1f} GB"
     return None
 

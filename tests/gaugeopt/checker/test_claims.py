@@ -68,9 +68,11 @@ def test_a_point_that_runs_away_proves_no_ray(algorithm):
     assert_proved(problem, np.inf, algorithm=algorithm)
 
 
-def test_a_named_solver_is_taken_at_its_word():
+def test_a_named_solver_is_judged_unless_the_variables_are_integers():
     x = cp.Variable()
     result = gaugeopt.solve(minimise(cp.square(x - 1) + x), solver=cp.OSQP)
+    assert (result.status, result.evidence, result.certified) == ("optimal", "proof", True)
+    result = gaugeopt.solve(minimise(cp.abs(cp.Variable(integer=True) - 0.3)), solver=cp.HIGHS)
     assert (result.status, result.evidence, result.certified) == ("optimal", "solver", False)
 
 

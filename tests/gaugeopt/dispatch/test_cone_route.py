@@ -8,7 +8,7 @@ import pytest
 
 import gaugeopt
 from gaugeopt.checker import conic
-from gaugeopt.dispatch import running
+from gaugeopt.dispatch.attempting import Attempting
 from gaugeopt.dispatch.cones import route
 from gaugeopt.dispatch.cones.compiling import Canonical, Source
 from gaugeopt.dispatch.cones.solvers import Request, run_clarabel, run_scs
@@ -21,7 +21,7 @@ TIGHT = Request(1e-10, 1e-10, 10_000, np.inf, False, {})
 
 @pytest.fixture(autouse=True)
 def cone_solvers_only(monkeypatch):
-    monkeypatch.setattr(running, "_recognised", lambda *arguments: None)
+    monkeypatch.setattr(Attempting, "reduction", None)
 
 
 def minimise(cost, *constraints):
@@ -151,13 +151,11 @@ def test_both_solvers_read_every_cone_alike():
         assert low.is_proved and high.is_proved and 0 <= high.number - low.number < 1e-4
 
 
-def test_clarabel_is_asked_soon_unless_scs_is_demanded(monkeypatch):
-    monkeypatch.setattr(running, "_FIRST_ITERATIONS", 3)
+def test_clarabel_is_asked_first_unless_scs_is_demanded():
     x = cp.Variable(4)
     problem = minimise(cp.norm1(np.tri(4) @ x - np.arange(4)) + cp.norm(x))
     result = assert_optimum(problem, clarabel_value(problem))
-    assert result.algorithm == "clarabel" and result.message.startswith("scs fell short")
-    assert result.iterations < 50
+    assert result.algorithm == "clarabel" and result.iterations < 50
     assert gaugeopt.solve(problem, algorithm="scs").algorithm == "scs"
 
 
@@ -221,14 +219,14 @@ def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
     def rough_clarabel(program, request):
         return run_clarabel(program, replace(request, iterations=2))
 
-    def slow_scs(program, request, start):
+    def watched_scs(program, request, start, workspace):
         starts.append(start)
-        return run_scs(program, replace(request, iterations=1) if start is None else request, start)
+        return run_scs(program, request, start)
 
     monkeypatch.setattr(route, "run_clarabel", rough_clarabel)
-    monkeypatch.setattr(route, "run_scs", slow_scs)
+    monkeypatch.setattr(route, "run_scs", watched_scs)
     monkeypatch.setattr(route, "_STAGES", 0)
     x = cp.Variable(2)
     assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
-    assert np.abs(starts[1].x).max() == pytest.approx(1.0, abs=0.1)
-    assert starts[1].iterations > 1
+    assert np.abs(starts[0].x).max() == pytest.approx(1.0, abs=0.1)
+    assert starts[0].iterations > 1

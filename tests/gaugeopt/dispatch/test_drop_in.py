@@ -69,8 +69,8 @@ def small_problem():
     ("options", "algorithm"),
     [
         ({"solver": cp.SCS, "eps": 1e-6, "max_iters": 1e4, "verbose": 0}, "scs"),
-        ({"eps_abs": 1e-7, "ignore_dpp": True, "canon_backend": "SCIPY"}, "scs"),
-        ({"gp": False, "qcp": True, "requires_grad": False, "enforce_dpp": True}, "scs"),
+        ({"eps_abs": 1e-7, "ignore_dpp": True, "canon_backend": "SCIPY"}, "clarabel"),
+        ({"gp": False, "qcp": True, "requires_grad": False, "enforce_dpp": True}, "clarabel"),
         ({"acceleration_lookback": 0, "use_indirect": True, "use_quad_obj": False}, "scs"),
         ({"solver": "clarabel", "max_iter": 50, "tol_gap_rel": 1e-7}, "clarabel"),
         ({"solver": cp.OSQP, "eps_abs": 1e-7, "eps_rel": 1e-7, "time_limit": 30}, "osqp"),
@@ -151,7 +151,7 @@ def test_a_named_solvers_wrong_answer_is_overruled():
     x = cp.Variable(2)
     problem = minimise(cp.norm1(x), x[0] == 1e7, x[1] >= 1, x[1] <= 0)
     result = gaugeopt.solve(problem, cp.OSQP, eps_rel=1e-3, eps_prim_inf=1e-15)
-    assert result.status == "infeasible" and "not confirmed" in result.message
+    assert result.status == "infeasible" and result.message.startswith("osqp fell short")
 
 
 @pytest.mark.parametrize("solver", [None, cp.SCIPY])

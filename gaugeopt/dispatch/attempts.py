@@ -1,0 +1,116 @@
+"""Putting the solvers in order, by what each is expected to cost.
+
+An interior-point method takes about the same number of iterations on any problem. The others may
+take any number, so they run before it only for a turn that is short beside its time.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+
+from gaugeopt.dispatch.estimates import ConeCosts, Cost
+from reductions import memory
+
+STRUCTURED, PASSED = "structured", "passed"
+"""Our own solvers, and CVXPY's interface to a named solver or to the one that it would choose."""
+_CLARABEL_STEPS, _SCS_STEPS, _WARM_STEPS = 20, 300, 80
+"""The iterations that are hoped for, the last from the solution at other Parameter values."""
+_SHARE = 0.3
+"""A turn before Clarabel's lasts this share of its time. A warm start earns the whole."""
+_DOUBT = 2.0
+"""Clarabel may well end in time unless it is expected to need this many times as long."""
+_MOST_SECONDS = 3_600.0
+"""No solver takes over from another if it is expected to need longer."""
+_RESCUE_SECONDS = 100.0
+"""The same, once the factors have stalled on a problem that suits them."""
+_LAST_TURN = 1.0
+"""Where Clarabel has failed quickly, the others seldom gain after so many seconds each."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One solver's go, with its expected ``seconds`` and ``bytes``. It ends with its ``turn``."""
+
+    solver: str
+    seconds: float
+    bytes: float
+    cost: Cost | None = None
+    turn: float = math.inf
+    is_factored: bool = True
+
+    @property
+    def is_conic(self) -> bool:
+        return self.solver in (cp.SCS, cp.CLARABEL)
+
+    def __str__(self) -> str:
+        names = {STRUCTURED: "the structured route", PASSED: "a solver through CVXPY"}
+        name = names.get(self.solver) or {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}[self.solver]
+        text = f"{name}{' without a factorisation' * (not self.is_factored)}: "
+        text += f"about {self.seconds:.2g} s and {math.ceil(self.bytes / 1e6):,} MB"
+        return text + f", for at most {self.turn:.2g} s" * (self.turn < math.inf)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the options and the earlier solves of a problem ask of the order.
+
+    ``named`` is the cone solver that goes first, and with ``is_only`` alone. If the structured
+    route ``is_steady``, it needs no turn. ``warmth`` is zero without a start for SCS,
+    and one with it, until SCS stalls from such starts.
+    """
+
+    named: Any = None
+    is_only: bool = False
+    is_steady: bool = False
+    is_patient: bool = False
+    warmth: float = 0.0
+
+
+def cone_attempts(costs: ConeCosts, wishes: Wishes, seconds: float) -> list[Attempt]:
+    """Return the cone solvers that fit in memory, and can take a step in the time that is left."""
+
+    def is_possible(cost: Cost) -> bool:
+        return memory.fits(cost.bytes) and cost.of(1) <= max(seconds, _LAST_TURN)
+
+    found = []
+    is_factored = is_possible(costs.scs)
+    if is_possible(cost := costs.scs if is_factored else costs.unfactored_scs):
+        hoped = cost.of(_SCS_STEPS)
+        hoped = min(hoped, _WARM_STEPS * cost.step / wishes.warmth) if wishes.warmth else hoped
+        found.append(Attempt(cp.SCS, hoped, cost.bytes, cost, is_factored=is_factored))
+    # The blocks alone may rule Clarabel out, which spares their analysis.
+    least = replace(costs, program=None).clarabel if costs.program else costs.clarabel
+    is_wanted = wishes.named == cp.CLARABEL or least.of(_CLARABEL_STEPS) <= _MOST_SECONDS
+    if is_wanted and is_possible(least) and is_possible(cost := costs.clarabel):
+        found.append(Attempt(cp.CLARABEL, cost.of(_CLARABEL_STEPS), cost.bytes, cost))
+    return found
+
+
+def in_order(
+    cones: list[Attempt], structured: Attempt | None, wishes: Wishes, seconds: float
+) -> list[Attempt]:
+    """Return the attempts as they are to run, each after the ones before it have fallen short."""
+    if wishes.is_only:
+        return [own for own in cones if own.solver == wishes.named]
+    if structured and wishes.is_steady and all(structured.seconds <= own.seconds for own in cones):
+        rescuers = [own for own in cones if own.seconds <= _RESCUE_SECONDS]
+        return [structured, *in_order(rescuers, None, wishes, seconds)]
+    clarabel = next((own for own in cones if own.solver == cp.CLARABEL), None)
+    others = [own for own in (*cones, structured) if own and own is not clarabel]
+    others.sort(key=lambda own: (own.solver != wishes.named, own.seconds))
+    if not clarabel:
+        turns = [replace(own, turn=others[-1].seconds) for own in others[:-1]]
+        return [*turns, *others[::-1]]
+    turn = clarabel.seconds * (1.0 if wishes.warmth else _SHARE)
+    if clarabel.seconds > _DOUBT * seconds:
+        turn = seconds
+    early = [
+        replace(own, turn=max(turn, own.seconds))
+        for own in others
+        if wishes.named != cp.CLARABEL and (own.seconds <= turn or own.solver == wishes.named)
+    ]
+    is_quick = clarabel.seconds < _LAST_TURN and not wishes.is_patient
+    late = sorted(others, key=lambda own: own.is_conic)
+    return [*early, clarabel, *(replace(own, turn=_LAST_TURN) if is_quick else own for own in late)]
