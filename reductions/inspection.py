@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import scipy.sparse as sp
 
 from reductions.adapter.nodes import (
@@ -19,8 +20,10 @@ from reductions.adapter.nodes import (
     Vstack,
     diag_vec,
     indicator,
+    multiply,
     needs_semidefinite_cone,
 )
+from reductions.arrays import stored
 from reductions.atoms.multiview import multiview_norm
 
 _BYTES_PER_CONE_ENTRY = 700
@@ -224,6 +227,10 @@ def _row_length(node: Any, lengths: list[float]) -> float:
     """Return the mean number of coefficients in an entry, from those of the arguments."""
     if not (any(lengths) and node.size):
         return 0.0
+    if type(node) is multiply:
+        mask = node.args[bool(lengths[0])]
+        if isinstance(mask, cp.Constant) and mask.size > 1:
+            return float(max(lengths) * np.count_nonzero(stored(mask.value)) / mask.size)
     if isinstance(node, Sum | diag_vec | Hstack | Vstack | Concatenate):
         return float(
             sum(own * arg.size for own, arg in zip(lengths, node.args, strict=True)) / node.size

@@ -15,12 +15,10 @@ from reductions import memory
 
 STRUCTURED, PASSED = "structured", "passed"
 """Our own solvers, and CVXPY's interface to a named solver or to the one that it would choose."""
-_CLARABEL_STEPS, _SCS_STEPS, _WARM_STEPS = 20, 300, 80
+_CLARABEL_STEPS, _SCS_STEPS, _WARM_STEPS = 18, 300, 80
 """The iterations that are hoped for, the last from the solution at other Parameter values."""
 _SHARE = 0.3
 """A turn before Clarabel's lasts this share of its time. A warm start earns the whole."""
-_DOUBT = 2.0
-"""Clarabel may well end in time unless it is expected to need this many times as long."""
 _MOST_SECONDS = 3_600.0
 """No solver takes over from another if it is expected to need longer."""
 _RESCUE_SECONDS = 100.0
@@ -100,12 +98,19 @@ def in_order(
     clarabel = next((own for own in cones if own.solver == cp.CLARABEL), None)
     others = [own for own in (*cones, structured) if own and own is not clarabel]
     others.sort(key=lambda own: (own.solver != wishes.named, own.seconds))
+    if clarabel and wishes.named == cp.CLARABEL:
+        seconds = math.inf
     if not clarabel:
         turns = [replace(own, turn=others[-1].seconds) for own in others[:-1]]
         return [*turns, *others[::-1]]
     turn = clarabel.seconds * (1.0 if wishes.warmth else _SHARE)
-    if clarabel.seconds > _DOUBT * seconds:
-        turn = seconds
+    if clarabel.seconds > seconds:
+        # It would not end in time, so the others share what there is.
+        return [
+            *(replace(own, turn=seconds / len(others)) for own in others[:-1]),
+            *others[-1:],
+            clarabel,
+        ]
     early = [
         replace(own, turn=max(turn, own.seconds))
         for own in others

@@ -21,7 +21,7 @@ LOADING = 1.0
 """Seconds to load the kernels."""
 _NODE, _COEFFICIENT, _EXPANDED = 2e-4, 1e-7, 2.5e-8
 """Seconds for CVXPY to compile each node, each coefficient, and each entry of a matrix product."""
-_PRODUCT, _SERIAL_PRODUCT = 6e-11, 5e-10
+_PRODUCT, _SERIAL_PRODUCT = 8e-11, 5e-10
 """Seconds for each product of a factorisation, in dense blocks and one at a time."""
 _FACTOR_BYTES, _BLOCK_BYTES = 24.0, 60.0
 """For each entry of a factor with its workspace, and what one of a PSD cone's block adds."""
@@ -127,7 +127,7 @@ class ConeCosts:
             # The variables that a block reads fill in about as much again.
             entries, products = self._factor.plus(blocks).plus(blocks)
         count = self.coefficients + blocks.entries
-        step = 2e-7 * self.rows + 8e-8 * count + 2e-8 * entries + _PRODUCT * products
+        step = 1.3e-7 * self.rows + 8e-8 * count + 2e-8 * entries + _PRODUCT * products
         extra = _FACTOR_BYTES * entries + _BLOCK_BYTES * blocks.entries
         return Cost(1e-6 * self.rows + 2e-7 * count + step, step, self.bytes + extra)
 

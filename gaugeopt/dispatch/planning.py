@@ -164,7 +164,7 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
         _with_structure(problem, found, options, started)
     if recall.was_read and not recall.structured:
         return replace(found, reason=reason)
-    cost = recall.structured or Cost(0.0, 0.0, 0.0)
+    cost = recall.structured or Cost(0.0, 0.0, found.size.bytes)
     is_free = recall.solves and are_kernels_loaded()
     seconds = cost.of(1) + (0.0 if is_free else LOADING / (1 + recall.solves))
     wishes = Wishes(is_steady=bool(recall.solves))

@@ -135,7 +135,8 @@ class Shards:
             for k, worker in enumerate(workers):
                 self._remote.append(shard := _Remote(client, lines[k::count], (shape, name, width)))
                 shard.build(futures[k::count], worker, math.inf)
-            for shard in self._remote:
+            # With no worker yet, the wait is left to the solve, which may have a time limit.
+            for shard in self._remote if workers != [None] else ():
                 shard.wait(math.inf)
         else:
             self._local = Shard(list(dask.compute(*lines)), shape, name, width, 1, 0.0)

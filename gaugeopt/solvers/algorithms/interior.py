@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gaugeopt.certificates.certifier import Check
-from gaugeopt.solvers.control.monitor import Ending, Iterate
+from gaugeopt.solvers.control.monitor import OUT_OF_TIME, Ending, Iterate
 from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import is_followed
 from gaugeopt.solvers.interior.judging import Candidate
 from gaugeopt.solvers.interior.lifting import Lifting
-from gaugeopt.solvers.interior.standard import has_smaller_dual, standard_form
+from gaugeopt.solvers.interior.standard import Rewritten, has_smaller_dual, standard_form
 from gaugeopt.solvers.workspace import Handover, Start, Workspace
+from reductions.deadline import OutOfTime
+from reductions.errors import UnsupportedProblem
 from reductions.rewriting.matrices import order_of
 
 if TYPE_CHECKING:
@@ -41,7 +43,16 @@ class InteriorPoints:
     def run(self, start: Start) -> Ending | Handover:
         work, doubts = self.work, self.work.doubts
         work.successors.discard("interior")
-        check, ending = _stepped(work)
+        lifting = Lifting(work.scales, work.polish.goal)
+        try:
+            standard = standard_form(lifting.cone_program)
+        except (UnsupportedProblem, OutOfTime) as obstacle:
+            if "gcg" in work.successors:
+                return Handover("gcg", "the interior-point set-up is too large", start)
+            if isinstance(obstacle, OutOfTime):
+                return OUT_OF_TIME
+            raise
+        check, ending = _stepped(work, lifting, standard)
         doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
         is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
         if ending.stalled or (is_optimal and is_violated):
@@ -54,11 +65,10 @@ class InteriorPoints:
         return ending
 
 
-def _stepped(work: Workspace) -> tuple[Check, Ending]:
+def _stepped(work: Workspace, lifting: Lifting, standard: Rewritten) -> tuple[Check, Ending]:
     from gaugeopt.solvers.interior.stepping import Steps
 
-    lifting, monitor = Lifting(work.scales, work.polish.goal), work.monitor
-    program, invert = standard_form(lifting.cone_program)
+    monitor, (program, invert) = work.monitor, standard
     steps, best, has_margin = Steps(program), None, False
     has_stacks = any(0 < order_of(t) ** 2 < t.argument.size for t in work.program.model.terms)
 

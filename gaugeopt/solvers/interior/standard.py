@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
 from gaugeopt.conic.standard import PrimalDual, StandardForm
+from reductions import deadline, memory
 from reductions.arrays import Array, Matrix, accumulate
 
 Inverse = Callable[[PrimalDual], PrimalDual]
@@ -24,6 +25,8 @@ _NO_PIVOT = 1e-11
 """What is left of a free entry's unit column below this length is only rounding."""
 _STABLE = 1e-2
 """A pivot that is chosen for sparsity is at least this large, in a unit column."""
+_QR_BYTES, _QR_SECONDS = 100.0, 3e-10
+"""For each entry of a pivoted QR with the dense rows that it leaves, and for each product."""
 _SWEEPS = 4
 """More sweeps of equilibration save no steps."""
 _WORTH_A_ROUND = 0.1
@@ -146,6 +149,12 @@ def _dense_pivots(block: sp.csr_array) -> tuple[Array, Array]:
     used = np.flatnonzero(np.diff(block.indptr))
     if not len(used):
         return used, used
+    entries = float(len(used)) * block.shape[1]
+    memory.require(
+        _QR_BYTES * entries, "Eliminating the free variables of the interior-point method"
+    )
+    if not deadline.allows(_QR_SECONDS * entries * min(len(used), block.shape[1])):
+        raise deadline.OutOfTime
     matrix = block[used].toarray()
     R, order = scipy.linalg.qr(matrix, mode="r", pivoting=True)
     cols = order[: np.count_nonzero(np.abs(R.diagonal()) > _NO_PIVOT)]
