@@ -9,7 +9,7 @@ from reductions import cgroups
 from reductions.errors import UnsupportedProblem
 
 _ALWAYS_FITS = 2e8
-"""Bytes below which the operating system is not asked."""
+"""Bytes below which only the process's own limits count."""
 _ASSUMED_BYTES = 16e9
 """The size assumed of a machine that does not report one, as where /proc is hidden."""
 
@@ -47,7 +47,9 @@ def available_bytes() -> float:
 
 def fits(size: float) -> bool:
     """Test whether ``size`` bytes can be allocated."""
-    return size < _ALWAYS_FITS or size < available_bytes()
+    if size < _ALWAYS_FITS:
+        return all(size < room for room in _room_under_rlimits())
+    return size < available_bytes()
 
 
 def require(size: float, purpose: str, remedy: str | None = None) -> None:

@@ -25,8 +25,6 @@ from reductions import deadline
 from reductions.describing import describe
 from reductions.reduction import Reduction
 
-_HARMLESS_ROWS = 3_000
-"""Even a dense factor of this order takes under a second."""
 _REPAIR_SECONDS = 1.0
 """The checker may always spend this long on a factorisation."""
 
@@ -96,9 +94,8 @@ class Attempting:
                 raise
             self.plan = replace(plan, attempts=tuple(replace(own, turn=math.inf) for own in others))
             return
-        is_risky = sum(judge.problem.A.shape) > _HARMLESS_ROWS
-        is_risky = is_risky and (bool(options.time_limit) or not is_small(plan.size))
-        costs, old = ConeCosts.of(judge.problem, plan.size, is_risky), plan.recall.cones
+        is_urgent = bool(options.time_limit) or not is_small(plan.size)
+        costs, old = ConeCosts.of(judge.problem, plan.size, is_urgent), plan.recall.cones
         costs = plan.recall.cones = old if old and old.covers(costs) else costs
         try:
             with deadline.until(self._deadline):

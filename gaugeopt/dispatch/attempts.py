@@ -23,8 +23,12 @@ _MOST_SECONDS = 3_600.0
 """No solver takes over from another if it is expected to need longer."""
 _RESCUE_SECONDS = 100.0
 """The same, once the factors have stalled on a problem that suits them."""
-_LAST_TURN = 1.0
-"""Where Clarabel has failed quickly, the others seldom gain after so many seconds each."""
+_TINY, _QUICK, _LAST_SCS_TURN = 2e-3, 1.0, 0.3
+"""Where Clarabel fails in the first time, the structured route seldom gains after the second.
+Where it fails in the second, SCS seldom gains after the third."""
+_PLAIN_RUNS = 2
+_THREAD_BYTES = 1.5e8
+"""The address space of a thread, in which a set-up of any length runs."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,9 @@ def cone_attempts(costs: ConeCosts, wishes: Wishes, seconds: float) -> list[Atte
     """Return the cone solvers that fit in memory, and can take a step in the time that is left."""
 
     def is_possible(cost: Cost) -> bool:
-        return memory.fits(cost.bytes) and cost.of(1) <= max(seconds, _LAST_TURN)
+        return memory.fits(cost.bytes + _THREAD_BYTES * (cost.setup > _TINY)) and cost.of(1) <= max(
+            seconds, _QUICK
+        )
 
     found = []
     is_factored = is_possible(costs.scs)
@@ -116,6 +122,14 @@ def in_order(
         for own in others
         if wishes.named != cp.CLARABEL and (own.seconds <= turn or own.solver == wishes.named)
     ]
-    is_quick = clarabel.seconds < _LAST_TURN and not wishes.is_patient
-    late = sorted(others, key=lambda own: own.is_conic)
-    return [*early, clarabel, *(replace(own, turn=_LAST_TURN) if is_quick else own for own in late)]
+    late = {own.solver: own for own in others}
+    if cp.SCS in late and clarabel.seconds < _QUICK and not wishes.is_patient:
+        late[cp.SCS] = replace(late[cp.SCS], turn=_LAST_SCS_TURN)
+    if not structured:
+        return [*early, clarabel, *late.values()]
+    del late[STRUCTURED]
+    if clarabel.seconds < _TINY:
+        return [*early, clarabel, replace(structured, turn=_QUICK), *late.values()]
+    # Clarabel's restarts in other coordinates take long, so the structured route goes before them.
+    plain = replace(clarabel, turn=_PLAIN_RUNS * clarabel.seconds)
+    return [*early, plain, structured, clarabel, *late.values()]

@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from gaugeopt.dispatch.vocabulary import by_name
 from gaugeopt.options import OWN_OPTIONS, Options
 
 _given: ContextVar[Mapping[str, Any] | None] = ContextVar("gaugeopt_default", default=None)
@@ -21,7 +22,7 @@ def _redirecting(plain: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(plain)
     def solve(problem: Any, *positional: Any, **options: Any) -> Any:
         if (given := _given.get()) is not None and options.get("method") in (None, "gaugeopt"):
-            options = {**options, **given, "method": "gaugeopt"}
+            return plain(problem, **{**by_name(positional, options), **given, "method": "gaugeopt"})
         return plain(problem, *positional, **options)
 
     return solve

@@ -14,11 +14,14 @@ from gaugeopt.dispatch.cones.fill import Factor, factor_of
 from gaugeopt.solvers.control.pace import PER_SECOND
 from gaugeopt.solvers.costs import interior, spectral
 from gaugeopt.solvers.costs.choice import Choice
+from reductions import memory
 from reductions.form import Model
 from reductions.inspection import Footprint
 
 LOADING = 1.0
 """Seconds to load the kernels."""
+_HARMLESS_ROWS = 3_000
+"""Even a dense factor of this order takes under a second."""
 _NODE, _COEFFICIENT, _EXPANDED = 2e-4, 1e-7, 2.5e-8
 """Seconds for CVXPY to compile each node, each coefficient, and each entry of a matrix product."""
 _PRODUCT, _SERIAL_PRODUCT = 8e-11, 5e-10
@@ -73,10 +76,15 @@ class ConeCosts:
         )
 
     @staticmethod
-    def of(program: ConeProgram, size: Footprint, is_analysed: bool) -> "ConeCosts":
+    def of(program: ConeProgram, size: Footprint, is_urgent: bool) -> "ConeCosts":
+        """Analyse the factors if they could be long, and that ``is_urgent``, or could not fit."""
+        rows = sum(program.A.shape)
+        is_analysed = rows > _HARMLESS_ROWS and (
+            is_urgent or not memory.fits(_FACTOR_BYTES * rows**2 / 2)
+        )
         count = program.A.nnz + (0 if program.P is None else program.P.nnz)
         own = program if is_analysed else None
-        return ConeCosts(sum(program.A.shape), count, program.cones.psd, size.bytes, own)
+        return ConeCosts(rows, count, program.cones.psd, size.bytes, own)
 
     def covers(self, other: "ConeCosts") -> bool:
         """Test whether these costs serve for the same problem at other Parameter values."""

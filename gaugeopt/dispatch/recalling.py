@@ -7,7 +7,7 @@ import numpy as np
 
 from gaugeopt.dispatch.cones.solvers import ScsWorkspace
 from gaugeopt.dispatch.estimates import ConeCosts, Cost
-from reductions.adapter.state import kept_with
+from reductions.adapter.state import note, set_note
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
 from reductions.inspection import Footprint
@@ -65,4 +65,7 @@ class Recall:
 
 def recall_of(problem: Any, is_wanted: bool) -> Recall:
     """Return the problem's own, or a new one if it has no Parameters or the solve starts cold."""
-    return kept_with(problem, Recall) if is_wanted and problem.parameters() else Recall()
+    if not (is_wanted and problem.parameters()):
+        return Recall()
+    set_note(problem, "recall", recall := note(problem, "recall") or Recall())
+    return recall

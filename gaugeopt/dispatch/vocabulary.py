@@ -82,7 +82,7 @@ def read_options(problem: Any, given: Mapping[str, Any], positional: Sequence[An
     TypeError
         For a name that is not ours, CVXPY's or the solver's.
     """
-    rest = _by_name(positional, given)
+    rest = by_name(positional, given)
     own = {name: rest.pop(name) for name in OWN_OPTIONS if name in rest}
     own = {name: value for name, value in own.items() if value is not None or name not in _UNSET}
     # CVXPY reads None as false.
@@ -134,7 +134,7 @@ def settings_for(solver: str, options: Options, seconds: float) -> dict[str, Any
     return settings
 
 
-def _by_name(positional: Sequence[Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def by_name(positional: Sequence[Any], given: Mapping[str, Any]) -> dict[str, Any]:
     if not positional:
         return dict(given)
     names = positional_options()

@@ -5,9 +5,9 @@ Assigning to ``value`` would run an eigendecomposition on a PSD variable.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import cvxpy as cp
 import scipy.sparse as sp
@@ -17,7 +17,6 @@ from cvxpy.reductions.solution import Solution
 from reductions.arrays import Array
 
 _CACHE_KEY = "gaugeopt"
-_Kept = TypeVar("_Kept")
 
 
 def note(node: Any, name: str, default: Any = None) -> Any:
@@ -95,13 +94,6 @@ def remembered(problem: Any) -> Any:
 def remember(problem: Any, state: Any) -> None:
     """Keep a warm start with the problem, where CVXPY keeps those of its own solvers."""
     problem._solver_cache[_CACHE_KEY] = state
-
-
-def kept_with(problem: Any, kind: Callable[[], _Kept]) -> _Kept:
-    """Return the problem's one object of a class, which is made on first use."""
-    if (key := f"{_CACHE_KEY}.{kind.__name__}") not in problem._solver_cache:
-        problem._solver_cache[key] = kind()
-    return cast(_Kept, problem._solver_cache[key])
 
 
 def constant_holding(matrix: Array) -> Any:

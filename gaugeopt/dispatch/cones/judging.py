@@ -33,10 +33,14 @@ _NOISE_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """An iterate. If it comes from a tight solve, ``rougher`` gives that of a much looser one."""
+    """An iterate. If it comes from a tight solve, ``rougher`` gives that of a much looser one.
+
+    If it ``is_hasty``, a more accurate one follows.
+    """
 
     iterate: Iterate
     rougher: Callable[[], Iterate] | None
+    is_hasty: bool = False
 
 
 class Form(Protocol):

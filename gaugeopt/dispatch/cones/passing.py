@@ -14,17 +14,21 @@ from gaugeopt.checker.conic import ConeProgram, Cones
 from gaugeopt.dispatch.cones.compiling import Source
 from gaugeopt.dispatch.cones.judging import Judge, Proposal
 from gaugeopt.dispatch.cones.solvers import Iterate
+from gaugeopt.dispatch.estimates import ConeCosts
 from gaugeopt.dispatch.outcome import Outcome, without_point
 from gaugeopt.dispatch.vocabulary import settings_for
 from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options
 from gaugeopt.result import Result
+from reductions import memory
 from reductions.adapter.chains import Compiled, wrapped_solver
 from reductions.adapter.outcomes import WITH_POINT, WITHOUT_SOLUTION
 from reductions.adapter.state import solved_by_cvxpy
 from reductions.arrays import Array
 from reductions.deadline import OutOfTime
 
+_FEW_ROWS = 1_500
+"""With so few variables and rows as written, any factor is small."""
 _LEAST_SECONDS = 1e-3
 """A time limit that has passed. Some solvers refuse zero, and some count in milliseconds."""
 
@@ -39,6 +43,9 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
     if options.mode in (None, "gp"):
         compiled = source.compiled(options.solver, options, dict(options.settings))
         name = compiled.solver_name
+        if name == cp.OSQP and not _can_factorise(source, compiled, deadline):
+            message = "OSQP could not factorise the problem within the time limit."
+            return without_point("user_limit", source.sense, "osqp", message)
         is_warm = bool(options.warm_start)
         solution, has_point, vectors = compiled.solved(
             is_warm, bool(options.verbose), settings(name)
@@ -68,9 +75,13 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
     if status not in ("optimal", *WITHOUT_SOLUTION) and time.perf_counter() >= deadline:
         status, message = "user_limit", f"{name} reached the time limit. No bound is proved."
     duals = source.duals(solution.dual_vars)
+    is_limited = options.settings or options.max_iters or time.perf_counter() >= deadline
+    stalled = status not in ("optimal", "infeasible", "unbounded") and not is_limited
     if solution.status not in WITH_POINT or not has_point:
         outcome = without_point(status, source.sense, name, message)
-        return replace(outcome, result=replace(outcome.result, evidence="solver"), duals=duals)
+        return replace(
+            outcome, result=replace(outcome.result, evidence="solver"), duals=duals, stalled=stalled
+        )
     value = source.value(solution.primal_vars, solution.opt_val)
     own = {variable.id for variable in source.problem.variables()}
     values = {key: found for key, found in solution.primal_vars.items() if key in own}
@@ -78,7 +89,18 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
         *(status, value, None, math.inf, math.inf, False, name),
         *(solution.attr.get("num_iters") or 0, 0.0, (), message, values),
     )
-    return Outcome(replace(result, evidence="solver"), duals)
+    return Outcome(replace(result, evidence="solver"), duals, stalled=stalled)
+
+
+def _can_factorise(source: Source, compiled: Compiled, deadline: float) -> bool:
+    """OSQP's set-up heeds no limit. Refuse one that cannot fit, and test if it can end in time."""
+    if source.size.rows <= _FEW_ROWS:
+        return True
+    P, c, constant, A, b, zero, _ = compiled.linear_rows()
+    program = ConeProgram(P, c, constant, A, b, Cones(zero, len(b) - zero))
+    costs = ConeCosts.of(program, source.size, deadline < math.inf)
+    memory.require(costs.scs.bytes, "OSQP's factorisation")
+    return costs.serial_seconds <= max(deadline - time.perf_counter(), 1.0)
 
 
 class _Linear:

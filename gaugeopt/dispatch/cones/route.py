@@ -121,7 +121,7 @@ class ConeRoute:
         for proposal in self._proposals(problem, turn):
             outcome = judge(proposal)
             is_progress = best is None or outcome.result.gap < best.result.gap / 2
-            patience = _PATIENCE if is_progress else patience - 1
+            patience = _PATIENCE + proposal.is_hasty if is_progress else patience - 1
             best = outcome if best is None else better(best, outcome)
             if not patience:
                 break
@@ -142,7 +142,9 @@ class ConeRoute:
         settings = options.settings if turn.solver == (options.solver or cp.SCS) else {}
         if not (turn.attempt.is_factored or "linear_solver" in settings):
             settings = {**settings, "use_indirect": True}
-        count = int(max(min(turn.iterations - self._used, most), 1))
+        # Clarabel cannot resume, so its turn ends only between its runs.
+        last = turn.iterations if turn.solver == cp.SCS else self._limit
+        count = int(max(min(last - self._used, most), 1))
         return Request(
             *(relative, absolute, count, seconds, bool(options.verbose), settings),
             *(cost.setup, self._deadline),
@@ -178,7 +180,7 @@ class ConeRoute:
 
         rough = max(_SCS_HEADROOM * self._options.tol, _CLARABEL_ACCURACY / TIGHTER)
         if problem.A.nnz > _TINY_ENTRIES:
-            yield Proposal(run(None, max(TIGHTER * rough, _CLARABEL_ACCURACY)), None)
+            yield Proposal(run(None, max(TIGHTER * rough, _CLARABEL_ACCURACY)), None, is_hasty=True)
         yield Proposal(run(None, _CLARABEL_ACCURACY), lambda: run(None, rough))
         even = by_data(problem)
         yield Proposal(run(even, _CLARABEL_ACCURACY), lambda: run(even, rough))

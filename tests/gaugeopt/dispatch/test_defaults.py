@@ -34,6 +34,8 @@ def test_blocks_nest_and_an_error_restores_cvxpy():
         with gaugeopt.as_default(algorithm="gcg"):
             assert library_solve().extra_stats.algorithm == "gcg"
         assert library_solve().extra_stats.algorithm == "scs"
+        with gaugeopt.as_default(solver=cp.CLARABEL):
+            assert library_solve(cp.SCS).extra_stats.algorithm == "clarabel"
         raise ZeroDivisionError
     assert cp.Problem.solve is PLAIN
     for bad in ({"toll": 0.1}, {"tol": "small"}):

@@ -191,3 +191,21 @@ def test_a_value_outside_a_domain_is_no_upper_side(cost):
     for term, is_free in ((cost(x), False), (cp.square(x), True)):
         problem = cp.Problem(cp.Minimize(term if term.is_convex() else -term))
         assert Source.of(problem, footprint(problem), Options()).is_everywhere_feasible == is_free
+
+
+def test_a_named_solver_that_gives_up_is_followed_by_another():
+    rng, x = np.random.default_rng(0), cp.Variable(15)
+    for _ in range(6):
+        A = rng.normal(size=(25, 15))
+        problem = cp.Problem(cp.Minimize(-rng.random(25) @ A @ x), [A @ x <= rng.random(25)])
+        assert gaugeopt.solve(problem, cp.OSQP).certified
+
+
+def test_osqp_gets_no_factor_that_cannot_fit_or_end(monkeypatch):
+    options = {"solver": cp.OSQP, "algorithm": "scs"}
+    with monkeypatch.context() as patch:
+        patch.setattr("gaugeopt.dispatch.estimates._SERIAL_PRODUCT", 1.0)
+        assert "factorise" in gaugeopt.solve(tangled(1_000), time_limit=600, **options).message
+    monkeypatch.setattr(memory, "available_bytes", lambda: 3e8)
+    with pytest.raises(gaugeopt.UnsupportedProblem, match="OSQP's factorisation needs"):
+        gaugeopt.solve(tangled(9_000), **options)
