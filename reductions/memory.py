@@ -45,21 +45,26 @@ def available_bytes() -> float:
     return float(min([_physical_bytes(), *cgroups.memory_limits(), *_room_under_rlimits()]))
 
 
+def is_addressable(size: float) -> bool:
+    """Test whether the process's own limits leave room for ``size`` bytes."""
+    return all(size < room for room in _room_under_rlimits())
+
+
 def fits(size: float) -> bool:
     """Test whether ``size`` bytes can be allocated."""
-    if size < _ALWAYS_FITS:
-        return all(size < room for room in _room_under_rlimits())
-    return size < available_bytes()
+    return is_addressable(size) if size < _ALWAYS_FITS else size < available_bytes()
+
+
+def refusal(size: float, purpose: str, remedy: str | None = None) -> UnsupportedProblem:
+    have = available_bytes()
+    reason = f"{purpose} needs about {size / 1e9:,.1f} GB, and {have / 1e9:,.1f} GB are available"
+    return UnsupportedProblem(reason, remedy=remedy)
 
 
 def require(size: float, purpose: str, remedy: str | None = None) -> None:
     """Raise `UnsupportedProblem` unless ``size`` bytes can be allocated."""
     if not fits(size):
-        raise UnsupportedProblem(
-            f"{purpose} needs about {size / 1e9:,.1f} GB, "
-            f"and {available_bytes() / 1e9:,.1f} GB are available",
-            remedy=remedy,
-        )
+        raise refusal(size, purpose, remedy)
 
 
 def require_entries(count: float) -> None:

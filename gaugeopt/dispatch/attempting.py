@@ -104,7 +104,7 @@ class Attempting:
                 if costs.serial_seconds > max(min(least, seconds / 4), _REPAIR_SECONDS):
                     judge.forgo_factors()
         except deadline.OutOfTime:
-            self.plan = replace(plan, attempts=())
+            self.plan = replace(plan, attempts=(), obstacle=None)
         self._route = ConeRoute(judge, options, self._state, self._started, plan.recall.scs)
 
     def _structured(self, reduction: Reduction, turn: float, is_first: bool) -> Outcome:

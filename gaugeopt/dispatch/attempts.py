@@ -12,6 +12,7 @@ import cvxpy as cp
 
 from gaugeopt.dispatch.estimates import ConeCosts, Cost
 from reductions import memory
+from reductions.errors import UnsupportedProblem
 
 STRUCTURED, PASSED = "structured", "passed"
 """Our own solvers, and CVXPY's interface to a named solver or to the one that it would choose."""
@@ -70,13 +71,22 @@ class Wishes:
     warmth: float = 0.0
 
 
+def _needed(cost: Cost) -> float:
+    return cost.bytes + _THREAD_BYTES * (cost.setup > _TINY)
+
+
+def misfit(costs: ConeCosts, wishes: Wishes) -> UnsupportedProblem | None:
+    """Return the refusal, if the most frugal of the allowed cone solvers cannot fit."""
+    is_clarabel = wishes.is_only and wishes.named == cp.CLARABEL
+    size = _needed(costs.clarabel if is_clarabel else costs.unfactored_scs)
+    return None if memory.fits(size) else memory.refusal(size, "The cone solver")
+
+
 def cone_attempts(costs: ConeCosts, wishes: Wishes, seconds: float) -> list[Attempt]:
     """Return the cone solvers that fit in memory, and can take a step in the time that is left."""
 
     def is_possible(cost: Cost) -> bool:
-        return memory.fits(cost.bytes + _THREAD_BYTES * (cost.setup > _TINY)) and cost.of(1) <= max(
-            seconds, _QUICK
-        )
+        return memory.fits(_needed(cost)) and cost.of(1) <= max(seconds, _QUICK)
 
     found = []
     is_factored = is_possible(costs.scs)

@@ -8,7 +8,15 @@ from typing import Any
 
 import cvxpy as cp
 
-from gaugeopt.dispatch.attempts import PASSED, STRUCTURED, Attempt, Wishes, cone_attempts, in_order
+from gaugeopt.dispatch.attempts import (
+    PASSED,
+    STRUCTURED,
+    Attempt,
+    Wishes,
+    cone_attempts,
+    in_order,
+    misfit,
+)
 from gaugeopt.dispatch.estimates import LOADING, ConeCosts, Cost, compile_seconds, structured_cost
 from gaugeopt.dispatch.recalling import Recall, recall_of
 from gaugeopt.options import Options
@@ -33,6 +41,9 @@ _SMALL_DECLARED_ORDER = 45
 """The limit for a PSD variable, on which SCS tends to need many more iterations."""
 _MAX_AUTO_ORDER = 3_000
 """Past this order of a semidefinite block, one SCS iteration takes seconds and a solve, hours."""
+_KERNEL_BYTES = 5e8
+"""The address space that LLVM and the kernels take."""
+_RECOGNISED = "the problem is recognised and not small"
 NO_TIME = "no solver could take a step within the time limit"
 _AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
 
@@ -43,7 +54,7 @@ class Plan:
 
     With none, the problem is refused for the ``obstacle``, or else the time limit has passed.
     ``reduction`` is None if the problem was not recognised, for the reason in ``obstacle``, or
-    if recognition has not been needed yet.
+    if recognition has not been needed yet. ``unfit`` says that no cone solver has enough memory.
     """
 
     reason: str
@@ -53,6 +64,7 @@ class Plan:
     obstacle: UnsupportedProblem | None = None
     recall: Recall = field(default_factory=Recall)
     wishes: Wishes = field(default_factory=Wishes)
+    unfit: UnsupportedProblem | None = None
 
     @property
     def route(self) -> str:
@@ -63,25 +75,26 @@ class Plan:
 
     def knowing(self, costs: ConeCosts, seconds: float) -> "Plan":
         """Return the plan for these costs of the cone solvers, with so much time left."""
-        own = (attempt for attempt in self.attempts if attempt.solver == STRUCTURED)
-        structured = next((replace(attempt, turn=math.inf) for attempt in own), None)
-        cones = cone_attempts(costs, self.wishes, seconds)
+        others = {own.solver: replace(own, turn=math.inf) for own in self.attempts}
+        structured, cones = others.get(STRUCTURED), cone_attempts(costs, self.wishes, seconds)
+        if not (are_kernels_loaded() or memory.is_addressable(_KERNEL_BYTES)):
+            structured = None
         if compile_seconds(self.size) > max(seconds, LOADING) and not self.recall.cones:
             cones = []
-        passed = (attempt for attempt in self.attempts if attempt.solver == PASSED)
-        attempts = *passed, *in_order(cones, structured, self.wishes, seconds)
-        reason = self.reason
-        if (
-            structured
-            and self.recall.was_read
-            and not self.wishes.is_only
-            and not is_small(self.size)
-        ):
-            reason = "the problem is recognised and not small"
-            reason = (
-                reason if attempts[0].solver == STRUCTURED else "that is expected to be quicker"
+        attempts = (
+            *filter(None, [others.get(PASSED)]),
+            *in_order(cones, structured, self.wishes, seconds),
+        )
+        unfit = None if any(own.is_conic for own in attempts) else misfit(costs, self.wishes)
+        if not attempts:
+            return replace(
+                self, attempts=(), reason=unfit.reason if unfit else NO_TIME, obstacle=unfit
             )
-        return replace(self, attempts=attempts, reason=reason)
+        reason = self.reason
+        if self.reduction and not is_small(self.size):
+            is_first = attempts[0].solver == STRUCTURED
+            reason = _RECOGNISED if is_first else "a cone solver is expected to be quicker"
+        return replace(self, attempts=attempts, reason=reason, unfit=unfit)
 
 
 def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
@@ -144,7 +157,7 @@ def _with_structure(problem: Any, found: Plan, options: Options, started: float)
     recall.structured = None if has_hankel_norm(read.model) else cost
     reason = found.reason
     if options.algorithm == "auto":
-        reason = "the problem is recognised and not small"
+        reason = _RECOGNISED
         reason = "SCS cannot take its options or its loss" if is_small(size) else reason
     attempt = Attempt(STRUCTURED, 0.0 if options.callback else cost.of(1), cost.bytes)
     wishes = Wishes(is_steady=bool(options.callback) or _is_steady(read.model, size, choice.first))
@@ -210,7 +223,7 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
         again = _with_structure(problem, found, options, started)
         reason = "it is solved often enough for the structured route to be quicker"
         return replace(found, reason=reason, reduction=again.reduction)
-    return found if found.attempts else replace(found, obstacle=None, reason=NO_TIME)
+    return found
 
 
 def _is_free(options: Options) -> bool:

@@ -5,8 +5,6 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import cvxpy as cp
-
 from gaugeopt.dispatch.attempting import Attempting
 from gaugeopt.dispatch.auditing import audited, no_worse_than_zero
 from gaugeopt.dispatch.cones.fidelity import as_written
@@ -18,7 +16,7 @@ from gaugeopt.dispatch.planning import (
     Plan,
 )
 from gaugeopt.options import ALGORITHMS, Options
-from reductions import deadline, memory
+from reductions import deadline
 from reductions.arrays import dense
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
@@ -53,12 +51,9 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
                 break
             log.say(f"gaugeopt: {outcome.result.algorithm} fell short.")
     plan.recall.solves += 1
-    if not outcomes and not options.time_limit:
-        assert plan.recall.cones
-        cost = (
-            plan.recall.cones.clarabel if options.solver == cp.CLARABEL else plan.recall.cones.scs
-        )
-        memory.require(cost.bytes, "The cone solver's factorisation")
+    last = attempting.plan
+    if not outcomes and (refusal := last.unfit if last.attempts else last.obstacle):
+        raise refusal
     if not outcomes:
         return _out_of_time(NO_TIME)
     outcome = _chosen(outcomes)

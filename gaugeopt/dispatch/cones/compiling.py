@@ -14,6 +14,7 @@ from gaugeopt.dispatch.cones.fidelity import with_exact_powers
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
 from gaugeopt.dispatch.cones.solvers import turned, turning
 from gaugeopt.options import Options
+from reductions import memory
 from reductions.adapter.chains import Compiled, defaults_to_diffengine
 from reductions.adapter.nodes import (
     SOLVED_ATOMS,
@@ -33,6 +34,9 @@ from reductions.inspection import Footprint, is_discrete, nodes
 from reductions.missing import without_missing_data
 from reductions.rounding import EPSILON, RECOMPUTED
 from reductions.writeback import holding
+
+_ENGINE_BYTES = 5e8
+"""With less room, CVXPY's DIFFENGINE back end may crash where the SciPy one raises an error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,8 @@ class Source:
         clean, is_gp, backend = self.clean, options.mode == "gp", options.canon_backend
         keeps_parameters = bool(clean.parameters()) and not options.ignore_dpp
         keeps_parameters = keeps_parameters and clean.is_dpp("dgp" if is_gp else "dcp")
-        if not backend and self.size.is_dear_by_nodes and defaults_to_diffengine(keeps_parameters):
+        is_dear = self.size.is_dear_by_nodes or not memory.is_addressable(_ENGINE_BYTES)
+        if not backend and is_dear and defaults_to_diffengine(keeps_parameters):
             backend = cp.SCIPY_CANON_BACKEND
         return Compiled(
             clean,

@@ -209,3 +209,10 @@ def test_osqp_gets_no_factor_that_cannot_fit_or_end(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 3e8)
     with pytest.raises(gaugeopt.UnsupportedProblem, match="OSQP's factorisation needs"):
         gaugeopt.solve(tangled(9_000), **options)
+
+
+def test_a_program_that_nothing_can_hold_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "_room_under_rlimits", lambda: [1e8])
+    with pytest.raises(gaugeopt.UnsupportedProblem, match=r"needs about 0\.2 GB, and 0\.1 GB"):
+        gaugeopt.solve(tangled(2_000))
+    assert gaugeopt.solve(trend(20)).certified
