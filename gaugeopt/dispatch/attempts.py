@@ -29,7 +29,7 @@ _TINY, _QUICK, _LAST_SCS_TURN = 2e-3, 1.0, 0.3
 Where it fails in the second, SCS seldom gains after the third."""
 _PLAIN_RUNS = 2
 _THREAD_BYTES = 1.5e8
-"""The address space of a thread, in which a set-up of any length runs."""
+"""The address space of a thread and of BLAS's buffers, which all but a tiny solve take."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Wishes:
 
 
 def _needed(cost: Cost) -> float:
-    return cost.bytes + _THREAD_BYTES * (cost.setup > _TINY)
+    return cost.bytes + _THREAD_BYTES * (cost.of(_CLARABEL_STEPS) > _TINY)
 
 
 def misfit(costs: ConeCosts, wishes: Wishes) -> UnsupportedProblem | None:
@@ -98,7 +98,8 @@ def cone_attempts(costs: ConeCosts, wishes: Wishes, seconds: float) -> list[Atte
     least = replace(costs, program=None).clarabel if costs.program else costs.clarabel
     is_wanted = wishes.named == cp.CLARABEL or least.of(_CLARABEL_STEPS) <= _MOST_SECONDS
     if is_wanted and is_possible(least) and is_possible(cost := costs.clarabel):
-        found.append(Attempt(cp.CLARABEL, cost.of(_CLARABEL_STEPS), cost.bytes, cost))
+        hoped = cost.of(_CLARABEL_STEPS) + costs.repair_seconds
+        found.append(Attempt(cp.CLARABEL, hoped, cost.bytes, cost))
     return found
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gaugeopt.checker.conic import ConeProgram
 from gaugeopt.dispatch.cones.fill import Factor, factor_of
+from gaugeopt.dispatch.cones.inside import is_slow_to_repair
 from gaugeopt.solvers.control.pace import PER_SECOND
 from gaugeopt.solvers.costs import interior, spectral
 from gaugeopt.solvers.costs.choice import Choice
@@ -106,6 +107,11 @@ class ConeCosts:
     def serial_seconds(self) -> float:
         """The time of one factorisation without dense blocks, such as the checker's."""
         return _SERIAL_PRODUCT * self._factor.products
+
+    @property
+    def repair_seconds(self) -> float:
+        """What the checker spends on an answer near the boundary of PSD cones, as Clarabel's is."""
+        return 1e-4 * self.rows * is_slow_to_repair(self.orders)
 
     @cached_property
     def _projection(self) -> float:

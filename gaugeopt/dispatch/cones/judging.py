@@ -35,12 +35,14 @@ _NOISE_SHARE = 0.1
 class Proposal:
     """An iterate. If it comes from a tight solve, ``rougher`` gives that of a much looser one.
 
-    If it ``is_hasty``, a more accurate one follows.
+    If it ``is_hasty``, a more accurate one follows. ``inner`` gives iterates near it, for the lower
+    and the upper side, that are likely to need no repair.
     """
 
     iterate: Iterate
     rougher: Callable[[], Iterate] | None
     is_hasty: bool = False
+    inner: Callable[[], tuple[Iterate, Iterate] | None] | None = None
 
 
 class Form(Protocol):
@@ -62,6 +64,7 @@ class Judge:
         self._source, self._tol = source, options.tol
         self._allowance = Allowance(started, options.time_limit)
         self._reach, self._has_resisted = 0.0, False
+        self._goes_on = not options.time_limit and options.max_iters is None
         self.canonical = canonical
         self.face = smallest_face(self.canonical.program)
         self.problem = self.face.problem if self.face else self.canonical.program
@@ -112,16 +115,9 @@ class Judge:
     def point(self, proposal: Proposal, solver: str) -> Outcome:
         if (iterate := proposal.iterate).claim != "optimal":
             return self.without_point("solver_error", solver, "{} found no point.")
-        source, problem, (x, y, s) = self._source, self.problem, (iterate.x, iterate.y, iterate.s)
-        # Repairing a point that is still far off would cost more than going on.
-        is_far = not iterate.converged and self._is_far(iterate)
-        low = conic.lower_side(problem, x, y, self._allowance(OPTIONAL) if is_far else self.expired)
-        is_spared = is_far or source.is_everywhere_feasible
-        # Beside a bound, a point that has resisted repair once is worth little more time.
-        share = OPTIONAL if low.is_proved and self._has_resisted else NEEDED
-        high = conic.upper_side(problem, x, s, y, at_once if is_spared else self._allowance(share))
-        self._has_resisted |= not (high.is_proved or is_spared)
-        solution = self.canonical.solution(high.witness, self._whole(low.witness), 0.0)
+        source, problem, y = self._source, self.problem, iterate.y
+        low, high, witnesses = self._sides(proposal)
+        solution = self.canonical.solution(witnesses[0], self._whole(witnesses[1]), 0.0)
         values = semidefinite(source.clean, solution.primal_vars)
         exact = source.sense * source.value(values, source.sense * math.inf)
         value = exact if exact < math.inf else high.number
@@ -149,6 +145,33 @@ class Judge:
             iterate,
             is_doubtful=not high.is_proved,
         )
+
+    def _sides(self, proposal: Proposal) -> tuple[Side, Side, tuple[Array, Array]]:
+        """Return both, and the point and the multipliers for the user."""
+        problem, iterate, source = self.problem, proposal.iterate, self._source
+        x, y, s = iterate.x, iterate.y, iterate.s
+        # Repairing a point that is still far off would cost more than going on. Under a limit it
+        # may be the last, and gets a brief try at a bound.
+        is_far = not iterate.converged and self._is_far(iterate)
+        low = high = Side(0.0, False)
+        if not is_far and proposal.inner and (inner := proposal.inner()):
+            low = conic.lower_side(problem, inner[0].x, inner[0].y, self._allowance(OPTIONAL))
+            high = conic.upper_side(problem, inner[1].x, inner[1].s, y, self._allowance(OPTIONAL))
+        if not low.is_proved:
+            expired = self._allowance(OPTIONAL if is_far else NEEDED)
+            low = conic.lower_side(problem, x, y, at_once if is_far and self._goes_on else expired)
+            y = low.witness
+        if not high.is_proved:
+            is_spared = is_far or source.is_everywhere_feasible
+            # Beside a bound, a point that has resisted repair once is worth little more time.
+            share = OPTIONAL if low.is_proved and self._has_resisted else NEEDED
+            expired = at_once if is_spared else self._allowance(share)
+            high = conic.upper_side(problem, x, s, iterate.y, expired)
+            self._has_resisted |= not (high.is_proved or is_spared)
+            x = high.witness
+        else:
+            high = replace(high, miss=conic.upper_side(problem, x, s, iterate.y, at_once).miss)
+        return low, high, (x, y)
 
     def _is_far(self, iterate: Iterate) -> bool:
         x, y, s = iterate.x, iterate.y, iterate.s

@@ -16,6 +16,7 @@ from gaugeopt.checker.conic import ConeProgram
 from gaugeopt.checker.verdicts import TIGHTER
 from gaugeopt.dispatch.attempts import Attempt
 from gaugeopt.dispatch.cones.coordinates import Coordinates, around, by_data
+from gaugeopt.dispatch.cones.inside import inside, is_slow_to_repair
 from gaugeopt.dispatch.cones.judging import Judge, Proposal
 from gaugeopt.dispatch.cones.solvers import (
     LEAST_SECONDS,
@@ -138,7 +139,7 @@ class ConeRoute:
         assert cost
         seconds = max(self._deadline - time.perf_counter(), LEAST_SECONDS)
         if turn.solver == cp.SCS and seconds < _SCS_BLIND_STEPS * cost.step:
-            most = seconds / cost.step
+            most = min(most, seconds / cost.step)
         settings = options.settings if turn.solver == (options.solver or cp.SCS) else {}
         if not (turn.attempt.is_factored or "linear_solver" in settings):
             settings = {**settings, "use_indirect": True}
@@ -157,6 +158,7 @@ class ConeRoute:
         sizes = [float(np.abs(v).max()) for v in (problem.b, problem.c) if v.any()]
         scale, is_own = min(1.0, *sizes, math.prod(sizes)), problem is self._judge.problem
         start, answers = self._start if is_own else None, []
+        is_slow = problem.may_factor and is_slow_to_repair(problem.cones.psd)
         for _ in range(_ROUNDS):
             relative = max(relative, _CLARABEL_ACCURACY)
             request = self._request(turn, relative, relative * scale, math.inf)
@@ -164,10 +166,22 @@ class ConeRoute:
             self._used += start.iterations
             self._start = start if is_own else self._start
             is_tighter = start.converged and relative <= TIGHTER * loosest
-            yield Proposal(start, (lambda: answers[0]) if is_tighter else None)
+            inner = partial(self._inside, problem, turn, request, start) if is_slow else None
+            yield Proposal(start, (lambda: answers[0]) if is_tighter else None, inner=inner)
             if not start.converged or start.claim != "optimal":
                 return
             relative, scale = relative * _TIGHTENING, scale * _TIGHTENING
+
+    def _inside(
+        self, problem: ConeProgram, turn: _Turn, last: Request, near: Iterate
+    ) -> tuple[Iterate, Iterate] | None:
+        """These iterations serve the proof, so they count against no limit but that of time."""
+        most = max(self._used / 2, 2 * _SCS_BLIND_STEPS)
+        request = self._request(_Turn(turn.attempt, math.inf), last.relative, last.absolute, most)
+        solve = partial(
+            run_scs, request=replace(request, verbose=False), start=near, workspace=self._scs
+        )
+        return inside(problem, near, self._options.tol, solve)
 
     def _by_clarabel(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
         """Yield Clarabel's answers in the given coordinates, the data's, and its own points'."""

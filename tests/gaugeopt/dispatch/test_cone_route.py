@@ -8,9 +8,11 @@ import pytest
 
 import gaugeopt
 from gaugeopt.checker import conic
+from gaugeopt.checker.steps import at_once
 from gaugeopt.dispatch.attempting import Attempting
 from gaugeopt.dispatch.cones import route
 from gaugeopt.dispatch.cones.compiling import Canonical, Source
+from gaugeopt.dispatch.cones.inside import inside
 from gaugeopt.dispatch.cones.solvers import Request, run_clarabel, run_scs
 from gaugeopt.options import Options
 from reductions.inspection import footprint
@@ -230,3 +232,17 @@ def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
     assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
     assert np.abs(starts[0].x).max() == pytest.approx(1.0, abs=0.1)
     assert starts[0].iterations > 1
+
+
+def test_shifted_cones_give_both_sides_without_a_repair():
+    rng, X, x = np.random.default_rng(0), cp.Variable((20, 20), PSD=True), cp.Variable(3)
+    cost = cp.trace(rng.normal(size=(20, 20)) @ X) + cp.norm(x - 2) + cp.exp(x[0]) + cp.square(x[1])
+    problem = minimise(cost, cp.diag(X) == 1, X[0, 1] >= x[1], cp.PowCone3D(X[0, 0], 1, x[2], 0.3))
+    program, request = program_of(problem), replace(TIGHT, relative=1e-7, absolute=1e-7)
+    near = run_scs(program, request, None)
+    dual, primal = inside(program, near, 1e-4, lambda own: run_scs(own, request, near))
+    low = conic.lower_side(program, dual.x, dual.y, at_once)
+    high = conic.upper_side(program, primal.x, primal.s, near.y, at_once)
+    assert not conic.lower_side(program, near.x, near.y, at_once).is_proved
+    assert low.is_proved and high.is_proved
+    assert low.number < clarabel_value(problem) < high.number < low.number + 1e-4 * abs(low.number)
