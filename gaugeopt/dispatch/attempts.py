@@ -1,9 +1,10 @@
 """Putting the solvers in order, by what each is expected to cost.
 
-An interior-point method takes about the same number of iterations on any problem. The others may
-take any number, so they run before it only for a turn that is short beside its time.
+Some are steady: Clarabel on any problem, and the structured route on those that suit it. The others
+may take any number of iterations, so they go first only for a turn that is short beside that time.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +20,7 @@ STRUCTURED, PASSED = "structured", "passed"
 _CLARABEL_STEPS, _SCS_STEPS, _WARM_STEPS = 18, 300, 80
 """The iterations that are hoped for, the last from the solution at other Parameter values."""
 _SHARE = 0.3
-"""A turn before Clarabel's lasts this share of its time. A warm start earns the whole."""
+"""A turn before a steady solver's lasts this share of its time. A warm start earns the whole."""
 _MOST_SECONDS = 3_600.0
 """No solver takes over from another if it is expected to need longer."""
 _RESCUE_SECONDS = 100.0
@@ -109,9 +110,15 @@ def in_order(
     """Return the attempts as they are to run, each after the ones before it have fallen short."""
     if wishes.is_only:
         return [own for own in cones if own.solver == wishes.named]
-    if structured and wishes.is_steady and all(structured.seconds <= own.seconds for own in cones):
-        rescuers = [own for own in cones if own.seconds <= _RESCUE_SECONDS]
-        return [structured, *in_order(rescuers, None, wishes, seconds)]
+    share = 1.0 if wishes.warmth else _SHARE
+    if structured and wishes.is_steady:
+        turn, cones = (
+            share * structured.seconds,
+            [own for own in cones if own.seconds <= _RESCUE_SECONDS],
+        )
+        rest = in_order(cones, None, wishes, seconds)
+        early = [replace(own, turn=min(turn, own.turn)) for own in rest if own.seconds <= turn]
+        return [*early[:2], structured, *rest]
     clarabel = next((own for own in cones if own.solver == cp.CLARABEL), None)
     others = [own for own in (*cones, structured) if own and own is not clarabel]
     others.sort(key=lambda own: (own.solver != wishes.named, own.seconds))
@@ -120,7 +127,7 @@ def in_order(
     if not clarabel:
         turns = [replace(own, turn=others[-1].seconds) for own in others[:-1]]
         return [*turns, *others[::-1]]
-    turn = clarabel.seconds * (1.0 if wishes.warmth else _SHARE)
+    turn = share * clarabel.seconds
     if clarabel.seconds > seconds:
         # It would not end in time, so the others share what there is.
         return [
@@ -133,6 +140,11 @@ def in_order(
         for own in others
         if wishes.named != cp.CLARABEL and (own.seconds <= turn or own.solver == wishes.named)
     ]
+    # Nor does one hold up the next for longer than that would take.
+    early[:-1] = [
+        replace(own, turn=min(own.turn, max(own.seconds, after.seconds)))
+        for own, after in itertools.pairwise(early)
+    ]
     late = {own.solver: own for own in others}
     if cp.SCS in late and clarabel.seconds < _QUICK and not wishes.is_patient:
         late[cp.SCS] = replace(late[cp.SCS], turn=_LAST_SCS_TURN)
@@ -141,6 +153,6 @@ def in_order(
     del late[STRUCTURED]
     if clarabel.seconds < _TINY:
         return [*early, clarabel, replace(structured, turn=_QUICK), *late.values()]
-    # Clarabel's restarts in other coordinates take long, so the structured route goes before them.
-    plain = replace(clarabel, turn=_PLAIN_RUNS * clarabel.seconds)
+    # Its restarts in other coordinates may take long, so the structured route interrupts them.
+    plain = replace(clarabel, turn=max(_PLAIN_RUNS * clarabel.seconds, _QUICK))
     return [*early, plain, structured, clarabel, *late.values()]

@@ -21,6 +21,8 @@ from reductions.inspection import Footprint
 
 LOADING = 1.0
 """Seconds to load the kernels."""
+_DENSE_ROW = 20
+"""With more coefficients for each row, Clarabel's iterations are several times slower."""
 _HARMLESS_ROWS = 3_000
 """Even a dense factor of this order takes under a second."""
 _NODE, _COEFFICIENT, _EXPANDED = 2e-4, 1e-7, 2.5e-8
@@ -142,6 +144,7 @@ class ConeCosts:
             entries, products = self._factor.plus(blocks).plus(blocks)
         count = self.coefficients + blocks.entries
         step = 1.3e-7 * self.rows + 8e-8 * count + 2e-8 * entries + _PRODUCT * products
+        step += 5e-7 * self.coefficients * (self.coefficients > _DENSE_ROW * self.rows)
         extra = _FACTOR_BYTES * entries + _BLOCK_BYTES * blocks.entries
         return Cost(1e-6 * self.rows + 2e-7 * count + step, step, self.bytes + extra)
 

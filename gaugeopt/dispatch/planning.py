@@ -212,7 +212,7 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
         named=cp.SCS if is_other and is_forced else named,
         is_only=is_forced,
         is_patient=bool(named or options.max_iters) or not is_small(size),
-        warmth=0.5**recall.stalls * bool(recall.solves),
+        warmth=0.5**recall.stalls * bool(recall.solves and recall.cones),
     )
     seconds = started + (options.time_limit or math.inf) - time.perf_counter()
     found = replace(found, wishes=wishes).knowing(costs, seconds)

@@ -51,10 +51,11 @@ _SCS_BLIND_STEPS = 25
 
 @dataclass(frozen=True)
 class _Turn:
-    """One solver's share of the solve: it ends at an iteration count."""
+    """One solver's share of the solve: it ends at an iteration count or a time."""
 
     attempt: Attempt
     iterations: float
+    end: float = math.inf
 
     @property
     def solver(self) -> str:
@@ -76,14 +77,17 @@ class ConeRoute:
     def solve(self, attempt: Attempt) -> Outcome:
         """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled.
 
-        A turn is counted in iterations, so that a repeated solve gives the same answer.
+        SCS's turn is counted in iterations, so that a repeated solve gives the same answer.
+        Clarabel cannot resume a run, so its turn ends between two, by the clock.
         """
         assert attempt.cost
-        solver, iterations = attempt.solver, attempt.turn / attempt.cost.step
-        last = min(self._limit, self._used + min(iterations, _SCS_ITERATIONS))
-        if solver == cp.SCS and iterations == math.inf and self._limit < math.inf:
-            last = self._limit
-        turn = _Turn(attempt, last)
+        solver, turn = (
+            attempt.solver,
+            _Turn(attempt, self._limit, time.perf_counter() + attempt.turn),
+        )
+        if solver == cp.SCS and (attempt.turn < math.inf or self._limit == math.inf):
+            iterations = min(attempt.turn / attempt.cost.step, _SCS_ITERATIONS)
+            turn = _Turn(attempt, min(self._limit, self._used + iterations))
         with np.errstate(all="ignore"):
             outcome = self._best(self._judge.problem, turn, partial(self._judged, turn))
             if self._judge.face and outcome.result.status == "optimal" and not self._is_over(turn):
@@ -112,7 +116,7 @@ class ConeRoute:
         return outcome
 
     def _is_over(self, turn: _Turn) -> bool:
-        return self._used >= turn.iterations or time.perf_counter() >= self._deadline
+        return self._used >= turn.iterations or time.perf_counter() >= min(turn.end, self._deadline)
 
     def _best(
         self, problem: ConeProgram, turn: _Turn, judge: Callable[[Proposal], Outcome]
@@ -143,9 +147,7 @@ class ConeRoute:
         settings = options.settings if turn.solver == (options.solver or cp.SCS) else {}
         if not (turn.attempt.is_factored or "linear_solver" in settings):
             settings = {**settings, "use_indirect": True}
-        # Clarabel cannot resume, so its turn ends only between its runs.
-        last = turn.iterations if turn.solver == cp.SCS else self._limit
-        count = int(max(min(last - self._used, most), 1))
+        count = int(max(min(turn.iterations - self._used, most), 1))
         return Request(
             *(relative, absolute, count, seconds, bool(options.verbose), settings),
             *(cost.setup, self._deadline),
