@@ -1,5 +1,6 @@
 """The memory limits that Linux control groups put on this process."""
 
+import functools
 import os
 import re
 from collections.abc import Iterator
@@ -17,15 +18,23 @@ def memory_limits(root: Path = Path("/")) -> Iterator[int]:
 
     ``root`` is the folder that holds /proc and /sys.
     """
-    groups = dict(_memberships(root))
+    for path in _limit_files(root, os.getpid()):
+        with suppress(OSError, ValueError):  # No such file, or "max".
+            yield int(path.read_text())
+
+
+@functools.cache
+def _limit_files(root: Path, process: int) -> list[Path]:
+    """A process seldom changes its group, and finding that takes longer than reading its limit."""
+    groups, found = dict(_memberships(root)), []
     for kind, top, mount in list(_mounts(root)) or _USUAL_MOUNTS:
         # A container mounts only its own branch, whose top may be all that we can see.
         group = groups.get(kind, PurePosixPath(top))
         is_inside = group.is_relative_to(top) and ".." not in group.parts
         below = group.relative_to(top) if is_inside else PurePosixPath()
-        for folder in (below, *below.parents):
-            with suppress(OSError, ValueError):  # No such file, or "max".
-                yield int((root / mount.lstrip("/") / folder / _LIMIT_FILES[kind]).read_text())
+        base = root / mount.lstrip("/")
+        found += [base / folder / _LIMIT_FILES[kind] for folder in (below, *below.parents)]
+    return found
 
 
 def _lines(path: Path) -> list[str]:

@@ -147,6 +147,7 @@ class Schedule:
         self.growth.resize(at, added)
         if is_slow:
             self.effort.extend(steps_taken)
+        if is_slow and (is_smooth or at.inner > at.outer):
             self.growth.deepen()
         if is_smooth and not self.continuation.is_on:
             self.growth.watch(at, is_slow)
