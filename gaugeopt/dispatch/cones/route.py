@@ -183,14 +183,21 @@ class ConeRoute:
         solve = partial(
             run_scs, request=replace(request, verbose=False), start=near, workspace=self._scs
         )
-        return inside(problem, near, self._options.tol, solve)
+        with suppress(OutOfTime):
+            return inside(problem, near, self._options.tol, solve)
+        return None
 
     def _by_clarabel(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
         """Yield Clarabel's answers in the given coordinates, the data's, and its own points'."""
 
         def run(coordinates: Coordinates | None, accuracy: float) -> Iterate:
             request = self._request(turn, accuracy, accuracy, _CLARABEL_ITERATIONS)
-            found = run_clarabel(coordinates.applied(problem) if coordinates else problem, request)
+            try:
+                found = run_clarabel(
+                    coordinates.applied(problem) if coordinates else problem, request
+                )
+            except OutOfTime:
+                return Iterate("solver_error", problem.c, problem.b, problem.b, 0, False)
             self._used += found.iterations
             return coordinates.undone(found, problem.cones.zero) if coordinates else found
 

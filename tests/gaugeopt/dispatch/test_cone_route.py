@@ -15,6 +15,7 @@ from gaugeopt.dispatch.cones.compiling import Canonical, Source
 from gaugeopt.dispatch.cones.inside import inside
 from gaugeopt.dispatch.cones.solvers import Request, run_clarabel, run_scs
 from gaugeopt.options import Options
+from reductions.deadline import OutOfTime
 from reductions.inspection import footprint
 from tests.reference import clarabel_value
 
@@ -246,3 +247,23 @@ def test_shifted_cones_give_both_sides_without_a_repair():
     assert not conic.lower_side(program, near.x, near.y, at_once).is_proved
     assert low.is_proved and high.is_proved
     assert low.number < clarabel_value(problem) < high.number < low.number + 1e-4 * abs(low.number)
+
+
+@pytest.mark.parametrize("runs", range(4))
+def test_any_run_of_clarabel_may_be_left_behind(runs, monkeypatch):
+    """The later runs are made for the checker, in the middle of its verdict."""
+    calls, upper_side = [], conic.upper_side
+
+    def overrunning(program, request):
+        calls.append(request)
+        if len(calls) > runs:
+            raise OutOfTime
+        return run_clarabel(program, request)
+
+    monkeypatch.setattr(route, "run_clarabel", overrunning)
+    monkeypatch.setattr(
+        conic, "upper_side", lambda *own: replace(upper_side(*own), is_proved=False)
+    )
+    x = cp.Variable(2)
+    result = gaugeopt.solve(minimise(cp.sum(x), cp.norm(x) <= 1))
+    assert len(calls) >= min(runs + 1, 2) and result.value == pytest.approx(-np.sqrt(2), rel=1e-4)
