@@ -1,6 +1,7 @@
 """Handing a cone solver's vectors to the checker, and its verdict back in the user's terms."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -116,7 +117,9 @@ class Judge:
         if (iterate := proposal.iterate).claim != "optimal":
             return self.without_point("solver_error", solver, "{} found no point.")
         source, problem, y = self._source, self.problem, iterate.y
+        began = time.perf_counter()
         low, high, witnesses = self._sides(proposal)
+        self._allowance.forget(time.perf_counter() - began)
         solution = self.canonical.solution(witnesses[0], self._whole(witnesses[1]), 0.0)
         values = semidefinite(source.clean, solution.primal_vars)
         exact = source.sense * source.value(values, source.sense * math.inf)

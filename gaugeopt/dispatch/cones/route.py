@@ -73,6 +73,8 @@ class ConeRoute:
         self._limit = math.inf if options.max_iters is None else options.max_iters
         self._start = start if isinstance(start, Iterate) else None
         self._used, self._least_error = 0, math.inf
+        self._plain_runs = 0
+        """Clarabel's in the given coordinates, which a later turn need not repeat."""
 
     def solve(self, attempt: Attempt) -> Outcome:
         """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled.
@@ -202,9 +204,13 @@ class ConeRoute:
             return coordinates.undone(found, problem.cones.zero) if coordinates else found
 
         rough = max(_SCS_HEADROOM * self._options.tol, _CLARABEL_ACCURACY / TIGHTER)
-        if problem.A.nnz > _TINY_ENTRIES:
+        is_own = problem is self._judge.problem
+        if problem.A.nnz > _TINY_ENTRIES and not (is_own and self._plain_runs):
+            self._plain_runs += is_own
             yield Proposal(run(None, max(TIGHTER * rough, _CLARABEL_ACCURACY)), None, is_hasty=True)
-        yield Proposal(run(None, _CLARABEL_ACCURACY), lambda: run(None, rough))
+        if not is_own or self._plain_runs < 2:
+            self._plain_runs += is_own
+            yield Proposal(run(None, _CLARABEL_ACCURACY), lambda: run(None, rough))
         even = by_data(problem)
         yield Proposal(run(even, _CLARABEL_ACCURACY), lambda: run(even, rough))
         points = [run(even, _STAGE_ACCURACY)]

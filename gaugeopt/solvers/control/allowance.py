@@ -24,6 +24,10 @@ class Allowance:
         self._started, self._deadline = started, started + limit + max(_GRACE * limit, _LEAST_GRACE)
         self._spent: set[float] = set()
 
+    def forget(self, seconds: float) -> None:
+        """Leave a repair's time out of the solve's, or failures would earn ever longer ones."""
+        self._started += seconds
+
     def __call__(self, share: Share) -> Expired:
         seconds = max(share[0] * (time.perf_counter() - self._started), share[1])
         end = time.thread_time() + seconds * max(0.5 ** len(self._spent), _LEAST_SHARE)
