@@ -65,6 +65,7 @@ class Judge:
         self._source, self._tol = source, options.tol
         self._allowance = Allowance(started, options.time_limit)
         self._reach, self._has_resisted = 0.0, False
+        self._ceiling: Side | None = None
         self._goes_on = not options.time_limit and options.max_iters is None
         self.canonical = canonical
         self.face = smallest_face(self.canonical.program)
@@ -129,6 +130,13 @@ class Judge:
             values, value = (quiet, lower) if lower <= value else (values, value)
         if source.is_everywhere_feasible and exact < math.inf:
             high = conic.evaluated_side(problem, high, y, value)
+        if high.is_proved:
+            self._ceiling = high
+        elif (kept := self._ceiling) and abs(kept.number - value) <= _NOISE_SHARE * self._tol * abs(
+            value
+        ):
+            # An earlier point is still feasible, and as good.
+            high = replace(high, number=kept.number, is_proved=True, doubt=kept.doubt)
         verdict = self._verdict(value, low, high, None)
         is_near = not verdict.is_optimal and verdict.gap <= self._tol
         if is_near and proposal.rougher and (old := proposal.rougher()).claim == "optimal":
