@@ -96,6 +96,11 @@ class Family:
         return replace(self.reduction, model=model.with_gauge(gauge), written=self._written(value))
 
 
+def has_limited_variables(problem: Any) -> bool:
+    """Test for a variable with a sign or bounds, whose problem is read again at each value."""
+    return any(v.is_nonneg() or v.is_nonpos() or v.bounds for v in problem.variables())
+
+
 def family_of(problem: Any, parameter: Any, allows_blocks: bool = True) -> Family | None:
     """Return the family, if the Parameter enters only one gauge's penalty, and affinely.
 

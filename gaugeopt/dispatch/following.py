@@ -26,7 +26,7 @@ from gaugeopt.solvers.engine import Engine
 from reductions.deadline import OutOfTime, waits_until
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
-from reductions.parametric import Family, family_of, probing, set_to
+from reductions.parametric import Family, family_of, has_limited_variables, probing, set_to
 
 _PROHIBITIVE = 1e6
 """A weight this many times the natural one holds the gauge's variable at zero."""
@@ -67,9 +67,7 @@ class Follower:
 
     def solve_at(self, value: float, start: Any) -> Outcome:
         started, family = time.perf_counter(), None if self._is_hankel else self.family
-        has_attributes = any(
-            v.is_nonneg() or v.is_nonpos() or v.bounds for v in self._problem.variables()
-        )
+        has_attributes = has_limited_variables(self._problem)
         with set_to(self._parameter, value):
             if family is None or not value or has_attributes or not family.covers(value):
                 route = plan(self._problem, self._options)

@@ -11,7 +11,7 @@ from reductions.adapter.state import note, set_note
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
 from reductions.inspection import Footprint
-from reductions.parametric import Family, family_of
+from reductions.parametric import Family, family_of, has_limited_variables
 from reductions.reduction import Reduction
 
 
@@ -49,9 +49,7 @@ class Recall:
         if parameter.is_complex() or not (value := float(np.ravel(parameter.value)[0])) > 0:
             return None
         if not self._families:
-            is_plain = not any(
-                v.is_nonneg() or v.is_nonpos() or v.bounds for v in problem.variables()
-            )
+            is_plain = not has_limited_variables(problem)
             try:
                 found = family_of(problem, parameter) if is_plain else None
             except UnsupportedProblem:
