@@ -7,7 +7,7 @@ import numpy as np
 
 from gaugeopt.checker.program import Side
 from reductions.arrays import Array
-from reductions.rounding import EXACT, FACTORED, RECOMPUTED
+from reductions.rounding import EXACT, FACTORED
 
 PROOFS = frozenset(("proof", "farkas", "ray"))
 """The kinds of evidence that certify a status."""
@@ -50,7 +50,7 @@ def judged(
     constant: float = 0.0,
     rougher: Verdict | None = None,
     is_steady: bool = False,
-    reach: float = 0.0,
+    near: float = 0.0,
 ) -> Verdict:
     """Decide whether a value is within the tolerance of the optimum.
 
@@ -64,12 +64,10 @@ def judged(
         That of an earlier solve, if the present one is much tighter.
     is_steady : bool
         Whether the point and its multipliers kept their size while the violations fell far.
-    reach : float
-        An optimum counts as zero up to this multiple of the accuracy to which a zero is found.
+    near : float
+        An optimum counts as zero up to this size.
     """
     ends = value, low.number, high.number
-    # An objective whose terms cancel that far is zero. It leaves a solver four digits.
-    near, zero = reach * tol * zero, max(zero, RECOMPUTED / tol * min(low.terms, high.terms))
     gap = math.inf
     if all(map(math.isfinite, ends)):
         gap = max(relative_gap(min(ends) - k, max(ends) - k, zero, near) for k in (0.0, constant))

@@ -21,6 +21,7 @@ from gaugeopt.options import Options
 from gaugeopt.result import Result
 from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance
 from reductions.arrays import Array
+from reductions.rounding import RECOMPUTED
 
 _ZERO_SHARE = 1e-4
 """An optimum of zero is judged against the lightest cost, at this share of an entry's unit."""
@@ -193,18 +194,23 @@ class Judge:
     def _verdict(self, value: float, low: Side, high: Side, rougher: Verdict | None) -> Verdict:
         """Take the bound that the objective's sign gives, if it is better or closes the gap."""
         least = replace(low, number=self._source.least, is_proved=True)
-        rules = self._tol, self._zero(), self._source.constant, rougher, False, self._reach
+        zero, most = self._zero(_ZERO_SHARE), self._zero(1.0)
+        near = self._reach * self._tol * zero
+        # Terms that cancel leave a zero fewer digits, but it must resolve a unit of each entry.
+        zero = min(max(zero, RECOMPUTED / self._tol * min(low.terms, high.terms)), most)
+        rules = self._tol, zero, self._source.constant, rougher, False, near
         plain, signed = (judged(value, own, high, *rules) for own in (low, least))
         is_better = low.is_proved and least.number > low.number
         return signed if is_better or (signed.is_optimal and not plain.is_optimal) else plain
 
-    def _zero(self) -> float:
+    def _zero(self, share: float) -> float:
+        """Return the least that any entry costs at this share of its unit."""
         problem = self.problem
         constants = np.abs(problem.b[problem.b != 0])
         unit = min(float(np.median(constants)), 1.0) if len(constants) else 1.0
         squares = np.zeros(0) if problem.P is None else problem.P.diagonal()
-        costs = np.abs(np.append(problem.c, _ZERO_SHARE * unit * squares))
-        return _ZERO_SHARE * unit * float(costs[costs > 0].min()) if costs.any() else 1.0
+        costs = np.abs(np.append(problem.c, share * unit * squares))
+        return share * unit * float(costs[costs > 0].min()) if costs.any() else 1.0
 
     def _without_noise(self, values: dict[int, Any], high: Side, y: Array) -> dict[int, Any] | None:
         """Set to zero any unconstrained variables that are worth next to nothing."""

@@ -1,6 +1,7 @@
 """Models on which small residuals mislead. Each has a known answer, which must be proved."""
 
 import warnings
+from fractions import Fraction
 
 import cvxpy as cp
 import numpy as np
@@ -202,3 +203,18 @@ def test_a_point_that_runs_along_a_flat_direction_sets_no_scale():
     result = gaugeopt.solve(problem, algorithm="structured")
     assert result.status == "optimal"
     assert result.value == pytest.approx(-4.0, rel=1e-4)
+
+
+@pytest.mark.parametrize("mean", [1e2, 1e4, 1e6, 1e8])
+def test_expanded_squares_that_cancel_are_not_taken_for_zero(mean):
+    x, data = cp.Variable(), mean + np.random.default_rng(0).normal(size=20)
+    total, squares = float(data.sum()), float(data @ data)
+    result = gaugeopt.solve(minimise(20 * cp.square(x) - 2 * total * x + squares))
+    least = float(Fraction(squares) - Fraction(total) ** 2 / 20)
+    assert result.status == ("optimal" if mean < 1e5 else "optimal_inaccurate")
+    assert result.bound <= least and (mean > 1e5 or result.value == pytest.approx(least, rel=1e-4))
+
+
+def test_a_zero_of_cancelling_terms_is_optimal():
+    x = cp.Variable()
+    assert gaugeopt.solve(minimise(cp.square(x) - 2e3 * x + 1e6)).certified
