@@ -319,3 +319,41 @@ def phase_lift(order, count, by_rows=False, seed=0):
     )
     measured = cp.real(powers) == np.abs(A @ x) ** 2
     return cp.Problem(cp.Minimize(cp.real(cp.trace(X))), [X >> 0, measured]), x
+
+
+def banded_inequality(order, seed=0):
+    """The least trace of a tridiagonal Lyapunov matrix, for a stable system with five diagonals."""
+    rng = np.random.default_rng(seed)
+    bands = [rng.uniform(-1, 1, order - abs(k)) - 4.0 * (k == 0) for k in range(-2, 3)]
+    A, identity = sp.diags_array(bands, offsets=range(-2, 3), format="csr"), sp.eye_array(order)
+    levels, links = cp.Variable(order), cp.Variable(order - 1)
+    P = cp.diag(levels) + cp.diag(links, 1) + cp.diag(links, -1)
+    return cp.Problem(cp.Minimize(cp.sum(levels)), [A.T @ P + P @ A << -identity, P >> 0])
+
+
+def pose_cost(heads, tails, turns, shifts, count):
+    """Return M, so that the squared errors of poses [t R] add up to <M, [t R]'[t R]>."""
+    d = shifts.shape[1]
+    identity = sp.eye_array((d + 1) * count, format="csr")
+    axes = [[identity[count + d * own + k] for k in range(d)] for own in (heads, tails)]
+
+    def seen(vectors):
+        return sum(sp.diags_array(vectors[:, k]) @ axes[0][k] for k in range(d))
+
+    turned = (axes[1][k] - seen(turns[:, :, k]) for k in range(d))
+    errors = sp.vstack([identity[tails] - identity[heads] - seen(shifts), *turned])
+    return sp.csr_array(errors.T @ errors)
+
+
+def pose_graph(count, dimension=3, noise=0.05, seed=0):
+    """The relaxation of a robot's poses along a walk, from noisy steps and a few closed loops."""
+    rng, d = np.random.default_rng(seed), dimension
+    R, t = np.linalg.qr(rng.normal(size=(count, d, d)))[0], rng.normal(size=(count, d)).cumsum(0)
+    loops = rng.integers(count - (lap := int(count**0.5)), size=count // 2)
+    heads, tails = np.r_[: count - 1, loops], np.r_[1:count, loops + lap]
+    U, _, Vt = np.linalg.svd(R[heads].mT @ R[tails] + noise * rng.normal(size=(len(heads), d, d)))
+    shifts = np.einsum("kij,ki->kj", R[heads], t[tails] - t[heads])
+    M = pose_cost(heads, tails, U @ Vt, shifts + noise * rng.normal(size=shifts.shape), count)
+    X = cp.Variable(M.shape, PSD=True)
+    fixed = [X[k : k + d, k : k + d] == np.eye(d) for k in range(count, M.shape[0], d)]
+    return cp.Problem(cp.Minimize(cp.trace(M @ X)), fixed)

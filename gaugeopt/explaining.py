@@ -5,6 +5,8 @@ import time
 from typing import Any
 
 from gaugeopt.dispatch.attempting import Attempting
+from gaugeopt.dispatch.attempts import STRUCTURED
+from gaugeopt.dispatch.cones.listed import Listed
 from gaugeopt.dispatch.planning import plan, recognise
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs.choice import account
@@ -42,9 +44,8 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
     rewriting where one is known. Bad input raises the same errors as in `solve`.
     """
     route = plan(problem, options := Options(algorithm))
-    if route.attempts and route.attempts[0].is_conic:
-        (attempting := Attempting(problem, route, options, None, time.perf_counter())).compile()
-        route = attempting.plan
+    (attempting := Attempting(problem, route, options, None, time.perf_counter())).prepared()
+    route = attempting.plan
     found = route.reduction or route.obstacle or recognise(problem)
     if route.route == "refused" and algorithm == "scs":
         found = recognise(problem)
@@ -52,6 +53,7 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
         lines = [f"Not recognised: {found}"]
         lines += [f"Note: {note}" for note in likely_slips(problem) if note != found.remedy]
     else:
+        found = found.rewritten()
         lines = ["Recognised as", describe(found.model)]
         lines += [f"Note: {note}" for note in likely_slips(problem)]
         if cause := disconnection(found.model):
@@ -60,7 +62,9 @@ def explain(problem: Any, *, algorithm: str = "auto") -> Explanation:
         lines.append("Route: refused." + f" {route.obstacle}" * (found is not route.obstacle))
     else:
         lines.append(f"Route: {route.route}, because {route.reason}.")
-    if route.route == "structured" and route.reduction:
+    lines += [route.blocks.account()] if route.blocks else []
+    lines += attempting.form.account() if isinstance(attempting.form, Listed) else []
+    if route.reduction and route.attempts and route.attempts[0].solver == STRUCTURED:
         lines.append(account(route.reduction.model, Options(algorithm)))
     if route.attempts:
         lines.append("Attempts, each if the one before falls short:")

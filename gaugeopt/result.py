@@ -120,19 +120,29 @@ class Result:
         """Factors with labels stay alive, so that a table can recognise their product."""
         return {}
 
+    @property
+    def _noise(self) -> float:
+        """The share of the largest singular value below which a cone solver's others are noise."""
+        is_conic = not self.history or (self.algorithm == "interior" and self._start is None)
+        is_conic = is_conic and self.status == "optimal" and self.gap < math.inf
+        return max(self.residual, self.gap, _CONE_NOISE) if is_conic else 0.0
+
+    def _without_noise(self, value: LowRank) -> LowRank:
+        least = self._noise * value.s.max(initial=0.0)
+        return value.leading(int(np.count_nonzero(value.s >= least))) if least else value
+
     def _decomposed(self, value: Any) -> LowRank:
         if isinstance(value, ViewAtoms):
             return value.orthogonalised()
         if isinstance(value, LowRank):
             # Gram matrices leave the vectors of small singular values less orthogonal.
-            return orthogonalised(value) if self.algorithm == "spectral" else value
+            is_rough = self.algorithm == "spectral" or self._noise
+            return orthogonalised(self._without_noise(value)) if is_rough else value
         shape = matrix_shape(np.shape(value))
         memory.require(
             40.0 * shape[0] * shape[1], f"Decomposing a dense {shape[0]} x {shape[1]} matrix"
         )
-        is_conic = not self.history and self.status == "optimal" and self.gap < math.inf
-        noise = max(self.residual, self.gap, _CONE_NOISE) if is_conic else 0.0
-        return factorise(dense(value).reshape(shape), max(noise, max(shape) * EPSILON))
+        return factorise(dense(value).reshape(shape), max(self._noise, max(shape) * EPSILON))
 
     def _key(self, variable: Any) -> int:
         values = self._values
@@ -208,7 +218,8 @@ class Result:
         }
         held = [key for key, value in self._values.items() if isinstance(value, LowRank)]
         if held:
-            rows["rank"] = f"{self._values[held[0]].rank} ({printable(self._names[held[0]])})"
+            rank = self._without_noise(self._values[held[0]]).rank
+            rows["rank"] = f"{rank} ({printable(self._names[held[0]])})"
         return rows
 
     def __str__(self) -> str:

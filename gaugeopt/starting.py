@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from gaugeopt.dispatch.planning import Plan
+from gaugeopt.dispatch.plans import Plan
 from gaugeopt.options import Options
 from gaugeopt.result import Result
 from gaugeopt.solvers.starts import misfit
@@ -82,5 +82,5 @@ def _no_start(result: Result, options: Options, plan: Plan) -> str | None:
     if options.algorithm == "interior":
         return 'algorithm="interior" takes no start'
     if result._start is None:
-        return "a result from a cone solver, an imputer or RobustPCA holds no start"
+        return "a result from a cone program, fixed blocks, an imputer or RobustPCA holds no start"
     return None

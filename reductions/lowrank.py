@@ -108,6 +108,14 @@ class LowRank:
             set_note(flipped, LABELS, {axes.get(key, key): own for key, own in labels.items()})
         return flipped
 
+    def leading(self, rank: int) -> LowRank:
+        """Return the part that the first so many columns give."""
+        if rank >= self.rank:
+            return self
+        return LowRank(
+            U := self.U[:, :rank], self.s[:rank], U if self.V is self.U else self.V[:, :rank]
+        )
+
     def entries(self, rows: Any, cols: Any) -> Array:
         """Return ``self.to_dense()[rows, cols]``, at a cost of O(rank) for each entry."""
         rows, cols = checked_indices(rows, cols, self.shape)
@@ -143,6 +151,14 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
             raise
         U, s, Vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     return U, s, Vt
+
+
+def from_root(F: Array) -> LowRank:
+    """Return the decomposition of F F'. Turning F, unlike a left factor, keeps its short rows."""
+    F = F @ thin_svd(F)[2].T
+    sizes = np.linalg.norm(F, axis=0)
+    kept = sizes > _NEGLIGIBLE * sizes.max(initial=0.0)
+    return LowRank(U := F[:, kept] / sizes[kept], sizes[kept] ** 2, U)
 
 
 def orthogonalised(matrix: LowRank) -> LowRank:

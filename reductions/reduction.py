@@ -54,6 +54,7 @@ class Reduction:
 
     ``model`` is what the rewritings make of the ``written`` one. That is read from the last of
     the ``_respellings``, such as the real twin of a complex problem.
+    The two are one until it is `rewritten`.
     """
 
     model: Model
@@ -76,6 +77,23 @@ class Reduction:
         """Whether the answer has dual values."""
         return bool(self._given)
 
+    def rewritten(self) -> "Reduction":
+        """Apply the rewritings, unless that has been done."""
+        if self._inverses or self.model is not self.written:
+            return self
+        model, inverses = rewritten(self.written)
+        for term in model.terms:
+            if term.in_budget:
+                remedy = "Give that norm a variable of its own, tied to it by an equality."
+                raise UnsupportedProblem(
+                    "Each norm in a budget needs its own variable", term.origin, remedy
+                )
+            if isinstance(term.loss, Nuclear) and term.loss.views:
+                raise UnsupportedProblem(
+                    "multiview_norm is recognised only as the one gauge", term.origin
+                )
+        return replace(self, model=model, _inverses=inverses)
+
     def restored(self, solution: Solution) -> Solution:
         """Undo the rewritings, which gives a solution of the model as ``written``."""
         for inverse in reversed(self._inverses):
@@ -91,14 +109,16 @@ class Reduction:
     def invert(self, solution: Solution) -> Answer:
         return self.answer(self.restored(replace(solution, reads_duals=self.reads_duals)))
 
-    def answer(self, solution: Solution) -> Answer:
+    def answer(self, solution: Solution, has_objective: bool = True) -> Answer:
         """Return a solution of the written model in the user's own variables and constraints."""
         values = {v.id: solution.values[v.id] for v in self._definitions.variables}
         defined = self._definitions.values(values)
         duals = self._matrices.duals(solution)
         listed = self._definitions.constraints if self._definitions else self._given
         duals |= self._constraints.duals(solution, [c for c in listed if c.id not in duals])
-        duals |= self._definitions.duals(defined if self._has_objective else None, duals)
+        duals |= self._definitions.duals(
+            defined if self._has_objective and has_objective else None, duals
+        )
         values |= defined
         for respelling in reversed(self._respellings):
             values = respelling.values(values)
@@ -180,8 +200,10 @@ def require_dcp(problem: Any) -> None:
         raise DCPError(f"The problem does not follow the DCP rules: {cause}.")
 
 
-def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
+def reduce(problem: Any, allows_blocks: bool = True, may_wait: bool = False) -> Reduction:
     """Return the normal form of a DCP problem, at its Parameters' current values.
+
+    If they ``may_wait``, the rewritings are not applied to a model with a PSD matrix.
 
     Raises
     ------
@@ -200,30 +222,32 @@ def reduce(problem: Any, allows_blocks: bool = True) -> Reduction:
             read = respelling.problem
     if not any(variable.is_complex() for variable in read.variables()):
         try:
-            found = _real_reduction(read, allows_blocks, set())
+            found = _real_reduction(read, allows_blocks, set(), may_wait)
         except UnsupportedProblem:
             if not is_complex(read):
                 raise
     if found is None:
         respellings.append(twin := Twin(read))
-        found = _real_reduction(twin.problem, allows_blocks, twin.lifts)
+        found = _real_reduction(twin.problem, allows_blocks, twin.lifts, may_wait)
     return replace(found, problem=problem, _respellings=tuple(respellings))
 
 
-def _real_reduction(problem: Any, allows_blocks: bool, lifts: set[int]) -> Reduction:
+def _real_reduction(
+    problem: Any, allows_blocks: bool, lifts: set[int], may_wait: bool
+) -> Reduction:
     constraints = [*problem.constraints, *_attribute_constraints(problem)]
     with np.errstate(invalid="ignore"):
         definitions = Definitions(problem, constraints, may_substitute=True)
     if definitions:
         # What reads a defined variable may have no place in the form once it reads the value.
         with suppress(UnsupportedProblem):
-            return _reduced(problem, definitions, allows_blocks, lifts)
+            return _reduced(problem, definitions, allows_blocks, lifts, may_wait)
         definitions = Definitions(problem, constraints, may_substitute=False)
-    return _reduced(problem, definitions, allows_blocks, lifts)
+    return _reduced(problem, definitions, allows_blocks, lifts, may_wait)
 
 
 def _reduced(
-    problem: Any, definitions: Definitions, allows_blocks: bool, lifts: set[int]
+    problem: Any, definitions: Definitions, allows_blocks: bool, lifts: set[int], may_wait: bool
 ) -> Reduction:
     reader = Reader(definitions.folder)
     constraints, matrices = ConstraintReader(reader), MatrixReader(reader)
@@ -250,21 +274,13 @@ def _reduced(
         constraints.budget,
         allows_blocks,
     )
-    model, inverses = rewritten(written)
-    for term in model.terms:
-        if term.in_budget:
-            remedy = "Give that norm a variable of its own, tied to it by an equality."
-            raise UnsupportedProblem(
-                "Each norm in a budget needs its own variable", term.origin, remedy
-            )
-        if isinstance(term.loss, Nuclear) and term.loss.views:
-            raise UnsupportedProblem(
-                "multiview_norm is recognised only as the one gauge", term.origin
-            )
+    found = Reduction(written, problem, written, [], constraints, matrices, definitions)
     has_cone = any(isinstance(term.loss, Semidefinite) for term in written.terms)
-    if not (has_cone and written.variables) and not _has_norm(problem, model):
+    if has_cone and written.variables:
+        return found if may_wait and written.budget == np.inf else found.rewritten()
+    if not _has_norm(problem, (found := found.rewritten()).model):
         raise UnsupportedProblem("The problem has no norm, spectral function or PSD variable")
-    return Reduction(model, problem, written, inverses, constraints, matrices, definitions)
+    return found
 
 
 def _has_norm(problem: Any, model: Model) -> bool:

@@ -28,7 +28,7 @@ def _in_a_passing_thread(action):
 @pytest.fixture(autouse=True)
 def unloaded_kernels(monkeypatch):
     """A re-solve's route would otherwise depend on the tests that have run before."""
-    monkeypatch.setattr("gaugeopt.dispatch.planning.are_kernels_loaded", lambda: False)
+    monkeypatch.setattr("gaugeopt.dispatch.planning.are_kernels_loaded", lambda *_: False)
 
 
 @pytest.fixture

@@ -262,3 +262,62 @@ def random_curved_problem(seed, losses, bounds=(), scale=1.0, mean=0.0, spread=1
         limit = level + 0.2 * np.abs(level) + 0.01 * np.abs(level).max()
         constraints.append(bounded(cp.multiply(units, apply(X) - exact + noise)) <= limit)
     return cp.Problem(cp.Minimize(cost), constraints)
+
+
+def sparse_pattern(rng, n):
+    """Return the edges of a band, a ring with chords, an arrow, a tree, or parts that are apart."""
+    nodes, kind = np.arange(1, n), rng.integers(5)
+    edges = [
+        np.r_[np.c_[nodes - 1, nodes], np.c_[nodes[1:] - 2, nodes[1:]]],
+        np.r_[np.c_[nodes - 1, nodes], rng.integers(n, size=(3, 2))],
+        np.r_[np.c_[0 * nodes, nodes], np.c_[nodes[:-1], nodes[1:]][::2]],
+        np.c_[rng.integers(nodes), nodes],
+        np.c_[nodes - 1, nodes][nodes % 9 > 0],
+    ][kind]
+    edges = np.unique(np.sort(rng.permutation(n)[edges]), axis=0)
+    return edges[edges[:, 0] < edges[:, 1]].T
+
+
+def _with_sparse_variable(rng, n, i, j, units, is_complex):
+    F = rng.normal(size=(n, 3)) + (1j * rng.normal(size=(n, 3)) if is_complex else 0)
+    truth = (F @ F.conj().T + 0.3 * np.eye(n)) * np.outer(units, units)
+    spelling = 1 if is_complex else rng.integers(4)
+    attribute = ["PSD", "hermitian" if is_complex else "symmetric", "NSD", None][spelling]
+    V = cp.Variable((n, n), **({attribute: True} if attribute else {}))
+    X, cones = -V if spelling == 2 else V, [[], [2 * V >> 0], [], [V == V.T, V >> 0]][spelling]
+    diagonal = (cp.real(cp.diag(X)) if is_complex else cp.diag(X)) / units**2
+    misses = (X[i, j] - 1.5 * truth[i, j]) / (units[i] * units[j])
+    gain = rng.normal(size=len(i)) @ misses
+    level = truth.diagonal().real / units**2
+    cost, rows = [
+        (cp.real(gain) if is_complex else gain, [diagonal == level]),
+        (cp.norm1(misses), [diagonal <= level]),
+        (cp.sum_squares(misses) + cp.sum(diagonal), [diagonal[::3] == level[::3]]),
+        (cp.sum(diagonal), [cp.norm(misses) <= 1]),
+        (cp.sum(cp.huber(diagonal - 1)), [cp.abs(misses) <= 0.2]),
+    ][rng.integers(5)]
+    return cost, [*cones, *rows]
+
+
+def _with_sparse_inequality(rng, n, i, j, units, is_complex):
+    d, w = cp.Variable(n), cp.Variable(len(i), complex=is_complex)
+    heads, tails = (sp.eye_array(n, format="csr")[own] @ sp.diags_array(units) for own in (i, j))
+    half = heads.T @ cp.diag(w - rng.normal(size=len(i)) * (1 + 1j if is_complex else 1)) @ tails
+    matrix = cp.diag(cp.multiply(units**2, d - rng.random(n))) + half + half.H
+    cost, rows = [
+        (cp.sum(d) + 1.5 * cp.norm1(w), []),
+        (cp.sum_squares(d) + cp.sum_squares(w), []),
+        (cp.sum(d), [cp.norm(w) <= 1]),
+        (cp.sum(cp.pos(d - 1)) + cp.norm(w), [cp.norm(w[:4]) + cp.sum_squares(d[:2]) <= d[5]]),
+    ][rng.integers(4)]
+    return cost, [matrix >> 0, *rows]
+
+
+def random_sparse_problem(seed, spread=1.0):
+    """Return one whose PSD matrix has sparse data, with rows in units that differ by ``spread``."""
+    rng = np.random.default_rng(seed)
+    is_complex = bool(rng.random() < 0.25)
+    n = int(rng.integers(28, 36)) // (1 + is_complex)
+    build = _with_sparse_variable if rng.random() < 0.6 else _with_sparse_inequality
+    cost, rows = build(rng, n, *sparse_pattern(rng, n), spread ** rng.random(n), is_complex)
+    return cp.Problem(cp.Maximize(1 - cost) if rng.random() < 0.2 else cp.Minimize(cost), rows)

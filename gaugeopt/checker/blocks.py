@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import qdldl
 import scipy.linalg
 import scipy.sparse as sp
 
@@ -35,6 +36,8 @@ _SMALL_SIDE, _MOST_SIDE = 200, 5_000
 _PROBES, _UNLUCKY = 8, 8.0
 """A matrix's norm exceeds this multiple of its longest image of so many Gaussian vectors with
 probability 1e-8. See Halko, Martinsson and Tropp, "Finding Structure with Randomness"."""
+_SPARSE = 0.05
+"""A matrix with at most this share of its entries may be factorised as a sparse one."""
 _SAME = 1e-6
 """A claim is about another matrix if the two differ by more than this share of their size."""
 
@@ -82,6 +85,22 @@ class Gradient:
         """Return the first adjoint alone, which in a Lagrangian is that of the linear cost."""
         return gradient(self._first, self._leaf, self.shape)
 
+    @property
+    def is_sparse(self) -> bool:
+        pieces = [piece for rows, _ in self.pairs for piece in rows.linear]
+        reads = [p for p in pieces if isinstance(p, Gather)]
+        few = _SPARSE * math.prod(self.shape)
+        return len(reads) == len(pieces) and sum(p.expanded_size for p in reads) <= few
+
+    def listed(self, pairs: slice = slice(None)) -> Any:
+        """Return the symmetric part of the sum of some adjoints, as a sparse matrix."""
+        reads = [(p.listed().expanded(), y) for rows, y in self.pairs[pairs] for p in rows.linear]
+        parts = (
+            sp.csr_array((p.weights * y[p.out], (p.rows, p.cols)), self.shape) for p, y in reads
+        )
+        total = sum(parts, sp.csr_array(self.shape))
+        return (total + total.T) / 2
+
     def formed(self) -> Array:
         memory.require_entries(math.prod(self.shape))
         return gradient(self.pairs, self._leaf, self.shape).reshape(self.shape)
@@ -121,6 +140,19 @@ class Own:
             polar = self._polar(-matrix, h, G)
         conjugate = h.conjugate(polar)
         return (level, polar - h.slope) if conjugate == math.inf else (level - conjugate, 0.0)
+
+    def is_met_sparsely(self, G: Gradient) -> bool:
+        """Test whether a sparse G is PSD, by the signs of a factorisation's pivots."""
+        S, cost = G.listed() / self.scale, G.listed(slice(1)) / self.scale
+        if not (np.isfinite(S.data).all() and S.nnz):
+            return not S.nnz
+        share = EXACT if is_modest(np.abs(S.data), cost.data) else -MARGIN * S.shape[0] ** 0.5
+        is_empty = abs(S).sum(axis=1) == 0
+        try:
+            raised = sp.csc_matrix(S + sp.diags_array(share * S.diagonal() + is_empty))
+            return bool((qdldl.Solver(raised).factors()[1] > 0).all())
+        except (RuntimeError, ValueError):
+            return False
 
     def _polar(self, Y: Array, h: Penalty, G: Gradient) -> float:
         if not np.isfinite(Y).all():

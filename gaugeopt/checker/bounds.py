@@ -97,7 +97,10 @@ def _side(
         G = Gradient(
             leaf, own.unknown.shape, [pairs[0], *((part.rows, part.y) for part in reading)]
         )
-        worth, excess = own.dual_value(G, evidence.claims.get(leaf), written.sizes[leaf].trace)
+        if evidence.may_factor and own.norm is None and own.shift is None and G.is_sparse:
+            worth, excess = 0.0 if own.is_met_sparsely(G) else -math.inf, 0.0
+        else:
+            worth, excess = own.dual_value(G, evidence.claims.get(leaf), written.sizes[leaf].trace)
         if excess:
             doubt = excess * abs(own.scale) * _size(evidence.values[leaf])
             side = replace(

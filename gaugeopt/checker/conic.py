@@ -69,6 +69,18 @@ class Cones:
         starts = self.starts[len(self.rotated) :].tolist()
         return list(zip(map(slice, starts, starts[1:]), self.psd, strict=False))
 
+    @cached_property
+    def partners(self) -> tuple[Array, Array]:
+        """Two rows for each. Factors keep the cones if each is the geometric mean of those two."""
+        first, second = np.arange(self.starts[-1]), np.arange(self.starts[-1])
+        first[self.linear :] = second[self.linear :] = np.repeat(self.starts[:-1], self.lengths)
+        second[self.linear : self.starts[len(self.rotated)]] += 1
+        first[self.heads + 1], second[self.heads] = self.heads + 1, self.heads
+        for span, order in self.matrices:
+            diagonal = span.start + domains.slots(order).diagonal()
+            first[span], second[span] = (diagonal[index] for index in domains.triangle(order)[:2])
+        return first, second
+
     def functions(self) -> list[tuple[int, Function]]:
         """Return the indicators of the negated cones, each with its number of rows."""
 

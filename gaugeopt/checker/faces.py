@@ -5,6 +5,7 @@ infeasibility. Each step here keeps the feasible set exactly. See Permenter and 
 Facial Reduction", and Zhu, Pataki and Tran-Dinh, "Sieve-SDP".
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -113,9 +114,8 @@ def _by_zeros(problem: ConeProgram) -> tuple[Any, Cones] | None:
 def _by_null_vectors(problem: ConeProgram) -> tuple[Any, Cones] | None:
     """Where <M, S> <= 0 for a PSD M, state S M = 0 and keep a principal part of S in the cone."""
     cones = problem.cones
-    for k, (span, order) in enumerate(cones.matrices):
-        if (M := _orthogonal_matrix(problem, span, order)) is None:
-            continue
+    for k, M in _orthogonal_matrices(problem):
+        span, order = cones.matrices[k]
         roots = np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
         _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(M / roots / roots[:, None], tol=_CLEAR)
         gone, places = pivots[:rank] - 1, slots(order)
@@ -139,31 +139,46 @@ def _by_null_vectors(problem: ConeProgram) -> tuple[Any, Cones] | None:
     return None
 
 
-def _orthogonal_matrix(problem: ConeProgram, span: slice, order: int) -> Array | None:
-    """Return the sum of all PSD matrices M for which a row says that <M, S> is at most zero."""
+def _orthogonal_matrices(problem: ConeProgram) -> Iterator[tuple[int, Array]]:
+    """Yield cones, each with the sum of all PSD M for which a row says that <M, S> <= 0."""
     A, b, cones = problem.A, problem.b, problem.cones
-    if not len(open_ := np.flatnonzero(b[: cones.linear] == 0)):
-        return None
-    copies = np.flatnonzero((np.diff(A.indptr[span.start : span.stop + 1]) == 1) & (b[span] == 0))
-    items = A.indptr[span.start + copies]
+    if not (cones.psd and len(open_ := np.flatnonzero(b[: cones.linear] == 0))):
+        return
+    starts = cones.starts[len(cones.rotated) :][: len(cones.psd) + 1]
+    inner = slice(starts[0], starts[-1])
+    copies = starts[0] + np.flatnonzero((np.diff(A.indptr)[inner] == 1) & (b[inner] == 0))
     slot, unit = np.full(len(problem.c), -1), np.ones(len(problem.c))
-    slot[A.indices[items]], unit[A.indices[items]] = copies, -A.data[items]
-    rows, (first, second, _) = A[open_].tocoo(), triangle(order)
+    slot[A.indices[A.indptr[copies]]], unit[A.indices[A.indptr[copies]]] = (
+        copies,
+        -A.data[A.indptr[copies]],
+    )
+    rows, (first, second) = A[open_].tocoo(), cones.partners
     own, values = slot[rows.col], rows.data / unit[rows.col]
-    is_diagonal = first[own] == second[own]
+    holders, homes = np.searchsorted(starts, own, "right") - 1, np.full(len(open_), -1)
+    homes[rows.row], is_diagonal = holders, first[own] == second[own]
     strangers, diagonal, signs, others = (
         np.bincount(rows.row, part, len(open_))
-        for part in (own < 0, is_diagonal, is_diagonal * np.sign(values), ~is_diagonal)
+        for part in (
+            (own < 0) | (holders != homes[rows.row]),
+            is_diagonal,
+            is_diagonal * np.sign(values),
+            ~is_diagonal,
+        )
     )
     is_signed = (signs == diagonal) | ((signs == -diagonal) & (open_ < cones.zero))
-    total = np.zeros((order, order))
-    for row in np.flatnonzero(
+    is_likely = (
         (strangers == 0) & is_signed & (diagonal > 0) & (2 * others <= diagonal * (diagonal - 1))
-    ):
-        at = slice(*np.searchsorted(rows.row, [row, row + 1]))
-        (M,) = unpacked(np.bincount(own[at], np.sign(signs[row]) * values[at], len(first)), order)
-        used = M.diagonal() > 0
-        core = M[np.ix_(used, used)] / np.sqrt(np.outer(*[M.diagonal()[used]] * 2))
-        if not M[~used].any() and np.linalg.eigvalsh(core)[0] >= -EXACT * len(core):
-            total += M / M.trace()
-    return total if total.any() else None
+    )
+    for k in np.unique(homes[is_likely]).tolist():
+        span, order = cones.matrices[k]
+        total = np.zeros((order, order))
+        for row in np.flatnonzero(is_likely & (homes == k)):
+            at = slice(*np.searchsorted(rows.row, [row, row + 1]))
+            items = own[at] - span.start, np.sign(signs[row]) * values[at], span.stop - span.start
+            (M,) = unpacked(np.bincount(*items), order)
+            used = M.diagonal() > 0
+            core = M[np.ix_(used, used)] / np.sqrt(np.outer(*[M.diagonal()[used]] * 2))
+            if not M[~used].any() and np.linalg.eigvalsh(core)[0] >= -EXACT * len(core):
+                total += M / M.trace()
+        if total.any():
+            yield k, total

@@ -126,7 +126,17 @@ class Point:
 
     def inside(self, margin: float) -> Point:
         """Keep each PSD matrix definite by this share of its diagonal."""
-        return replace(self, margin=margin).having(self.z.copy(), self.grams)
+
+        def lowered(gram: _Gram) -> _Gram:
+            """One that has that room already stays where it is."""
+            products, index = gram.L @ gram.L.mT, np.arange(gram.L.shape[1])
+            products[:, index, index] /= 1 + margin * len(index) ** 0.5
+            try:
+                return gram._replace(L=np.linalg.cholesky(products))
+            except np.linalg.LinAlgError:
+                return gram
+
+        return replace(self, margin=margin).having(self.z.copy(), list(map(lowered, self.grams)))
 
     def having(self, z: Array, grams: list[_Gram]) -> Point:
         for gram in grams:

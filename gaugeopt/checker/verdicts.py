@@ -13,7 +13,7 @@ PROOFS = frozenset(("proof", "farkas", "ray"))
 """The kinds of evidence that certify a status."""
 TIGHTER = 1e-2
 """A solve is much tighter than another if it reaches this share of its error."""
-_GROWTH = 3.0
+GROWTH = 3.0
 """Iterates that run away grow as a root of the accuracy, and so by more than this."""
 
 
@@ -80,9 +80,9 @@ def judged(
         # A miss is worth what the other side's solution makes it, so neither side may run away.
         room = tol * max(abs(value), zero)
         has_held = (
-            high.size <= _GROWTH * rougher.high.size and abs(value - rougher.value) <= 2 * room
+            high.size <= GROWTH * rougher.high.size and abs(value - rougher.value) <= 2 * room
         )
-        is_priced = low.size <= _GROWTH * rougher.low.size or (
+        is_priced = low.size <= GROWTH * rougher.low.size or (
             low.is_proved and high.doubt <= 0.1 * room
         )
         if (

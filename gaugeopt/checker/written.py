@@ -30,12 +30,14 @@ class Evidence:
     """A point, with a multiplier for each term by key and a ``price`` for the budget.
 
     A term that a variable carries itself needs no multiplier, and may have a claim instead.
+    ``may_factor`` says that a solver has afforded a sparse factor of a PSD variable's dual matrix.
     """
 
     values: Mapping[int, Any]
     duals: Mapping[int, Any] = field(default_factory=dict)
     price: float = 0.0
     claims: Mapping[int, Claim] = field(default_factory=dict)
+    may_factor: bool = False
 
 
 class Part(NamedTuple):

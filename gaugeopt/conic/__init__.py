@@ -1,1 +1,1 @@
-"""Cone programs in standard form, which losses and gauges lift themselves to."""
+"""Cone programs: building them, splitting their matrices, and solving them by interior points."""

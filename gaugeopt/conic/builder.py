@@ -1,4 +1,7 @@
-"""Building a cone program, part by part."""
+"""Building a cone program, part by part.
+
+It minimises c'v, where M v + q = 0 and each entry of v is free or in a cone.
+"""
 
 import math
 from collections import defaultdict
@@ -8,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.conic.standard import ProductCone, StandardForm, triangle
+from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.conic.turning import turned, turning
 from reductions.arrays import Array, Matrix, Values, accumulate
 from reductions.losses.base import Penalty
+from reductions.losses.domains import slots, triangle
 
 DualReader = Callable[[Array], Array]
 """Reads a term's multipliers from those of the cone program."""
@@ -78,12 +83,11 @@ class Builder:
 
     def semidefinite(self, order: int, count: int, units: Values) -> sp.csr_array:
         """Add PSD matrices. Return the map to their entries, row by row."""
-        own = triangle(order)
-        size = len(own.rows)
+        size = len(factors := triangle(order)[2])
         packed = self._entries(
-            (np.broadcast_to(units, count)[:, None] / own.weights).ravel(), self._stacks[order]
+            (np.broadcast_to(units, count)[:, None] / factors).ravel(), self._stacks[order]
         )
-        return packed[(size * np.arange(count)[:, None] + own.places.ravel()).ravel()]
+        return packed[(size * np.arange(count)[:, None] + slots(order).ravel()).ravel()]
 
     def total(self, *maps: Matrix) -> sp.csr_array:
         """Add up maps that were made at different times."""
@@ -155,16 +159,28 @@ class Builder:
         span = self.require(self.total(argument.rows, -entries), argument.offset)
         return lambda y: y[span]
 
-    def finished(self) -> tuple[StandardForm, Array]:
-        """Return the program, and the place in it of each entry that the maps read."""
-        self.pay(1.0, self.nonnegative(np.ones(1)))  # A solver wants a cone, and this one is idle.
-        self.require(sp.csr_array((0, 0)), 0.0)
+    def finished(self) -> tuple[ConeProgram, Callable[[Array], Array]]:
+        """Return the dual program, and the map from its multipliers to the entries v.
+
+        Its variables are the multipliers y of the rows, and its slacks are c + M'y.
+        """
+        self.require(self.nonnegative(np.ones(1)), -1.0)  # A solver wants a cone and a row.
+        self.pay(0.0, sp.csr_array((1, 0)))
+        lengths, pointed = np.concatenate(self._lengths), np.concatenate(self._pointed)
+        is_sign = np.repeat(lengths == 1, lengths)
         stacks = {order: np.concatenate(parts) for order, parts in self._stacks.items()}
-        order = np.concatenate([*self._pointed, *stacks.values(), *self._free])
-        counts = tuple((n, 2 * len(own) // (n * (n + 1))) for n, own in stacks.items())
+        order = np.concatenate([*self._free, pointed[is_sign], pointed[~is_sign], *stacks.values()])
+        cones = Cones(
+            sum(map(len, self._free)),
+            int(is_sign.sum()),
+            tuple(lengths[lengths > 1].tolist()),
+            tuple(n for n, own in stacks.items() for _ in range(2 * len(own) // (n * (n + 1)))),
+        )
         M = sp.vstack(list(map(self._widened, self._rows)), format="csr")[:, order]
-        M.eliminate_zeros()
+        A = sp.csr_array(turning(cones, 1.0) @ -M.T)
         c, q = self.total(*self._costs).toarray()[0, order], np.concatenate(self._constants)
-        return StandardForm(
-            c, M, q, ProductCone(np.concatenate(self._lengths), counts)
-        ), np.argsort(order)
+        program, places = (
+            ConeProgram(None, -q, 0.0, A, turned(cones, 1.0, c), cones),
+            np.argsort(order),
+        )
+        return program, lambda y: turned(cones, 1.0, y)[places]

@@ -2,31 +2,33 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 
-from gaugeopt.dispatch.attempts import PASSED, STRUCTURED, Attempt
+from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.dispatch.attempts import PASSED, STAIRCASE, STRUCTURED, Attempt
 from gaugeopt.dispatch.cones.compiling import Canonical, Source
+from gaugeopt.dispatch.cones.forms import Form
 from gaugeopt.dispatch.cones.judging import Judge
+from gaugeopt.dispatch.cones.listed import Listed
 from gaugeopt.dispatch.cones.passing import pass_on
 from gaugeopt.dispatch.cones.route import ConeRoute
-from gaugeopt.dispatch.estimates import ConeCosts
+from gaugeopt.dispatch.estimates import INTERIOR, ConeCosts, listed_bytes
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
-from gaugeopt.dispatch.planning import Plan, is_small, recognise
+from gaugeopt.dispatch.plans import Plan, conic_obstacle, is_small
+from gaugeopt.dispatch.synchronising import solve_on_blocks
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs.choice import account
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline
 from reductions.describing import describe
-from reductions.reduction import Reduction
-
-_REPAIR_SECONDS = 1.0
-"""The checker may always spend this long on a factorisation."""
+from reductions.errors import UnsupportedProblem
+from reductions.reduction import Reduction, reduce
 
 
 class Attempting:
@@ -39,6 +41,7 @@ class Attempting:
         self._state, self._started = state, started
         self._deadline = started + (options.time_limit or math.inf)
         self._route: ConeRoute | None = None
+        self.form: Form | None = None
 
     @cached_property
     def _source(self) -> Source:
@@ -47,69 +50,100 @@ class Attempting:
     @cached_property
     def reduction(self) -> Reduction | None:
         """The problem as the structured route takes it, or None if it does not."""
-        if self.plan.reduction or self.plan.obstacle:
-            return self.plan.reduction
+        if self.plan.obstacle:
+            return None
         try:
             with deadline.until(self._deadline):
-                found = recognise(self._problem)
-        except deadline.OutOfTime:
+                found = (self.plan.reduction or reduce(self._problem)).rewritten()
+        except (deadline.OutOfTime, UnsupportedProblem):
             return None
-        is_usable = isinstance(found, Reduction) and not algorithm_obstacle(
-            found.model, self._options
-        )
-        return found if isinstance(found, Reduction) and is_usable else None
+        return None if algorithm_obstacle(found.model, self._options) else found
 
     def outcomes(self) -> Iterator[Outcome]:
         """Yield the outcome of each attempt, for as long as the caller asks for another."""
         done: list[Attempt] = []
-        while waiting := [own for own in self.plan.attempts if not _is_spent(own, done)]:
-            attempt = waiting[0]
-            if attempt.is_conic and not self._route:
-                self.compile()
-                continue
-            done.append(attempt)
+        while waiting := self.prepared(done):
+            done.append(attempt := waiting[0])
             if attempt.solver == PASSED:
                 outcome = pass_on(self._source, self._options, self._started)
-                yield self._confirmed(outcome) if len(waiting) > 1 else outcome
+                yield replace(
+                    self._confirmed(outcome) if len(waiting) > 1 else outcome, is_conic=True
+                )
             elif attempt.solver == STRUCTURED and self.reduction:
-                yield self._structured(self.reduction, attempt.turn, len(done) == 1)
+                outcome = self._structured(self.reduction, attempt.turn)
+                # A later turn goes on from the end of this one.
+                self._state = outcome.state if attempt.turn < math.inf else None
+                yield outcome
+            elif attempt.solver == STAIRCASE and self.plan.blocks and self.plan.reduction:
+                yield solve_on_blocks(
+                    self.plan.blocks, self.plan.reduction, self._options, self._started
+                )
             elif attempt.is_conic and self._route:
                 outcome = self._route.solve(attempt)
                 is_warm = attempt.solver == cp.SCS and self.plan.wishes.warmth and len(done) == 1
                 self.plan.recall.stalls += bool(is_warm and outcome.stalled)
-                yield outcome
+                yield replace(outcome, is_conic=True)
 
-    def compile(self) -> None:
-        """Build the cone program, and put the attempts in order again by its true costs."""
-        plan, options, source = self.plan, self._options, self._source
-        others = tuple(own for own in plan.attempts if not own.is_conic)
+    def prepared(self, done: Sequence[Attempt] = ()) -> list[Attempt]:
+        """Return the attempts that are left, once the first of them is there by its true cost."""
+        while waiting := [own for own in self.plan.attempts if not own.is_spent_by(done)]:
+            first, costs = waiting[0], self.plan.recall.cones
+            if not first.is_conic or (self._route and costs and not costs.is_open(first.solver)):
+                break
+            try:
+                with deadline.until(self._deadline):
+                    self.plan = self._analysed(first.solver) if self._route else self._compiled()
+            except deadline.OutOfTime:
+                self.plan = replace(self.plan, attempts=(), obstacle=None)
+        return waiting
+
+    def _knowing(self, plan: Plan, costs: ConeCosts) -> Plan:
+        return plan.knowing(costs, self._deadline - time.perf_counter())
+
+    def _analysed(self, solver: str) -> Plan:
+        costs = self.plan.recall.cones
+        assert self._route and costs
+        if solver == INTERIOR:
+            costs.learn(self._route.path)
+        else:
+            costs.analysed(solver)
+        return self._knowing(self.plan, costs)
+
+    def _compiled(self) -> Plan:
+        """Build the cone program, and put the attempts in order again by its size."""
+        plan, options = self.plan, self._options
+        others = tuple(replace(own, turn=math.inf) for own in plan.attempts if not own.is_conic)
         try:
-            judge = Judge(source, Canonical(source, options), options, self._started)
+            if plan.is_listed and plan.reduction:
+                self.form = Listed(plan.reduction)
+            else:
+                self.form = Canonical(self._source, options)
+        except (Unreadable, UnsupportedProblem):
+            if not plan.is_listed:
+                raise
+            plan = replace(plan, is_listed=False, wishes=replace(plan.wishes, yields=False))
+            if conic_obstacle(plan.size) or options.algorithm != "auto":
+                return replace(plan, attempts=others)
+            return self._knowing(plan, ConeCosts.foreseen(plan.size))
         except cp.SolverError:
-            self.plan = replace(plan, attempts=(replace(plan.attempts[0], solver=PASSED),))
-            return
+            return replace(plan, attempts=(replace(plan.attempts[0], solver=PASSED),))
         except (TypeError, AssertionError):
             # CVXPY's own complex reduction fails on some models that ours takes.
-            if not (plan.size.is_complex and others and self.reduction):
+            if plan.is_listed or not (plan.size.is_complex and others and self.reduction):
                 raise
-            self.plan = replace(plan, attempts=tuple(replace(own, turn=math.inf) for own in others))
-            return
+            return replace(plan, attempts=others)
+        source = Source(self._problem, self._problem, plan.size) if plan.is_listed else self._source
+        judge = Judge(source, self.form, options, self._started)
+        held = listed_bytes(judge.problem) if plan.is_listed else plan.size.bytes
         is_urgent = bool(options.time_limit) or not is_small(plan.size)
-        costs, old = ConeCosts.of(judge.problem, plan.size, is_urgent), plan.recall.cones
-        costs = plan.recall.cones = old if old and old.covers(costs) else costs
-        try:
-            with deadline.until(self._deadline):
-                self.plan = plan.knowing(costs, seconds := self._deadline - time.perf_counter())
-                least = min((own.seconds for own in self.plan.attempts), default=0.0)
-                if costs.serial_seconds > max(min(least, seconds / 4), _REPAIR_SECONDS):
-                    judge.forgo_factors()
-        except deadline.OutOfTime:
-            self.plan = replace(plan, attempts=(), obstacle=None)
+        costs, old = ConeCosts.of(judge.problem, held, is_urgent), plan.recall.cones
+        plan.recall.cones = costs = old if old and old.covers(costs) else costs
         self._route = ConeRoute(judge, options, self._state, self._started, plan.recall.scs)
+        return self._knowing(plan, costs)
 
-    def _structured(self, reduction: Reduction, turn: float, is_first: bool) -> Outcome:
+    def _structured(self, reduction: Reduction, turn: float) -> Outcome:
         """Run the structured route. At the end of its turn, it has stalled."""
-        options, started, state = self._options, self._started, self._state if is_first else None
+        options, started, state = self._options, self._started, self._state
         # Importing the kernels is no part of the turn.
         from gaugeopt.dispatch.structured import solve_structured
 
@@ -143,8 +177,3 @@ class Attempting:
             return outcome
         message = f"{theirs.algorithm}'s answer was not confirmed. {ours.message}"
         return replace(second, result=replace(ours, message=message))
-
-
-def _is_spent(attempt: Attempt, done: list[Attempt]) -> bool:
-    """Test whether a solver has had this turn, or a longer one."""
-    return any(own.solver == attempt.solver and own.turn >= attempt.turn for own in done)

@@ -1,24 +1,34 @@
 """Putting the solvers in order, by what each is expected to cost.
 
-Some are steady: Clarabel on any problem, and the structured route on those that suit it. The others
-may take any number of iterations, so they go first only for a turn that is short beside that time.
+Some are steady: interior points on any problem, and the structured route on those that suit it. The
+others may take any number of iterations, so they go first for a turn that is short beside that.
 """
 
-import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 
-from gaugeopt.dispatch.estimates import ConeCosts, Cost
+from gaugeopt.dispatch.estimates import INTERIOR, LOADING, ConeCosts, Cost
 from reductions import memory
 from reductions.errors import UnsupportedProblem
 
 STRUCTURED, PASSED = "structured", "passed"
-"""Our own solvers, and CVXPY's interface to a named solver or to the one that it would choose."""
-_CLARABEL_STEPS, _SCS_STEPS, _WARM_STEPS = 18, 300, 80
-"""The iterations that are hoped for, the last from the solution at other Parameter values."""
+"""Our back ends, and CVXPY's interface to a named solver or to the one that it would choose."""
+STAIRCASE = "staircase"
+NAMES = {
+    STAIRCASE: "Newton steps on a factor with fixed blocks",
+    STRUCTURED: "the structured route",
+    PASSED: "a solver through CVXPY",
+    INTERIOR: "gaugeopt's interior-point method",
+    cp.SCS: "SCS",
+    cp.CLARABEL: "Clarabel",
+}
+_STEPS = {cp.CLARABEL: 18, INTERIOR: 20, cp.SCS: 300}
+_WARM_STEPS = 80
+"""The iterations that are hoped for, and SCS's from the solution at other Parameter values."""
 _SHARE = 0.3
 """A turn before a steady solver's lasts this share of its time. A warm start earns the whole."""
 _MOST_SECONDS = 3_600.0
@@ -26,8 +36,8 @@ _MOST_SECONDS = 3_600.0
 _RESCUE_SECONDS = 100.0
 """The same, once the factors have stalled on a problem that suits them."""
 _TINY, _QUICK, _LAST_SCS_TURN = 2e-3, 1.0, 0.3
-"""Where Clarabel fails in the first time, the structured route seldom gains after the second.
-Where it fails in the second, SCS seldom gains after the third."""
+"""Where a steady solver fails in the first time, no other is likely to gain after the second.
+Where one fails in the second, SCS seldom gains after the third."""
 _PLAIN_RUNS = 2
 _THREAD_BYTES = 1.5e8
 """The address space of a thread and of BLAS's buffers, which all but a tiny solve take."""
@@ -35,7 +45,10 @@ _THREAD_BYTES = 1.5e8
 
 @dataclass(frozen=True)
 class Attempt:
-    """One solver's go, with its expected ``seconds`` and ``bytes``. It ends with its ``turn``."""
+    """One solver's go, with its expected ``seconds`` and ``bytes``. It ends with its ``turn``.
+
+    One that ``is_reserve`` gets no turn before a steady solver's.
+    """
 
     solver: str
     seconds: float
@@ -43,43 +56,56 @@ class Attempt:
     cost: Cost | None = None
     turn: float = math.inf
     is_factored: bool = True
+    is_reserve: bool = False
 
     @property
     def is_conic(self) -> bool:
-        return self.solver in (cp.SCS, cp.CLARABEL)
+        return self.solver in _STEPS
+
+    def is_spent_by(self, done: Sequence["Attempt"]) -> bool:
+        """Test whether its solver has had this turn, or a longer one."""
+        return any(own.solver == self.solver and own.turn >= self.turn for own in done)
 
     def __str__(self) -> str:
-        names = {STRUCTURED: "the structured route", PASSED: "a solver through CVXPY"}
-        name = names.get(self.solver) or {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}[self.solver]
-        text = f"{name}{' without a factorisation' * (not self.is_factored)}: "
+        text = f"{NAMES[self.solver]}{' without a factorisation' * (not self.is_factored)}: "
         text += f"about {self.seconds:.2g} s and {math.ceil(self.bytes / 1e6):,} MB"
         return text + f", for at most {self.turn:.2g} s" * (self.turn < math.inf)
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the options and the earlier solves of a problem ask of the order.
+    """What the options, the model and the earlier solves of a problem ask of the order.
 
-    ``named`` is the cone solver that goes first, and with ``is_only`` alone. If the structured
-    route ``is_steady``, it needs no turn. ``warmth`` is zero without a start for SCS,
-    and one with it, until SCS stalls from such starts.
+    Attributes
+    ----------
+    named : str or None
+        The cone solver that goes before the others, of those that are ``allowed``.
+    is_steady : bool
+        Whether the structured route needs no turn. It ``yields`` that to our interior points.
+    warmth : float
+        Zero without a start for SCS, and one with it, until SCS stalls from such starts.
+    loading : float
+        Seconds until our interior points can start, if the process ``may_load`` any kernels.
     """
 
     named: Any = None
-    is_only: bool = False
+    allowed: tuple[str, ...] = tuple(_STEPS)
     is_steady: bool = False
+    yields: bool = False
     is_patient: bool = False
     warmth: float = 0.0
+    loading: float = LOADING
+    may_load: bool = True
 
 
 def _needed(cost: Cost) -> float:
-    return cost.bytes + _THREAD_BYTES * (cost.of(_CLARABEL_STEPS) > _TINY)
+    return cost.bytes + _THREAD_BYTES * (cost.of(_STEPS[cp.CLARABEL]) > _TINY)
 
 
 def misfit(costs: ConeCosts, wishes: Wishes) -> UnsupportedProblem | None:
     """Return the refusal, if the most frugal of the allowed cone solvers cannot fit."""
-    is_clarabel = wishes.is_only and wishes.named == cp.CLARABEL
-    size = _needed(costs.clarabel if is_clarabel else costs.unfactored_scs)
+    frugal = (costs.unfactored_scs if own == cp.SCS else costs[own] for own in wishes.allowed)
+    size = min(map(_needed, frugal), default=0.0)
     return None if memory.fits(size) else memory.refusal(size, "The cone solver")
 
 
@@ -90,69 +116,76 @@ def cone_attempts(costs: ConeCosts, wishes: Wishes, seconds: float) -> list[Atte
         return memory.fits(_needed(cost)) and cost.of(1) <= max(seconds, _QUICK)
 
     found = []
-    is_factored = is_possible(costs.scs)
-    if is_possible(cost := costs.scs if is_factored else costs.unfactored_scs):
-        hoped = cost.of(_SCS_STEPS)
-        hoped = min(hoped, _WARM_STEPS * cost.step / wishes.warmth) if wishes.warmth else hoped
-        found.append(Attempt(cp.SCS, hoped, cost.bytes, cost, is_factored=is_factored))
-    # The blocks alone may rule Clarabel out, which spares their analysis.
-    least = replace(costs, program=None).clarabel if costs.program else costs.clarabel
-    is_wanted = wishes.named == cp.CLARABEL or least.of(_CLARABEL_STEPS) <= _MOST_SECONDS
-    if is_wanted and is_possible(least) and is_possible(cost := costs.clarabel):
-        hoped = cost.of(_CLARABEL_STEPS) + costs.repair_seconds
-        found.append(Attempt(cp.CLARABEL, hoped, cost.bytes, cost))
+    for solver in (own for own in wishes.allowed if own != INTERIOR or costs.symmetric):
+        is_factored = solver != cp.SCS or is_possible(costs[solver])
+        hoped = (cost := costs[solver] if is_factored else costs.unfactored_scs).of(_STEPS[solver])
+        if solver == cp.SCS and wishes.warmth:
+            hoped = min(hoped, _WARM_STEPS * cost.step / wishes.warmth)
+        hoped += costs.repair_seconds(solver) + wishes.loading * (solver == INTERIOR)
+        if is_possible(cost) and (solver in (cp.SCS, wishes.named) or hoped <= _MOST_SECONDS):
+            found.append(Attempt(solver, hoped, cost.bytes, cost, is_factored=is_factored))
     return found
 
 
-def in_order(
-    cones: list[Attempt], structured: Attempt | None, wishes: Wishes, seconds: float
-) -> list[Attempt]:
+def _anchor(ranked: list[Attempt], wishes: Wishes, seconds: float) -> Attempt | None:
+    """Return the steady attempt that the others are measured by."""
+    by_name = {own.solver: own for own in ranked}
+    steady = [own for own in ranked if own.solver in (cp.CLARABEL, INTERIOR)]
+    steady = [own for own in steady if own.seconds <= seconds or own.solver == wishes.named]
+    if wishes.yields and by_name.get(INTERIOR) in steady:
+        return by_name[INTERIOR]
+    return (wishes.is_steady and by_name.get(STRUCTURED)) or next(iter(steady), None)
+
+
+def in_order(attempts: list[Attempt], wishes: Wishes, seconds: float) -> list[Attempt]:
     """Return the attempts as they are to run, each after the ones before it have fallen short."""
-    if wishes.is_only:
-        return [own for own in cones if own.solver == wishes.named]
-    share = 1.0 if wishes.warmth else _SHARE
-    if structured and wishes.is_steady:
-        turn, cones = (
-            share * structured.seconds,
-            [own for own in cones if own.seconds <= _RESCUE_SECONDS],
+    ranked = sorted(attempts, key=lambda own: (own.solver != wishes.named, own.seconds))
+    hopeful = [own for own in ranked if own.solver in (cp.SCS, STRUCTURED)]
+    if not (anchor := _anchor(ranked, wishes, seconds)):
+        turn = (
+            seconds / max(len(hopeful), 1)
+            if seconds < math.inf
+            else max((own.seconds for own in hopeful), default=0.0)
         )
-        rest = in_order(cones, None, wishes, seconds)
-        early = [replace(own, turn=min(turn, own.turn)) for own in rest if own.seconds <= turn]
-        return [*early[:2], structured, *rest]
-    clarabel = next((own for own in cones if own.solver == cp.CLARABEL), None)
-    others = [own for own in (*cones, structured) if own and own is not clarabel]
-    others.sort(key=lambda own: (own.solver != wishes.named, own.seconds))
-    if clarabel and wishes.named == cp.CLARABEL:
-        seconds = math.inf
-    if not clarabel:
-        turns = [replace(own, turn=others[-1].seconds) for own in others[:-1]]
-        return [*turns, *others[::-1]]
-    turn = share * clarabel.seconds
-    if clarabel.seconds > seconds:
-        # It would not end in time, so the others share what there is.
         return [
-            *(replace(own, turn=seconds / len(others)) for own in others[:-1]),
-            *others[-1:],
-            clarabel,
+            *(replace(own, turn=turn) for own in hopeful[:-1]),
+            *hopeful[::-1],
+            *(own for own in ranked if own not in hopeful),
         ]
+    others = [own for own in ranked if own is not anchor]
+    if anchor.solver == STRUCTURED:
+        others = [own for own in others if own.seconds <= _RESCUE_SECONDS]
+    is_own = anchor.solver == STRUCTURED or (anchor.solver == INTERIOR and wishes.yields)
+    early = _early(
+        anchor,
+        [own for own in others if not own.is_reserve],
+        wishes,
+        None if is_own else wishes.named,
+    )
+    late = in_order(others, wishes, seconds)
+    if anchor.seconds < _QUICK and anchor.is_conic and not wishes.is_patient:
+        turns = {cp.SCS: _LAST_SCS_TURN, STRUCTURED: _QUICK if anchor.seconds < _TINY else math.inf}
+        late = [replace(own, turn=min(own.turn, turns.get(own.solver, math.inf))) for own in late]
+    if anchor.solver == cp.CLARABEL and (sooner := [own for own in late if own.solver != cp.SCS]):
+        # Its restarts in other coordinates may take long, so they wait for our own methods.
+        plain = replace(anchor, turn=max(_PLAIN_RUNS * anchor.seconds, _QUICK))
+        late = [plain, *sooner, anchor, *late]
+    return _without_repeats([*early, *late] if anchor in late else [*early, anchor, *late])
+
+
+def _without_repeats(attempts: list[Attempt]) -> list[Attempt]:
+    return [own for k, own in enumerate(attempts) if not own.is_spent_by(attempts[:k])]
+
+
+def _early(anchor: Attempt, others: list[Attempt], wishes: Wishes, named: Any) -> list[Attempt]:
+    """Give turns to those that may be much quicker. None lasts longer than the next would."""
+    turn = (1.0 if wishes.warmth else _SHARE) * anchor.seconds
     early = [
-        replace(own, turn=max(turn, own.seconds))
+        own
         for own in others
-        if wishes.named != cp.CLARABEL and (own.seconds <= turn or own.solver == wishes.named)
+        if own.solver == named or (own.seconds <= turn and anchor.solver != named)
     ]
-    # Nor does one hold up the next for longer than that would take.
-    early[:-1] = [
-        replace(own, turn=min(own.turn, max(own.seconds, after.seconds)))
-        for own, after in itertools.pairwise(early)
+    turns = [min(turn, after.seconds) for after in early[1:]] + [turn]
+    return [
+        replace(own, turn=max(most, own.seconds)) for own, most in zip(early, turns, strict=False)
     ]
-    late = {own.solver: own for own in others}
-    if cp.SCS in late and clarabel.seconds < _QUICK and not wishes.is_patient:
-        late[cp.SCS] = replace(late[cp.SCS], turn=_LAST_SCS_TURN)
-    if not structured:
-        return [*early, clarabel, *late.values()]
-    del late[STRUCTURED]
-    if clarabel.seconds < _TINY:
-        return [*early, clarabel, replace(structured, turn=_QUICK), *late.values()]
-    # Its restarts in other coordinates may take long, so the structured route interrupts them.
-    plain = replace(clarabel, turn=max(_PLAIN_RUNS * clarabel.seconds, _QUICK))
-    return [*early, plain, structured, clarabel, *late.values()]

@@ -4,12 +4,16 @@ The rates were fitted to sparse, dense and semidefinite programs on two cores. T
 solvers in order and to keep limits, and are often out by a factor of two.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
+import cvxpy as cp
 import numpy as np
 
 from gaugeopt.checker.conic import ConeProgram
+from gaugeopt.conic.interior.costs import least_step_seconds
 from gaugeopt.dispatch.cones.fill import Factor, factor_of
 from gaugeopt.dispatch.cones.inside import is_slow_to_repair
 from gaugeopt.solvers.control.pace import PER_SECOND
@@ -18,13 +22,21 @@ from gaugeopt.solvers.costs.choice import Choice
 from reductions import memory
 from reductions.form import Model
 from reductions.inspection import Footprint
+from reductions.recognition.semidefinite import multiple_of_square
 
+if TYPE_CHECKING:
+    from gaugeopt.conic.interior.stepping import CentralPath
+
+INTERIOR = "interior"
+"""Our own interior-point method, as a solver of cone programs."""
 LOADING = 1.0
 """Seconds to load the kernels."""
 _DENSE_ROW = 20
 """With more coefficients for each row, Clarabel's iterations are several times slower."""
 _HARMLESS_ROWS = 3_000
 """Even a dense factor of this order takes under a second."""
+_HARMLESS_ORDER = 4_000
+"""A sparse cost of this order is factorised in a few seconds, whatever its fill."""
 _NODE, _COEFFICIENT, _EXPANDED = 2e-4, 1e-7, 2.5e-8
 """Seconds for CVXPY to compile each node, each coefficient, and each entry of a matrix product."""
 _PRODUCT, _SERIAL_PRODUCT = 8e-11, 5e-10
@@ -37,17 +49,23 @@ _SPARSE_PASS, _FACTORED_PASS = 3e-5, 3e-4
 """The fixed seconds in a pass, for each variable."""
 _DENSE_STEPS = 200
 _STRUCTURED_BYTES = 50.0
+_LISTING, _LISTED_BYTES, _DENSE_SHARE = 4e-7, 250.0, 0.25
+"""Seconds and bytes for each coefficient, and their share of a matrix that is unlikely to split."""
 _MANY = 4
 """More variables than this are handled together."""
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Seconds to set up and for each iteration, neither of which can be cut short, and bytes."""
+    """Seconds to set up and for each iteration, neither of which can be cut short, and bytes.
+
+    One factorisation takes ``serial`` seconds without dense blocks, as the checker's does.
+    """
 
     setup: float
     step: float
     bytes: float
+    serial: float = 0.0
 
     def of(self, iterations: float) -> float:
         return self.setup + iterations * self.step
@@ -62,91 +80,139 @@ def compile_seconds(size: Footprint) -> float:
 class ConeCosts:
     """Those of a program with so many variables and rows, coefficients, and PSD cones.
 
-    With the ``program``, its factors are analysed. Otherwise they are taken to have little fill.
+    A solver's factor is taken to have little fill until its cost is ``known``, which for SCS and
+    Clarabel is worth an analysis of any ``program``. Our own method needs ``symmetric`` cones.
     """
 
     rows: float
     coefficients: float
     orders: tuple[int, ...]
     bytes: float
+    symmetric: bool
     program: ConeProgram | None = None
+    known: dict[str, Cost] = field(default_factory=dict)
 
     @staticmethod
     def foreseen(size: Footprint) -> "ConeCosts":
         packed = sum(float(order) ** 2 for order in size.orders) / 2
-        return ConeCosts(
-            2 * size.rows + packed, size.coefficients + packed, size.orders, size.bytes
-        )
+        rows, count = 2 * size.rows + packed, size.coefficients + packed
+        return ConeCosts(rows, count, size.orders, size.bytes, True)
 
     @staticmethod
-    def of(program: ConeProgram, size: Footprint, is_urgent: bool) -> "ConeCosts":
-        """Analyse the factors if they could be long, and that ``is_urgent``, or could not fit."""
-        rows = sum(program.A.shape)
-        is_analysed = rows > _HARMLESS_ROWS and (
+    def of(program: ConeProgram, held: float, is_urgent: bool) -> "ConeCosts":
+        """Factors are analysed if they could be long, and that ``is_urgent``, or could not fit."""
+        rows, cones = sum(program.A.shape), program.cones
+        is_wanted = rows > _HARMLESS_ROWS and (
             is_urgent or not memory.fits(_FACTOR_BYTES * rows**2 / 2)
         )
         count = program.A.nnz + (0 if program.P is None else program.P.nnz)
-        own = program if is_analysed else None
-        return ConeCosts(rows, count, program.cones.psd, size.bytes, own)
+        symmetric = not (cones.exp or cones.power) and len(program.b) > cones.zero
+        return ConeCosts(rows, count, cones.psd, held, symmetric, program if is_wanted else None)
 
     def covers(self, other: "ConeCosts") -> bool:
         """Test whether these costs serve for the same problem at other Parameter values."""
         is_known = self.program is not None or other.program is None
-        return is_known and other.coefficients <= self.coefficients
+        return is_known and other.coefficients <= self.coefficients and other.orders == self.orders
 
-    @cached_property
-    def _blocks(self) -> Factor:
-        orders = np.array(self.orders, float)
-        return Factor.of_columns(orders * (orders + 1) / 2, 0)
+    def is_open(self, solver: str) -> bool:
+        return solver not in self.known and (solver == INTERIOR or self.program is not None)
 
-    @cached_property
-    def _factor(self) -> Factor:
-        if self.program:
-            return factor_of(self.program, has_blocks=False)
-        return Factor(self.coefficients, self.coefficients**2 / max(self.rows, 1))
+    def analysed(self, solver: str) -> Cost:
+        """Find the fill in the factor of SCS or Clarabel. Without cones, they have the same."""
+        if self.is_open(solver) and self.program:
+            is_shared = not len(self.program.cones.lengths)
+            factor = factor_of(self.program, has_blocks=solver == cp.CLARABEL)
+            for name, cost in ((cp.SCS, self._scs), (cp.CLARABEL, self._clarabel)):
+                if is_shared or name == solver:
+                    self.known[name] = cost(factor)
+        return self[solver]
 
-    @property
-    def serial_seconds(self) -> float:
-        """The time of one factorisation without dense blocks, such as the checker's."""
-        return _SERIAL_PRODUCT * self._factor.products
+    def __getitem__(self, solver: str) -> Cost:
+        if solver in self.known or solver == INTERIOR:
+            return self.known.get(solver) or self._interior
+        orders, count = np.array(self.orders, float), self.coefficients
+        factor = Factor(count, count**2 / max(self.rows, 1))
+        if solver == cp.SCS:
+            return self._scs(factor)
+        # The variables that a block reads fill in about as much again.
+        blocks = Factor.of_columns(orders * (orders + 1) / 2, 0)
+        return self._clarabel(factor.plus(blocks).plus(blocks))
 
-    @property
-    def repair_seconds(self) -> float:
-        """What the checker spends on an answer near the boundary of PSD cones, as Clarabel's is."""
-        return 1e-4 * self.rows * is_slow_to_repair(self.orders)
+    def repair_seconds(self, solver: str) -> float:
+        """Return what the checker spends near the boundary of PSD cones. SCS can step inside."""
+        is_slow = solver == cp.CLARABEL and is_slow_to_repair(self.orders)
+        return (0.015 + 1e-4 * self.rows * is_slow) * bool(self.orders and solver != INTERIOR)
 
     @cached_property
     def _projection(self) -> float:
         return 3e-8 * self.rows + sum(6e-8 * n**2 + 5e-10 * float(n) ** 3 for n in self.orders)
 
-    @cached_property
-    def scs(self) -> Cost:
+    def _scs(self, factor: Factor) -> Cost:
         """SCS factorises again as it rescales, about twice."""
-        entries, products = self._factor
+        entries, products = factor
         setup = 3e-6 * self.rows + 3e-7 * self.coefficients + 3 * _PRODUCT * products
         step = self._projection + 3e-9 * (self.coefficients + entries)
-        return Cost(setup, step, self.bytes + _FACTOR_BYTES * entries)
+        return Cost(setup, step, self.bytes + _FACTOR_BYTES * entries, _SERIAL_PRODUCT * products)
 
-    @cached_property
+    @property
     def unfactored_scs(self) -> Cost:
         """Each iteration runs conjugate gradients instead."""
-        return Cost(
-            1e-7 * self.coefficients, self._projection + 1e-7 * self.coefficients, self.bytes
-        )
+        seconds = 1e-7 * self.coefficients
+        return Cost(seconds, self._projection + seconds, self.bytes, self[cp.SCS].serial)
 
-    @cached_property
-    def clarabel(self) -> Cost:
-        blocks, cones = self._blocks, self.program.cones if self.program else None
-        if self.program and cones and len(cones.lengths):
-            entries, products = factor_of(self.program, has_blocks=True)
-        else:
-            # The variables that a block reads fill in about as much again.
-            entries, products = self._factor.plus(blocks).plus(blocks)
-        count = self.coefficients + blocks.entries
+    def _clarabel(self, factor: Factor) -> Cost:
+        (entries, products), squares = (
+            factor,
+            sum((n * (n + 1.0) / 2) ** 2 / 2 for n in self.orders),
+        )
+        count = self.coefficients + squares
         step = 1.3e-7 * self.rows + 8e-8 * count + 2e-8 * entries + _PRODUCT * products
         step += 5e-7 * self.coefficients * (self.coefficients > _DENSE_ROW * self.rows)
-        extra = _FACTOR_BYTES * entries + _BLOCK_BYTES * blocks.entries
-        return Cost(1e-6 * self.rows + 2e-7 * count + step, step, self.bytes + extra)
+        extra = _FACTOR_BYTES * entries + _BLOCK_BYTES * squares
+        setup = 1e-6 * self.rows + 2e-7 * count + step
+        return Cost(setup, step, self.bytes + extra, _SERIAL_PRODUCT * products)
+
+    @property
+    def _interior(self) -> Cost:
+        """The least that it can be: that of the cones alone."""
+        rows = max(self.rows - sum(n * (n + 1.0) for n in self.orders), 0.0)
+        step = least_step_seconds(rows, 2 * self.coefficients, self.orders)
+        return Cost(4e-3 + 2e-6 * rows + 4e-7 * self.coefficients, step, self.bytes)
+
+    def learn(self, path: "CentralPath") -> None:
+        newton = path.newton
+        serial = _SERIAL_PRODUCT / _PRODUCT * newton.factor.seconds
+        self.known[INTERIOR] = Cost(4e-3, newton.seconds, self.bytes + newton.bytes, serial)
+
+
+def listed_cost(model: Model, rewritten: Model) -> Cost:
+    """Return about the least for our interior points, before a model is listed and split."""
+    size, cones = (
+        interior.size_of(model),
+        (own.argument for own in model.terms if own.loss.symmetric_order),
+    )
+    count = size.coefficients - sum(
+        rows.size * len(rows.linear) for rows in cones if multiple_of_square(rows)
+    )
+    is_dense = count >= _DENSE_SHARE * sum(k * n**2 for n, k in size.orders.items())
+    seconds, held = (
+        ((whole := interior.size_of(rewritten)).work / PER_SECOND, whole.bytes)
+        if is_dense
+        else (0.0, 0.0)
+    )
+    return Cost(_LISTING * count + seconds, 0.0, max(held, _LISTED_BYTES * count))
+
+
+def staircase_cost(count: int, order: int, factor: Callable[[], Factor]) -> Cost:
+    """Return that of a whole solve on fixed blocks, for a cost matrix with so many entries."""
+    entries, products = factor() if order > _HARMLESS_ORDER else Factor(2.0 * count, 0.0)
+    return Cost(
+        3 * _SERIAL_PRODUCT * products, 2e-6 * (entries + 20 * order), _FACTOR_BYTES * 3 * entries
+    )
+
+
+def listed_bytes(program: ConeProgram) -> float:
+    return _LISTED_BYTES * (program.A.nnz + 2 * len(program.b))
 
 
 def structured_cost(model: Model, choice: Choice) -> Cost:

@@ -112,7 +112,7 @@ class Judge:
         rules = self._tol, ZERO_SHARE * best.zero_size, constant
         room = self._tol * min(abs(value), abs(value - constant))
         first, last = run.monitor.first_pass, run.monitor.best_pass
-        last = last if last and best.is_done and last.unproved < best.unproved else best
+        last = last if last and best.is_done and last.unproved + EXACT < best.unproved else best
 
         is_steady = best.is_done and run.monitor.is_steady(last)
 

@@ -24,6 +24,7 @@ class Outcome:
     A ``stalled`` route gave up before any limit of the user's. It ``is_doubtful`` unless a
     feasible point was proved. ``projected`` replaces the values of
     variables that have a sign or bounds. After "infeasible", ``duals`` is the certificate.
+    If it ``is_conic``, it is the answer to a cone program.
     """
 
     result: Result
@@ -33,6 +34,7 @@ class Outcome:
     interrupted: bool = False
     is_doubtful: bool = True
     projected: Mapping[int, Any] = field(default_factory=dict)
+    is_conic: bool = False
 
     @property
     def is_settled(self) -> bool:

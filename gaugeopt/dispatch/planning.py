@@ -3,25 +3,36 @@
 import math
 import sys
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from gaugeopt.checker.sparse import can_be_listed
+from gaugeopt.checker.written import Written
 from gaugeopt.dispatch.attempts import (
     PASSED,
+    STAIRCASE,
     STRUCTURED,
     Attempt,
     Wishes,
-    cone_attempts,
-    in_order,
-    misfit,
 )
-from gaugeopt.dispatch.estimates import LOADING, ConeCosts, Cost, compile_seconds, structured_cost
-from gaugeopt.dispatch.recalling import Recall, recall_of
+from gaugeopt.dispatch.estimates import (
+    INTERIOR,
+    LOADING,
+    ConeCosts,
+    Cost,
+    compile_seconds,
+    listed_cost,
+    structured_cost,
+)
+from gaugeopt.dispatch.plans import RECOGNISED, SMALL_DECLARED_ORDER, Plan, conic_obstacle, is_small
+from gaugeopt.dispatch.recalling import recall_of
+from gaugeopt.dispatch.synchronising import FixedBlocks
 from gaugeopt.options import Options
-from gaugeopt.solvers.costs import spectral
-from gaugeopt.solvers.costs.choice import choose
+from gaugeopt.solvers.costs import interior, spectral
+from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from reductions import deadline, memory
 from reductions.affine.folding import known_value
@@ -35,66 +46,10 @@ from reductions.hankel.reading import with_hankel_norm
 from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
 from reductions.reduction import Reduction, reduce, require_dcp
 
-_SMALL_ORDER, _SMALL_COEFFICIENTS, _SMALL_NODES = 100, 60_000, 3_000
-"""Up to these sizes, SCS finishes in about the time that it takes to load the kernels."""
-_SMALL_DECLARED_ORDER = 45
-"""The limit for a PSD variable, on which SCS tends to need many more iterations."""
-_MAX_AUTO_ORDER = 3_000
-"""Past this order of a semidefinite block, one SCS iteration takes seconds and a solve, hours."""
 _KERNEL_BYTES = 5e8
 """The address space that LLVM and the kernels take."""
-_RECOGNISED = "the problem is recognised and not small"
-NO_TIME = "no solver could take a step within the time limit"
+_INTERIOR_POINTS = "conic.interior.stepping"
 _AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The ``attempts`` at a problem in their order, and the reason for the first.
-
-    With none, the problem is refused for the ``obstacle``, or else the time limit has passed.
-    ``reduction`` is None if the problem was not recognised, for the reason in ``obstacle``, or
-    if recognition has not been needed yet. ``unfit`` says that no cone solver has enough memory.
-    """
-
-    reason: str
-    size: Footprint
-    attempts: tuple[Attempt, ...] = ()
-    reduction: Reduction | None = None
-    obstacle: UnsupportedProblem | None = None
-    recall: Recall = field(default_factory=Recall)
-    wishes: Wishes = field(default_factory=Wishes)
-    unfit: UnsupportedProblem | None = None
-
-    @property
-    def route(self) -> str:
-        """Return "structured", "refused", "expired", or "scs" for all cone solvers."""
-        if not self.attempts:
-            return "refused" if self.obstacle else "expired"
-        return "structured" if self.attempts[0].solver == STRUCTURED else "scs"
-
-    def knowing(self, costs: ConeCosts, seconds: float) -> "Plan":
-        """Return the plan for these costs of the cone solvers, with so much time left."""
-        others = {own.solver: replace(own, turn=math.inf) for own in self.attempts}
-        structured, cones = others.get(STRUCTURED), cone_attempts(costs, self.wishes, seconds)
-        if not (are_kernels_loaded() or memory.is_addressable(_KERNEL_BYTES)):
-            structured = None
-        if compile_seconds(self.size) > max(seconds, LOADING) and not self.recall.cones:
-            cones = []
-        attempts = (
-            *filter(None, [others.get(PASSED)]),
-            *in_order(cones, structured, self.wishes, seconds),
-        )
-        unfit = None if any(own.is_conic for own in attempts) else misfit(costs, self.wishes)
-        if not attempts:
-            return replace(
-                self, attempts=(), reason=unfit.reason if unfit else NO_TIME, obstacle=unfit
-            )
-        reason = self.reason
-        if self.reduction and not is_small(self.size):
-            is_first = attempts[0].solver == STRUCTURED
-            reason = _RECOGNISED if is_first else "a cone solver is expected to be quicker"
-        return replace(self, attempts=attempts, reason=reason, unfit=unfit)
 
 
 def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
@@ -128,7 +83,9 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
             cause = "SCS takes no rank, nonnegative, concave loss, third view or Dask data"
             return _refused(found, UnsupportedProblem(cause))
     elif options.algorithm != "auto" or not is_conic:
-        return _with_structure(problem, found, options, started)
+        found = _with_structure(problem, found, options, started)
+        found = replace(found, wishes=replace(found.wishes, allowed=(INTERIOR,)))
+        return _with_listing(found, options, started) if found.wishes.yields else found
     elif is_small(size) and not options.callback:
         found = _for_small(problem, found, options, started)
     else:
@@ -139,29 +96,99 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
 
 
 def _with_structure(problem: Any, found: Plan, options: Options, started: float) -> Plan:
-    """Return the plan with the structured route as its one attempt, if that can apply."""
+    """Return the plan with the attempts of the structured route, if that can apply."""
     size, recall = found.size, found.recall
-    seconds = math.inf if is_small(size) else options.time_limit or math.inf
+    end = started + (math.inf if is_small(size) else options.time_limit or math.inf)
     try:
-        with deadline.until(started + seconds):
+        with deadline.until(end):
             reduction = recall.reduction(problem) if _is_free(options) else None
-            read = reduction or recognise(problem, not options.restricts_factors, _is_free(options))
+            read = reduction or recognise(
+                problem, not options.restricts_factors, _is_free(options), True
+            )
+            recall.was_read, recall.structured = True, None
+            if isinstance(read, UnsupportedProblem):
+                return _refused(found, read)
+            may_list = size.declared_order and not options.restricts_factors
+            found = replace(
+                found, reduction=read, is_listed=bool(may_list and can_be_listed(read.written))
+            )
+            return _without_rewritings(found, options, end) or _with_back_ends(
+                found, read.rewritten(), options
+            )
     except deadline.OutOfTime:
-        return replace(found, reason="the time limit passed during recognition")
-    recall.was_read, recall.structured = True, None
-    if isinstance(read, UnsupportedProblem):
-        return _refused(found, read)
+        return replace(found, reason="the time limit passed during recognition", reduction=None)
+    except UnsupportedProblem as obstacle:
+        return _refused(replace(found, reduction=None, is_listed=False), obstacle)
+
+
+def _without_rewritings(found: Plan, options: Options, end: float) -> Plan | None:
+    """Let them wait where the model fixes blocks, or its matrices are too small for factors."""
+    if not (found.reduction and found.is_listed and _is_free(options) and _is_open(options)):
+        return None
+    written, is_slight = found.reduction.written, found.size.declared_order <= SMALL_DECLARED_ORDER
+    if not (blocks := None if is_slight else FixedBlocks.of(written)) and not (
+        is_slight and options.algorithm == "auto"
+    ):
+        return None
+    cost = structured_cost(written, Choice("interior" if is_slight else "gcg", ""))
+    attempts = [Attempt(STRUCTURED, cost.of(1), cost.bytes, is_reserve=is_slight)]
+    if blocks:
+        own = blocks.cost
+        if not (
+            own.setup <= min(cost.of(1), max(end - time.perf_counter(), LOADING))
+            and memory.fits(own.bytes)
+        ):
+            return None
+        attempts.insert(0, Attempt(STAIRCASE, own.of(1), own.bytes))
+    reason = RECOGNISED if options.algorithm == "auto" else found.reason
+    return replace(
+        found, reason=reason, attempts=tuple(attempts), wishes=Wishes(yields=True), blocks=blocks
+    )
+
+
+def _with_back_ends(found: Plan, read: Reduction, options: Options) -> Plan:
+    size, found = found.size, replace(found, reduction=read)
+    yields = found.is_listed and _suits_interior_points(read.model, options)
     if reason := algorithm_obstacle(read.model, options):
-        return _refused(replace(found, reduction=read), UnsupportedProblem(reason))
+        return _refused(replace(found, wishes=Wishes(yields=yields)), UnsupportedProblem(reason))
     cost = structured_cost(read.model, choice := choose(read.model, options))
-    recall.structured = None if has_hankel_norm(read.model) else cost
+    # Where a matrix inequality stays beside the factors, they seldom end before interior points do.
+    is_projected = any(term.loss.symmetric_order for term in read.model.terms)
+    is_reserve = yields and (is_projected or choice.first == "interior")
+    found.recall.structured = None if has_hankel_norm(read.model) else cost
     reason = found.reason
     if options.algorithm == "auto":
-        reason = _RECOGNISED
-        reason = "SCS cannot take its options or its loss" if is_small(size) else reason
-    attempt = Attempt(STRUCTURED, 0.0 if options.callback else cost.of(1), cost.bytes)
-    wishes = Wishes(is_steady=bool(options.callback) or _is_steady(read.model, size, choice.first))
-    return replace(found, reason=reason, attempts=(attempt,), reduction=read, wishes=wishes)
+        reason = "SCS cannot take its options or its loss" if is_small(size) else RECOGNISED
+    attempt = Attempt(
+        STRUCTURED, 0.0 if options.callback else cost.of(1), cost.bytes, is_reserve=is_reserve
+    )
+    is_steady = bool(options.callback) or _is_steady(read.model, size, choice.first)
+    return replace(
+        found, reason=reason, attempts=(attempt,), wishes=Wishes(is_steady=is_steady, yields=yields)
+    )
+
+
+def _suits_interior_points(model: Model, options: Options) -> bool:
+    """Test for constraints that factors cannot hold, and for options that leave the choice open."""
+    if not _is_open(options) or (options.algorithm != "auto" and interior.costs_little(model)):
+        return False
+    has_limits = any(term.is_constraint for term in model.terms)
+    return options.algorithm == "interior" or (_is_free(options) and has_limits)
+
+
+def _is_open(options: Options) -> bool:
+    """Test that the user neither follows the iterates nor gives a start."""
+    return not is_followed(options) and isinstance(options.warm_start, int | np.bool_)
+
+
+def _with_listing(found: Plan, options: Options, started: float) -> Plan:
+    """Add our interior points. What cone solvers cost shows only once the matrices are split."""
+    assert found.reduction
+    cost = listed_cost(Written.of(found.reduction.written).model, found.reduction.model)
+    wishes = replace(found.wishes, loading=0.0)
+    listing = [Attempt(INTERIOR, cost.of(1), cost.bytes, cost)] * memory.fits(cost.bytes)
+    seconds = started + (options.time_limit or math.inf) - time.perf_counter()
+    return replace(found, wishes=wishes).ordered(listing, seconds)
 
 
 def _for_small(problem: Any, found: Plan, options: Options, started: float) -> Plan:
@@ -173,6 +200,12 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
         found.recall,
         "the problem is small, so a cone solver ends before the kernels load",
     )
+    may_list = found.size.declared_order and are_kernels_loaded(_INTERIOR_POINTS)
+    if may_list and not (options.solver or options.settings or problem.parameters()):
+        # Listing a model takes less time than CVXPY's compilation.
+        listed = _with_structure(problem, found, options, started)
+        if listed.wishes.yields:
+            return replace(listed, reason="the problem is recognised, and the kernels are loaded")
     if recall.solves and not recall.was_read:
         _with_structure(problem, found, options, started)
     if recall.was_read and not recall.structured:
@@ -186,14 +219,14 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     )
 
 
-def are_kernels_loaded() -> bool:
-    return "gaugeopt.dispatch.structured" in sys.modules
+def are_kernels_loaded(module: str = "dispatch.structured") -> bool:
+    return f"gaugeopt.{module}" in sys.modules
 
 
 def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> Plan:
     size, recall, obstacle = found.size, found.recall, found.obstacle
     is_forced = options.algorithm == "scs" or bool(options.mode)
-    if too_large := conic_obstacle(size, is_forced):
+    if not found.wishes.yields and (too_large := conic_obstacle(size, is_forced)):
         if found.attempts:
             return found
         if obstacle is None:
@@ -202,20 +235,27 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
         return _refused(found, UnsupportedProblem(reason, obstacle.expression, obstacle.remedy))
     found = replace(found, reason="the problem is not recognised") if obstacle else found
     costs = recall.cones or ConeCosts.foreseen(size)
-    passed = Attempt(PASSED, compile_seconds(size) + costs.scs.of(1), size.bytes)
+    passed = Attempt(PASSED, compile_seconds(size) + costs[cp.SCS].of(1), size.bytes)
     if options.mode or not problem.variables() or is_discrete(problem):
         return replace(found, attempts=(passed,))
     named = options.solver or (cp.SCS if options.settings or is_forced else None)
     is_other = named not in (None, cp.SCS, cp.CLARABEL)
+    named = cp.SCS if is_other and is_forced else named
+    is_loaded = are_kernels_loaded(_INTERIOR_POINTS)
     wishes = replace(
         found.wishes,
-        named=cp.SCS if is_other and is_forced else named,
-        is_only=is_forced,
+        named=named,
+        allowed=(str(named),) if is_forced else found.wishes.allowed,
+        may_load=are_kernels_loaded() or memory.is_addressable(_KERNEL_BYTES),
+        loading=0.0 if is_loaded else LOADING / (1 + recall.solves),
         is_patient=bool(named or options.max_iters) or not is_small(size),
         warmth=0.5**recall.stalls * bool(recall.solves and recall.cones),
     )
     seconds = started + (options.time_limit or math.inf) - time.perf_counter()
-    found = replace(found, wishes=wishes).knowing(costs, seconds)
+    found = replace(found, wishes=wishes)
+    found = (
+        _with_listing(found, options, started) if wishes.yields else found.knowing(costs, seconds)
+    )
     if is_other:
         place = int(found.route == "structured" and not is_small(size))
         return replace(found, attempts=(*found.attempts[:place], passed, *found.attempts[place:]))
@@ -232,32 +272,15 @@ def _is_free(options: Options) -> bool:
 
 
 def recognise(
-    problem: Any, allows_blocks: bool = True, allows_hankel: bool = False
+    problem: Any, allows_blocks: bool = True, allows_hankel: bool = False, may_wait: bool = False
 ) -> Reduction | UnsupportedProblem:
     """Return the problem's reduction, or what stands in its way."""
     try:
         if allows_hankel:
-            return with_hankel_norm(lambda: reduce(problem, allows_blocks))
-        return reduce(problem, allows_blocks)
+            return with_hankel_norm(lambda: reduce(problem, allows_blocks, may_wait))
+        return reduce(problem, allows_blocks, may_wait)
     except UnsupportedProblem as obstacle:
         return obstacle
-
-
-def conic_obstacle(size: Footprint, forced: bool = False) -> str | None:
-    """Say why the cone program is too large for SCS, or return None."""
-    if not memory.fits(size.bytes):
-        have = memory.available_bytes()
-        return f"SCS would need about {size.bytes / 1e9:,.1f} GB of the {have / 1e9:,.1f} GB here"
-    if size.order > _MAX_AUTO_ORDER and not forced:
-        return f'SCS would take hours on a cone of order {size.order:,} (algorithm="scs" insists)'
-    return None
-
-
-def is_small(size: Footprint) -> bool:
-    """Test whether a cone solver would finish before the kernels load."""
-    is_short = size.coefficients <= _SMALL_COEFFICIENTS and size.nodes <= _SMALL_NODES
-    limit = _SMALL_DECLARED_ORDER if size.declared_order == size.order else _SMALL_ORDER
-    return is_short and size.joint_order <= limit and size.declared_order <= _SMALL_DECLARED_ORDER
 
 
 def lacks_conic_form(problem: Any, size: Footprint) -> bool:

@@ -11,11 +11,8 @@ from gaugeopt.dispatch.cones.fidelity import as_written
 from gaugeopt.dispatch.defaults import plain_cvxpy
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome, better, without_point
-from gaugeopt.dispatch.planning import (
-    NO_TIME,
-    Plan,
-)
-from gaugeopt.options import ALGORITHMS, Options
+from gaugeopt.dispatch.plans import NO_TIME, Plan
+from gaugeopt.options import Options
 from reductions import deadline
 from reductions.arrays import dense
 from reductions.atoms.multiview import multiview_norm
@@ -57,10 +54,9 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
     if not outcomes:
         return _out_of_time(NO_TIME)
     outcome = _chosen(outcomes)
-    is_conic = not outcome.result.history and outcome.result.algorithm not in ALGORITHMS[3:]
-    if is_conic and outcome.result.evidence != "solver":
+    if outcome.is_conic and not last.is_listed and outcome.result.evidence != "solver":
         outcome = as_written(problem, plan.size, outcome, options.tol)
-    if outcome.result.status == "unbounded" and outcome.result.algorithm in ("scs", "clarabel"):
+    if outcome.result.status == "unbounded" and outcome.is_conic:
         may_read = plan.size.declared_order and options.algorithm == "auto"
         return _with_cause(outcome, attempting.reduction if may_read else None)
     if outcome.result.status == "user_limit" and remote_loss not in plan.size.kinds:
@@ -98,7 +94,7 @@ def _with_cause(outcome: Outcome, reduction: Reduction | None) -> Outcome:
 def _with_views(problem: Any, size: Footprint, outcome: Outcome, tol: float) -> Outcome:
     """Add the dictionaries of the multiview norm to a cone solver's answer."""
     result = outcome.result
-    if multiview_norm not in size.kinds or result.history or not result._values:
+    if multiview_norm not in size.kinds or not outcome.is_conic or not result._values:
         return outcome
     if len(atoms := multiview_atoms(problem)) != 1:
         return outcome

@@ -2,9 +2,8 @@
 
 import pickle
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,9 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
-from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
 from gaugeopt.kernels import objects, sources
-
-_lock = threading.RLock()
 
 
 class _Probing:
@@ -92,18 +88,3 @@ def enable_caching(dispatcher: Any) -> None:
     if digest := sources.digest():
         with suppress(RuntimeError, OSError):
             dispatcher._cache = _RepairingCache(dispatcher.py_func, digest)
-
-
-@contextmanager
-def tolerant_caches() -> Iterator[None]:
-    """Give this cache to a library that is imported meanwhile and asks for ``cache=True``.
-
-    With Numba's own, that import fails where no folder is writable.
-    """
-    dispatchers: Any = Dispatcher
-    with _lock:
-        strict, dispatchers.enable_caching = dispatchers.enable_caching, enable_caching
-        try:
-            yield
-        finally:
-            dispatchers.enable_caching = strict

@@ -11,9 +11,11 @@ from gaugeopt.kernels.caching import enable_caching
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 INDICES = types.Array(types.uint32, 1, "C", readonly=True)
+INTEGERS = types.Array(types.int64, 1, "C", readonly=True)
+OUT_INTEGERS = types.int64[::1]
 OUT_VECTOR = types.float64[::1]
 OUT_MATRIX = types.float64[:, ::1]
-COUNT = types.uint64
+COUNT, INTEGER, NUMBER = types.uint64, types.int64, types.float64
 
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 """Everything but the assumption of finite numbers, since bounds may be infinite."""

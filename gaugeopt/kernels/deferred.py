@@ -13,6 +13,4 @@ class _Deferred:
         return found
 
 
-copies, pairs, perturbation, stars, sweeps = map(
-    _Deferred, ("copies", "pairs", "perturbation", "stars", "sweeps")
-)
+copies, pairs, perturbation, sweeps = map(_Deferred, ("copies", "pairs", "perturbation", "sweeps"))

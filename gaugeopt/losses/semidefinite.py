@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.conic.builder import Argument, Builder, DualReader
-from gaugeopt.conic.standard import triangle
 from gaugeopt.losses.hessians import Hessian, ImplicitHessian, ListedHessian
 from gaugeopt.losses.protocols import DOMAIN_SLACK, LEAST_CURVATURE
 from reductions.arrays import Array, Matrix, Values
+from reductions.losses.domains import triangle, unpacked
 from reductions.rounding import SUMMED
 
 _LEAST_UNIT = 1e-12
@@ -138,14 +138,14 @@ class SemidefiniteLoss:
         return float(np.linalg.norm(levels[levels < -SUMMED * named])), named
 
     def lift(self, builder: Builder, argument: Argument) -> DualReader:
-        (rows, offset, _), own = argument, triangle(self.order)
+        (rows, offset, _), (i, j, factors) = argument, triangle(self.order)
         cells = self._stack(np.arange(self.size))
-        upper, lower = cells[:, own.rows, own.cols].ravel(), cells[:, own.cols, own.rows].ravel()
+        upper, lower = cells[:, i, j].ravel(), cells[:, j, i].ravel()
         sizes = self._stack(argument.sizes).diagonal(0, 1, 2).mean(axis=1)
         slack = builder.semidefinite(self.order, len(cells), sizes)[upper]
         halves = builder.total((rows[upper] + rows[lower]) / 2, -slack)
         span = builder.require(halves, (offset[upper] + offset[lower]) / 2)
-        return lambda y: own.unpacked(y[span].reshape(len(cells), -1) / own.weights).ravel()
+        return lambda y: unpacked(y[span].reshape(len(cells), -1) / factors, self.order).ravel()
 
     def _diagonals(self, sizes: Array) -> Array:
         stack = self._stack(sizes)

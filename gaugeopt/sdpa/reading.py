@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from gaugeopt.sdpa.building import problem_in
+
 
 def read_sdpa(path: str | os.PathLike[str]) -> Any:
     """Read a semidefinite program from a file in SDPA's sparse format.
@@ -37,6 +39,4 @@ def read_sdpa(path: str | os.PathLike[str]) -> Any:
     OSError
         If the file cannot be read.
     """
-    from gaugeopt.sdpa.building import problem_in
-
     return problem_in(path)

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -91,8 +92,9 @@ class Compiled:
         parts = (np.ravel(duals[c.id], order="F") for c in rows)
         return np.ravel(*own.primal_vars.values()), np.concatenate([np.zeros(0), *parts])
 
+    @cached_property
     def linear_rows(self) -> tuple[Any, Array, float, Any, Array, int, tuple[Any, Any]]:
-        """Return P, c, the constant, A and b, the number of equalities, and the variables' bounds.
+        """P, c, the constant, A and b, the number of equalities, and the variables' bounds.
 
         The equalities come first in A x + s = b, and then the rows with s >= 0.
         """

@@ -203,10 +203,15 @@ def picked(expression: Affine, rows: Array, cols: Array) -> Affine:
     return result + rest.select(shape, rows.astype(np.int64) * expression.shape[1] + cols)
 
 
+_SPECK = 64
+"""A window of so few entries, in an array of its square times as many, is listed."""
+
+
 def sliced(expression: Affine, indices: Sequence[Array]) -> Affine:
     """Return the sub-array with ``indices[axis]`` along each axis."""
     shape = tuple(len(index) for index in indices)
-    if len(shape) == 2 and min(shape) > 1:
+    is_speck = math.prod(shape) <= min(_SPECK, expression.size / _SPECK**2)
+    if len(shape) == 2 and min(shape) > 1 and not is_speck:
         for index in indices:
             length = expression.shape[0]
             if not is_range(index, length):

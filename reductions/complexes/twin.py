@@ -17,6 +17,7 @@ from reductions.complexes.split import Split, embedded
 from reductions.complexes.variables import StandIn, lowered, plain_multiple, unstacked
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import nodes
+from reductions.lowrank import LowRank, complex_factors
 
 _SHARED_FROM = 10_000
 """A constant with so many entries is compared with earlier ones, so that A and A.H are one copy."""
@@ -155,7 +156,9 @@ class Twin:
             if plain_multiple(constraint.expr) is not None and arg.lift is not None:
                 self._duals[key] = lambda y: lowered(y) / 2
                 return PSD(arg.lift, key)
-            self._duals[key] = lowered
+            self._duals[key] = lambda y: (
+                complex_factors(y) if isinstance(y, LowRank) else lowered(y)
+            )
             return PSD(linear.embedding_of(self, constraint.expr), key)
         if isinstance(constraint, Equality) and (lift := self._mirrored(constraint)) is not None:
             self._duals[key] = lambda y: lowered(y) / 2

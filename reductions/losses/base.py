@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from reductions.arrays import Array, Values, collapsed, take
+from reductions.losses.conic import ConicForm
 from reductions.losses.domains import Function
 from reductions.rounding import EXACT
 
@@ -95,6 +96,10 @@ class Loss(ABC):
     @abstractmethod
     def cones(self, size: int) -> ConeCount | None:
         """Count what its computing class lifts so many rows to, or return None if it cannot."""
+
+    def conic(self, size: int) -> ConicForm | None:
+        """Return f on so many rows in linear and second-order cones, for the checker alone."""
+        return None
 
     @property
     def side(self) -> int:

@@ -13,6 +13,7 @@ from scipy.special import xlogy
 from reductions.arrays import Array, Values, collapsed
 from reductions.atoms.robust import Profile
 from reductions.losses.base import ConeCount, Formula, Loss, times
+from reductions.losses.conic import COST, NONNEG, ZERO, ConicForm
 from reductions.losses.domains import Domain, Function
 
 _CURVES = {
@@ -94,6 +95,32 @@ class Piecewise(Entrywise):
             return float(y @ r) - conjugate(y)
 
         return Function(primal, Domain(self.lower, self.upper), value, conjugate)
+
+    def conic(self, size: int) -> ConicForm:
+        """With a share e of r at the cost of its square, the rest d costs max(lower d, upper d)."""
+        form, (k, lower, upper) = ConicForm(size), (np.zeros(size) + v for v in self.row_marks())
+        shares, is_soft = np.zeros(size, int), np.isfinite(k)
+        shares[is_soft] = form.unknowns(int(is_soft.sum()), k[is_soft])
+
+        def add_rest(kind: int, rows: Array, index: Array, weights: Array) -> None:
+            form.add(kind, rows, index, weights)
+            form.add(kind, rows[soft := is_soft[index]], shares[index[soft]], -weights[soft])
+
+        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        fixed, sloped = (
+            np.flatnonzero(~has_lower & ~has_upper),
+            np.flatnonzero(has_lower | has_upper),
+        )
+        add_rest(ZERO, form.rows(ZERO, len(fixed)), fixed, np.ones(len(fixed)))
+        if len(sloped):
+            limits, is_kinked = form.rows(NONNEG, len(sloped)), (has_lower & has_upper)[sloped]
+            add_rest(NONNEG, limits, sloped, np.where(has_lower[sloped], -1.0, 1.0))
+            add_rest(COST, 0 * sloped, sloped, np.where(has_lower, lower, upper)[sloped])
+            excess = form.unknowns(int(is_kinked.sum()))
+            for rows in (limits[is_kinked], form.rows(NONNEG, len(excess))):
+                form.add(NONNEG, rows, excess)
+            form.pay(excess, (upper - lower)[sloped[is_kinked]])
+        return form
 
     def recession(self) -> Loss:
         is_finite = np.isfinite(self.lower).all() and np.isfinite(self.upper).all()

@@ -9,6 +9,7 @@ import numpy as np
 
 from reductions.arrays import Array
 from reductions.losses.base import ConeCount, Formula, Loss
+from reductions.losses.conic import NONNEG, ONE, ROTATED, ConicForm
 from reductions.losses.domains import (
     Domain,
     Function,
@@ -80,6 +81,19 @@ class Epigraphs(Loss):
         return Function(
             Domain(floors, limits=sums), Domain(upper=-floors, limits=prices), conjugate=conjugate
         )
+
+    def conic(self, size: int) -> ConicForm:
+        form, curved = ConicForm(size), np.flatnonzero(self.squares)
+        norms, squares = form.unknowns(len(self.owners)), form.unknowns(len(curved))
+        form.limit_norms(self.labels, len(norms), norms, 1.0)
+        u, v = form.cones(np.arange(len(curved)), norms[curved], len(curved))
+        form.add(ROTATED, u, squares)
+        form.add(ROTATED, v, ONE, 1 / self.squares[curved])
+        sums = form.rows(NONNEG, self.count)
+        form.add(NONNEG, sums, len(self.labels) + np.arange(self.count))
+        form.add(NONNEG, sums[self.owners], norms, -self.slopes)
+        form.add(NONNEG, sums[self.owners[curved]], squares, -1.0)
+        return form
 
     def recession(self) -> Loss:
         return Piecewise("equality") if self.squares.any() else self

@@ -13,6 +13,7 @@ import numpy as np
 
 from reductions.arrays import Array, Values, accumulate, collapsed
 from reductions.losses.base import ConeCount, Formula, Loss, Norm, Penalty, joined_labels, times
+from reductions.losses.conic import ONE, ConicForm
 from reductions.losses.domains import Domain, Function, Limits, ball, balls, by_entry, group_norms
 from reductions.losses.entrywise import Piecewise
 from reductions.lowrank import thin_svd
@@ -86,6 +87,14 @@ class GroupNorms(_PenalisedNorm):
 
     def _polar_ball(self, radius: float) -> Domain:
         return balls(self.labels, radius * self.weights)
+
+    def conic(self, size: int) -> ConicForm | None:
+        if not self.penalty.is_linear:
+            return None
+        norms = (form := ConicForm(size)).unknowns(len(self.weights))
+        form.limit_norms(self.labels, len(norms), norms, 1.0)
+        form.pay(norms, self.penalty.slope * self.weights)
+        return form
 
     def call(self, argument: str) -> str:
         name = "l1_norm" if self.name == "l1" else self.name.replace(" ", "_")
@@ -241,6 +250,12 @@ class PowerNorms(Loss):
         if self.is_constraint:
             return Function(balls(self.labels, self.sizes, p), conjugate=total(q))
         return Function(dual=balls(self.labels, self.sizes, q), value=total(p))
+
+    def conic(self, size: int) -> ConicForm | None:
+        if not self.are_balls:
+            return None
+        (form := ConicForm(size)).limit_norms(self.labels, len(self.sizes), ONE, self.sizes)
+        return form
 
     def recession(self) -> Loss:
         return Piecewise("equality") if self.is_constraint else self

@@ -14,6 +14,7 @@ from reductions.affine.pieces import Block
 from reductions.form import Solution, Term
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Semidefinite
+from reductions.lowrank import LowRank
 from reductions.recognition.reader import Reader
 
 _SYMMETRIC_ATTRIBUTES = ("symmetric", "PSD", "NSD")
@@ -109,6 +110,9 @@ class MatrixReader:
         for name, term in self._terms.items():
             if (y := solution.duals.get(term.key)) is not None:
                 sign = -1.0 if isinstance(term.loss, Semidefinite) else 1.0
+                if isinstance(y, LowRank):
+                    duals[name] = LowRank(y.U, y.s / self._listings[name], y.U)
+                    continue
                 matrix = y if sp.issparse(y) else y.reshape(term.origin.shape)
                 duals[name] = matrix * (sign / self._listings[name])
         return duals

@@ -173,7 +173,7 @@ def test_a_request_over_the_memory_cap_is_refused():
 
 def test_an_install_with_nowhere_to_cache_solves(tmp_path):
     """A file where each cache folder should be stands in for read-only folders, even for root."""
-    for package in ("gaugeopt", "reductions", "qics"):
+    for package in ("gaugeopt", "reductions"):
         shutil.copytree(
             Path(importlib.util.find_spec(package).origin).parent,
             tmp_path / package,
@@ -186,14 +186,13 @@ def test_an_install_with_nowhere_to_cache_solves(tmp_path):
         "import sys, cvxpy as cp, gaugeopt; X = cp.Variable((3, 3)); print(gaugeopt.__file__);"
         "problem = cp.Problem(cp.Minimize(cp.normNuc(X) + cp.sum_squares(X - 1)));"
         "names = 'gcg', 'spectral', 'interior';"
-        "print(*(gaugeopt.solve(problem, algorithm=a, warm_start=False).status for a in names));"
-        "print(sys.modules['qics'].__file__)"
+        "print(*(gaugeopt.solve(problem, algorithm=a, warm_start=False).status for a in names))"
     )
     environment = os.environ | dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked)
     )
-    ours, *statuses, theirs = subprocess.check_output(
+    ours, *statuses = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
     ).split()
-    assert ours.startswith(str(tmp_path)) and theirs.startswith(str(tmp_path))
+    assert ours.startswith(str(tmp_path))
     assert statuses == ["optimal"] * 3

@@ -128,7 +128,7 @@ def test_the_audit_fails_a_constraint_that_it_does_not_know():
 def test_each_dependency_with_private_uses_is_capped():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     capped = {re.match(r"\w+", line)[0] for line in project["dependencies"] if "<" in line}
-    assert capped >= {"cvxpy", "numba", "llvmlite", "qics"}
+    assert capped >= {"cvxpy", "numba", "llvmlite"}
 
 
 @pytest.mark.parametrize("solver", [cp.SCS, cp.CLARABEL])

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.conic.turning import turned, turning
 from gaugeopt.dispatch.cones.fidelity import with_exact_powers
+from gaugeopt.dispatch.cones.forms import Answer, semidefinite
 from gaugeopt.dispatch.cones.quadratics import with_whole_quadratics
-from gaugeopt.dispatch.cones.solvers import turned, turning
 from gaugeopt.options import Options
 from reductions import memory
 from reductions.adapter.chains import Compiled, defaults_to_diffengine
@@ -32,7 +33,7 @@ from reductions.audit.evaluation import bottom_up
 from reductions.complexes.rounding import without_rounded_parts
 from reductions.inspection import Footprint, is_discrete, nodes
 from reductions.missing import without_missing_data
-from reductions.rounding import EPSILON, RECOMPUTED
+from reductions.rounding import RECOMPUTED
 from reductions.writeback import holding
 
 _ENGINE_BYTES = 5e8
@@ -131,6 +132,15 @@ class Source:
                 value = math.nan
         return value if math.isfinite(value) else float(fallback)
 
+    def answer(self, solution: Any) -> Answer:
+        """Return CVXPY's solution, without any wrong eigenvalues in its PSD and NSD variables."""
+        values = dict(solution.primal_vars)
+        for variable in self.clean.variables():
+            if sign := int(variable.attributes["PSD"]) - int(variable.attributes["NSD"]):
+                values[variable.id] = sign * semidefinite(sign * np.asarray(values[variable.id]))
+        value = self.sense * self.value(values, self.sense * math.inf)
+        return Answer(values, self.duals(solution.dual_vars), value)
+
     def duals(self, found: Any) -> dict[int, Any]:
         """Return dual values by the ids of the user's own constraints."""
         pairs = zip(self.problem.constraints, self.clean.constraints, strict=False)
@@ -163,7 +173,7 @@ class Canonical:
     """
 
     def __init__(self, source: Source, options: Options) -> None:
-        self._compiled = _compiled_for_scs(source, options)
+        self._source, self._compiled = source, _compiled_for_scs(source, options)
         data = self._compiled.data
         A, b, c, dims = sp.csr_array(data["A"]), data["b"], data["c"], data["dims"]
         P = data.get("P")
@@ -177,17 +187,10 @@ class Canonical:
         misses = np.where(is_empty & ((rows < dims.zero) | (b < 0)), np.abs(b), 0.0)
         if misses.any() and self._are_rounding(source.clean, misses):
             b = np.where(misses, 0.0, b)
-        self._is_kept = ~(is_limit & (b > 0))
-        if is_limit.any():
-            # A bound of minus infinity becomes 0 <= -1.
-            A = sp.csr_array(sp.diags_array(1.0 * ~is_limit) @ A)[self._is_kept]
-            b = np.where(is_limit, -1.0, b)[self._is_kept]
-        nonneg = dims.nonneg - int((~self._is_kept).sum())
-        if not len(b):
-            A, b, nonneg = sp.csr_array((1, len(c))), np.ones(1), 1
         cones = Cones(
-            dims.zero, nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+            dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
         )
+        A, b, cones, self._is_kept = with_finite_rows(A, b, cones)
         A = turning(cones, 1.0) @ A if cones.rotated else A
         A.eliminate_zeros()
         P = None if P is None or not P.count_nonzero() else sp.csr_array(P)
@@ -212,15 +215,39 @@ class Canonical:
                     count += int(np.count_nonzero(own))
         return bool(count == np.count_nonzero(misses))
 
-    def solution(self, x: Array, y: Array, value: float) -> Any:
-        """Return CVXPY's solution for a point, or with an infinite value for a certificate."""
+    def _solution(self, x: Array, y: Array, value: float) -> Any:
         whole = np.zeros(len(self._is_kept))
         whole[self._is_kept] = turned(self.program.cones, 1.0, y)[: self._is_kept.sum()]
         return self._compiled.from_scs(x, whole, value)
 
-    def covers(self, marks: Array, variable: Any) -> bool:
-        """Test whether all the columns of one of the user's variables are marked."""
-        return all(marks[span].all() for span in self._compiled.spans([variable]))
+    def answer(self, x: Array, y: Array) -> Answer:
+        return self._source.answer(self._solution(x, y, 0.0))
+
+    def duals(self, y: Array, is_farkas: bool) -> dict[int, Any]:
+        found = self._solution(0 * self.program.c, y, math.inf if is_farkas else 0.0)
+        return self._source.duals(found.dual_vars)
+
+    def without(self, answer: Answer, is_faint: Array) -> Answer:
+        source, spans = self._source, self._compiled.spans
+        faint = (v for v in source.unconstrained if all(is_faint[own].all() for own in spans([v])))
+        if zeros := {v.id: np.zeros(v.shape) for v in faint if np.any(answer.values[v.id])}:
+            value = source.sense * source.value(answer.values | zeros, source.sense * math.inf)
+            if value <= answer.value:
+                return Answer(answer.values | zeros, answer.duals, value)
+        return answer
+
+
+def with_finite_rows(A: Any, b: Array, cones: Cones) -> tuple[Any, Array, Cones, Array]:
+    """Leave out the rows whose bound is infinite, but keep one row. Also mark those that stay."""
+    is_limit = np.isinf(b)
+    is_kept = ~(is_limit & (b > 0))
+    if is_limit.any():
+        # A bound of minus infinity becomes 0 <= -1.
+        A = sp.csr_array(sp.diags_array(1.0 * ~is_limit) @ A)[is_kept]
+        b = np.where(is_limit, -1.0, b)[is_kept]
+    if not len(b):
+        return sp.csr_array((1, A.shape[1])), np.ones(1), Cones(0, 1), is_kept
+    return A, b, replace(cones, nonneg=cones.nonneg - int((~is_kept).sum())), is_kept
 
 
 def _summand_sizes(node: Any) -> Any:
@@ -238,17 +265,3 @@ def _compiled_for_scs(source: Source, options: Options) -> Compiled:
     # CVXPY refuses SCS a problem in which it foresees no rows, so give it one that always holds.
     padded = cp.Problem(source.clean.objective, [cp.Constant(0) <= 1])
     return replace(source, clean=padded).compiled(cp.SCS, options, {})
-
-
-def semidefinite(problem: Any, values: Any) -> dict[int, Any]:
-    """Return the values with any wrong eigenvalues of the PSD and NSD variables removed."""
-    values = dict(values)
-    for variable in problem.variables():
-        if sign := int(variable.attributes["PSD"]) - int(variable.attributes["NSD"]):
-            matrix = sign * np.asarray(values[variable.id])
-            eigenvalues, vectors = np.linalg.eigh(matrix)
-            rounding = matrix.shape[-1] * EPSILON * np.abs(eigenvalues).max()
-            if eigenvalues.min() < -rounding:
-                wrong = (vectors * np.minimum(eigenvalues, 0)[..., None, :]) @ vectors.conj().mT
-                values[variable.id] = sign * (matrix - (wrong + wrong.conj().mT) / 2)
-    return values

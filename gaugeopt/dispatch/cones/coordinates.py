@@ -59,16 +59,8 @@ class Coordinates:
 def _symmetries(cones: Cones) -> Any:
     """Return the map from free logarithms to those of row factors that keep the cones."""
     count = cones.starts[-1]
-    first, second, share = np.arange(count), np.arange(count), np.full(count, 0.5)
-    starts = np.repeat(cones.starts[:-1], cones.lengths)
-    is_pair = np.repeat(np.arange(len(cones.lengths)) < len(cones.rotated), cones.lengths)
-    is_body = np.arange(cones.linear, count) >= starts + 2
-    first[cones.linear :] = np.where(is_pair & ~is_body, first[cones.linear :], starts)
-    second[cones.linear :] = np.where(is_pair & is_body, starts + 1, first[cones.linear :])
-    for span, order in cones.matrices:
-        first[span], second[span] = (span.start + index for index in triangle(order)[:2])
-    places = np.tile(np.arange(count), 2), np.append(first, second)
-    return sp.csr_array((np.tile(share, 2), places), (count, count))
+    places = np.tile(np.arange(count), 2), np.concatenate(cones.partners)
+    return sp.csr_array((np.full(2 * count, 0.5), places), (count, count))
 
 
 def _within_cones(cones: Cones, sizes: Array) -> Array:

@@ -17,6 +17,8 @@ _SLACK = 1.5
 """Pivots of up to this many times the least degree go in one round. More would add fill."""
 _FEW, _FEW_SHARE = 2_000, 0.03
 """So many last nodes cost little even if they fill in. If they are this share, a guess will do."""
+_SLOW, _MANY = 0.02, 200_000
+"""Rounds that take under this share of the nodes are too slow, with so many entries."""
 _DENSE = 0.6
 """Once a clique holds this share of what is left, the rest fills in."""
 
@@ -58,6 +60,14 @@ def factor_of(program: ConeProgram, has_blocks: bool) -> Factor:
     return _eliminated(sp.csr_array((ones, members, starts), (len(lengths), width + count + hubs)))
 
 
+def factor_of_graph(matrix: Any) -> Factor:
+    """Estimate that of a sparse symmetric matrix."""
+    members = np.column_stack(sp.triu(matrix, 1).nonzero()).ravel()
+    starts = np.arange(0, len(members) + 1, 2)
+    ones = np.ones(len(members), np.float32)
+    return _eliminated(sp.csr_array((ones, members, starts), (len(starts) - 1, matrix.shape[0])))
+
+
 def _eliminated(cliques: Any) -> Factor:
     """Eliminate the columns of a matrix whose rows are cliques."""
     found, rng = Factor(0.0, 0.0), np.random.default_rng(0)
@@ -77,10 +87,23 @@ def _eliminated(cliques: Any) -> Factor:
         by_node = cliques.T.tocsr()
         degrees = by_node @ (sizes - 1.0)
         pivots = _apart(cliques, by_node, degrees + rng.random(left))
+        if len(pivots) < _SLOW * left and cliques.nnz > _MANY:
+            return found.plus(_by_tree(cliques))
         merged = by_node[pivots]
         is_kept = np.bincount(merged.indices, minlength=len(sizes)) == 0
         cliques = sp.vstack([cliques[is_kept], merged @ cliques], format="csr")
         cliques.data[:] = 1
+
+
+def _by_tree(cliques: Any) -> Factor:
+    """Eliminate one node at a time, which is worth loading a kernel."""
+    from gaugeopt.conic.cliques import clique_tree
+
+    ones = np.ones(cliques.shape[1], int)
+    tree = clique_tree(
+        cliques, ones, ones, lambda own: (own.own + own.shared) ** 3 - own.shared**3, 0 * ones
+    )
+    return Factor.of_columns(tree.own, np.diff(tree.starts) - tree.own)
 
 
 def _apart(cliques: Any, by_node: Any, degrees: Array) -> Array:

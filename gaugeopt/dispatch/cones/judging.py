@@ -4,9 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
 
-import cvxpy as cp
 import numpy as np
 
 from gaugeopt.checker import conic
@@ -14,12 +12,14 @@ from gaugeopt.checker.faces import smallest_face
 from gaugeopt.checker.program import Side
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.verdicts import Verdict, judged
-from gaugeopt.dispatch.cones.compiling import Source, semidefinite
+from gaugeopt.dispatch.attempts import NAMES
+from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.cones.forms import Form
 from gaugeopt.dispatch.cones.solvers import Iterate
 from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
 from gaugeopt.options import Options
 from gaugeopt.result import Result
-from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance
+from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance, Share
 from reductions.arrays import Array
 from reductions.rounding import RECOMPUTED
 
@@ -38,43 +38,34 @@ class Proposal:
     """An iterate. If it comes from a tight solve, ``rougher`` gives that of a much looser one.
 
     If it ``is_hasty``, a more accurate one follows. ``inner`` gives iterates near it, for the lower
-    and the upper side, that are likely to need no repair.
+    and the upper side, that are likely to need no repair. ``share`` is the time for each repair.
+    It ``is_steady`` if it kept its size while its error fell tenfold.
     """
 
     iterate: Iterate
     rougher: Callable[[], Iterate] | None
     is_hasty: bool = False
     inner: Callable[[], tuple[Iterate, Iterate] | None] | None = None
-
-
-class Form(Protocol):
-    """A problem's cone program, and the way back to its variables and dual values."""
-
-    program: conic.ConeProgram
-
-    def solution(self, x: Array, y: Array, value: float) -> Any:
-        """Return CVXPY's solution for a point, or with an infinite value for a certificate."""
-
-    def covers(self, marks: Array, variable: Any) -> bool:
-        """Test whether all the columns of one of the user's variables are marked."""
+    share: Share = NEEDED
+    is_steady: bool = False
 
 
 class Judge:
     """The solvers and the checker both work on ``problem``, which is on its smallest ``face``."""
 
-    def __init__(self, source: Source, canonical: Form, options: Options, started: float) -> None:
-        self._source, self._tol = source, options.tol
+    def __init__(self, source: Source, form: Form, options: Options, started: float) -> None:
+        self._source, self._tol, self.sense = source, options.tol, source.sense
         self._allowance = Allowance(started, options.time_limit)
         self._reach, self._has_resisted = 0.0, False
         self._ceiling: Side | None = None
         self._goes_on = not options.time_limit and options.max_iters is None
-        self.canonical = canonical
-        self.face = smallest_face(self.canonical.program)
-        self.problem = self.face.problem if self.face else self.canonical.program
+        self.form, self.face = form, smallest_face(form.program)
+        self.problem = self.face.problem if self.face else form.program
 
-    def forgo_factors(self) -> None:
-        """Repair by iteration alone, since a sparse factorisation would take too long."""
-        self.problem = replace(self.problem, may_factor=False)
+    def allow_factors(self, may_factor: bool) -> None:
+        """Say whether a repair has time for a sparse factorisation."""
+        if may_factor != self.problem.may_factor:
+            self.problem = replace(self.problem, may_factor=may_factor)
 
     @property
     def expired(self) -> Expired:
@@ -83,15 +74,11 @@ class Judge:
 
     @staticmethod
     def name(solver: str) -> str:
-        return {cp.SCS: "SCS", cp.CLARABEL: "Clarabel"}.get(solver, solver)
+        return NAMES.get(solver, solver)
 
     def without_point(self, status: str, solver: str, message: str) -> Outcome:
         text = message.format(self.name(solver))
         return without_point(status, self._source.sense, solver.lower(), text, is_checked=True)
-
-    def duals(self, y: Array) -> dict[int, Any]:
-        """Return the dual values for multipliers of the program as it was compiled."""
-        return self._source.duals(self.canonical.solution(0 * self.problem.c, y, 0.0).dual_vars)
 
     def _whole(self, y: Array) -> Array:
         return np.asarray(self.face.rows.T @ y) if self.face else y
@@ -104,12 +91,8 @@ class Judge:
                 "infeasible_inaccurate",
                 "{}'s Farkas certificate could not be made exact.",
             )
-        found = self.canonical.solution(
-            iterate.x, self._whole(iterate.y if y is None else y), math.inf
-        )
-        return replace(
-            self.without_point(status, solver, message), duals=self._source.duals(found.dual_vars)
-        )
+        duals = self.form.duals(self._whole(iterate.y if y is None else y), True)
+        return replace(self.without_point(status, solver, message), duals=duals)
 
     def is_ray(self, iterate: Iterate) -> bool:
         is_open = self._source.least == -math.inf
@@ -122,13 +105,9 @@ class Judge:
         began = time.perf_counter()
         low, high, witnesses = self._sides(proposal)
         self._allowance.forget(time.perf_counter() - began)
-        solution = self.canonical.solution(witnesses[0], self._whole(witnesses[1]), 0.0)
-        values = semidefinite(source.clean, solution.primal_vars)
-        exact = source.sense * source.value(values, source.sense * math.inf)
+        answer = self.form.answer(witnesses[0], self._whole(witnesses[1]))
+        values, duals, exact = self.form.without(answer, self._faint(high, y))
         value = exact if exact < math.inf else high.number
-        if quiet := self._without_noise(values, high, y):
-            lower = source.sense * source.value(quiet, source.sense * math.inf)
-            values, value = (quiet, lower) if lower <= value else (values, value)
         if source.is_everywhere_feasible and exact < math.inf:
             high = conic.evaluated_side(problem, high, y, value)
         if high.is_proved:
@@ -138,7 +117,7 @@ class Judge:
         ):
             # An earlier point is still feasible, and as good.
             high = replace(high, number=kept.number, is_proved=True, doubt=kept.doubt)
-        verdict = self._verdict(value, low, high, None)
+        verdict = self._verdict(value, low, high, None, proposal.is_steady)
         is_near = not verdict.is_optimal and verdict.gap <= self._tol
         if is_near and proposal.rougher and (old := proposal.rougher()).claim == "optimal":
             sides = (
@@ -150,7 +129,6 @@ class Judge:
         result = Result(
             "", 0.0, None, 0.0, high.miss, False, solver.lower(), 0, 0.0, (), "", values
         )
-        duals = source.duals(solution.dual_vars)
         return Outcome(
             with_verdict(result, verdict, source.sense),
             duals,
@@ -170,13 +148,17 @@ class Judge:
             low = conic.lower_side(problem, inner[0].x, inner[0].y, self._allowance(OPTIONAL))
             high = conic.upper_side(problem, inner[1].x, inner[1].s, y, self._allowance(OPTIONAL))
         if not low.is_proved:
-            expired = self._allowance(OPTIONAL if is_far else NEEDED)
+            expired = self._allowance(min(OPTIONAL, proposal.share) if is_far else proposal.share)
             low = conic.lower_side(problem, x, y, at_once if is_far and self._goes_on else expired)
             y = low.witness
         if not high.is_proved:
             is_spared = is_far or source.is_everywhere_feasible
             # Beside a bound, a point that has resisted repair once is worth little more time.
-            share = OPTIONAL if low.is_proved and self._has_resisted else NEEDED
+            share = (
+                min(OPTIONAL, proposal.share)
+                if low.is_proved and self._has_resisted
+                else proposal.share
+            )
             expired = at_once if is_spared else self._allowance(share)
             high = conic.upper_side(problem, x, s, iterate.y, expired)
             self._has_resisted |= not (high.is_proved or is_spared)
@@ -191,19 +173,21 @@ class Judge:
         high = conic.upper_side(self.problem, x, s, y, at_once)
         return self._verdict(high.number, low, high, None).gap > _FAR * self._tol
 
-    def _verdict(self, value: float, low: Side, high: Side, rougher: Verdict | None) -> Verdict:
+    def _verdict(
+        self, value: float, low: Side, high: Side, rougher: Verdict | None, is_steady: bool = False
+    ) -> Verdict:
         """Take the bound that the objective's sign gives, if it is better or closes the gap."""
         least = replace(low, number=self._source.least, is_proved=True)
-        zero, most = self._zero(_ZERO_SHARE), self._zero(1.0)
+        zero, most = self.zero(), self.zero(1.0)
         near = self._reach * self._tol * zero
         # Terms that cancel leave a zero fewer digits, but it must resolve a unit of each entry.
         zero = min(max(zero, RECOMPUTED / self._tol * min(low.terms, high.terms)), most)
-        rules = self._tol, zero, self._source.constant, rougher, False, near
+        rules = self._tol, zero, self._source.constant, rougher, is_steady, near
         plain, signed = (judged(value, own, high, *rules) for own in (low, least))
         is_better = low.is_proved and least.number > low.number
         return signed if is_better or (signed.is_optimal and not plain.is_optimal) else plain
 
-    def _zero(self, share: float) -> float:
+    def zero(self, share: float = _ZERO_SHARE) -> float:
         """Return the least that any entry costs at this share of its unit."""
         problem = self.problem
         constants = np.abs(problem.b[problem.b != 0])
@@ -212,11 +196,8 @@ class Judge:
         costs = np.abs(np.append(problem.c, share * unit * squares))
         return share * unit * float(costs[costs > 0].min()) if costs.any() else 1.0
 
-    def _without_noise(self, values: dict[int, Any], high: Side, y: Array) -> dict[int, Any] | None:
-        """Set to zero any unconstrained variables that are worth next to nothing."""
+    def _faint(self, high: Side, y: Array) -> Array:
+        """Mark the variables that are worth next to nothing."""
         problem, x = self.problem, high.witness
         worth = np.abs(x) * (problem.program.matrix.absolute.adjoint(np.abs(y)) + np.abs(problem.c))
-        is_faint = worth <= _NOISE_SHARE * self._tol * abs(high.number) / len(x)
-        faint = [v for v in self._source.unconstrained if self.canonical.covers(is_faint, v)]
-        zeros = {v.id: np.zeros(v.shape) for v in faint if np.any(values[v.id])}
-        return values | zeros if zeros else None
+        return np.asarray(worth <= _NOISE_SHARE * self._tol * abs(high.number) / len(x))

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.checker.conic import ConeProgram, Cones
-from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.cones.compiling import Source, with_finite_rows
+from gaugeopt.dispatch.cones.forms import Answer
 from gaugeopt.dispatch.cones.judging import Judge, Proposal
 from gaugeopt.dispatch.cones.solvers import Iterate
 from gaugeopt.dispatch.estimates import ConeCosts
@@ -51,7 +52,9 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
             is_warm, bool(options.verbose), settings(name)
         )
         if vectors and solution.status == "optimal" and not options.mode:
-            outcome = _judged(source, _Linear(compiled, solution, *vectors), options, started, name)
+            outcome = _judged(
+                source, _Linear(compiled, source.answer(solution), *vectors), options, started, name
+            )
             count = solution.attr.get("num_iters") or 0
             return replace(outcome, result=replace(outcome.result, iterations=count), state=None)
     else:
@@ -96,37 +99,38 @@ def _can_factorise(source: Source, compiled: Compiled, deadline: float) -> bool:
     """OSQP's set-up heeds no limit. Refuse one that cannot fit, and test if it can end in time."""
     if source.size.rows <= _FEW_ROWS:
         return True
-    P, c, constant, A, b, zero, _ = compiled.linear_rows()
+    P, c, constant, A, b, zero, _ = compiled.linear_rows
     program = ConeProgram(P, c, constant, A, b, Cones(zero, len(b) - zero))
-    costs = ConeCosts.of(program, source.size, deadline < math.inf)
-    memory.require(costs.scs.bytes, "OSQP's factorisation")
-    return costs.serial_seconds <= max(deadline - time.perf_counter(), 1.0)
+    cost = ConeCosts.of(program, source.size.bytes, deadline < math.inf).analysed(cp.SCS)
+    memory.require(cost.bytes, "OSQP's factorisation")
+    return cost.serial <= max(deadline - time.perf_counter(), 1.0)
 
 
 class _Linear:
     """A solver's program with its variables' bounds as rows, and its answer to that."""
 
-    def __init__(self, compiled: Compiled, solution: Any, x: Array, y: Array) -> None:
-        P, c, constant, A, b, zero, bounds = compiled.linear_rows()
+    def __init__(self, compiled: Compiled, answer: Answer, x: Array, y: Array) -> None:
+        P, c, constant, A, b, zero, bounds = compiled.linear_rows
         P = sp.csr_array(P) if P is not None and P.count_nonzero() else None
         slopes = c + A.T @ y + (0.0 if P is None else P @ x)
         for sign, bound in zip((-1.0, 1.0), bounds, strict=True):
             if bound is not None:
                 A = sp.vstack([A, sign * sp.eye_array(len(x))], format="csr")
                 b, y = np.append(b, sign * bound), np.append(y, np.maximum(-sign * slopes, 0.0))
-        if not (is_kept := b < np.inf).all():
-            A, b, y = A[is_kept], b[is_kept], y[is_kept]
-        if not len(b):
-            A, b, y = sp.csr_array((1, len(c))), np.ones(1), np.zeros(1)
+        A, b, cones, is_kept = with_finite_rows(A, b, Cones(zero, len(b) - zero))
         A.eliminate_zeros()
-        self.program = ConeProgram(P, c, constant, A, b, Cones(zero, len(b) - zero))
-        self.iterate, self._solution = Iterate("optimal", x, y, b - A @ x, 0, True), solution
+        y = y[is_kept] if is_kept.any() else np.zeros(1)
+        self.program = ConeProgram(P, c, constant, A, b, cones)
+        self.iterate, self._answer = Iterate("optimal", x, y, b - A @ x, 0, True), answer
 
-    def solution(self, x: Array, y: Array, value: float) -> Any:
-        return self._solution
+    def answer(self, x: Array, y: Array) -> Answer:
+        return self._answer
 
-    def covers(self, marks: Array, variable: Any) -> bool:
-        return False
+    def duals(self, y: Array, is_farkas: bool) -> dict[int, Any]:
+        return self._answer.duals
+
+    def without(self, answer: Answer, is_faint: Array) -> Answer:
+        return answer
 
 
 def _judged(source: Source, form: _Linear, options: Options, started: float, name: str) -> Outcome:

@@ -1,4 +1,4 @@
-"""The cone route: SCS or Clarabel on CVXPY's cone program, in ever better coordinates."""
+"""The cone route: turns of SCS, Clarabel and our own interior points at one cone program."""
 
 import itertools
 import math
@@ -6,7 +6,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
@@ -26,10 +27,19 @@ from gaugeopt.dispatch.cones.solvers import (
     run_clarabel,
     run_scs,
 )
+from gaugeopt.dispatch.cones.stepping import Steps, central_path
+from gaugeopt.dispatch.estimates import INTERIOR
+from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome, better
 from gaugeopt.kernels.threads import serial_blas
-from gaugeopt.options import Options
+from gaugeopt.options import Options, Progress
+from gaugeopt.solvers.control.allowance import BRIEF
+from gaugeopt.solvers.control.monitor import INTERRUPTED
+from reductions import deadline
 from reductions.deadline import OutOfTime
+
+if TYPE_CHECKING:
+    from gaugeopt.conic.interior.stepping import CentralPath, Step
 
 _SCS_HEADROOM = 0.01
 """SCS is asked for this share of the tolerance, since it judges all rows by the largest."""
@@ -45,6 +55,8 @@ _PATIENCE = 2
 """A solver's turn ends after so many answers in a row that fail to halve the gap."""
 _SCS_ITERATIONS, _CLARABEL_ITERATIONS = 100_000, 200
 """The solvers' own limits."""
+_REPAIR_SECONDS = 1.0
+"""The checker may always spend this long on a factorisation."""
 _SCS_BLIND_STEPS = 25
 """SCS looks at its clock once in so many iterations."""
 
@@ -73,11 +85,17 @@ class ConeRoute:
         self._limit = math.inf if options.max_iters is None else options.max_iters
         self._start = start if isinstance(start, Iterate) else None
         self._used, self._least_error = 0, math.inf
+        self._is_interrupted, self._started = False, started
+        self._history: list[Progress] = []
         self._plain_runs = 0
         """Clarabel's in the given coordinates, which a later turn need not repeat."""
 
+    @cached_property
+    def path(self) -> "CentralPath":
+        return central_path(self._judge.problem, self._judge.zero(), self._deadline)
+
     def solve(self, attempt: Attempt) -> Outcome:
-        """Run SCS or Clarabel. If it falls short before a limit of the user's, it has stalled.
+        """Run one solver. If it falls short before a limit of the user's, it has stalled.
 
         SCS's turn is counted in iterations, so that a repeated solve gives the same answer.
         Clarabel cannot resume a run, so its turn ends between two, by the clock.
@@ -90,17 +108,26 @@ class ConeRoute:
         if solver == cp.SCS and (attempt.turn < math.inf or self._limit == math.inf):
             iterations = min(attempt.turn / attempt.cost.step, _SCS_ITERATIONS)
             turn = _Turn(attempt, min(self._limit, self._used + iterations))
+        afforded = min(attempt.seconds, (self._deadline - time.perf_counter()) / 4)
+        self._judge.allow_factors(attempt.cost.serial <= max(afforded, _REPAIR_SECONDS))
         with np.errstate(all="ignore"):
             outcome = self._best(self._judge.problem, turn, partial(self._judged, turn))
             if self._judge.face and outcome.result.status == "optimal" and not self._is_over(turn):
                 outcome = self._with_own_duals(outcome, turn)
         result = replace(outcome.result, iterations=self._used)
+        if solver == INTERIOR:
+            result = replace(
+                result, history=tuple(self._history), iterations=max(len(self._history) - 1, 0)
+            )
         if (error := max(result.gap, result.residual)) < self._least_error:
             # Near a cone's boundary Clarabel stalls, where SCS's projections can still gain.
             self._least_error = error
-            self._start = outcome.state if solver == cp.CLARABEL else self._start
+            self._start = outcome.state if solver != cp.SCS else self._start
         if outcome.is_settled:
             return replace(outcome, result=result)
+        if self._is_interrupted:
+            result = replace(result, status="user_limit", message=INTERRUPTED.message)
+            return replace(outcome, result=result, interrupted=True)
         if self._used < self._limit and time.perf_counter() < self._deadline:
             return replace(outcome, result=result, stalled=True)
         limit = "time" if self._used < self._limit else "iteration"
@@ -111,14 +138,15 @@ class ConeRoute:
 
     def _with_own_duals(self, outcome: Outcome, turn: _Turn) -> Outcome:
         """Those of a face need not lie in the user's cones, so give a plain solve's instead."""
-        written = self._judge.canonical.program
+        written = self._judge.form.program
         for proposal in itertools.islice(self._proposals(written, turn), _PATIENCE):
             if proposal.iterate.claim == "optimal":
-                return replace(outcome, duals=self._judge.duals(proposal.iterate.y))
+                return replace(outcome, duals=self._judge.form.duals(proposal.iterate.y, False))
         return outcome
 
     def _is_over(self, turn: _Turn) -> bool:
-        return self._used >= turn.iterations or time.perf_counter() >= min(turn.end, self._deadline)
+        is_spent = self._is_interrupted or self._used >= turn.iterations
+        return is_spent or time.perf_counter() >= min(turn.end, self._deadline)
 
     def _best(
         self, problem: ConeProgram, turn: _Turn, judge: Callable[[Proposal], Outcome]
@@ -130,7 +158,7 @@ class ConeRoute:
             is_progress = best is None or outcome.result.gap < best.result.gap / 2
             patience = _PATIENCE + proposal.is_hasty if is_progress else patience - 1
             best = outcome if best is None else better(best, outcome)
-            if not patience:
+            if not patience and turn.solver != INTERIOR:
                 break
             if (best.is_settled and best.result.evidence != "settled") or self._is_over(turn):
                 break
@@ -138,7 +166,45 @@ class ConeRoute:
 
     def _proposals(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
         with suppress(OutOfTime):
-            yield from (self._by_scs if turn.solver == cp.SCS else self._by_clarabel)(problem, turn)
+            ways = {
+                cp.SCS: self._by_scs,
+                cp.CLARABEL: self._by_clarabel,
+                INTERIOR: self._by_interior,
+            }
+            yield from ways[turn.solver](problem, turn)
+
+    def _by_interior(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
+        from gaugeopt.conic.interior.stepping import STARTS
+
+        cost = turn.attempt.cost
+        assert cost
+
+        def report(step: "Step") -> None:
+            """An interior point has all the rank that its cones allow."""
+            value, rank = self._judge.sense * step.value, max(problem.cones.psd, default=0)
+            seconds = time.perf_counter() - self._started
+            self._history.append(
+                row := Progress(len(self._history), value, None, math.inf, step.miss, rank, seconds)
+            )
+            Log(self._options.verbose).progress(row)
+
+        def goes_on() -> bool:
+            if self._is_over(turn) or not deadline.allows(cost.step):
+                return False
+            self._used += 1
+            return True
+
+        path = (
+            self.path
+            if problem is self._judge.problem
+            else central_path(problem, self._judge.zero(), self._deadline)
+        )
+        for start in STARTS:
+            for proposal in (
+                steps := Steps(path, start, self._options.tol, report, cost.step, goes_on)
+            ).proposals():
+                self._is_interrupted = steps.is_interrupted
+                yield proposal
 
     def _request(self, turn: _Turn, relative: float, absolute: float, most: float) -> Request:
         options, cost = self._options, turn.attempt.cost
@@ -230,9 +296,10 @@ class ConeRoute:
         """A solver that misses a faint ray runs along it, so any vector is also tried as a ray."""
         judge, iterate, solver = self._judge, proposal.iterate, turn.solver
         outcome = judge.point(proposal, solver)
-        if outcome.is_settled or iterate.claim == "solver_error":
-            return outcome
         is_point = iterate.claim == "optimal"
+        is_early = is_point and proposal.share == BRIEF
+        if outcome.is_settled or iterate.claim == "solver_error" or is_early:
+            return outcome
         if iterate.claim != "unbounded" and outcome.is_doubtful:
             found = judge.infeasibility(iterate, solver)
             if found.is_settled or not is_point:

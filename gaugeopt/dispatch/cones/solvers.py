@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import scs
 
 from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.conic.turning import turned, turning
 from gaugeopt.dispatch.cones.waiting import awaited
 from reductions.adapter.chains import clarabel_settings, clarabel_status, scs_settings, scs_status
 from reductions.arrays import Array
@@ -46,27 +47,6 @@ class Iterate:
     s: Array
     iterations: int
     converged: bool
-
-
-def turning(cones: Cones, share: float) -> Any:
-    """Return the matrix that puts ``share`` times their sum and difference in a cone's first rows.
-
-    With one, it takes a second-order cone to a rotated one. With a half, it goes back.
-    """
-    heads, diagonal = cones.heads, np.ones(cones.starts[-1])
-    diagonal[heads], diagonal[heads + 1], index = share, -share, np.arange(len(diagonal))
-    places = np.concatenate([index, heads, heads + 1]), np.concatenate([index, heads + 1, heads])
-    return sp.csr_array((np.append(diagonal, np.full(2 * len(heads), share)), places))
-
-
-def turned(cones: Cones, share: float, vector: Array) -> Array:
-    """Apply `turning` to a vector."""
-    first, second, vector = vector[cones.heads], vector[cones.heads + 1], vector.copy()
-    vector[cones.heads], vector[cones.heads + 1] = (
-        share * (first + second),
-        share * (first - second),
-    )
-    return vector
 
 
 def _plain_rows(program: ConeProgram) -> tuple[Any, Array]:

@@ -5,29 +5,24 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.certificates.gap import ZERO_SHARE
 from gaugeopt.solvers.control.monitor import OUT_OF_TIME, Ending, Iterate
 from gaugeopt.solvers.costs import interior as costs
 from gaugeopt.solvers.costs.choice import is_followed
 from gaugeopt.solvers.interior.judging import Candidate
 from gaugeopt.solvers.interior.lifting import Lifting
-from gaugeopt.solvers.interior.standard import Rewritten, has_smaller_dual, standard_form
 from gaugeopt.solvers.workspace import Handover, Start, Workspace
-from reductions.deadline import OutOfTime
-from reductions.errors import UnsupportedProblem
-from reductions.rewriting.matrices import order_of
+from reductions import deadline, memory
 
 if TYPE_CHECKING:
-    from gaugeopt.solvers.interior.stepping import Step
+    from gaugeopt.conic.interior.stepping import CentralPath, Step
 
 _STRIDE = 10
-"""Until QICS's own error is within the tolerance, one step in so many is checked,
+"""Until the method's own error is within the tolerance, one step in so many is checked,
 unless the user follows them."""
 
-_MARGIN = 0.05
-"""The share of the tolerance given up to make the multipliers strictly feasible."""
-
 _LATE = 1e-3
-"""At this share of the tolerance, an iterate that has no bound will not get one without that."""
+"""At this share of the tolerance, an iterate that has no bound is left to the checker."""
 
 _STALLED = Ending(
     "user_limit", "The interior-point steps failed before reaching the tolerance.", True
@@ -41,18 +36,21 @@ class InteriorPoints:
     work: Workspace
 
     def run(self, start: Start) -> Ending | Handover:
+        from gaugeopt.conic.interior.stepping import STARTS, CentralPath
+
         work, doubts = self.work, self.work.doubts
         work.successors.discard("interior")
         lifting = Lifting(work.scales, work.polish.goal)
-        try:
-            standard = standard_form(lifting.cone_program)
-        except (UnsupportedProblem, OutOfTime) as obstacle:
+        path = CentralPath(lifting.cone_program, ZERO_SHARE * work.scales.objective)
+        if not (deadline.allows(path.newton.seconds) and memory.fits(path.newton.bytes)):
             if "gcg" in work.successors:
-                return Handover("gcg", "the interior-point set-up is too large", start)
-            if isinstance(obstacle, OutOfTime):
-                return OUT_OF_TIME
-            raise
-        check, ending = _stepped(work, lifting, standard)
+                return Handover("gcg", "an interior-point step is too large", start)
+            memory.require(path.newton.bytes, "The interior-point method")
+            return OUT_OF_TIME
+        for size in STARTS:
+            check, ending = _stepped(work, lifting, path, size)
+            if ending is not _STALLED:
+                break
         doubts, is_optimal = doubts.by_interior(), ending.status == "optimal"
         is_violated = costs.is_tiny(work.program.model) and check.primal.residual > work.polish.goal
         if ending.stalled or (is_optimal and is_violated):
@@ -65,35 +63,33 @@ class InteriorPoints:
         return ending
 
 
-def _stepped(work: Workspace, lifting: Lifting, standard: Rewritten) -> tuple[Check, Ending]:
-    from gaugeopt.solvers.interior.stepping import Steps
-
-    monitor, (program, invert) = work.monitor, standard
-    steps, best, has_margin = Steps(program), None, False
-    has_stacks = any(0 < order_of(t) ** 2 < t.argument.size for t in work.program.model.terms)
+def _stepped(
+    work: Workspace, lifting: Lifting, path: "CentralPath", size: float
+) -> tuple[Check, Ending]:
+    monitor, steps, best, tol = work.monitor, path.steps(size), None, work.options.tol
 
     def judged(step: "Step", settles: bool = False) -> Candidate:
-        return Candidate(work, lifting.inverted(invert(step.pair)), settles)
+        step = path.polished(step)[0] if step.error <= tol else step
+        return Candidate(work, lifting.inverted(path.answer(step)), settles)
 
-    for count, step in enumerate(steps.iterates):
+    for count, step in enumerate(steps):
         best = best if best and best.distance < step.distance else step
         is_last = step.is_last or monitor.expired()
         is_shown = is_followed(work.options) or (count and count % _STRIDE == 0)
-        if not (step.distance <= work.options.tol or is_shown or is_last):
+        if not (step.distance <= tol or is_shown or is_last):
             continue
         check = (candidate := judged(best, True) if is_last else judged(step)).check
         monitor.note_pass(Iterate.of(check))
-        is_due = check.is_done or step.error <= _LATE * work.options.tol
-        if needs_margin := is_due and not has_margin and (has_stacks or not check.is_bounded):
-            is_primal, has_margin = has_smaller_dual(lifting.cone_program), True
-            best = step = steps.keep_inside(step, _MARGIN * work.options.tol, is_primal)
-            work.certifier.forget()
-        is_converged = has_margin and (step.error <= work.polish.goal or step.is_last)
-        if is_converged and not check.is_done and check.error <= work.options.tol:
+        is_converged = step.error <= work.polish.goal or (
+            step.is_last and best.error <= _LATE * tol
+        )
+        if is_converged and not check.is_done and check.error <= tol:
             check = work.certifier.proposed(check)
         elif check.is_done:
-            goes_on = needs_margin or costs.costs_little(work.program.model)
-            polished = _polished(work, steps.iterates, step) if goes_on else step
+            goes_on = not check.is_bounded or costs.costs_little(work.program.model)
+            polished = _polished(work, steps, step) if goes_on else step
+            if polished is not step:
+                work.certifier.forget()
             better = candidate if polished is step else judged(polished)
             monitor.note_pass(Iterate.of(better.check))
             check = (better if better.check.is_done else candidate).thinned()

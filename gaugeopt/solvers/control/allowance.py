@@ -9,6 +9,8 @@ Share = tuple[float, float]
 """A share of the solve's time so far, and the least in seconds of processor time."""
 NEEDED, OPTIONAL = (1.0, 0.25), (0.05, 0.1)
 """For a repair without which the answer needs a much tighter solve, and for any other."""
+BRIEF = 0.05, 0.01
+"""For a point that its solver has moved onto its equations, if that could be done at all."""
 SEARCHING = 0.1, 0.25
 """For each of the many points that a search for a ray may offer."""
 _LEAST_SHARE = 0.05
@@ -33,7 +35,7 @@ class Allowance:
         end = time.thread_time() + seconds * max(0.5 ** len(self._spent), _LEAST_SHARE)
 
         def expired(ahead: float = 0.0) -> bool:
-            if (now := time.thread_time()) > end and share != OPTIONAL:
+            if (now := time.thread_time()) > end and share > OPTIONAL:
                 self._spent.add(end)
             return now + ahead > end or time.perf_counter() + ahead > self._deadline
 

@@ -13,22 +13,24 @@ import numpy as np
 from reductions import memory
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather, Mix
-from reductions.arrays import DENSE_SPEEDUP, stored
+from reductions.arrays import stored
 from reductions.form import Model
 from reductions.losses.base import ConeCount
 from reductions.losses.matrices import Semidefinite
 from reductions.losses.maxima import Maxima
 
-_STEPS = 25
-_STEP, _KIND, _CONE = 1.5e6, 1e6, 1e5
+_STEPS = 20
+_STEP, _KIND, _CONE = 1.5e6, 1e5, 1e4
 """The fixed work in a step, and what each order of PSD cone and each such cone adds."""
-_CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 2.5, 400.0, 0.01, 25.0, 300.0
+_CUBE, _SQUARE, _ROW_CUBE, _ROW_SQUARE, _ENTRY = 0.4, 150.0, 0.006, 6.0, 300.0
 """A step's work over the powers of a PSD cone's order and of the rows, and for any other entry."""
-_COEFFICIENT = 30.0
+_COEFFICIENT = 15.0
 """The same for each coefficient, which a step reads in a dozen sparse products."""
+_PRODUCT = 0.05
+"""The same for each product that goes into the Schur complement."""
 _DENSE_READ = 5.0
 """A dense matrix is applied this many times faster, for each entry."""
-_BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 48.0, 500.0, 150.0
+_BYTES_PER_ROW_PAIR, _BYTES_PER_ENTRY, _BYTES_PER_COEFFICIENT = 16.0, 500.0, 150.0
 _TINY, _QUICK, _BRIEF, _HOPELESS = 2e8, 1e9, 1e10, 1e13
 """A solve that is hardly noticed, one of about a second, one of ten, and one of hours."""
 
@@ -49,10 +51,9 @@ class Size:
         step = _STEP + _ROW_CUBE * rows**3 + _ROW_SQUARE * rows**2 + _ENTRY * self.entries
         step += sum(_KIND + k * (_CONE + _CUBE * n**3 + _SQUARE * n**2) for n, k in orders)
         step += _COEFFICIENT * self.coefficients
-        in_full = rows * sum(k * n**2 * (2 * n + rows / 2) for n, k in orders) / DENSE_SPEEDUP
-        return _STEPS * (
-            step + min(rows * self.coefficients / DENSE_SPEEDUP * 4, in_full or math.inf)
-        )
+        count, cubes = self.coefficients, sum(k * float(n) ** 3 for n, k in orders)
+        by_products = _PRODUCT * rows * (count + min(cubes, count * max(self.orders, default=0)))
+        return _STEPS * (step + min(by_products, _PRODUCT * count**2))
 
     @property
     def bytes(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gaugeopt.conic.builder import Argument, Builder
-from gaugeopt.conic.standard import PrimalDual
+from gaugeopt.conic.interior.sides import Pair
 from gaugeopt.gauges.extras import LiftableGauge
 from gaugeopt.losses.protocols import Liftable
 from gaugeopt.operators.explicit import explicit, explicit_size
@@ -92,10 +92,10 @@ class Lifting:
                     builder, Argument(rows, term.offset, scales.row_sizes(term))
                 )
             )
-        self.cone_program, self._places = builder.finished()
+        self.cone_program, self._entries = builder.finished()
 
-    def inverted(self, pair: PrimalDual) -> Lifted:
-        v, y = pair.v[self._places], pair.y
+    def inverted(self, pair: Pair) -> Lifted:
+        v, y = self._entries(pair.y), pair.x
         free, *blocks = (own @ v[: own.shape[1]] for own in (self._free, *self._blocks))
         return Lifted(
             [own.reshape(shape) for own, shape in zip(blocks, self._shapes, strict=True)],

@@ -229,6 +229,7 @@ def test_scs_goes_on_from_clarabels_better_point(monkeypatch):
     monkeypatch.setattr(route, "run_clarabel", rough_clarabel)
     monkeypatch.setattr(route, "run_scs", watched_scs)
     monkeypatch.setattr(route, "_STAGES", 0)
+    monkeypatch.setattr("gaugeopt.dispatch.planning.LOADING", 1e6)
     x = cp.Variable(2)
     assert assert_optimum(minimise(cp.sum(x), cp.norm(x) <= 1), -np.sqrt(2)).algorithm == "scs"
     assert np.abs(starts[0].x).max() == pytest.approx(1.0, abs=0.1)

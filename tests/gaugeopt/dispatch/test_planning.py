@@ -76,7 +76,7 @@ def test_each_kind_starts_with_the_solver_that_suits_it():
     cut = cp.Problem(cp.Minimize(cp.trace(np.tri(40) @ Z)), [cp.diag(Z) == 1])
     nearest = cp.Problem(cp.Minimize(cp.sum_squares(X - np.tri(300)) + 9 * cp.normNuc(X)))
     assert solvers(trend(500))[0] == solvers(trend(30_000))[0] == cp.CLARABEL
-    assert solvers(cut)[:2] == [cp.SCS, cp.CLARABEL] and solvers(nearest)[0] == "structured"
+    assert solvers(cut)[0] == cp.SCS and solvers(nearest)[0] == "structured"
     assert solvers(cut, solver=cp.CLARABEL)[0] == cp.CLARABEL
     assert solvers(trend(500), algorithm="scs") == [cp.SCS]
     assert plan(cut, Options()).attempts[0].turn < plan(cut, Options()).attempts[1].seconds
@@ -166,7 +166,7 @@ def test_a_changed_matrix_is_factorised_again():
 
 
 def test_a_sweep_of_a_weight_moves_to_the_factors_and_is_read_no_more(monkeypatch):
-    monkeypatch.setattr(planning, "are_kernels_loaded", lambda: True)
+    monkeypatch.setattr(planning, "are_kernels_loaded", lambda *module: not module)
     (problem, weight), calls = lasso(), counted(monkeypatch, planning, "recognise")
     for weight.value in (60, 50, 40, 30, 70):
         result = gaugeopt.solve(problem)

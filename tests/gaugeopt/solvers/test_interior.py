@@ -8,14 +8,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse as sp
 
 import gaugeopt
 from benchmarks.problems import robust_stability, swiss_roll
-from gaugeopt.conic.standard import triangle
 from gaugeopt.solvers.control.pace import Pace, Rate
 from gaugeopt.solvers.costs import interior as costs
-from gaugeopt.solvers.interior.schur import Congruence
 from tests.generators import random_problem
 from tests.reference import assert_solves, clarabel_value
 
@@ -28,16 +25,6 @@ def test_random_compositions_agree_with_clarabel(seed):
             gaugeopt.solve(problem, algorithm="interior")
     else:
         assert assert_solves(problem, "interior").algorithm == "interior"
-
-
-@pytest.mark.parametrize("density", [0.03, 0.3, 1.0])
-def test_the_schur_complement_equals_its_definition(density):
-    rng, own = np.random.default_rng(0), triangle(9)
-    rows = sp.random_array((14, 45), density=density, random_state=rng, format="csr")
-    W, half = np.cov(rng.normal(size=(9, 30))), np.zeros((14, 14))
-    Congruence(rows, 9).add_half(W, half)
-    A = own.unpacked(rows.toarray())
-    np.testing.assert_allclose(half + half.T, np.einsum("aij,bij->ab", A, W @ A @ W), atol=1e-12)
 
 
 def test_badly_conditioned_inequalities_start_there():
@@ -95,7 +82,7 @@ def test_limits_and_callbacks_count_its_steps():
 
 def test_slow_factors_hand_over_and_say_so(monkeypatch, capsys):
     monkeypatch.setattr(costs, "reason_to_start", lambda model: None)
-    problem = swiss_roll(40, 5, exact=True)
+    problem = swiss_roll(40, 4, exact=True)
     result = gaugeopt.solve(problem, algorithm="structured", verbose=True)
     assert (result.status, result.algorithm) == ("optimal", "interior")
     assert "interior takes over, because" in capsys.readouterr().out
@@ -106,8 +93,8 @@ def test_a_problem_too_large_for_it_is_refused():
         gaugeopt.solve(swiss_roll(12_000), algorithm="interior")
 
 
-def test_qics_is_imported_only_when_used():
-    script = "import sys, gaugeopt.dispatch.structured; sys.exit('qics' in sys.modules)"
+def test_its_kernels_are_loaded_only_when_used():
+    script = "import sys, gaugeopt.dispatch.structured; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 

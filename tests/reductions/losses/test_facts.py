@@ -56,9 +56,9 @@ def test_a_description_agrees_with_its_computing_class(part):
         builder = Builder()
         loss.lift(builder, Argument(builder.free(np.ones(size)), 0 * r, np.ones(size)))
         program = builder.finished()[0]
-        assert Counter(dict(program.cones.stacks)) == Counter({count.order: count.matrices})
-        assert program.free_count - size == count.free
-        assert count.rows <= len(program.q) <= count.rows + 1
+        assert Counter(program.cones.psd) == Counter({count.order: count.matrices})
+        assert program.cones.zero - size == count.free
+        assert count.rows <= len(program.c) - 1 <= count.rows + 1
     assert hasattr(loss, "lift") or not count
 
 

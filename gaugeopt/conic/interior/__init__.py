@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method for linear, second-order and semidefinite cones."""

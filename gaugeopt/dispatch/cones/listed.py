@@ -1,0 +1,115 @@
+"""A recognised model's own cone program, with its sparse PSD matrices split into cliques."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gaugeopt.checker.layout import gradient
+from gaugeopt.checker.sparse import Place, SparseForm
+from gaugeopt.checker.written import Written
+from gaugeopt.conic.chordal import Joiner, cliques_of
+from gaugeopt.dispatch.cones.forms import Answer, semidefinite
+from reductions.arrays import LISTED_ROWS, Array, dense
+from reductions.form import Solution
+from reductions.lowrank import LowRank
+from reductions.reduction import Reduction
+
+_MOST_LINES = 6
+
+
+class Listed:
+    """Matrices come back whole: as sums of their cliques on one side, completed on the other."""
+
+    def __init__(self, reduction: Reduction) -> None:
+        self._reduction, self._written = reduction, Written.of(reduction.written)
+        self._form = SparseForm(self._written, cliques_of)
+        self.program, self._joiner = self._form.program, Joiner(self._form.split)
+
+    def answer(self, x: Array, y: Array) -> Answer:
+        found = self._reduction.answer(Solution(self._values(x), self._duals(y, True)))
+        return Answer(found.values, found.duals, self._form.value(x))
+
+    def duals(self, y: Array, is_farkas: bool) -> dict[int, Any]:
+        solution = Solution(self._values(0 * self.program.c), self._duals(y, not is_farkas))
+        return self._reduction.answer(solution, has_objective=not is_farkas).duals
+
+    def without(self, answer: Answer, is_faint: Array) -> Answer:
+        return answer
+
+    def _values(self, x: Array) -> dict[int, Any]:
+        form, values = self._form, {}
+        slots = form.slots_of(self.program.b - self.program.A @ x)
+        for place in form.places:
+            if place.leaf is not None:
+                whole = self._joiner.completed(place.matrices.start, slots)
+                values[place.leaf] = _times(
+                    1 / place.scale, whole if isinstance(whole, LowRank) else semidefinite(whole)
+                )
+        for leaf, unknown in self._written.model.variables.items():
+            if leaf not in values:
+                start, entries = form.cells.starts[leaf], np.zeros(unknown.size)
+                own = slice(*np.searchsorted(form.plain, [start, start + unknown.size]))
+                entries[form.plain[own] - start] = x[own]
+                if order := unknown.symmetric_order:
+                    stack = entries.reshape(-1, order, order)
+                    entries = stack + np.triu(stack, 1).mT
+                values[leaf] = entries.reshape(unknown.shape)
+        return values
+
+    def _duals(self, y: Array, has_cost: bool) -> dict[int, Any]:
+        form = self._form
+        keys = (term.key for term in form.terms)
+        duals: dict[int, Any] = dict(zip(keys, form.subgradients(y, has_cost), strict=True))
+        for place in form.places:
+            if not getattr(place.term.loss, "is_attribute", False):
+                duals[place.term.key] = self._matrix_dual(place, form.slots_of(y))
+        return duals | symmetry_duals(self._reduction, self._written, duals, has_cost)
+
+    def _matrix_dual(self, place: Place, slots: Array) -> Any:
+        """Return a subgradient. One too large to list stays sparse, or in factors."""
+        join = self._joiner.completed if place.leaf is None else self._joiner.summed
+        parts = [_times(-1.0, join(matrix, slots)) for matrix in place.matrices]
+        if len(parts) == 1 and place.term.argument.size > LISTED_ROWS:
+            return parts[0]
+        return np.ravel(list(map(dense, parts)))
+
+    def account(self) -> list[str]:
+        """Describe each matrix that is split."""
+        split, lines, variables = self._form.split, [], self._written.model.variables
+        for term, matrices, leaf, _ in self._form.places:
+            orders = split.orders[
+                (split.matrices >= matrices.start) & (split.matrices < matrices.stop)
+            ]
+            if len(orders) > len(matrices):
+                name = "A matrix inequality" if leaf is None else variables[leaf].name
+                sizes = f"{orders.min():,} to " * int(orders.min() < orders.max())
+                lines.append(
+                    f"{name}, of order {term.loss.symmetric_order:,}, is split into "
+                    f"{len(orders):,} cliques of order {sizes}{orders.max():,}."
+                )
+        counted = [text + f" (x {n})" * (n > 1) for text, n in Counter(lines).items()]
+        more = len(counted) - _MOST_LINES
+        return counted[:_MOST_LINES] + [f"So are {more} more."] * (more > 0)
+
+
+def symmetry_duals(
+    reduction: Reduction, written: Written, duals: dict[int, Any], has_cost: bool
+) -> dict[int, Array]:
+    """Return those of each X == X.T, which balance what the others read of X and not of X'."""
+    terms, found = {term.key: term for term in written.model.terms}, {}
+    pairs = [(terms[key].argument, y) for key, y in duals.items() if isinstance(y, np.ndarray)]
+    pairs.append((written.model.linear, np.full(1, 1.0 * has_cost)))
+    for term in reduction.written.terms:
+        if term.key not in terms and term.argument.size <= LISTED_ROWS:
+            (leaf,), shape = term.argument.leaves, term.origin.shape
+            skew = gradient([(term.argument, gradient(pairs, leaf, shape))], leaf, shape)
+            found[term.key] = -skew / (2 * getattr(term.argument.linear[0], "scale", 1.0)) ** 2
+    return found
+
+
+def _times(factor: float, matrix: Any) -> Any:
+    if not isinstance(matrix, LowRank):
+        return factor * matrix
+    return replace(matrix, s=abs(factor) * matrix.s, V=matrix.V if factor > 0 else -matrix.V)
