@@ -28,7 +28,8 @@ class Primal:
     For each term and then for each penalty's ball, ``violations`` holds its infeasibility and
     ``slacks`` holds |f(r) + f*(y) - y'r|, which is zero when y is a subgradient at r. ``rebate``
     is how far the value may be below the optimum, by rounding and to first order by violations.
-    ``zero_size`` is what the gap is measured against where the optimum may be zero.
+    ``zero_size`` is what the gap is measured against where the optimum may be zero. It rests on a
+    guess at the solution's size, except for the part that the losses give, ``loss_size``.
     ``is_moving`` marks the constraints whose multiplier is still far from its last value.
     """
 
@@ -37,6 +38,7 @@ class Primal:
     slacks: Array
     rebate: float
     zero_size: float
+    loss_size: float
     is_moving: Array
 
     @property
@@ -110,4 +112,5 @@ def primal_of(evaluation: Evaluation, rows: RowSizes) -> Primal:
     value = float(values.sum()) + remote + evaluation.cost + priced
     zero_size = _zero_size(parts, scales.resolutions, scales.objective) or scales.objective
     rebate += EPSILON * float(np.abs(parts).sum())
-    return Primal(value, violations, slacks, float(rebate), zero_size, is_moving)
+    loss_size = float(scales.resolutions[:-2].sum())
+    return Primal(value, violations, slacks, float(rebate), zero_size, loss_size, is_moving)

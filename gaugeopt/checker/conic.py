@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.maps import Map, spans_of
 from gaugeopt.checker.program import Program, Side, Term, is_sharp, worst_with_constant
+from gaugeopt.checker.rounding import is_modest
 from gaugeopt.checker.steps import Expired
 from gaugeopt.checker.verdicts import faint_worth, is_clear
 from reductions.arrays import Array
@@ -167,6 +168,12 @@ def upper_side(problem: ConeProgram, x: Array, s: Array, y: Array, expired: Expi
     return Side(
         number if math.isfinite(number) else math.inf, is_proved, x, doubt, miss, size, terms
     )
+
+
+def is_nearly_feasible(problem: ConeProgram, high: Side, tol: float) -> bool:
+    """Test that a point's misses are small, and not only beside terms that have run away."""
+    sizes = problem.program.matrix.absolute @ np.abs(high.witness)
+    return high.miss <= tol and is_modest(sizes, problem.b)
 
 
 def evaluated_side(problem: ConeProgram, near: Side, y: Array, value: float) -> Side:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.blocks import Own, Unreadable
 from gaugeopt.checker.conic import ConeProgram, Cones
 from gaugeopt.checker.listing import Cells, Listed, Losses, in_layers, summed
+from gaugeopt.checker.rounding import is_modest
 from gaugeopt.checker.splits import Cliques, Entries, Split
 from gaugeopt.checker.written import Written
 from reductions import form
@@ -22,12 +23,13 @@ from reductions.losses.matrices import Semidefinite
 
 
 class Place(NamedTuple):
-    """A term's ``matrices``. If they are ``scale`` times a variable, that is the ``leaf``."""
+    """A term's ``matrices``. They may be ``scale`` times the variable ``leaf``, plus ``shift``."""
 
     term: form.Term
     matrices: range
     leaf: int | None
     scale: float
+    shift: Array | None
 
 
 def can_be_listed(model: form.Model) -> bool:
@@ -42,11 +44,19 @@ def can_be_listed(model: form.Model) -> bool:
     )
 
 
+def _keeps_digits(own: Own, written: Written) -> bool:
+    """Test for a variable's own cone, whose shift is not far beyond the other data."""
+    if own.norm is not None or own.shift is None:
+        return own.norm is None
+    others = (term.argument.nonzeros()[1] for term in written.beside({own.leaf: own}))
+    return is_modest(np.abs(own.shift), np.concatenate([np.zeros(0), *others]))
+
+
 class _Matrices:
     """The model's PSD matrices. Matrix k has the nodes from ``firsts[k]`` up to the next."""
 
     def __init__(self, written: Written) -> None:
-        cones = (own for own in written.owns.values() if own.norm is None and own.shift is None)
+        cones = (own for own in written.owns.values() if _keeps_digits(own, written))
         owns, count = {min(own.keys): own for own in cones}, 0
         self.places: list[Place] = []
         for term in written.model.terms:
@@ -54,7 +64,8 @@ class _Matrices:
                 matrices = range(count, count := count + term.argument.size // term.loss.order**2)
                 own = owns.get(term.key)
                 leaf, scale = (own.leaf, own.scale) if own else (None, 1.0)
-                self.places.append(Place(term, matrices, leaf, scale))
+                shift = (own.shift + own.shift.T) / 2 if own and own.shift is not None else None
+                self.places.append(Place(term, matrices, leaf, scale, shift))
         counts = [len(place.matrices) for place in self.places]
         self._orders = np.array([place.term.loss.symmetric_order for place in self.places])
         self.firsts = np.cumsum([0, *np.repeat(self._orders, counts)])
@@ -65,11 +76,23 @@ class _Matrices:
         """List the matrices that are not variables."""
         index = np.flatnonzero([place.leaf is None for place in self.places])
         arguments = [self.places[k].term.argument for k in index]
-        items, ends = cells.listed(arguments), np.cumsum([0, *(own.size for own in arguments)])
+        items = self.unshifted(cells, cells.listed(arguments))
+        ends = np.cumsum([0, *(own.size for own in arguments)])
         which = np.searchsorted(ends, items.rows, "right") - 1
         layers, i, j = in_layers(items.rows - ends[which], orders := self._orders[index[which]])
         origins = self._origins[index[which]] + layers * orders
         return Entries(origins + np.minimum(i, j), origins + np.maximum(i, j), items.cells), items
+
+    def unshifted(self, cells: Cells, items: Listed) -> Listed:
+        """Add the constants by which the items then read each cone, and not its variable."""
+        for place in self.places:
+            if place.leaf is not None and place.shift is not None:
+                at = items.cells - cells.starts[place.leaf]
+                is_read = (at >= 0) & (at < place.shift.size)
+                values = items.weights[is_read] * place.shift.ravel()[at[is_read]] / -place.scale
+                constants = items.rows[is_read], np.full(len(values), -1), values
+                items = Listed(*map(np.append, items, (own[values != 0] for own in constants)))
+        return items
 
     def read_by(self, cells: Cells, items: Listed) -> tuple[Array, Entries, Array]:
         """Mark the items that read a PSD variable. Return their entries, and the cones' scales."""
@@ -102,6 +125,7 @@ class SparseForm:
         self.terms = [term for term in model.terms if not isinstance(term.loss, Semidefinite)]
         self.places, self._losses = matrices.places, Losses(self.terms)
         reads = self.cells.listed([*(term.argument for term in self.terms), model.linear])
+        reads = matrices.unshifted(self.cells, reads)
         targets, writes = matrices.written_to(self.cells)
         count, first_write = self._losses.size + 1, len(reads.rows)
         items = Listed(*map(np.append, reads, writes._replace(rows=count + writes.rows)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaugeopt.checker.program import Side
 from reductions.arrays import Array
-from reductions.rounding import EXACT, FACTORED
+from reductions.rounding import EXACT, FACTORED, RECOMPUTED
 
 PROOFS = frozenset(("proof", "farkas", "ray"))
 """The kinds of evidence that certify a status."""
@@ -39,6 +39,15 @@ def relative_gap(low: float, high: float, zero: float, near: float) -> float:
         return math.inf
     reaches_zero = low <= near and high >= -near
     return width / max(abs(low), abs(high), zero * reaches_zero) if width else 0.0
+
+
+def zero_scale(least: float, most: float, terms: float, tol: float) -> float:
+    """Return what the gap of a zero optimum is relative to.
+
+    Terms that cancel leave it fewer digits than the ``least``, but it must still resolve the
+    ``most``, which is what the lightest cost makes of one unit.
+    """
+    return min(max(least, RECOMPUTED / tol * terms), most)
 
 
 def judged(

@@ -18,6 +18,8 @@ from reductions.arrays import Array, spans
 
 _MOST_FILL, _RIVAL_FILL = 200_000_000, 4
 """The edges that are walked in about a second, and the multiple of an earlier order's."""
+_MOST_EDGES = 10_000_000
+"""A larger graph would take seconds to analyse, and counts as one clique."""
 _HUB = 10.0
 """A node with this many times the root of their number as neighbours goes last."""
 _JITTER = 0.5
@@ -68,8 +70,11 @@ def clique_tree(groups: Any, weights: Array, loads: Array, cost: Cost, stages: A
 
     A node is eliminated after all of its neighbours with lower ``stages``.
     """
+    best, budget = Tree.whole(len(weights)), _MOST_FILL
+    if np.square(np.diff(groups.indptr), dtype=float).sum() > _MOST_EDGES:
+        return best
     graph = sp.csr_array(groups.T @ groups)
-    best, budget, edges = Tree.whole(len(weights)), _MOST_FILL, graph.tocoo()
+    edges = graph.tocoo()
     for ranks in _rankings(groups, graph):
         deadline.check()
         ranks = ranks.astype(float)

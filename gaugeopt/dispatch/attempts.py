@@ -31,6 +31,7 @@ _WARM_STEPS = 80
 """The iterations that are hoped for, and SCS's from the solution at other Parameter values."""
 _SHARE = 0.3
 """A turn before a steady solver's lasts this share of its time. A warm start earns the whole."""
+_RESERVE = 0.03
 _MOST_SECONDS = 3_600.0
 """No solver takes over from another if it is expected to need longer."""
 _RESCUE_SECONDS = 100.0
@@ -47,7 +48,8 @@ _THREAD_BYTES = 1.5e8
 class Attempt:
     """One solver's go, with its expected ``seconds`` and ``bytes``. It ends with its ``turn``.
 
-    One that ``is_reserve`` gets no turn before a steady solver's.
+    One that ``is_reserve`` seldom ends as soon as hoped. It gets a turn before a steady solver's
+    only if it is hoped to take a tenth of that turn.
     """
 
     solver: str
@@ -156,12 +158,8 @@ def in_order(attempts: list[Attempt], wishes: Wishes, seconds: float) -> list[At
     if anchor.solver == STRUCTURED:
         others = [own for own in others if own.seconds <= _RESCUE_SECONDS]
     is_own = anchor.solver == STRUCTURED or (anchor.solver == INTERIOR and wishes.yields)
-    early = _early(
-        anchor,
-        [own for own in others if not own.is_reserve],
-        wishes,
-        None if is_own else wishes.named,
-    )
+    likely = [own for own in others if own.seconds * own.is_reserve <= _RESERVE * anchor.seconds]
+    early = _early(anchor, likely, wishes, None if is_own else wishes.named)
     late = in_order(others, wishes, seconds)
     if anchor.seconds < _QUICK and anchor.is_conic and not wishes.is_patient:
         turns = {cp.SCS: _LAST_SCS_TURN, STRUCTURED: _QUICK if anchor.seconds < _TINY else math.inf}

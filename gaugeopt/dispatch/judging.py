@@ -109,12 +109,19 @@ class Judge:
     def _verdict(self, run: Run, best: Iterate, solution: Solution, value: float) -> Verdict:
         """Judge by the most accurate iterate that has passed, and if need be by the first."""
         constant = self._reduction.written.linear.to_array().item()
-        rules = self._tol, ZERO_SHARE * best.zero_size, constant
         room = self._tol * min(abs(value), abs(value - constant))
         first, last = run.monitor.first_pass, run.monitor.best_pass
         last = last if last and best.is_done and last.unproved + EXACT < best.unproved else best
 
         is_steady = best.is_done and run.monitor.is_steady(last)
+
+        def rules(high: Side) -> tuple[float, float, float]:
+            # A guess at the solution's size counts only as far as the point's terms bear it out,
+            # and heavy costs do not excuse light ones.
+            may_be_zero = room <= ZERO_SHARE * best.zero_size
+            terms = high.terms * run.program.evenness if may_be_zero else 0.0
+            size = min(best.zero_size, max(best.loss_size, terms, 1.0))
+            return self._tol, ZERO_SHARE * size, constant
 
         def sides(iterate: Iterate) -> tuple[Side, Side]:
             own = solution if iterate is best else self._solution(run, iterate)
@@ -125,15 +132,15 @@ class Judge:
             pairs = itertools.product(
                 (bound, max(bound, low, key=_number)), (ceiling, min(ceiling, high, key=_number))
             )
-            return [judged(value, *pair, *rules, rougher, is_steady) for pair in pairs]
+            return [judged(value, *pair, *rules(high), rougher, is_steady) for pair in pairs]
 
         try:
             low, high = sides(last)
         except (Unreadable, UnsupportedProblem):
-            return _own_verdict(best, value, *rules)
+            return _own_verdict(best, value, *rules(Side(value, False)))
         found = verdicts(None)
         if first and first.point is not last.point and not any(own.is_optimal for own in found):
-            rougher = judged(first.value, *sides(first), *rules)
+            rougher = judged(first.value, *sides(first), *rules(high))
             found = verdicts(rougher if last.unproved <= much_tighter(first, self._tol) else None)
         verdict = next((own for own in found if own.is_optimal), found[3])
         gap = verdict.gap if verdict.is_optimal else min(found[0].gap, found[1].gap)

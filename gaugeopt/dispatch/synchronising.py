@@ -14,7 +14,7 @@ from gaugeopt.checker.bounds import lower_side
 from gaugeopt.checker.listing import Cells, as_one_term, summed
 from gaugeopt.checker.steps import at_once
 from gaugeopt.checker.values import upper_side
-from gaugeopt.checker.verdicts import Verdict, judged
+from gaugeopt.checker.verdicts import Verdict, judged, zero_scale
 from gaugeopt.checker.written import Evidence, Written
 from gaugeopt.dispatch.attempts import STAIRCASE
 from gaugeopt.dispatch.cones.fill import factor_of_graph
@@ -26,7 +26,7 @@ from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options, Progress
 from gaugeopt.result import Result
 from gaugeopt.solvers.staircase import Point, Staircase
-from reductions.arrays import LISTED_ROWS, Array
+from reductions.arrays import MAX_DENSE_ENTRIES, Array
 from reductions.form import Model, Solution
 from reductions.lowrank import LowRank, from_root
 from reductions.reduction import Reduction
@@ -141,22 +141,16 @@ class _Run:
         self._constant, self._sense = blocks.written.constant, reduction.model.sense
         cost = blocks.roots.T @ blocks.C @ blocks.roots
         self._method = Staircase(cost, blocks.groups, self._expired, options.seed)
+        lightest, size = self._method.lightest, self._method.size
+        self._zero = zero_scale(ZERO_SHARE * lightest * cost.shape[0], lightest, size, options.tol)
         self._history: list[Progress] = []
 
     def _expired(self) -> bool:
         return time.perf_counter() > self._started + (self._options.time_limit or math.inf)
 
     def _room(self, point: Point) -> float:
-        size = min(abs(point.value), abs(point.value + self._constant))
-        return (
-            _ROOM
-            * self._options.tol
-            * max(size, ZERO_SHARE * self._method.size * (size < self._zero))
-        )
-
-    @property
-    def _zero(self) -> float:
-        return self._options.tol * ZERO_SHARE * self._method.size
+        tol, sizes = self._options.tol, (abs(point.value), abs(point.value + self._constant))
+        return _ROOM * tol * min(max(own, self._zero * (own < tol * self._zero)) for own in sizes)
 
     def _note(self, point: Point) -> Point:
         value, seconds = (
@@ -202,8 +196,11 @@ class _Run:
         evidence = Evidence({leaf: value}, {term.key: y}, may_factor=True)
         low = lower_side(written, evidence, -math.inf, at_once)
         high = upper_side(written, evidence, math.inf, at_once)
-        rules = self._options.tol, ZERO_SHARE * self._method.size, self._constant
-        return judged(point.value + self._constant, low, high, *rules, near=self._zero), value, y
+        rules, near = (
+            (self._options.tol, self._zero, self._constant),
+            self._options.tol * self._zero,
+        )
+        return judged(point.value + self._constant, low, high, *rules, near=near), value, y
 
     def _outcome(self, verdict: Verdict, value: LowRank, y: Array, is_interrupted: bool) -> Outcome:
         reduction, (own,) = self._reduction, self._blocks.written.owns.values()
@@ -214,7 +211,9 @@ class _Run:
         half = sp.csr_array((y * self._blocks.weights / 2, (i, j)), own.unknown.shape)
         S = (self._blocks.C + half + half.T) / -own.scale
         if not any(getattr(term.loss, "is_attribute", False) for term in written.model.terms):
-            duals[min(own.keys)] = S if own.unknown.size > LISTED_ROWS else S.toarray().ravel()
+            duals[min(own.keys)] = (
+                S if own.unknown.size > MAX_DENSE_ENTRIES else S.toarray().ravel()
+            )
         duals |= symmetry_duals(reduction, written, duals, True)
         answer, history = reduction.answer(Solution({own.leaf: value}, duals)), tuple(self._history)
         result = Result(

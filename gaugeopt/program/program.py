@@ -122,6 +122,17 @@ class Program:
     weights: Values = 1.0
 
     @cached_property
+    def evenness(self) -> float:
+        """About the size of the cost's lightest row over the mean, of those that are not zero."""
+        rng, parts = np.random.default_rng(0), [np.abs(self.cost.free)]
+        for own, block in zip(each(self.cost.matrix), self.blocks, strict=False):
+            if own is not None:
+                images = own @ rng.normal(size=(block.gauge.shape[1], 9))
+                parts.append(np.sqrt(np.square(images).mean(axis=1)))
+        sizes = np.concatenate(parts)
+        return float(sizes[sizes > 0].min() / sizes[sizes > 0].mean()) if sizes.any() else 1.0
+
+    @cached_property
     def is_product(self) -> bool:
         return bool(np.ndim(self.weights))
 

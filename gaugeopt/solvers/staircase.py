@@ -70,7 +70,9 @@ class Staircase:
         self._rng, self._is_held = np.random.default_rng(seed), np.zeros(C.shape[0])
         for rows in groups:
             self._is_held[rows] = 1.0
-        self.size = float(abs(C).sum(axis=1) @ self._is_held)
+        weights = abs(C).sum(axis=1) * self._is_held
+        self.size = float(weights.sum())
+        self.lightest = float(weights[weights > 0].min(initial=self.size))
         """What the cost would be if nothing in it cancelled."""
         self._solve, self._width, self._products = self._preconditioner(), 0, 0
         self._inner: Solve | None = None
@@ -78,8 +80,9 @@ class Staircase:
     def _preconditioner(self) -> Solve | None:
         """A constant on each group's diagonal changes no step, and can make the cost definite."""
         diagonal, sums = self._C.diagonal(), abs(self._C).sum(axis=1)
-        damping = _DAMPING * np.where(sums > 0, sums, sums.max() or 1.0)
-        dominance = self._is_held * (sums - np.abs(diagonal) - diagonal)
+        damping = np.where(sums > 0, _DAMPING * sums, sums.max() or 1.0)
+        # Bare dominance is singular on each small tree, and those would swamp every search.
+        dominance = self._is_held * ((1 + _REDUCTION) * sums - np.abs(diagonal) - diagonal)
         shifts = [0.0] * bool((diagonal > 0).all()) + [dominance, self._is_held * sums.sum()]
         for shift in shifts:
             self._definite = self._C + sp.diags_array(damping + shift)

@@ -36,11 +36,25 @@ def _lifted_ids(problem: Any) -> set[int]:
     return {v.id for v in found if v.ndim == 2 and not v.attributes["imag"]}
 
 
+def _shifted_cones(problem: Any, taken: set[int]) -> dict[int, Any]:
+    """Return, by the variable's id, its first X >> B for a constant B, if it has no better cone."""
+    found: dict[int, Any] = {}
+    for constraint in (own for own in problem.constraints if isinstance(own, PSD)):
+        parts = constraint.expr.args if isinstance(constraint.expr, AddExpression) else []
+        moving = [part for part in parts if not part.is_constant()]
+        if len(moving) == 1 and all(part.shape == constraint.shape for part in parts):
+            X = plain_multiple(moving[0])
+            if X is not None and X.ndim == 2 and X.attributes["hermitian"] and X.id not in taken:
+                found.setdefault(X.id, constraint)
+    return found
+
+
 class Twin:
     """Builds the real ``problem``. ``lifts`` are the ids of its variables that are lifts."""
 
     def __init__(self, written: Any) -> None:
-        wanted = _lifted_ids(written)
+        shifted = _shifted_cones(written, wanted := _lifted_ids(written))
+        wanted, self._shifted = wanted | shifted.keys(), {own.id for own in shifted.values()}
         own = (v for v in written.variables() if v.is_complex())
         self._stand_ins = {v.id: StandIn.of(v, v.id in wanted) for v in own}
         self.lifts = {key for key, stand_in in self._stand_ins.items() if stand_in.is_lift}
@@ -156,6 +170,11 @@ class Twin:
             if plain_multiple(constraint.expr) is not None and arg.lift is not None:
                 self._duals[key] = lambda y: lowered(y) / 2
                 return PSD(arg.lift, key)
+            if key in self._shifted:
+                self._duals[key] = lambda y: lowered(y) / 2
+                parts = map(self, constraint.expr.args)
+                lifts = [own.embedded / 2 if own.lift is None else own.lift for own in parts]
+                return PSD(AddExpression(lifts), key)
             self._duals[key] = lambda y: (
                 complex_factors(y) if isinstance(y, LowRank) else lowered(y)
             )

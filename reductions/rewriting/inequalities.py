@@ -187,6 +187,10 @@ def _assembled(model: Model, term: Term) -> Rewritten:
     )
     if has_norm or not len(reads) == len(argument.linear) == len(argument.leaves):
         return None
+    unknowns = (model.variables[variable] for variable in argument.leaves)
+    owned = sum(u.size * (1 + 1 / (u.symmetric_order or 1)) for u in unknowns)
+    if owned < _MIN_OWN_SHARE * order * (order + 1):
+        return None
     reads = [_on_triangle(read, order, model.variables[read.source.leaf]) for read in reads]
     crowding = np.bincount(np.concatenate([read.out for read in reads]), minlength=order**2)
     constant = Affine.of_constant(matrices.symmetric_constant(term))
@@ -206,8 +210,6 @@ def _assembled(model: Model, term: Term) -> Rewritten:
             unknown.shape, read.out[item], weights=weights
         )
     tied = np.flatnonzero(is_tied)
-    if len(tied) > (1 - _MIN_OWN_SHARE) * order * (order + 1) / 2:
-        return None
     if _is_remote(model, term, values):
         return None
     rows = (Affine(block.shape, tuple(reads)) + constant - block).select(tied.shape, tied)

@@ -27,7 +27,8 @@ def pivots_of(program: ConeProgram) -> Array:
     is_copy[: cones.linear] &= program.b[: cones.linear] == 0
     rows = np.flatnonzero(is_copy)[::-1]
     rows = rows[np.unique(A.indices[A.indptr[rows]], return_index=True)[1]]
-    is_smaller = program.P is None and 2 * len(rows) > A.shape[0] - cones.zero
+    # The dual needs a variable, and so a row that is no pivot.
+    is_smaller = program.P is None and (A.shape[0] - cones.zero) / 2 < len(rows) < A.shape[0]
     return rows if is_smaller else rows[:0]
 
 

@@ -11,7 +11,7 @@ from gaugeopt.checker import conic
 from gaugeopt.checker.faces import smallest_face
 from gaugeopt.checker.program import Side
 from gaugeopt.checker.steps import Expired, at_once
-from gaugeopt.checker.verdicts import Verdict, judged
+from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged, zero_scale
 from gaugeopt.dispatch.attempts import NAMES
 from gaugeopt.dispatch.cones.compiling import Source
 from gaugeopt.dispatch.cones.forms import Form
@@ -21,7 +21,6 @@ from gaugeopt.options import Options
 from gaugeopt.result import Result
 from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance, Share
 from reductions.arrays import Array
-from reductions.rounding import RECOMPUTED
 
 _ZERO_SHARE = 1e-4
 """An optimum of zero is judged against the lightest cost, at this share of an entry's unit."""
@@ -117,7 +116,10 @@ class Judge:
         ):
             # An earlier point is still feasible, and as good.
             high = replace(high, number=kept.number, is_proved=True, doubt=kept.doubt)
-        verdict = self._verdict(value, low, high, None, proposal.is_steady)
+        is_steady = proposal.is_steady and conic.is_nearly_feasible(
+            problem, high, TIGHTER * self._tol
+        )
+        verdict = self._verdict(value, low, high, None, is_steady)
         is_near = not verdict.is_optimal and verdict.gap <= self._tol
         if is_near and proposal.rougher and (old := proposal.rougher()).claim == "optimal":
             sides = (
@@ -178,10 +180,8 @@ class Judge:
     ) -> Verdict:
         """Take the bound that the objective's sign gives, if it is better or closes the gap."""
         least = replace(low, number=self._source.least, is_proved=True)
-        zero, most = self.zero(), self.zero(1.0)
-        near = self._reach * self._tol * zero
-        # Terms that cancel leave a zero fewer digits, but it must resolve a unit of each entry.
-        zero = min(max(zero, RECOMPUTED / self._tol * min(low.terms, high.terms)), most)
+        near = self._reach * self._tol * (zero := self.zero())
+        zero = zero_scale(zero, self.zero(1.0), min(low.terms, high.terms), self._tol)
         rules = self._tol, zero, self._source.constant, rougher, is_steady, near
         plain, signed = (judged(value, own, high, *rules) for own in (low, least))
         is_better = low.is_proved and least.number > low.number

@@ -11,7 +11,7 @@ from gaugeopt.checker.sparse import Place, SparseForm
 from gaugeopt.checker.written import Written
 from gaugeopt.conic.chordal import Joiner, cliques_of
 from gaugeopt.dispatch.cones.forms import Answer, semidefinite
-from reductions.arrays import LISTED_ROWS, Array, dense
+from reductions.arrays import MAX_DENSE_ENTRIES, Array, dense
 from reductions.form import Solution
 from reductions.lowrank import LowRank
 from reductions.reduction import Reduction
@@ -44,9 +44,9 @@ class Listed:
         for place in form.places:
             if place.leaf is not None:
                 whole = self._joiner.completed(place.matrices.start, slots)
-                values[place.leaf] = _times(
-                    1 / place.scale, whole if isinstance(whole, LowRank) else semidefinite(whole)
-                )
+                whole = whole if isinstance(whole, LowRank) else semidefinite(whole)
+                whole = whole if place.shift is None else dense(whole) - place.shift
+                values[place.leaf] = _times(1 / place.scale, whole)
         for leaf, unknown in self._written.model.variables.items():
             if leaf not in values:
                 start, entries = form.cells.starts[leaf], np.zeros(unknown.size)
@@ -71,14 +71,14 @@ class Listed:
         """Return a subgradient. One too large to list stays sparse, or in factors."""
         join = self._joiner.completed if place.leaf is None else self._joiner.summed
         parts = [_times(-1.0, join(matrix, slots)) for matrix in place.matrices]
-        if len(parts) == 1 and place.term.argument.size > LISTED_ROWS:
+        if len(parts) == 1 and place.term.argument.size > MAX_DENSE_ENTRIES:
             return parts[0]
-        return np.ravel(list(map(dense, parts)))
+        return dense(parts[0]).ravel() if len(parts) == 1 else np.ravel(list(map(dense, parts)))
 
     def account(self) -> list[str]:
         """Describe each matrix that is split."""
         split, lines, variables = self._form.split, [], self._written.model.variables
-        for term, matrices, leaf, _ in self._form.places:
+        for term, matrices, leaf, *_ in self._form.places:
             orders = split.orders[
                 (split.matrices >= matrices.start) & (split.matrices < matrices.stop)
             ]
@@ -102,7 +102,7 @@ def symmetry_duals(
     pairs = [(terms[key].argument, y) for key, y in duals.items() if isinstance(y, np.ndarray)]
     pairs.append((written.model.linear, np.full(1, 1.0 * has_cost)))
     for term in reduction.written.terms:
-        if term.key not in terms and term.argument.size <= LISTED_ROWS:
+        if term.key not in terms and term.argument.size <= MAX_DENSE_ENTRIES:
             (leaf,), shape = term.argument.leaves, term.origin.shape
             skew = gradient([(term.argument, gradient(pairs, leaf, shape))], leaf, shape)
             found[term.key] = -skew / (2 * getattr(term.argument.linear[0], "scale", 1.0)) ** 2

@@ -51,6 +51,7 @@ class Iterate:
     witness: Witness | None = None
     extents: tuple[float, float] = (math.inf, math.inf)
     is_bounded: bool = False
+    loss_size: float = 0.0
 
     @staticmethod
     def of(check: Check) -> "Iterate":
@@ -66,6 +67,7 @@ class Iterate:
             *(primal.residual, primal.rebate, check.bound, check.gap, check.is_done),
             *(evaluation.problem.penalty.extra, primal.zero_size, check.witness, check.extents),
             is_bounded=check.is_bounded,
+            loss_size=primal.loss_size,
         )
 
     def lightened(self, program: Program) -> "Iterate":

@@ -6,8 +6,11 @@ from fractions import Fraction
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import gaugeopt
+from gaugeopt.checker import conic
+from gaugeopt.checker.program import Side
 from gaugeopt.program.lowering import lower
 from gaugeopt.program.scales import Scales
 from gaugeopt.solvers.engine import Engine
@@ -218,3 +221,23 @@ def test_expanded_squares_that_cancel_are_not_taken_for_zero(mean):
 def test_a_zero_of_cancelling_terms_is_optimal():
     x = cp.Variable()
     assert gaugeopt.solve(minimise(cp.square(x) - 2e3 * x + 1e6)).certified
+
+
+def test_a_wild_guess_at_the_size_makes_no_optimum_a_zero(monkeypatch):
+    guess = Scales.__dict__["_other_values"].func
+    monkeypatch.setattr(Scales, "_other_values", property(lambda s: [1e14 * v for v in guess(s)]))
+    C, X = np.random.default_rng(0).normal(size=(12, 12)), cp.Variable((12, 12), PSD=True)
+    problem = minimise(cp.trace((C + C.T) @ X), cp.trace(X) <= 1, X[0, 1] <= 5)
+    result = gaugeopt.solve(problem, algorithm="interior", max_iters=50)
+    optimum = np.linalg.eigvalsh(C + C.T)[0]
+    assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("size", "miss", "is_near"), [(1, 0, True), (1, 0.5, False), (1e11, 0, False)]
+)
+def test_a_point_is_near_only_with_small_misses_and_modest_terms(size, miss, is_near):
+    A, b = sp.csr_array([[1.0, -1.0]]), np.ones(1)
+    program = conic.ConeProgram(None, np.ones(2), 0.0, A, b, conic.Cones(1, 0))
+    high = Side(0.0, False, np.array([size + 1.0, size]), miss=miss)
+    assert conic.is_nearly_feasible(program, high, 1e-6) is is_near

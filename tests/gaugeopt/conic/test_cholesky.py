@@ -70,3 +70,9 @@ def test_the_cliques_cover_a_graph_and_each_node_has_a_subtree(seed):
     assert len(bags) > 3 and all(any({a, b} <= bag for bag in bags) for a, b in graph.edges)
     for node in graph:
         assert nx.is_connected(forest.subgraph(k for k, bag in enumerate(bags) if node in bag))
+
+
+def test_a_huge_clique_is_not_listed_edge_by_edge():
+    groups, ones = sp.csr_array(np.arange(60_000)[None] % 2.0), np.ones(60_000)
+    tree = clique_tree(groups, ones, ones, lambda sizes: sizes.own**3, np.zeros(60_000, int))
+    assert tree.own.tolist() == [60_000]

@@ -58,11 +58,11 @@ def test_a_hermitian_variable_comes_back_with_its_rank_and_its_dual():
 
 def test_a_banded_inequality_needs_nothing_of_its_full_size():
     gaugeopt.solve(banded_inequality(60))
-    problem, order = banded_inequality(3_000), 3_000
+    problem, order = banded_inequality(7_100), 7_100
     tracemalloc.start()
     result, peak = gaugeopt.solve(problem), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert result.certified and peak < 8 * order**2 * 2
+    assert result.certified and peak < 8 * order**2
     Y = problem.constraints[0].dual_value
     assert Y.shape == (order, order) and Y.rank < 50 and (Y.s > 0).all()
 
@@ -128,3 +128,29 @@ def test_a_row_that_fails_only_by_rounding_is_not_infeasible():
     rows = [X[0, 1] + M[0, 1] == X[1, 0] + 0.3, X[0, 1] >= 1]
     result = gaugeopt.solve(cp.Problem(cp.Minimize(cp.trace(X)), rows))
     assert result.status == "optimal" and result.value == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("sign", [1, -2])
+def test_a_variable_above_a_dense_constant_is_split(is_complex, sign):
+    n, rng = 60, np.random.default_rng(0)
+    B = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if is_complex else 0)
+    B, i = B + B.conj().T, np.arange(n - 1)
+    X = cp.Variable((n, n), **{"hermitian" if is_complex else "symmetric": True})
+    rows = [sign * X >> B, sign * X[i, i + 1] == B[i, i + 1] + 1]
+    cost = sign * cp.trace(X)
+    problem = cp.Problem(cp.Minimize(cp.real(cost) if is_complex else cost), rows)
+    assert "cliques of order" in gaugeopt.explain(problem)
+    result = gaugeopt.solve(problem)
+    assert result.certified and result.value == pytest.approx(np.trace(B).real + n, rel=2e-4)
+    slack, dual = sign * X.value - B, rows[0].dual_value
+    assert np.linalg.eigvalsh(slack)[0] > -1e-9 and abs(np.vdot(slack, dual)) < 1e-2
+    np.testing.assert_allclose(dual.diagonal(), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(("sign", "optimum"), [(1, 2.0), (-1, np.inf)])
+def test_a_model_may_be_nothing_but_its_cone(sign, optimum, monkeypatch):
+    monkeypatch.setattr("gaugeopt.dispatch.planning.are_kernels_loaded", lambda *_: True)
+    X = cp.Variable((2, 2), symmetric=True)
+    result = gaugeopt.solve(cp.Problem(cp.Maximize(sign * X[0, 0]), [X << 2 * np.eye(2)]))
+    assert result.certified and result.value == pytest.approx(optimum, rel=1e-4)

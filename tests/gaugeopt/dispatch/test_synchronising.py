@@ -80,3 +80,17 @@ def test_a_time_limit_returns_a_feasible_point(monkeypatch):
         "user_limit",
         "staircase",
     ) and result.residual < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_heavy_edge_makes_no_optimum_a_zero(d):
+    """A cycle has one link that is turned by half a circle, and one that is very stiff."""
+    n, weights = 60, np.repeat([1e11, *[1.0] * 59], d)
+    errors = sp.kron(sp.eye_array(n) - sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n), np.eye(d))
+    X = cp.Variable((n * d, n * d), PSD=True)
+    fixed = [X[k : k + d, k : k + d] == np.eye(d) for k in range(0, n * d, d)]
+    cost = cp.trace(sp.csr_array(errors.T @ sp.diags_array(weights) @ errors) @ X)
+    result = gaugeopt.solve(cp.Problem(cp.Minimize(cost), fixed), time_limit=0.5)
+    optimum = 4 * d * (n - 1) * np.sin(np.pi / (n - 1) / 2) ** 2
+    assert result.status != "optimal" or result.bound == pytest.approx(optimum, rel=2e-4)

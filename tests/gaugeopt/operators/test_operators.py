@@ -219,7 +219,7 @@ def test_eigenvalue_bounds_hold(name, order, error):
     assert spectrum.estimate <= top + 1e-12
     assert top <= spectrum.upper_bound(-np.inf, rng, lambda: False, max_steps=3)[0] < np.inf
     assert top <= spectrum.upper_bound(top + 1e-3, rng, lambda: False)[0] <= top + 1.001e-3
-    assert top <= spectrum.upper_bound(top - 5e-4, rng, lambda: False)[0]
+    assert top <= spectrum.upper_bound(top - 5e-4, rng, lambda: False, max_steps=1000)[0]
 
 
 @pytest.mark.parametrize("size", [1e-150, 1e-170])

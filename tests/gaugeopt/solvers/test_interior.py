@@ -82,7 +82,7 @@ def test_limits_and_callbacks_count_its_steps():
 
 def test_slow_factors_hand_over_and_say_so(monkeypatch, capsys):
     monkeypatch.setattr(costs, "reason_to_start", lambda model: None)
-    problem = swiss_roll(40, 4, exact=True)
+    problem = swiss_roll(50, 4, exact=True)
     result = gaugeopt.solve(problem, algorithm="structured", verbose=True)
     assert (result.status, result.algorithm) == ("optimal", "interior")
     assert "interior takes over, because" in capsys.readouterr().out

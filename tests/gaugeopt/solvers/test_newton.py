@@ -61,7 +61,7 @@ def test_explicit_matrices_match_their_operators(seed):
 def test_quasi_newton_steps_alone_still_solve(seed, monkeypatch):
     """Small problems take Newton's method, so this is what large ones do."""
     monkeypatch.setattr(step_choice, "_MAX_UNKNOWNS", -1)
-    assert_solves(random_problem(seed), tol=1e-4)
+    assert_solves(random_problem(seed), "gcg", tol=1e-4)
 
 
 def test_newton_steps_reach_many_digits_on_harsh_data():
