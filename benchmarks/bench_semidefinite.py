@@ -91,7 +91,9 @@ def sdplib(arguments):
         yield Figure(name, text, expected, is_right)
     if shutil.which("csdp"):
         own, peer = np.expm1(np.log1p(times).mean(axis=0))
-        yield ratio("SDPLIB, geometric mean with a shift of 1 s", own, "CSDP", peer, 1)
+        yield ratio("SDPLIB, geometric mean with a shift of 1 s", own, "CSDP", peer, 4)
+        slow = sum(own > 2 * peer + 0.05 for own, peer in times)
+        yield Figure("Over twice CSDP's time plus 50 ms", str(slow), "0", not slow)
 
 
 @benchmark

@@ -1,6 +1,7 @@
 """The long sweeps over seeded random problems, of which the tests run a sample."""
 
 import functools
+import importlib
 
 from benchmarks.harness import Figure, benchmark
 
@@ -20,6 +21,7 @@ def _sweep(name, check, cases):
 def sweeps(arguments):
     # Imported here, so that the other benchmarks run without pytest.
     from tests.gaugeopt import test_robustness
+    from tests.gaugeopt.dispatch import test_splitting
     from tests.gaugeopt.gauges import test_multiview
     from tests.gaugeopt.solvers import test_algorithms, test_constraints, test_semidefinite
     from tests.reductions import test_affine
@@ -32,6 +34,10 @@ def sweeps(arguments):
     yield _sweep("Random compositions", general, range(120))
     semidefinite = test_semidefinite.test_random_compositions_agree_with_clarabel
     yield _sweep("Random semidefinite compositions", semidefinite, range(40))
+    # Small models are split only once these kernels are loaded.
+    importlib.import_module("gaugeopt.conic.interior.stepping")
+    sparse = test_splitting.test_sparse_models_agree_with_clarabel
+    yield _sweep("Random sparse semidefinite models", sparse, range(100))
     affine = test_affine.test_random_compositions_match_cvxpy
     yield _sweep("Affine expressions, in batches of 100", affine, range(8))
     for algorithm in test_algorithms.ALGORITHMS:
