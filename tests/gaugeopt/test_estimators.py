@@ -24,7 +24,7 @@ QUICK = {"validation_fraction": 0.51, "tol": 1e-3}
 )
 def test_scikit_learn_conventions(estimator, check, monkeypatch):
     """The conventions need a weight to be chosen, but not from many folds or a fine grid."""
-    monkeypatch.setattr("gaugeopt.estimators._GRID", np.geomspace(1, 1e-2, 2))
+    monkeypatch.setattr("gaugeopt.estimators._GRID", np.geomspace(1, 1e-1, 2))
     check(estimator)
 
 

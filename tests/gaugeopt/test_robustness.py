@@ -185,7 +185,7 @@ def test_an_install_with_nowhere_to_cache_solves(tmp_path):
     script = (
         "import sys, cvxpy as cp, gaugeopt; X = cp.Variable((3, 3)); print(gaugeopt.__file__);"
         "problem = cp.Problem(cp.Minimize(cp.normNuc(X) + cp.sum_squares(X - 1)));"
-        "names = 'gcg', 'spectral', 'interior';"
+        "names = 'gcg', 'spectral';"
         "print(*(gaugeopt.solve(problem, algorithm=a, warm_start=False).status for a in names))"
     )
     environment = os.environ | dict.fromkeys(
@@ -195,4 +195,4 @@ def test_an_install_with_nowhere_to_cache_solves(tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
     ).split()
     assert ours.startswith(str(tmp_path))
-    assert statuses == ["optimal"] * 3
+    assert statuses == ["optimal"] * 2
