@@ -33,7 +33,6 @@ class Cells:
     """Numbers the entries of all the variables. One of a symmetric matrix is its upper twin."""
 
     def __init__(self, model: Model) -> None:
-        self._unknowns = model.variables
         self.ends = np.cumsum([0, *(own.size for own in model.variables.values())])
         self.starts = dict(zip(model.variables, self.ends.tolist(), strict=False))
         self.orders = np.array([own.symmetric_order for own in model.variables.values()])

@@ -86,6 +86,7 @@ class Joiner:
     def __init__(self, split: Split) -> None:
         self._split, self._by_matrix = split, np.argsort(split.matrices, kind="stable")
         self._ends = np.searchsorted(split.matrices[self._by_matrix], np.arange(len(split.firsts)))
+        self._orders = np.diff(split.firsts).tolist()
 
     def _parts(self, matrix: int, slots: Array) -> list[tuple[Array, Array, Array]]:
         """Return each clique's rows, which are shared, and its entries, the parents first."""
@@ -100,10 +101,7 @@ class Joiner:
 
     def summed(self, matrix: int, slots: Array) -> Any:
         """Return the sum of a matrix's cliques, which is sparse if there are several."""
-        parts, order = (
-            self._parts(matrix, slots),
-            int(np.diff(self._split.firsts[matrix : matrix + 2])[0]),
-        )
+        parts, order = self._parts(matrix, slots), self._orders[matrix]
         if len(parts) == 1:
             return unpacked(parts[0][2], order)[0]
         items = []
@@ -119,10 +117,7 @@ class Joiner:
 
         Each clique's factor is turned to agree with its parent's on the rows that they share.
         """
-        parts, order = (
-            self._parts(matrix, slots),
-            int(np.diff(self._split.firsts[matrix : matrix + 2])[0]),
-        )
+        parts, order = self._parts(matrix, slots), self._orders[matrix]
         if len(parts) == 1:
             return unpacked(parts[0][2], order)[0]
         F = np.zeros((order, max(len(nodes) for nodes, _, _ in parts)))

@@ -32,6 +32,7 @@ _WARM_STEPS = 80
 _SHARE = 0.3
 """A turn before a steady solver's lasts this share of its time. A warm start earns the whole."""
 _RESERVE = 0.03
+"""A reserve gets a turn if it is hoped to take this share of a steady solver's time."""
 _MOST_SECONDS = 3_600.0
 """No solver takes over from another if it is expected to need longer."""
 _RESCUE_SECONDS = 100.0

@@ -25,6 +25,7 @@ from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
 from gaugeopt.kernels.threads import serial_blas
 from gaugeopt.options import Options, Progress
 from gaugeopt.result import Result
+from gaugeopt.solvers.control.monitor import INTERRUPTED, OUT_OF_TIME
 from gaugeopt.solvers.staircase import Point, Staircase
 from reductions.arrays import MAX_DENSE_ENTRIES, Array
 from reductions.form import Model, Solution
@@ -232,9 +233,7 @@ class _Run:
         )
         result = with_verdict(result, verdict, self._sense)
         if not verdict.is_optimal and (is_interrupted or self._expired()):
-            cause = (
-                "The solve was interrupted." if is_interrupted else "The time limit was reached."
-            )
+            cause = (INTERRUPTED if is_interrupted else OUT_OF_TIME).message
             return Outcome(
                 replace(result, status="user_limit", message=cause),
                 answer.duals,

@@ -72,8 +72,8 @@ class Staircase:
             self._is_held[rows] = 1.0
         weights = abs(C).sum(axis=1) * self._is_held
         self.size = float(weights.sum())
-        self.lightest = float(weights[weights > 0].min(initial=self.size))
         """What the cost would be if nothing in it cancelled."""
+        self.lightest = float(weights[weights > 0].min(initial=self.size))
         self._solve, self._width, self._products = self._preconditioner(), 0, 0
         self._inner: Solve | None = None
 

@@ -4,7 +4,6 @@ Each side takes its own length. See Toh, Todd and Tutuncu, "On the Implementatio
 SDPT3".
 """
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,6 @@ from gaugeopt.conic.interior.sides import Dual, Pair, pivots_of
 from reductions.arrays import Array
 from reductions.rounding import EPSILON, SUMMED
 
-K = eval(os.environ.get("K", "{'p':2}"))
 _MOST_STEPS = 150
 """Three times what a hard problem takes."""
 STARTS = 1e3, 3.0
