@@ -15,35 +15,54 @@ import scipy.sparse as sp
 
 from gaugeopt.checker.conic import ConeProgram, Cones
 from reductions.arrays import Array
-from reductions.losses.domains import slots, triangle, unpacked
+from reductions.losses.domains import packed, slots, triangle, unpacked
 from reductions.rounding import EXACT
 
 _CLEAR = 1e-8
 """A pivot above this share of a unit diagonal gives a null vector. Smaller ones are left unused."""
+_NONE = np.zeros(0, int)
 
 
-class Face(NamedTuple):
-    """An equivalent program in the same variables, whose rows are ``rows`` times the old ones."""
+class Shrinking(NamedTuple):
+    """One step from a ``problem`` to smaller ``cones``, whose rows are ``rows`` times its own.
+
+    Its cause is either the rows that must be ``zeros``, or the ``exposing`` weights on the rows.
+    """
 
     problem: ConeProgram
     rows: Any
+    cones: Cones
+    zeros: Array = _NONE
+    exposing: Array = _NONE
+
+
+class Face(NamedTuple):
+    """An equivalent program in the same variables, and the steps that led to it."""
+
+    problem: ConeProgram
+    steps: list[Shrinking]
+
+    def whole(self, y: Array) -> Array:
+        """Return multipliers for the first program's rows, which may be outside its dual cones."""
+        for step in reversed(self.steps):
+            y = step.rows.T @ y
+        return y
 
 
 def smallest_face(problem: ConeProgram) -> Face | None:
     """Return the program on smaller cones, or None if no cone is seen to shrink."""
-    found = None
+    steps = []
     while problem.cones.psd or problem.cones.rotated or problem.cones.exp:
         if not (step := _by_zeros(problem) or _by_null_vectors(problem)):
             break
-        rows, cones = step
-        A = sp.csr_array(rows @ problem.A)
+        A = sp.csr_array(step.rows @ problem.A)
         A.eliminate_zeros()
-        problem = replace(problem, A=A, b=rows @ problem.b, cones=cones)
-        found = Face(problem, rows @ found.rows if found else rows)
-    return found
+        problem = replace(problem, A=A, b=step.rows @ problem.b, cones=step.cones)
+        steps.append(step)
+    return Face(problem, steps) if steps else None
 
 
-def _signed_rows(cones: Cones) -> Array:
+def signed_rows(cones: Cones) -> Array:
     """Mark the rows whose slack cannot be negative."""
     marks = np.zeros(cones.starts[-1], bool)
     marks[cones.zero : cones.linear] = marks[cones.heads] = marks[cones.heads + 1] = True
@@ -58,7 +77,7 @@ def _zero_rows(problem: ConeProgram) -> Array:
 
     In a sum of squares, those are the monomials that cannot occur.
     """
-    A, b, is_signed = problem.A, problem.b, _signed_rows(problem.cones)
+    A, b, is_signed = problem.A, problem.b, signed_rows(problem.cones)
     is_equality, (count, width) = np.arange(len(b)) < problem.cones.zero, A.shape
     rows, cols, signs = np.repeat(np.arange(count), np.diff(A.indptr)), A.indices, np.sign(A.data)
     while True:
@@ -72,11 +91,11 @@ def _zero_rows(problem: ConeProgram) -> Array:
         is_fixed = np.zeros(width, bool)
         is_fixed[cols[is_tight[rows]]] = True
         if not is_fixed.any():
-            return np.asarray((lengths == 0) & (b == 0) & is_signed)
+            return np.asarray((lengths == 0) & (b == 0) & (is_signed | is_equality))
         rows, cols, signs = (part[~is_fixed[cols]] for part in (rows, cols, signs))
 
 
-def _by_zeros(problem: ConeProgram) -> tuple[Any, Cones] | None:
+def _by_zeros(problem: ConeProgram) -> Shrinking | None:
     """Turn into equalities the row of a zero on a PSD diagonal, and w in 0 v >= |w|^2.
 
     An exponential cone with y or z at zero is x <= 0, y == 0 and z >= 0.
@@ -108,13 +127,14 @@ def _by_zeros(problem: ConeProgram) -> tuple[Any, Cones] | None:
         psd=tuple(filter(None, orders)),
         exp=cones.exp - len(flat),
     )
-    return sp.diags_array(signs, format="csr")[np.argsort(kinds, kind="stable")], smaller
+    rows = sp.diags_array(signs, format="csr")[np.argsort(kinds, kind="stable")]
+    return Shrinking(problem, rows, smaller, np.flatnonzero(is_zero))
 
 
-def _by_null_vectors(problem: ConeProgram) -> tuple[Any, Cones] | None:
+def _by_null_vectors(problem: ConeProgram) -> Shrinking | None:
     """Where <M, S> <= 0 for a PSD M, state S M = 0 and keep a principal part of S in the cone."""
     cones = problem.cones
-    for k, M in _orthogonal_matrices(problem):
+    for k, M, exposing in _orthogonal_matrices(problem):
         span, order = cones.matrices[k]
         roots = np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
         _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(M / roots / roots[:, None], tol=_CLEAR)
@@ -135,12 +155,16 @@ def _by_null_vectors(problem: ConeProgram) -> tuple[Any, Cones] | None:
             sp.vstack([*products, sp.eye_array(len(problem.b), format="csr")[kept]])
         )
         orders = (*cones.psd[:k], order - rank, *cones.psd[k + 1 :])
-        return rows, replace(cones, zero=cones.zero + rank * order, psd=tuple(filter(None, orders)))
+        smaller = replace(cones, zero=cones.zero + rank * order, psd=tuple(filter(None, orders)))
+        return Shrinking(problem, rows, smaller, exposing=exposing)
     return None
 
 
-def _orthogonal_matrices(problem: ConeProgram) -> Iterator[tuple[int, Array]]:
-    """Yield cones, each with the sum of all PSD M for which a row says that <M, S> <= 0."""
+def _orthogonal_matrices(problem: ConeProgram) -> Iterator[tuple[int, Array, Array]]:
+    """Yield cones, each with the sum of all PSD M for which a row says that <M, S> <= 0.
+
+    Also yield the weights that add up those rows and that cone to nothing.
+    """
     A, b, cones = problem.A, problem.b, problem.cones
     if not (cones.psd and len(open_ := np.flatnonzero(b[: cones.linear] == 0))):
         return
@@ -171,7 +195,7 @@ def _orthogonal_matrices(problem: ConeProgram) -> Iterator[tuple[int, Array]]:
     )
     for k in np.unique(homes[is_likely]).tolist():
         span, order = cones.matrices[k]
-        total = np.zeros((order, order))
+        total, weights = np.zeros((order, order)), np.zeros(len(b))
         for row in np.flatnonzero(is_likely & (homes == k)):
             at = slice(*np.searchsorted(rows.row, [row, row + 1]))
             items = own[at] - span.start, np.sign(signs[row]) * values[at], span.stop - span.start
@@ -180,5 +204,7 @@ def _orthogonal_matrices(problem: ConeProgram) -> Iterator[tuple[int, Array]]:
             core = M[np.ix_(used, used)] / np.sqrt(np.outer(*[M.diagonal()[used]] * 2))
             if not M[~used].any() and np.linalg.eigvalsh(core)[0] >= -EXACT * len(core):
                 total += M / M.trace()
+                weights[open_[row]] = np.sign(signs[row]) / M.trace()
         if total.any():
-            yield k, total
+            weights[span] = packed(total)
+            yield k, total, weights

@@ -12,9 +12,10 @@ from gaugeopt.checker.faces import smallest_face
 from gaugeopt.checker.program import Side
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.tangents import lower_side
-from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged, zero_scale
+from gaugeopt.checker.verdicts import TIGHTER, Verdict, cancelled, judged, zero_scale
 from gaugeopt.dispatch.attempts import NAMES
 from gaugeopt.dispatch.cones.compiling import Source
+from gaugeopt.dispatch.cones.duals import Lifting
 from gaugeopt.dispatch.cones.forms import Form
 from gaugeopt.dispatch.cones.listed import Listed
 from gaugeopt.dispatch.cones.solvers import Iterate
@@ -87,7 +88,7 @@ class Judge:
         return without_point(status, self._source.sense, solver.lower(), text, is_checked=True)
 
     def whole(self, y: Array) -> Array:
-        return np.asarray(self.face.rows.T @ y) if self.face else y
+        return self.face.whole(y) if self.face else y
 
     def _proof(self, **parts: Array) -> Proof:
         return Proof(LISTED if isinstance(self.form, Listed) else COMPILED, parts)
@@ -101,7 +102,11 @@ class Judge:
                 "{}'s Farkas certificate could not be made exact.",
             )
         proof = self._proof(low=(y := iterate.y if y is None else y))
-        duals = self.form.duals(self.whole(y), True)
+        if self.face and np.isfinite(y).all():
+            y = Lifting(self.face, y, 0 * self.problem.c).lifted(TIGHTER * self._tol)
+        else:
+            y = self.whole(y)
+        duals = self.form.duals(y, True)
         return replace(self.without_point(status, solver, message), duals=duals, proof=proof)
 
     def is_ray(self, iterate: Iterate) -> bool:
@@ -200,7 +205,7 @@ class Judge:
         """Take the bound that the objective's sign gives, if it is better or closes the gap."""
         least = replace(low, number=self._source.least, is_proved=True)
         near = self._reach * self._tol * (zero := self.zero())
-        zero = zero_scale(zero, self.zero(1.0), min(low.terms, high.terms), self._tol)
+        zero = zero_scale(zero, self.zero(1.0), cancelled(min(low.terms, high.terms), self._tol))
         rules = self._tol, zero, self._source.constant, rougher, is_steady, near
         plain, signed = (judged(value, own, high, *rules) for own in (low, least))
         is_better = low.is_proved and least.number > low.number

@@ -20,6 +20,7 @@ from gaugeopt.conic.interior.sides import Pair
 from gaugeopt.conic.splitting.stepping import Splitting
 from gaugeopt.dispatch.attempts import Attempt
 from gaugeopt.dispatch.cones.coordinates import Coordinates, around, by_data
+from gaugeopt.dispatch.cones.duals import Lifting
 from gaugeopt.dispatch.cones.entropic import run_qics
 from gaugeopt.dispatch.cones.inside import inside, is_slow_to_repair
 from gaugeopt.dispatch.cones.judging import Judge, Proposal
@@ -142,7 +143,7 @@ class ConeRoute:
         self._judge.allow_factors(attempt.cost.serial <= max(afforded, _REPAIR_SECONDS))
         with np.errstate(all="ignore"):
             outcome = self._best(self._judge.problem, turn, partial(self._judged, turn))
-            if self._judge.face and outcome.result.status == "optimal" and not self._is_over(turn):
+            if self._judge.face and outcome.result.status == "optimal":
                 outcome = self._with_own_duals(outcome, turn)
         result = replace(outcome.result, iterations=self._used)
         if self._history:
@@ -171,17 +172,24 @@ class ConeRoute:
         return replace(outcome, result=result, duals=outcome.duals if result._values else {})
 
     def _with_own_duals(self, outcome: Outcome, turn: _Turn) -> Outcome:
-        """Those of a face need not lie in the user's cones, so give a plain solve's instead."""
-        written = self._judge.form.program
-        if turn.solver == SPLITTING:
-            turn = replace(
-                turn, iterations=min(turn.iterations, 2 * self.splitting.count + self._used)
+        """A face's can be lifted into the user's cones. Many steps may need a plain solve's."""
+        judge, proof = self._judge, outcome.proof
+        assert proof and judge.face
+        written, tol = judge.form.program, self._options.tol
+        lifting = Lifting(judge.face, proof.parts["low"], written.slopes(proof.parts["x"]))
+        y = lifting.lifted(TIGHTER * tol)
+        if lifting.error(y) > tol and not self._is_over(turn):
+            if turn.solver == SPLITTING:
+                most = min(turn.iterations, 2 * self.splitting.count + self._used)
+                turn = replace(turn, iterations=most)
+            found = (
+                own.iterate for own in itertools.islice(self._proposals(written, turn), _PATIENCE)
             )
-        for proposal in itertools.islice(self._proposals(written, turn), _PATIENCE):
-            if proposal.iterate.claim == "optimal" and (proof := outcome.proof):
-                proof = proof._replace(parts={**proof.parts, "y": (y := proposal.iterate.y)})
-                return replace(outcome, duals=self._judge.form.duals(y, False), proof=proof)
-        return outcome
+            plain = next((own for own in found if own.claim == "optimal"), None)
+            if plain and np.isfinite(plain.y).all():
+                y = min(y, plain.y, key=lifting.error)
+        proof = proof._replace(parts={**proof.parts, "y": y})
+        return replace(outcome, duals=judge.form.duals(y, False), proof=proof)
 
     def _is_over(self, turn: _Turn) -> bool:
         is_spent = self._is_interrupted or self._used >= turn.iterations
