@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.dispatch.attempts import STAIRCASE
 from gaugeopt.dispatch.defaults import plain_cvxpy
 from gaugeopt.dispatch.rechecking.cones import recheck_cones

@@ -7,17 +7,17 @@ repair, and it is enough to bound one number: the polar of the Lagrangian's grad
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import qdldl
-import scipy.linalg
 import scipy.sparse as sp
 
+from gaugeopt.checker.claims import MOST_SIDE, Claim, Unreadable
 from gaugeopt.checker.layout import gradient
-from gaugeopt.checker.rounding import MARGIN, is_modest
+from gaugeopt.checker.rounding import MARGIN, is_modest, is_semidefinite
 from reductions import deadline, form, memory
 from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
@@ -31,41 +31,30 @@ from reductions.rounding import EPSILON, EXACT
 
 _EIGENVALUES = 1e-10
 """Seconds for a dense matrix's largest, over the cube of its order."""
-_SMALL_SIDE, _MOST_SIDE = 200, 5_000
-"""A dense decomposition is quick up to the first, and affordable up to the second."""
-_PROBES, _UNLUCKY = 8, 8.0
-"""A matrix's norm exceeds this multiple of its longest image of so many Gaussian vectors with
-probability 1e-8. See Halko, Martinsson and Tropp, "Finding Structure with Randomness"."""
+_SMALL_SIDE = 200
+"""A dense decomposition is quick up to this side."""
 _SPARSE = 0.05
 """A matrix with at most this share of its entries may be factorised as a sparse one."""
-_SAME = 1e-6
-"""A claim is about another matrix if the two differ by more than this share of their size."""
-
-
-class Unreadable(Exception):
-    """The model as written is too large for the checker, or has a term that it cannot evaluate."""
-
-
-class Claim(NamedTuple):
-    """A back end's Lanczos or Cholesky proof that the polar of minus a matrix is within a limit."""
-
-    shape: tuple[int, int]
-    times: Callable[[Array], Array]
-    limit: float
 
 
 class Gradient:
-    """The sum of the adjoints of some expressions in one variable."""
+    """The sum of the adjoints of some expressions in one variable, and of any ``operators``."""
 
     def __init__(
-        self, leaf: int, shape: tuple[int, int], pairs: Iterable[tuple[Affine, Array]]
+        self,
+        leaf: int,
+        shape: tuple[int, int],
+        pairs: Iterable[tuple[Affine, Array]],
+        operators: Sequence[Any] = (),
     ) -> None:
         self._leaf, self.shape, pairs = leaf, shape, list(pairs)
-        self._first = pairs[:1]
+        self._first, self._operators = pairs[:1], operators
         self.pairs = [(own, y) for rows, y in pairs if (own := rows.on(leaf)).pieces]
 
     def times(self, block: Array, transposed: bool = False) -> Array:
         total = np.zeros((self.shape[transposed], block.shape[1]))
+        for own in self._operators:
+            total += (own.T if transposed else own) @ block
         for rows, y in self.pairs:
             for piece in rows.linear:
                 if isinstance(piece, Gather):
@@ -86,11 +75,17 @@ class Gradient:
         return gradient(self._first, self._leaf, self.shape)
 
     @property
+    def is_zero(self) -> bool:
+        """True, but for probability zero, if it takes a random vector to zero."""
+        return not self.times(np.random.default_rng(0).standard_normal((self.shape[1], 1))).any()
+
+    @property
     def is_sparse(self) -> bool:
         pieces = [piece for rows, _ in self.pairs for piece in rows.linear]
         reads = [p for p in pieces if isinstance(p, Gather)]
         few = _SPARSE * math.prod(self.shape)
-        return len(reads) == len(pieces) and sum(p.expanded_size for p in reads) <= few
+        is_listed = len(reads) == len(pieces) and not self._operators
+        return is_listed and sum(p.expanded_size for p in reads) <= few
 
     def listed(self, pairs: slice = slice(None)) -> Any:
         """Return the symmetric part of the sum of some adjoints, as a sparse matrix."""
@@ -103,7 +98,11 @@ class Gradient:
 
     def formed(self) -> Array:
         memory.require_entries(math.prod(self.shape))
-        return gradient(self.pairs, self._leaf, self.shape).reshape(self.shape)
+        total = gradient(self.pairs, self._leaf, self.shape).reshape(self.shape)
+        m, n = self.shape
+        for own in self._operators:
+            total += own @ np.eye(n) if n <= m else (own.T @ np.eye(m)).T
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,17 +120,28 @@ class Own:
     shift: Any
     norm: Nuclear | GroupNorms | None
 
+    @property
+    def is_decomposed(self) -> bool:
+        """Whether the checker can find a polar by itself."""
+        is_plain = not isinstance(self.norm, Nuclear) or self.norm.is_plain
+        return is_plain and min(self.unknown.shape) <= MOST_SIDE
+
     def dual_value(self, G: Gradient, claim: Claim | None, limit: float) -> tuple[float, float]:
         """Return at most the least of <G, X> + h(gauge(R)), where the gauge is at most ``limit``.
 
         If there is no least, the second number says how much steeper h would have to be.
         """
         h, level, polar = replace(self.h, radius=min(self.h.radius, limit)), 0.0, math.inf
-        if claim and min(G.shape) > _SMALL_SIDE and self.shift is None:
+        is_decomposed = self.is_decomposed
+        if claim and (min(G.shape) > _SMALL_SIDE or not is_decomposed) and self.shift is None:
             polar = self._claimed(G, claim)
-        if h.conjugate(polar) == math.inf and (polar == math.inf or min(G.shape) <= _MOST_SIDE):
-            if min(G.shape) > _MOST_SIDE:
+        if polar == math.inf and not is_decomposed:
+            if G.is_zero:
+                return 0.0, 0.0
+            if not claim:
                 raise Unreadable
+            return -math.inf, 0.0
+        if h.conjugate(polar) == math.inf and is_decomposed:
             if not deadline.allows(_EIGENVALUES * max(G.shape) * min(G.shape) ** 2):
                 return -math.inf, 0.0
             matrix = G.formed() / self.scale
@@ -171,30 +181,10 @@ class Own:
         return peak * math.sqrt(_largest_eigenvalue(Y.T @ Y if len(Y) > Y.shape[1] else Y @ Y.T))
 
     def _claimed(self, G: Gradient, claim: Claim) -> float:
-        """Return the claim's limit, raised by how far its matrix may be from this one."""
         if isinstance(self.norm, GroupNorms) or self.scale < 0 or claim.shape != G.shape:
             return math.inf
-        probes = np.random.default_rng(0).standard_normal((G.shape[1], _PROBES + 1))
-        ours, level = G.times(probes), 0.0
-        if self.norm is None:
-            ours = (ours + G.times(probes, True)) / 2
-        difference = ours - claim.times(probes)
-        if self.norm is None:  # A back end may hold a cost on the trace apart.
-            level = float(difference[:, 0] @ probes[:, 0] / (probes[:, 0] @ probes[:, 0]))
-            difference -= level * probes
-        distance, size = (np.linalg.norm(own[:, 1:], axis=0).max() for own in (difference, ours))
-        limit = float(claim.limit - level + _UNLUCKY * distance) / self.scale
-        return limit if distance <= _SAME * size else math.inf
-
-
-def is_semidefinite(S: Array, share: float) -> bool:
-    """Test a symmetric matrix, with each diagonal entry raised by this share."""
-    is_used = S.diagonal() > 0
-    if S[~is_used].any():
-        return False
-    core = S[np.ix_(is_used, is_used)]
-    core.flat[:: len(core) + 1] *= 1 + share
-    return not (len(core) and scipy.linalg.lapack.dpotrf(core.T, overwrite_a=True, clean=False)[1])
+        times = G.times if self.norm else lambda block: (G.times(block) + G.times(block, True)) / 2
+        return claim.limit_for(times, self.norm) / self.scale
 
 
 def _largest_eigenvalue(S: Array) -> float:
@@ -236,11 +226,11 @@ def _own(term: form.Term, leaf: int, unknown: form.Unknown) -> Own | None:
     if isinstance(loss, Semidefinite):
         return own if unknown.symmetric_order else None
     if (
-        type(loss) is Nuclear
-        and not loss.views
+        isinstance(loss, Nuclear)
         and loss.shape == (shape[::-1] if is_flipped else shape)
+        and (loss.is_plain or (shift is None and not is_flipped))
     ):
-        own = replace(own, h=loss.penalty, norm=loss)
+        own = replace(own, h=loss.penalty, norm=replace(loss, shape=shape))
         return (
             own if shift is not None else replace(own, h=own.h.of_multiple(abs(scale)), scale=1.0)
         )
@@ -263,15 +253,19 @@ def own_terms(model: form.Model, terms: Sequence[form.Term]) -> dict[int, Own]:
 
     def precedence(own: Own) -> tuple[Any, ...]:
         groups = len(own.norm.weights) if isinstance(own.norm, GroupNorms) else math.inf
-        return own.norm is not None, -groups, own.shift is not None
+        is_plain = isinstance(own.norm, Nuclear) and own.norm.is_plain
+        return own.norm is not None, -groups, is_plain, own.shift is not None
 
     for own in sorted(candidates, key=precedence):
         first = found.setdefault(own.leaf, own)
         # On the PSD cone the nuclear norm is the trace.
-        is_same = isinstance(own.norm, Nuclear) and own.shift is None and first.shift is None
+        is_same = isinstance(own.norm, Nuclear) and (
+            own.norm.measures_as(first.norm) if first.norm else own.norm.is_plain
+        )
         if (
             first is not own
             and is_same
+            and own.shift is first.shift is None
             and (h := first.h.plus(own.h.of_multiple(1 / abs(first.scale))))
         ):
             found[own.leaf] = replace(first, keys=first.keys | own.keys, h=h)

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.checker.blocks import Gradient, Own
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.checker.layout import Layout
 from gaugeopt.checker.program import Program, Side, Term
 from gaugeopt.checker.steps import Expired, at_once
+from gaugeopt.checker.unlisted import unlisted_terms
 from gaugeopt.checker.written import Evidence, Written, whole
 from reductions.affine.evaluation import evaluate
 from reductions.arrays import Array
@@ -40,10 +42,11 @@ def lower_side(written: Written, evidence: Evidence, goal: float, expired: Expir
         larger = replace(evidence, duals={key: growth * y for key, y in evidence.duals.items()})
         if (other := _side(written, written.owns, {}, larger, at_once)).is_proved:
             side = other
+    unlisted = unlisted_terms(written, written.beside(written.owns), evidence).values()
     large = {
         leaf: own
         for leaf, own in written.owns.items()
-        if own.unknown.size > _SMALL or len(own.keys) > 1
+        if own.unknown.size > _SMALL or len(own.keys) > 1 or unlisted or not own.is_decomposed
     }
     if (
         goal > -math.inf
@@ -69,9 +72,12 @@ def _side(
     """Make the other variables stationary, and then charge what is left in each of the ``owns``."""
     model = written.model
     evidence = _with_own_duals(written, listed, evidence)
-    parts = {term.key: written.part(term, evidence) for term in written.beside(owns)}
+    unlisted = unlisted_terms(written, others := written.beside(owns), evidence)
+    if any(own.leaves - owns.keys() for own in unlisted.values()):
+        raise Unreadable
+    parts = {term.key: written.part(term, evidence) for term in others if term.key not in unlisted}
     free = {leaf: unknown for leaf, unknown in model.variables.items() if leaf not in owns}
-    layout = Layout(free, [model.linear, *(part.rows for part in parts.values())])
+    layout = Layout(free, [model.linear, *(own.rows for own in (parts | unlisted).values())])
     terms, repaired, number, size = [], [], written.constant, 0.0
     for key, (function, rows, y) in parts.items():
         offset = rows.to_array().ravel()
@@ -86,16 +92,23 @@ def _side(
         conjugate = function.conjugate(y)
         number += float(y @ offset) - conjugate
         size += float(np.abs(y) @ np.abs(offset)) + abs(conjugate)
-    program = Program(terms, layout.map_of(model.linear).adjoint(np.ones(1)))
-    start = np.concatenate([np.zeros(0), *(parts[key].y for key in repaired)])
-    side = program.lower_side(layout.vector(evidence.values), start, expired)
-    for key, span in zip(repaired, program.spans, strict=True):
-        parts[key] = parts[key]._replace(y=side.witness[span])
-    pairs = [(model.linear, np.ones(1)), *((part.rows, part.y) for part in parts.values())]
+    held = [own.dual_term(layout) for own in unlisted.values()]
+    cost = layout.map_of(model.linear).adjoint(np.ones(1))
+    program = Program([*terms, *(term for term, _ in held)], cost)
+    starts = [np.zeros(0), *(parts[key].y for key in repaired), *(start for _, start in held)]
+    side = program.lower_side(layout.vector(evidence.values), np.concatenate(starts), expired)
+    moved = (side.witness[span] for span in program.spans)
+    for key in repaired:
+        parts[key] = parts[key]._replace(y=next(moved))
+    adjoints = [(own.rows, *own.gradients(next(moved))) for own in unlisted.values()]
+    pairs = [(model.linear, np.ones(1)), *((rows, y) for rows, _, y in adjoints)]
     for leaf, own in owns.items():
         reading = (parts[term.key] for term in written.readers[leaf] if term.key in parts)
         G = Gradient(
-            leaf, own.unknown.shape, [pairs[0], *((part.rows, part.y) for part in reading)]
+            leaf,
+            own.unknown.shape,
+            [*pairs, *((part.rows, part.y) for part in reading)],
+            [matrices[leaf] for _, matrices, _ in adjoints if leaf in matrices],
         )
         if evidence.may_factor and own.norm is None and own.shift is None and G.is_sparse:
             worth, excess = 0.0 if own.is_met_sparsely(G) else -math.inf, 0.0
@@ -110,8 +123,8 @@ def _side(
     number += side.number - EPSILON * size
     if not math.isfinite(number):
         return Side(-math.inf, False, None, math.inf, math.inf)
-    largest = max((float(np.abs(y).max(initial=0.0)) for _, y in pairs[1:]), default=0.0)
-    duals = {t.key: whole(parts[t.key].y, t) for t in written.beside(owns)}
+    largest = max((float(np.abs(y).max(initial=0.0)) for *_, y in parts.values()), default=0.0)
+    duals = {t.key: whole(parts[t.key].y, t) for t in others if t.key in parts}
     return replace(side, number=number, witness=duals, size=largest, terms=side.terms + size)
 
 

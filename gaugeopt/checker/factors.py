@@ -40,7 +40,7 @@ class Factored:
         if not isinstance(value, LowRank) or own.shift is not None or (value.s < 0).any():
             return None
         roots = np.sqrt(value.s)
-        if isinstance(own.norm, Nuclear) and not own.unknown.symmetric_order:
+        if isinstance(own.norm, Nuclear) and own.norm.is_plain and not own.unknown.symmetric_order:
             return Factored(own, np.vstack([value.U, value.V]) * roots)
         if own.norm is not None or not np.array_equal(value.U, np.sign(own.scale) * value.V):
             return None

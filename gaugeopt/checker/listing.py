@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.checker.written import Written
 from reductions import deadline
 from reductions.affine.expression import Affine

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +21,10 @@ import numpy as np
 from gaugeopt.checker.maps import Map, spans_of
 from gaugeopt.checker.points import rivals
 from gaugeopt.checker.repair import Curved, Repair, Rows, System, repaired
-from gaugeopt.checker.rounding import MARGIN, is_modest
+from gaugeopt.checker.rounding import MARGIN, is_modest, is_semidefinite
 from gaugeopt.checker.steps import Expired, Factors
 from reductions.arrays import Array
-from reductions.losses.domains import Domain, Function
+from reductions.losses.domains import Domain, Function, unpacked
 from reductions.rounding import EPSILON, EXACT
 
 _BLUR = 1e-5
@@ -130,10 +130,15 @@ class Program:
         z, rows = best = repaired(system, start, expired)
         y, w = z[:count], z[count:]
         parts_of_bound = [float(y @ self.offset), -float(w @ (P @ w)) / 2 if P else 0.0]
+        doubts, is_exact = cache(lambda: MARGIN * rivals(matrix, rows.sizes[:width])), best.is_exact
+        # A point that has run away would gain much by a rounding out of a dual cone.
+        has_run_away = cache(lambda: not is_modest(self.matrix.absolute @ np.abs(x), self.offset))
         for span, (function, *_) in zip(self.spans, self.terms, strict=True):
             own = y[span]
             if function.blur:
-                own = own + function.blur(MARGIN * rivals(matrix, rows.sizes[:width])[span])
+                own = own + function.blur(doubts()[span])
+            if is_exact and function.dual.order and has_run_away():
+                is_exact = _is_definite(function.dual, own, doubts()[span])
             parts_of_bound.append(-function.conjugate(own))
         terms = float(np.abs(y) @ self.sizes) + sum(map(abs, parts_of_bound[1:]))
         doubt = float(np.abs(x) @ np.abs(rows.misses[:width]))
@@ -154,8 +159,15 @@ class Program:
 
         miss = worst_with_constant(rows, self.cost)
         return Side(
-            number, best.is_exact, y, doubt, miss, float(np.abs(y).max(initial=0.0)), terms, wander
+            number, is_exact, y, doubt, miss, float(np.abs(y).max(initial=0.0)), terms, wander
         )
+
+
+def _is_definite(domain: Domain, y: Array, doubts: Array) -> bool:
+    """Test that packed matrices stay PSD when their diagonals fall by their ``doubts``."""
+    matrices, index = unpacked(domain.sign * y, domain.order), np.arange(domain.order)
+    matrices[:, index, index] -= unpacked(doubts, domain.order)[:, index, index]
+    return all(is_semidefinite(own, 0.0) for own in matrices)
 
 
 def is_sharp(rows: Rows, constants: Sequence[Array]) -> bool:

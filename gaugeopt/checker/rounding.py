@@ -1,6 +1,7 @@
 """What counts as exact: an equation that holds to a few roundings of its own terms."""
 
 import numpy as np
+import scipy.linalg
 
 from reductions.arrays import Array
 from reductions.rounding import EXACT
@@ -15,6 +16,16 @@ def is_modest(sizes: Array, constants: Array) -> bool:
     """Test that a vector has not run away, as it must to gain by rounding on a PSD boundary."""
     named = np.abs(constants[constants != 0])
     return not len(named) or bool(sizes.max() <= _MODEST * np.median(named))
+
+
+def is_semidefinite(S: Array, share: float) -> bool:
+    """Test a symmetric matrix, with each diagonal entry raised by this share."""
+    is_used = S.diagonal() > 0
+    if S[~is_used].any():
+        return False
+    core = S[np.ix_(is_used, is_used)]
+    core.flat[:: len(core) + 1] *= 1 + share
+    return not (len(core) and scipy.linalg.lapack.dpotrf(core.T, overwrite_a=True, clean=False)[1])
 
 
 def sums(labels: Array, terms: Array, sizes: Array) -> Array:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaugeopt.checker.blocks import Own, Unreadable
+from gaugeopt.checker.blocks import Own
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.checker.conic import ConeProgram, Cones
 from gaugeopt.checker.listing import Cells, Listed, Losses, in_layers, summed
 from gaugeopt.checker.rounding import is_modest

@@ -13,6 +13,7 @@ from gaugeopt.checker.maps import spans_of
 from gaugeopt.checker.program import Program, Side, Term, is_sharp, worst_with_constant
 from gaugeopt.checker.rounding import is_modest
 from gaugeopt.checker.steps import Expired, at_once
+from gaugeopt.checker.unlisted import unlisted_terms
 from gaugeopt.checker.written import Evidence, Part, Written
 from reductions import form
 from reductions.affine.evaluation import evaluate
@@ -148,7 +149,8 @@ def _side(written: Written, evidence: Evidence, plan: _Plan, expired: Expired) -
         if leaf not in factored and own.norm is None and own.shift is None and len(own.keys) == 1
     }
     terms = written.beside(cones | {leaf: own.own for leaf, own in factored.items()})
-    parts = [written.part(term, evidence) for term in terms]
+    unlisted = unlisted_terms(written, terms, evidence)
+    parts = [written.part(term, evidence) for term in terms if term.key not in unlisted]
     limits = [part for part in parts if not part.function.primal.is_everything]
     read = {
         leaf for part in limits for leaf in part.rows.leaves if not plan.is_still
@@ -180,6 +182,9 @@ def _side(written: Written, evidence: Evidence, plan: _Plan, expired: Expired) -
     for leaf, entries in ((leaf, layout.entries[leaf]) for leaf in plan.patched):
         gauges[leaf] += _nuclear_limit(entries.matrix(z[entries.span] - given[entries.span]))
     numbers = [factored[leaf].own.h.at(gauge) for leaf, gauge in gauges.items()]
+    if unlisted:
+        moved = unlisted_terms(written, terms, replace(evidence, values=values))
+        numbers += [own.value() for own in moved.values()]
     copies = iter(z[len(x) :][span] for span in program.spans)
     for function, own_rows, _ in parts:
         is_free = function.primal.is_everything

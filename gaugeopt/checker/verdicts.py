@@ -41,13 +41,18 @@ def relative_gap(low: float, high: float, zero: float, near: float) -> float:
     return width / max(abs(low), abs(high), zero * reaches_zero) if width else 0.0
 
 
-def zero_scale(least: float, most: float, terms: float, tol: float) -> float:
+def zero_scale(least: float, most: float, terms: float) -> float:
     """Return what the gap of a zero optimum is relative to.
 
-    Terms that cancel leave it fewer digits than the ``least``, but it must still resolve the
-    ``most``, which is what the lightest cost makes of one unit.
+    It must resolve the ``most``, which the data suggest. But that counts only as far as the
+    point's own ``terms`` bear it out, or up to the ``least``.
     """
-    return min(max(least, RECOMPUTED / tol * terms), most)
+    return min(max(least, terms), most)
+
+
+def cancelled(terms: float, tol: float) -> float:
+    """Return the least value that terms of this size resolve to the tolerance."""
+    return RECOMPUTED / tol * terms
 
 
 def judged(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gaugeopt.checker.blocks import Claim, Own, Unreadable, own_terms
+from gaugeopt.checker.blocks import Own, own_terms
+from gaugeopt.checker.claims import Claim, Measured, Unreadable, function_from
 from gaugeopt.checker.diagonals import Sizes, sizes_of
 from gaugeopt.checker.layout import linear_part, symmetric_part
 from reductions import form
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block
-from reductions.arrays import LISTED_ROWS, Array
+from reductions.arrays import MAX_DENSE_ENTRIES, Array
 from reductions.losses.base import Penalty
 from reductions.losses.domains import Function, packed, unpacked
 from reductions.losses.norms import GroupNorms, Nuclear
 
 _MOST_ORDER = 1_500
-"""The largest matrix of an expression that is decomposed."""
+"""The largest matrix of an expression that a repair decomposes at each step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Evidence:
 
     A term that a variable carries itself needs no multiplier, and may have a claim instead.
     ``may_factor`` says that a solver has afforded a sparse factor of a PSD variable's dual matrix.
+    A term with too many rows to list has this ``share`` of its gradient for a multiplier.
     """
 
     values: Mapping[int, Any]
@@ -38,6 +40,8 @@ class Evidence:
     price: float = 0.0
     claims: Mapping[int, Claim] = field(default_factory=dict)
     may_factor: bool = False
+    share: float = 0.0
+    measured: Sequence[Measured] = ()
 
 
 class Part(NamedTuple):
@@ -58,9 +62,6 @@ class Written:
     @staticmethod
     def of(model: form.Model) -> Written:
         """A variable that must equal its transpose becomes a symmetric one."""
-        read = (term.loss for term in model.terms if not term.loss.is_only_listed)
-        if any(loss.is_convex and not loss.function() for loss in read):
-            raise Unreadable
         mirrored = {
             term.key: min(term.argument.leaves) for term in model.terms if _is_symmetry(term)
         }
@@ -131,9 +132,12 @@ class Written:
         loss = term.loss.recession() if self.is_ray else term.loss
         rows, y = term.argument, evidence.duals.get(term.key)
         is_missing = y is None or sp.issparse(y)
-        if not loss or loss.side > _MOST_ORDER or (is_missing and rows.size > LISTED_ROWS):
+        if not loss or (is_missing and rows.size > MAX_DENSE_ENTRIES):
             raise Unreadable
-        if (function := loss.function()) is None:
+        function = loss.function() if loss.side <= _MOST_ORDER else None
+        if not function and isinstance(loss, Nuclear):
+            function = function_from(loss, evidence.claims.values(), evidence.measured)
+        if not function:
             raise Unreadable
         order = loss.symmetric_order
         y = np.zeros(rows.size) if y is None or is_missing else np.ravel(y)

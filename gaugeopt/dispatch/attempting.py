@@ -9,7 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.dispatch.attempts import PASSED, PROXIMAL, STAIRCASE, STRUCTURED, Attempt
 from gaugeopt.dispatch.composite import solve_composite
 from gaugeopt.dispatch.cones.compiling import Canonical, Source

@@ -8,21 +8,12 @@ from typing import Any
 import cvxpy as cp
 
 from gaugeopt.certificates.gap import relative_gap
-from gaugeopt.dispatch.outcome import Outcome
+from gaugeopt.dispatch.outcome import UNANSWERED, Outcome
 from gaugeopt.options import Options
 from reductions.audit.checking import audit, objective_at
 from reductions.deadline import OutOfTime
 from reductions.lowrank import LowRank
 from reductions.rounding import RECOMPUTED
-
-
-def unconfirmed(outcome: Outcome) -> Outcome:
-    """Return an outcome whose point could not be checked in time, without its certificate."""
-    message = "The time limit was reached while waiting for the Dask cluster to check the point."
-    result = replace(
-        outcome.result, status="user_limit", certified=False, evidence="none", message=message
-    )
-    return replace(outcome, result=result, stalled=False)
 
 
 def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
@@ -38,7 +29,10 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
     try:
         mismatch = audit(problem, point, result.value, options.tol)
     except OutOfTime:
-        return unconfirmed(outcome)
+        result = replace(
+            result, status="user_limit", certified=False, evidence="none", message=UNANSWERED
+        )
+        return replace(outcome, result=result, stalled=False)
     if mismatch is None:
         return outcome
     message = (

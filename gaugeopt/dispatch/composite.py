@@ -11,7 +11,7 @@ from gaugeopt.certificates.gap import ZERO_SHARE
 from gaugeopt.checker.bounds import lower_side
 from gaugeopt.checker.layout import gradient
 from gaugeopt.checker.values import upper_side
-from gaugeopt.checker.verdicts import Verdict, judged
+from gaugeopt.checker.verdicts import Verdict, judged, zero_scale
 from gaugeopt.checker.written import Evidence, Written
 from gaugeopt.dispatch.attempts import PROXIMAL
 from gaugeopt.dispatch.cones.starts import Given
@@ -212,7 +212,7 @@ class _Run:
             high = upper_side(
                 self._written, Evidence(values, duals), math.inf, self._allowance(NEEDED)
             )
-            zero = ZERO_SHARE * min(self._size, max(high.terms, ZERO_SHARE * self._size))
+            zero = ZERO_SHARE * zero_scale(ZERO_SHARE * self._size, self._size, high.terms)
             verdicts.append((judged(high.number, low, high, tol, zero, constant), values, duals))
             if verdicts[-1][0].is_optimal:
                 break

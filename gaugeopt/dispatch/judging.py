@@ -9,14 +9,14 @@ from functools import cached_property
 from operator import attrgetter
 
 from gaugeopt.certificates.gap import ZERO_SHARE
-from gaugeopt.checker.blocks import Unreadable
 from gaugeopt.checker.bounds import lower_side
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.checker.program import Side
 from gaugeopt.checker.steps import Expired, at_once
 from gaugeopt.checker.values import upper_side
-from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged
+from gaugeopt.checker.verdicts import TIGHTER, Verdict, judged, zero_scale
 from gaugeopt.checker.written import Evidence, Written
-from gaugeopt.dispatch.outcome import Outcome, with_verdict, without_point
+from gaugeopt.dispatch.outcome import UNANSWERED, Outcome, with_verdict, without_point
 from gaugeopt.options import Options, Progress
 from gaugeopt.program.lowering import solution_of
 from gaugeopt.result import Proof, Result
@@ -24,9 +24,10 @@ from gaugeopt.solvers.carrying import for_others
 from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance, Share
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Iterate
 from gaugeopt.solvers.engine import Run
-from gaugeopt.solvers.evidence import dual_solution, evidence_of, idle_solution
+from gaugeopt.solvers.evidence import dual_solution, evidence_of, idle_solution, measured_at
 from reductions.attributes import projected
 from reductions.connectivity import disconnection
+from reductions.deadline import OutOfTime
 from reductions.errors import UnsupportedProblem
 from reductions.form import Solution
 from reductions.reduction import Reduction
@@ -40,6 +41,7 @@ fails, they are shrunk by the second share of what is left of the tolerance."""
 _TIGHTEST = 1e-3
 """No solve need be tighter than this share of the tolerance."""
 
+_UNREAD = "The checker cannot read a term of this size, so the status is the solver's own."
 _number = attrgetter("number")
 
 
@@ -83,14 +85,25 @@ class Judge:
         )
         stalled = ending.stalled
         if reduction.model.is_convex and (best.witness or best.bound > -math.inf):
-            verdict = self._verdict(run, best, solution, value)
-            if moved and not moved.is_feasible:
-                verdict = replace(verdict, evidence="none")
-            self.verdict, result = verdict, with_verdict(result, verdict, self._sense)
+            try:
+                verdict = self._verdict(run, best, solution, value)
+            except (Unreadable, UnsupportedProblem):
+                result = replace(result, gap=best.gap, evidence="solver", message=_UNREAD)
+                result = (
+                    result
+                    if ending.status == "optimal"
+                    else replace(result, message=ending.message)
+                )
+            except OutOfTime:
+                result, stalled = replace(result, status="user_limit", message=UNANSWERED), False
+            else:
+                if moved and not moved.is_feasible:
+                    verdict = replace(verdict, evidence="none")
+                self.verdict, result = verdict, with_verdict(result, verdict, self._sense)
+                stalled = not verdict.is_optimal and (stalled or ending.status == "optimal")
+                if not verdict.is_optimal and ending.status != "optimal":
+                    result = replace(result, status=ending.status, message=ending.message)
             result = replace(result, history=_within(result, self._sense))
-            stalled = not verdict.is_optimal and (stalled or ending.status == "optimal")
-            if not verdict.is_optimal and ending.status != "optimal":
-                result = replace(result, status=ending.status, message=ending.message)
         outcome = Outcome(result, answer.duals, start, stalled, ending is INTERRUPTED)
         outcome = replace(outcome, proof=self._proof(solution))
         return replace(outcome, projected=moved.values) if moved else outcome
@@ -124,11 +137,10 @@ class Judge:
         is_steady = best.is_done and run.monitor.is_steady(last)
 
         def rules(high: Side) -> tuple[float, float, float]:
-            # A guess at the solution's size counts only as far as the point's terms bear it out,
-            # and heavy costs do not excuse light ones.
+            # Heavy costs do not excuse light ones.
             may_be_zero = room <= ZERO_SHARE * best.zero_size
             terms = high.terms * run.program.evenness if may_be_zero else 0.0
-            size = min(best.zero_size, max(best.loss_size, terms, 1.0))
+            size = zero_scale(max(best.loss_size, 1.0), best.zero_size, terms)
             return self._tol, ZERO_SHARE * size, constant
 
         def sides(iterate: Iterate) -> tuple[Side, Side]:
@@ -142,10 +154,7 @@ class Judge:
             )
             return [judged(value, *pair, *rules(high), rougher, is_steady) for pair in pairs]
 
-        try:
-            low, high = sides(last)
-        except (Unreadable, UnsupportedProblem):
-            return _own_verdict(best, value, *rules(Side(value, False)))
+        low, high = sides(last)
         found = verdicts(None)
         if first and first.point is not last.point and not any(own.is_optimal for own in found):
             rougher = judged(first.value, *sides(first), *rules(high))
@@ -172,7 +181,12 @@ class Judge:
         goal = goal if iterate.is_done or run.ending.stalled else -math.inf
         lows, is_wanted = [], bound.number <= goal + room / 2
         for evidence, share in self._multipliers(written, run, iterate):
-            lows.append(low := lower_side(written, evidence, goal, allowed(share, is_wanted)))
+            try:
+                lows.append(low := lower_side(written, evidence, goal, allowed(share, is_wanted)))
+            except Unreadable:
+                if lows:  # A refusal stands, though other multipliers cannot be read.
+                    break
+                raise
             if low.is_proved and low.number > bound.number:
                 bound, self._witness = low, Evidence({}, low.witness, evidence.price)
             if low.number >= goal and (low.is_proved or not is_wanted):
@@ -181,16 +195,10 @@ class Judge:
         high = Side(iterate.value + iterate.rebate, False, None, math.inf)
         if iterate.is_done or low.number >= goal > -math.inf:
             share = OPTIONAL if is_steady and bound.number >= goal else NEEDED
-            point, most = (
-                Evidence(solution.values, low.witness or solution.duals),
-                max(low.number, bound.number) + room,
-            )
-            high = upper_side(
-                whole,
-                point,
-                most,
-                allowed(share, ceiling.number > most),
-            )
+            measured = measured_at(run.program, iterate.point)
+            point = Evidence(solution.values, low.witness or solution.duals, measured=measured)
+            most = max(low.number, bound.number) + room
+            high = upper_side(whole, point, most, allowed(share, ceiling.number > most))
         self._proved = (
             replace(bound, witness=None),
             min(ceiling, high, key=_number) if high.is_proved else ceiling,
@@ -229,18 +237,3 @@ def _within(result: Result, sense: int) -> tuple[Progress, ...]:
         return replace(row, bound=result.bound, gap=max(row.gap, result.gap))
 
     return tuple(map(lowered, result.history))
-
-
-def _own_verdict(best: Iterate, value: float, tol: float, zero: float, constant: float) -> Verdict:
-    """Take a back end's own figures, for a model that the checker cannot evaluate."""
-    low, high = (
-        Side(best.bound, best.bound > -math.inf),
-        Side(value + best.rebate, best.residual <= EXACT),
-    )
-    verdict = judged(value, low, high, tol, zero, constant)
-    is_estimate = best.is_done and value == best.value and not verdict.is_optimal
-    return (
-        replace(verdict, gap=best.gap, evidence="bound" if low.is_proved else "none")
-        if is_estimate
-        else verdict
-    )

@@ -15,6 +15,7 @@ _MESSAGES = {
     "settled": "No bound is proved. The value held under a much tighter solve.",
     "none": "The gap could not be proved to be within the tolerance.",
 }
+UNANSWERED = "The time limit was reached while waiting for the Dask cluster to check the point."
 
 
 @dataclass(frozen=True, eq=False)

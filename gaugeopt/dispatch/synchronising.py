@@ -14,7 +14,7 @@ from gaugeopt.checker.bounds import lower_side
 from gaugeopt.checker.listing import Cells, as_one_term, summed
 from gaugeopt.checker.steps import at_once
 from gaugeopt.checker.values import upper_side
-from gaugeopt.checker.verdicts import Verdict, judged, zero_scale
+from gaugeopt.checker.verdicts import Verdict, cancelled, judged, zero_scale
 from gaugeopt.checker.written import Evidence, Written
 from gaugeopt.dispatch.attempts import STAIRCASE
 from gaugeopt.dispatch.cones.fill import factor_of_graph
@@ -142,8 +142,8 @@ class _Run:
         self._constant, self._sense = blocks.written.constant, reduction.model.sense
         cost = blocks.roots.T @ blocks.C @ blocks.roots
         self._method = Staircase(cost, blocks.groups, self._expired, options.seed)
-        lightest, size = self._method.lightest, self._method.size
-        self._zero = zero_scale(ZERO_SHARE * lightest * cost.shape[0], lightest, size, options.tol)
+        lightest, size = self._method.lightest, cancelled(self._method.size, options.tol)
+        self._zero = zero_scale(ZERO_SHARE * lightest * cost.shape[0], lightest, size)
         self._history: list[Progress] = []
 
     def _expired(self) -> bool:

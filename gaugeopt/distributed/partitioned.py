@@ -139,13 +139,19 @@ class PartitionedLoss:
         effects = self.effects(step)
         return replace(self, constants=effects and _net(*effects, 0.0))
 
-    def value(self, X: Any, *effects: Array) -> float:
-        """Return the loss at a dense or factored matrix, plus any effects."""
+    def _visit(self, X: Any, *effects: Array) -> _Visit:
         whole, (U, V) = (
             ([], (X.U * X.s, X.V)) if isinstance(X, LowRank) else ([dense(X)], self.no_factors)
         )
         given = _net(np.ravel(effects[0]), np.ravel(effects[1]), self.level) if effects else None
-        return self.weight * _Visit(self.shards, *whole, *_joined(U, V, given)).value
+        return _Visit(self.shards, *whole, *_joined(U, V, given))
+
+    def value(self, X: Any, *effects: Array) -> float:
+        """Return the loss at a dense or factored matrix, plus any effects."""
+        return self.weight * self._visit(X, *effects).value
+
+    def multiplier(self, weight: float, share: float, X: Any, *effects: Array) -> Multiplier:
+        return Multiplier(self, self._visit(X, *effects), weight, share)
 
     def gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, Array | None]:
         assert isinstance(operand, Factors)
@@ -159,10 +165,58 @@ class PartitionedLoss:
         return _Gradient(self, _Visit(self.shards, *_joined(*operand, self.effects(z))))
 
 
+_NO_EFFECTS = np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
-class _Matrix:
+class Multiplier:
+    """A ``share`` of a weighted loss's gradient at one point.
+
+    It moves with ``effects``, a number for each row and then each column, as the gradient would.
+    """
+
+    loss: PartitionedLoss
     visit: _Visit
     weight: float
+    share: float = 1.0
+
+    def _moved(self, effects: Array, share: float) -> tuple[float, Array, Array]:
+        rows, cols = np.split(effects, [self.loss.shape[0]])
+        return share, *_joined(*self.loss.no_factors, (rows, cols) if effects.any() else None)
+
+    def net(self, rows: Array, cols: Array) -> Pair:
+        """Return constant effects as the workers see them."""
+        return _net(rows, cols, self.loss.level)
+
+    def sums(self, is_absolute: bool = False, effects: Array | None = None) -> Array:
+        """Return those of each row and then each column, or only their change with ``effects``."""
+        moved = self._moved(_NO_EFFECTS, self.share) if effects is None else self._moved(effects, 0)
+        found = self.visit.ask("sums", self.loss.shape, is_absolute, *moved)
+        return self.weight * np.concatenate(found)[:, 0]
+
+    def signed_sums(self) -> Array:
+        """Return the `sums` of the positive entries, and then of the negative ones."""
+        total, sizes = self.sums(), self.sums(True)
+        return np.append(sizes + total, total - sizes) / 2
+
+    def response(self, effects: Array) -> Array:
+        return self.sums(False, effects) if effects.any() else effects
+
+    def dual_value(self, effects: Array = _NO_EFFECTS) -> float:
+        """Return y'offset - f*(y)."""
+        return self.weight * float(
+            self.visit.ask("dual_value", *self._moved(effects, self.share))[0]
+        )
+
+    def times(self, effects: Array, transposed: bool, block: Array) -> Array:
+        columns = np.ascontiguousarray(block).reshape(len(block), -1)
+        (product,) = self.visit.ask("times", columns, transposed, *self._moved(effects, self.share))
+        return np.asarray(self.weight * product)
+
+
+@dataclass(frozen=True, eq=False)
+class _Matrix:
+    multiplier: Multiplier
     transposed: bool = False
 
     @property
@@ -170,8 +224,7 @@ class _Matrix:
         return replace(self, transposed=not self.transposed)
 
     def __matmul__(self, block: Array) -> Array:
-        (product,) = self.visit.ask("product", np.ascontiguousarray(block), self.transposed)
-        return np.asarray(self.weight * product)
+        return self.multiplier.times(_NO_EFFECTS, self.transposed, block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,24 +240,22 @@ class _Gradient:
 
     @property
     def matrix(self) -> _Matrix:
-        return _Matrix(self.visit, self.loss.weight)
+        return _Matrix(Multiplier(self.loss, self.visit, self.loss.weight))
 
     @cached_property
     def _sums(self) -> Pair:
         """Those of each row and each column of the unweighted gradient."""
-        (m, n), matrix = self.loss.shape, _Matrix(self.visit, 1.0)
-        return (matrix @ np.ones((n, 1)))[:, 0], (matrix.T @ np.ones((m, 1)))[:, 0]
+        rows, cols = np.split(Multiplier(self.loss, self.visit, 1.0).sums(), self.loss.shape[:1])
+        return rows, cols
 
     def dual_value(self, theta: float) -> float:
-        loss, visit, linear = self.loss, self.visit, self.visit.offset_value
+        loss, visit, level = self.loss, self.visit, 0.0
         if loss.constants is not None:
-            linear += sum(map(float, map(np.dot, loss.constants, self._sums)))
+            level = theta * sum(map(float, map(np.dot, loss.constants, self._sums)))
         # A gradient of squares or of Huber's loss stays in the conjugate's quadratic part.
-        is_quadratic = loss.is_fused and 0 <= theta <= 1
-        conjugate = (
-            theta**2 * visit.squares / 4 if is_quadratic else visit.ask("conjugate", theta)[0]
-        )
-        return loss.weight * float(theta * linear - conjugate)
+        if loss.is_fused and 0 <= theta <= 1:
+            return loss.weight * (level + theta * visit.offset_value - theta**2 * visit.squares / 4)
+        return loss.weight * (level + Multiplier(loss, visit, 1.0, theta).dual_value())
 
     def curvature(self, operand: Operand) -> Parts:
         assert isinstance(operand, Factors)

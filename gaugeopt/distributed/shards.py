@@ -20,6 +20,7 @@ from gaugeopt.operators.operands import Dense, Factors
 from gaugeopt.program.smooth import SmoothTerm
 from reductions.arrays import Array
 from reductions.lowrank import checked_indices
+from reductions.rounding import EPSILON
 
 _NO_FREE = np.zeros(0)
 _POINTS_KEPT = 3
@@ -98,16 +99,34 @@ class _Point:
         rows = self._rows()
         return len(rows), rows.sum(), rows @ rows
 
-    def conjugate(self, theta: float) -> Sums:
-        return (self.term.loss.conjugate(theta * self._loss[1]) if len(self.term.offset) else 0.0,)
-
-    def product(self, block: Array, transposed: bool) -> Sums:
-        matrix = self.term.operator.adjoint(self._loss[1])
-        return ((matrix.T if transposed else matrix) @ block,)
-
     def curvature(self, U: Array, V: Array) -> Sums:
         y = self._loss[1]
         return tuple(Factors(U, V).curvature(self.term.operator, self.term.loss.curvature(y, y)))
+
+    def _multiplier(self, theta: float, U: Array, V: Array) -> Array:
+        """Return theta y, plus the first-order change in y if U V' were added to the point."""
+        y, term = self._loss[1], self.term
+        if not (U.size and len(y)):
+            return y if theta == 1 else theta * y
+        return np.asarray(
+            theta * y + term.loss.curvature(y, y) * Factors(U, V).image(term.operator)
+        )
+
+    def dual_value(self, *moved: Any) -> Sums:
+        """Return y'offset - f*(y) for a `_multiplier`, less what rounding may have added."""
+        y, offset = self._multiplier(*moved), self.term.offset
+        conjugate = self.term.loss.conjugate(y) if len(y) else 0.0
+        return (y @ offset - conjugate - EPSILON * (np.abs(y) @ np.abs(offset) + abs(conjugate)),)
+
+    def times(self, block: Array, transposed: bool, *moved: Any) -> Sums:
+        matrix = self.term.operator.adjoint(self._multiplier(*moved))
+        return ((matrix.T if transposed else matrix) @ block,)
+
+    def sums(self, shape: tuple[int, int], is_absolute: bool, *moved: Any) -> Sums:
+        """Return those of each row and each column of the gradient that a `_multiplier` gives."""
+        operator, y = self.term.operator, self._multiplier(*moved)
+        matrix = operator.adjoint(np.copysign(y, operator.weights) if is_absolute else y)
+        return matrix @ np.ones((shape[1], 1)), matrix.T @ np.ones((shape[0], 1))
 
     def gradients_beyond(self, U: Array, V: Array) -> Sums:
         """Return the loss at this point plus U V', and its gradients in U and V."""

@@ -22,22 +22,14 @@ _BATCH = 1 << 16
 
 
 class HankelMap:
-    """The map H from a real vector to its mosaic, with blocks of m x n.
-
-    Attributes
-    ----------
-    weights : ndarray
-        The diagonal of H*H, so that ``weights @ v**2`` is the squared Frobenius norm of H(v).
-    """
+    """The map H from a real vector to its mosaic, with blocks of m x n."""
 
     def __init__(self, mosaic: Mosaic) -> None:
         self.mosaic, self.shape, self.dtype = mosaic, mosaic.shape, mosaic.spread.dtype
         self.is_complex = self.dtype.kind == "c"
         self._size = scipy.fft.next_fast_len(mosaic.length, real=not self.is_complex)
         self._collect = mosaic.spread.conj().T.tocsr()
-        places = np.arange(mosaic.length)
-        counts = np.minimum(np.minimum(places, places[::-1]) + 1, min(mosaic.block))
-        self.weights = abs(self._collect).power(2) @ np.tile(counts, np.prod(mosaic.grid))
+        self.weights = mosaic.weights
 
     def _forward(self, sequences: Array) -> Array:
         transform = scipy.fft.fft if self.is_complex else scipy.fft.rfft

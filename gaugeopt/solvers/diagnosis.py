@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 from gaugeopt.certificates.certifier import Check
 from gaugeopt.checker import rays
-from gaugeopt.checker.blocks import Unreadable
+from gaugeopt.checker.claims import Unreadable
 from gaugeopt.checker.written import Written
 from gaugeopt.options import Options
 from gaugeopt.program.lowering import lower

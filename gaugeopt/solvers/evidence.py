@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gaugeopt.certificates.duality import DualFunction, Shrunk
-from gaugeopt.checker.blocks import Claim
+from gaugeopt.checker.claims import Claim, Measured
 from gaugeopt.checker.written import Evidence, Written
 from gaugeopt.gauges import extras
 from gaugeopt.gauges.protocols import Search
@@ -42,8 +42,20 @@ def claims_of(evaluation: Evaluation, shrunk: Shrunk) -> dict[int, Claim]:
     columns = program.model.gauges, program.views, each(evaluation.gradient), shrunk.polars
     for gauge, block, G, polar in zip(*columns, strict=False):
         times = partial(_product, G, None if block.cost.ridge else block.cost.matrix, shrunk.theta)
-        found[gauge.variable] = Claim(block.gauge.shape, times, polar)
+        norm = gauge.norm if isinstance(gauge.norm, Nuclear) else None
+        found[gauge.variable] = Claim(block.gauge.shape, times, polar, norm)
     return found
+
+
+def measured_at(program: Program, point: Point) -> list[Measured]:
+    """Return what is proved of each block's matrix norm."""
+    return [
+        Measured(block.written_value(atoms), float(atoms.s.sum()), gauge.norm)
+        for gauge, block, atoms in zip(
+            program.model.gauges, program.blocks, each(point.atoms), strict=False
+        )
+        if isinstance(gauge.norm, Nuclear)
+    ]
 
 
 def dual_solution(reduction: Reduction, written: Written, solution: form.Solution) -> form.Solution:
@@ -70,7 +82,8 @@ def evidence_of(
     program, point = evaluation.problem.program, evaluation.point
     own = solution_of(program, point, evaluation.duals, held, shrunk.theta)
     found = dual_solution(reduction, written, replace(own, budget_dual=shrunk.price))
-    return Evidence(found.values, found.duals, shrunk.price, claims_of(evaluation, shrunk)), found
+    claims = claims_of(evaluation, shrunk)
+    return Evidence(found.values, found.duals, shrunk.price, claims, share=shrunk.theta), found
 
 
 def idle_solution(program: Program, point: Point) -> form.Solution:

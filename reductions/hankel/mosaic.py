@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,6 +57,13 @@ class Mosaic:
         """That of each block's sequence."""
         return sum(self.block) - 1
 
+    @cached_property
+    def weights(self) -> Array:
+        """The diagonal of H*H, so that ``weights @ v**2`` is the squared Frobenius norm of H(v)."""
+        places = np.arange(self.length)
+        counts = np.minimum(np.minimum(places, places[::-1]) + 1, min(self.block))
+        return np.asarray(abs(self.spread.T).power(2) @ np.tile(counts, np.prod(self.grid)))
+
 
 @dataclass(frozen=True, eq=False)
 class HankelNuclear(Nuclear):
@@ -70,8 +79,20 @@ class HankelNuclear(Nuclear):
     def is_factored(self) -> bool:
         return False
 
-    def function(self) -> None:
-        return None
+    @property
+    def is_plain(self) -> bool:
+        return False
+
+    def measures_as(self, other: object) -> bool:
+        return isinstance(other, HankelNuclear) and other.mosaic is self.mosaic
+
+    def size_by_entries(self, r: Array) -> float:
+        return math.sqrt(min(self.mosaic.shape) * (self.mosaic.weights @ r**2))
+
+    @property
+    def polar_per_spectral(self) -> float:
+        """The mosaic of y over the weights has the sums y."""
+        return 1 / math.sqrt(self.mosaic.weights.min())
 
 
 def has_hankel_norm(model: Model) -> bool:

@@ -143,7 +143,26 @@ class Nuclear(_PenalisedNorm):
         return not self.views
 
     def function(self) -> Function | None:
-        return None if self.views else super().function()
+        return super().function() if self.is_plain else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the norm is the sum of the rows' own singular values."""
+        return not self.views
+
+    def measures_as(self, other: object) -> bool:
+        """Test whether another term has the same norm."""
+        return type(other) is Nuclear and (other.shape, other.views) == (self.shape, self.views)
+
+    def size_by_entries(self, r: Array) -> float:
+        """Return at least the norm, with no decomposition."""
+        radius = min(self.views.radii) if self.views else 1.0
+        return math.sqrt(self.side * (r @ r)) / radius
+
+    @property
+    def polar_per_spectral(self) -> float:
+        """The polar is at most this multiple of the largest singular value of the rows."""
+        return math.hypot(*self.views.radii) if self.views else 1.0
 
     def measured(self, r: Array) -> tuple[float, Array]:
         return singular_norm(self.shape, False, r)

@@ -12,7 +12,6 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Chain, Gather, Mix
 from reductions.affine.stacking import in_row_order
 from reductions.arrays import (
-    LISTED_ROWS,
     MAX_DENSE_ENTRIES,
     Array,
     Matrix,
@@ -27,6 +26,7 @@ from reductions.losses.base import Penalty
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Cone
 from reductions.losses.norms import GroupNorms, Nuclear
+from reductions.lowrank import LowRank
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant
 from reductions.rewriting.matrices import gradient_matrix
@@ -252,7 +252,8 @@ def _absorbed(model: Model, gauge: Gauge, plain: list[tuple[Term, Block]]) -> Re
         if isinstance(norm, Cone):
             duals |= _trace_duals(own, prices, solution)
         elif (
-            absorbed.intersection(solution.wanted or ()) and own[0][0].argument.size <= LISTED_ROWS
+            absorbed.intersection(solution.wanted or ())
+            and own[0][0].argument.size <= MAX_DENSE_ENTRIES
         ):
             duals |= _shared_gradient(rest, own, prices, solution)
         return replace(solution, prices=prices, duals=duals)
@@ -264,7 +265,9 @@ def _absorbed(model: Model, gauge: Gauge, plain: list[tuple[Term, Block]]) -> Re
 def _steepness(term: Term, block: Block, prices: dict[int, float], solution: Solution) -> float:
     """Return what one more unit of an absorbed norm costs."""
     assert isinstance(term.loss, Nuclear)
-    h, size = term.loss.penalty, abs(block.scale) * solution.values[block.source.leaf].s.sum()
+    h, value = term.loss.penalty, solution.values[block.source.leaf]
+    # A Hankel norm has no factors. It stands alone, so any size gives it the whole gradient.
+    size = abs(block.scale) * value.s.sum() if isinstance(value, LowRank) else 1.0
     slope = h.slope + h.coefficient * h.exponent * size ** (h.exponent - 1)
     return float(slope * (solution.budget_dual if term.in_budget else 1.0) + prices[term.key])
 

@@ -55,7 +55,7 @@ class Lifting:
         return max(excess, float(ratio(misses, self._sizes).max()))
 
     def _excess(self, problem: ConeProgram, y: Array, start: Array) -> float:
-        """An entry is measured by its size at the start, or by that at which an equation notices it."""
+        """An entry is measured by its size at the start, or by one that an equation notices."""
         program, worst = problem.program, 0.0
         units = np.maximum(np.abs(start), rivals(program.matrix.T, self._sizes)) + _TINY
         for span, term in zip(program.spans, program.terms, strict=True):

@@ -8,14 +8,16 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
-from gaugeopt.checker.blocks import Claim, Gradient, Own
+from gaugeopt.checker.blocks import Gradient, Own
 from gaugeopt.checker.bounds import lower_side
+from gaugeopt.checker.claims import Claim
 from gaugeopt.checker.steps import at_once
 from gaugeopt.checker.written import Evidence, Written
 from gaugeopt.operators.inertia import SparseSymmetric
 from gaugeopt.operators.spectrum import Spectrum
 from reductions.arrays import Array
 from reductions.losses.base import Penalty
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
 
 _COLUMNS, _STEPS = 4, 20
@@ -30,6 +32,7 @@ class _Polar:
     def __init__(self, own: Own, G: Gradient, value: object) -> None:
         # A fixed seed would let a file be made to fool these very steps.
         self._rng, self._is_cone, order = np.random.default_rng(), own.norm is None, G.shape[1]
+        self._norm = own.norm if isinstance(own.norm, Nuclear) else None
         basis = np.linalg.qr(value.V)[0] if isinstance(value, LowRank) else np.zeros((order, 0))
         self._times: Callable[[Array], Array] = G.times
         if not self._is_cone:
@@ -47,7 +50,7 @@ class _Polar:
         return level if self._is_cone else math.sqrt(max(level, 0.0))
 
     def claim(self, limit: float) -> Claim:
-        return Claim(self._shape, self._times, limit)
+        return Claim(self._shape, self._times, limit, self._norm)
 
     def proved(self, target: float) -> Claim:
         level = target if self._is_cone else target**2

@@ -123,7 +123,7 @@ class MatrixCopy:
         """Return |H(vector) - X|, or the part of it that is Hankel where the rest is rounding."""
         weights, squares = self._map.weights, float(self.s @ self.s)
         nearest = self._shrunk_sums / weights
-        across = max(squares - nearest @ self._shrunk_sums - _DEPENDENT * squares, 0.0)
+        across = max(squares - float(nearest @ self._shrunk_sums) - _DEPENDENT * squares, 0.0)
         return math.sqrt(weights @ (vector - nearest) ** 2 + across)
 
     def advance(self, vector: Array, relaxation: float, softening: float) -> None:

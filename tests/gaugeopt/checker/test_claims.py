@@ -240,3 +240,23 @@ def test_a_point_is_near_only_with_small_misses_and_modest_terms(size, miss, is_
     program = conic.ConeProgram(None, np.ones(2), 0.0, A, b, conic.Cones(1, 0))
     high = Side(0.0, False, np.array([size + 1.0, size]), miss=miss)
     assert conic.is_nearly_feasible(program, high, 1e-6) is is_near
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "splitting"])
+def test_the_dual_of_a_cone_with_no_interior_is_in_the_dual_cone(algorithm):
+    rng = np.random.default_rng(0)
+    Q, A = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(4, 4))
+    Z, A, X = Q[:, 1:] * [1, 2, 3] @ Q[:, 1:].T, A + A.T, cp.Variable((4, 4), symmetric=True)
+    cone, unit, face = X >> 0, cp.trace(X) == 1, cp.trace(Z @ X) == 0
+    problem = minimise(cp.trace(A @ X), cone, unit, face)
+    assert_proved(problem, Q[:, 0] @ A @ Q[:, 0], algorithm=algorithm)
+    assert np.linalg.eigvalsh(cone.dual_value)[0] >= -1e-4
+    gradient = A + unit.dual_value * np.eye(4) + face.dual_value * Z
+    assert np.abs(gradient - cone.dual_value).max() <= 1e-4
+
+
+def test_a_faint_log_determinant_that_falls_for_ever_has_no_bound():
+    X = cp.Variable((2, 2), symmetric=True)
+    problem = minimise(cp.sum(X) - 1e-7 * cp.log_det(X), cp.sum(X) >= 1)
+    result = gaugeopt.solve(problem, solver="CLARABEL")
+    assert result.status != "optimal" and result.bound is None
