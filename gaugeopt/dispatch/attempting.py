@@ -19,7 +19,7 @@ from gaugeopt.dispatch.cones.listed import Listed
 from gaugeopt.dispatch.cones.passing import pass_on
 from gaugeopt.dispatch.cones.route import ConeRoute
 from gaugeopt.dispatch.cones.starts import Given
-from gaugeopt.dispatch.estimates import INTERIOR, SPLITTING, ConeCosts, listed_bytes
+from gaugeopt.dispatch.estimates import ACTIVE, INTERIOR, SPLITTING, ConeCosts, listed_bytes
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
 from gaugeopt.dispatch.plans import Plan, conic_obstacle, is_small
@@ -92,8 +92,8 @@ class Attempting:
                 yield solve_composite(self.plan.composite, self.plan.reduction, *rules)
             elif attempt.is_conic and self._route:
                 outcome = self._route.solve(attempt)
-                is_warm = attempt.solver == cp.SCS and self.plan.wishes.warmth and len(done) == 1
-                self.plan.recall.stalls += bool(is_warm and outcome.stalled)
+                if len(done) == 1:
+                    self.plan.recall.note(attempt.solver, outcome.stalled)
                 yield replace(outcome, is_conic=True, is_compiled=not self.plan.is_listed)
 
     def prepared(self, done: Sequence[Attempt] = ()) -> list[Attempt]:
@@ -119,6 +119,8 @@ class Attempting:
             costs.learn(self._route.path)
         elif solver == SPLITTING:
             costs.learn_splitting(self._route.splitting)
+        elif solver == ACTIVE:
+            costs.learn_active(self._route.problem)
         else:
             costs.analysed(solver)
         return self._knowing(self.plan, costs)
@@ -158,9 +160,9 @@ class Attempting:
         costs, old = ConeCosts.of(judge.problem, held, is_urgent), plan.recall.cones
         plan.recall.cones = costs = old if old and old.covers(costs) else costs
         self._route = ConeRoute(
-            judge, options, self._given or self._state, self._started, plan.recall.scs
+            judge, options, self._given or self._state, self._started, plan.recall.workspaces
         )
-        return self._knowing(plan, costs)
+        return plan if costs is old and not plan.is_listed else self._knowing(plan, costs)
 
     def _structured(self, reduction: Reduction, turn: float) -> Outcome:
         """Run the structured route. At the end of its turn, it has stalled."""

@@ -5,13 +5,22 @@ others may take any number of iterations, so they go first for a turn that is sh
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 
-from gaugeopt.dispatch.estimates import INTERIOR, LOADING, OWN, QICS, SPLITTING, ConeCosts, Cost
+from gaugeopt.dispatch.estimates import (
+    ACTIVE,
+    INTERIOR,
+    LOADING,
+    OWN,
+    QICS,
+    SPLITTING,
+    ConeCosts,
+    Cost,
+)
 from reductions import memory
 from reductions.errors import UnsupportedProblem
 
@@ -25,11 +34,12 @@ NAMES = {
     PASSED: "a solver through CVXPY",
     INTERIOR: "gaugeopt's interior-point method",
     SPLITTING: "gaugeopt's splitting method",
+    ACTIVE: "gaugeopt's active-set method",
     QICS: "QICS",
     cp.SCS: "SCS",
     cp.CLARABEL: "Clarabel",
 }
-_STEPS = {cp.CLARABEL: 18, INTERIOR: 20, QICS: 20, SPLITTING: 200, cp.SCS: 300}
+_STEPS = {cp.CLARABEL: 18, INTERIOR: 20, QICS: 20, SPLITTING: 200, cp.SCS: 300, ACTIVE: 3}
 _STEADY = cp.CLARABEL, INTERIOR, QICS
 _WARM_STEPS = 80
 """The iterations that are hoped for, and SCS's from the solution at other Parameter values."""
@@ -94,8 +104,8 @@ class Wishes:
         The cone solver that goes before the others, of those that are ``allowed``.
     is_steady : bool
         Whether the structured route needs no turn. It ``yields`` that to our interior points.
-    warmth : float
-        Zero without a start for SCS, and one with it, until SCS stalls from such starts.
+    warmth : mapping
+        For each solver that has a start, one, until it falls short from such starts.
     loading : float
         Seconds until our interior points can start, if the process ``may_load`` any kernels.
     """
@@ -105,7 +115,7 @@ class Wishes:
     is_steady: bool = False
     yields: bool = False
     is_patient: bool = False
-    warmth: float = 0.0
+    warmth: Mapping[str, float] = field(default_factory=dict)
     loading: float = LOADING
     may_load: bool = True
 
@@ -116,7 +126,7 @@ def _needed(cost: Cost) -> float:
 
 def misfit(costs: ConeCosts, wishes: Wishes) -> UnsupportedProblem | None:
     """Return the refusal, if the most frugal of the allowed cone solvers cannot fit."""
-    solvers = (own for own in wishes.allowed if own in costs.solvers)
+    solvers = (own for own in wishes.allowed if own in costs.solvers and own != ACTIVE)
     frugal = (costs.unfactored_scs if own == cp.SCS else costs[own] for own in solvers)
     size = min(map(_needed, frugal), default=0.0)
     return None if memory.fits(size) else memory.refusal(size, "The cone solver")
@@ -132,8 +142,12 @@ def cone_attempts(costs: ConeCosts, wishes: Wishes, seconds: float) -> list[Atte
     for solver in (own for own in wishes.allowed if own in costs.solvers):
         is_factored = solver != cp.SCS or is_possible(costs[solver])
         hoped = (cost := costs[solver] if is_factored else costs.unfactored_scs).of(_STEPS[solver])
-        if solver == cp.SCS and wishes.warmth:
-            hoped = min(hoped, _WARM_STEPS * cost.step / wishes.warmth)
+        if warmth := wishes.warmth.get(solver):
+            hoped = (
+                hoped / warmth if solver == ACTIVE else min(hoped, _WARM_STEPS * cost.step / warmth)
+            )
+        elif solver == ACTIVE:
+            continue
         hoped += costs.repair_seconds(solver) + wishes.loading * (solver in OWN)
         if is_possible(cost) and (
             solver in (cp.SCS, SPLITTING, wishes.named) or hoped <= _MOST_SECONDS
@@ -213,7 +227,9 @@ def _around(
         turns = dict.fromkeys((cp.SCS, SPLITTING), _LAST_SCS_TURN)
         turns[STRUCTURED] = _QUICK if anchor.seconds < _TINY else math.inf
         late = [replace(own, turn=min(own.turn, turns.get(own.solver, math.inf))) for own in late]
-    if anchor.solver == cp.CLARABEL and (sooner := [own for own in late if own.solver != cp.SCS]):
+    if anchor.solver == cp.CLARABEL and (
+        sooner := [own for own in late if own.solver not in (cp.SCS, ACTIVE)]
+    ):
         # Its restarts in other coordinates may take long, so they wait for our own methods.
         plain = replace(anchor, turn=max(_PLAIN_RUNS * anchor.seconds, _QUICK))
         late = [plain, *sooner, anchor, *late]

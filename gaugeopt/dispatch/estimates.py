@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 INTERIOR, SPLITTING, QICS = OWN = "interior", "splitting", "QICS"
 """Our own two solvers of cone programs, and the library that we call for a relative entropy."""
+ACTIVE = "active-set"
 LOADING = 1.0
 """Seconds to load the kernels."""
 _DENSE_ROW = 20
@@ -123,7 +124,7 @@ class ConeCosts:
 
     def is_open(self, solver: str) -> bool:
         return solver not in self.known and (
-            solver in (INTERIOR, SPLITTING) or self.program is not None
+            solver in (INTERIOR, SPLITTING, ACTIVE) or self.program is not None
         )
 
     def analysed(self, solver: str) -> Cost:
@@ -143,8 +144,8 @@ class ConeCosts:
             return {INTERIOR: self._interior, SPLITTING: self._splitting, QICS: self._qics}[solver]
         orders, count = np.array(self.orders, float), self.coefficients
         factor = Factor(count, count**2 / max(self.rows, 1))
-        if solver == cp.SCS:
-            return self._scs(factor)
+        if solver in (cp.SCS, ACTIVE):
+            return self._scs(factor) if solver == cp.SCS else self._active(factor)
         # The variables that a block reads fill in about as much again.
         blocks = Factor.of_columns(orders * (orders + 1) / 2, 0)
         return self._clarabel(factor.plus(blocks).plus(blocks))
@@ -164,6 +165,14 @@ class ConeCosts:
         setup = 3e-6 * self.rows + 3e-7 * self.coefficients + 3 * _PRODUCT * products
         step = self._projection + 3e-9 * (self.coefficients + entries)
         return Cost(setup, step, self.bytes + _FACTOR_BYTES * entries, _SERIAL_PRODUCT * products)
+
+    def _active(self, factor: Factor) -> Cost:
+        serial = _SERIAL_PRODUCT * factor.products
+        step = 1e-4 + 1e-7 * self.rows + 2e-8 * factor.entries + serial
+        return Cost(0.0, step, self.bytes + _FACTOR_BYTES * factor.entries, serial)
+
+    def learn_active(self, program: ConeProgram) -> None:
+        self.known[ACTIVE] = self._active(factor_of(program, has_blocks=False))
 
     @property
     def unfactored_scs(self) -> Cost:
@@ -229,7 +238,8 @@ def _solvers(cones: Cones) -> tuple[str, ...]:
     if cones.kept:
         return (SPLITTING,)
     is_symmetric = not (cones.exp or cones.power) and cones.starts[-1] > cones.zero
-    return cp.SCS, cp.CLARABEL, *(INTERIOR, SPLITTING)[: is_symmetric * (1 + bool(cones.psd))]
+    ours = (INTERIOR, SPLITTING)[: is_symmetric * (1 + bool(cones.psd))]
+    return cp.SCS, cp.CLARABEL, *ours, *[ACTIVE] * (not len(cones.lengths))
 
 
 def listed_costs(model: Model) -> ConeCosts:

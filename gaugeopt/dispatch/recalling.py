@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from gaugeopt.dispatch.cones.solvers import ScsWorkspace
-from gaugeopt.dispatch.estimates import ConeCosts, Cost
+from gaugeopt.dispatch.cones.solvers import Workspaces
+from gaugeopt.dispatch.estimates import ACTIVE, ConeCosts, Cost
 from reductions.adapter.state import note, set_note
 from reductions.errors import UnsupportedProblem
 from reductions.hankel.mosaic import has_hankel_norm
@@ -21,25 +22,34 @@ class Recall:
 
     Attributes
     ----------
-    solves, stalls : int
-        How many there were, and in how many SCS fell short from a warm start.
+    stalls : dict
+        How much more often each solver fell short from a warm start than not.
     structured : Cost or None
         That of the structured route, once the problem ``was_read`` and if it is recognised.
     """
 
     solves: int = 0
-    stalls: int = 0
+    stalls: dict[str, int] = field(default_factory=lambda: {cp.SCS: 0, ACTIVE: 0})
     size: Footprint | None = None
     cones: ConeCosts | None = None
     was_read: bool = False
     is_composite: bool = False
     structured: Cost | None = None
-    scs: ScsWorkspace = field(default_factory=ScsWorkspace)
+    workspaces: Workspaces = field(default_factory=Workspaces)
     _families: list[Family | None] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A copy of the problem starts afresh."""
         return Recall, ()
+
+    @property
+    def warmth(self) -> dict[str, float]:
+        is_warm = self.solves and self.cones
+        return {solver: 0.5**count for solver, count in self.stalls.items() if is_warm}
+
+    def note(self, solver: str, has_stalled: bool) -> None:
+        if solver in self.warmth:
+            self.stalls[solver] = max(self.stalls[solver] + (1 if has_stalled else -1), 0)
 
     def reduction(self, problem: Any) -> Reduction | None:
         """Return it without reading the problem again, if only a norm's weight has changed."""

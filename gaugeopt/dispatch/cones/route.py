@@ -29,7 +29,7 @@ from gaugeopt.dispatch.cones.solvers import (
     LEAST_SECONDS,
     Iterate,
     Request,
-    ScsWorkspace,
+    Workspaces,
     run_clarabel,
     run_scs,
 )
@@ -37,7 +37,7 @@ from gaugeopt.dispatch.cones.splitting import Runs
 from gaugeopt.dispatch.cones.starts import Given, first_pair, multipliers_of
 from gaugeopt.dispatch.cones.stepping import Steps
 from gaugeopt.dispatch.cones.waiting import awaited
-from gaugeopt.dispatch.estimates import INTERIOR, OWN, QICS, SPLITTING
+from gaugeopt.dispatch.estimates import ACTIVE, INTERIOR, OWN, QICS, SPLITTING
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome, better
 from gaugeopt.kernels.threads import serial_blas
@@ -64,6 +64,8 @@ _PATIENCE = 2
 """A solver's turn ends after so many answers in a row that fail to halve the gap."""
 _SCS_ITERATIONS, _CLARABEL_ITERATIONS = 100_000, 200
 """The solvers' own limits."""
+_LEAST_ROUNDS, _MOST_ROUNDS = 6, 20
+"""Active sets that have not settled after as many factors as Clarabel needs seldom do."""
 _REPAIR_SECONDS = 1.0
 """The checker may always spend this long on a factorisation."""
 _SCS_BLIND_STEPS = 25
@@ -92,10 +94,10 @@ class ConeRoute:
     """Gives the solvers turns at one cone program, and counts their iterations together."""
 
     def __init__(
-        self, judge: Judge, options: Options, start: object, started: float, scs: ScsWorkspace
+        self, judge: Judge, options: Options, start: object, started: float, workspaces: Workspaces
     ) -> None:
         self._options, self._deadline = options, started + (options.time_limit or math.inf)
-        self._judge, self._scs = judge, scs
+        self._judge, self._workspaces, self.problem = judge, workspaces, judge.problem
         self._limit = math.inf if options.max_iters is None else options.max_iters
         self._start = start if isinstance(start, Iterate) else None
         self._given = start if isinstance(start, Given) else None
@@ -138,6 +140,9 @@ class ConeRoute:
         if solver in (cp.SCS, SPLITTING) and (attempt.turn < math.inf or self._limit == math.inf):
             iterations = min(attempt.turn / attempt.cost.step, _SCS_ITERATIONS)
             turn = _Turn(attempt, min(self._limit, self._used + iterations))
+        if solver == ACTIVE:
+            rounds = min(max(attempt.turn / attempt.cost.step, _LEAST_ROUNDS), _MOST_ROUNDS)
+            turn = _Turn(attempt, min(self._limit, self._used + rounds))
         self._history = []
         afforded = min(attempt.seconds, (self._deadline - time.perf_counter()) / 4)
         self._judge.allow_factors(attempt.cost.serial <= max(afforded, _REPAIR_SECONDS))
@@ -219,6 +224,7 @@ class ConeRoute:
                 INTERIOR: self._by_interior,
                 SPLITTING: self._by_splitting,
                 QICS: self._by_qics,
+                ACTIVE: self._by_active_sets,
             }
             yield from ways[turn.solver](problem, turn)
 
@@ -287,6 +293,14 @@ class ConeRoute:
         )
         return Pair(start.x, start.y, start.s) if start and fits else None
 
+    def _by_active_sets(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
+        assert turn.attempt.cost
+        if near := self._near():
+            method = self._workspaces.active_sets(problem)
+            solve = partial(method.solve, problem, near, lambda: bool(self._allowed(turn, 1)))
+            if pair := awaited(solve, turn.attempt.cost.step, self._deadline):
+                yield Proposal(Iterate("optimal", *pair, 0, True), None)
+
     def _by_qics(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
         """Yield its point, with the multipliers of the program that has the tangents there."""
         x, count = run_qics(
@@ -330,7 +344,7 @@ class ConeRoute:
         for _ in range(_ROUNDS):
             relative = max(relative, _CLARABEL_ACCURACY)
             request = self._request(turn, relative, relative * scale, math.inf)
-            answers.append(start := run_scs(problem, request, start, self._scs))
+            answers.append(start := run_scs(problem, request, start, self._workspaces))
             self._used += start.iterations
             self._start = start if is_own else self._start
             is_tighter = start.converged and relative <= TIGHTER * loosest
@@ -347,7 +361,7 @@ class ConeRoute:
         most = max(self._used / 2, 2 * _SCS_BLIND_STEPS)
         request = self._request(_Turn(turn.attempt, math.inf), last.relative, last.absolute, most)
         solve = partial(
-            run_scs, request=replace(request, verbose=False), start=near, workspace=self._scs
+            run_scs, request=replace(request, verbose=False), start=near, workspace=self._workspaces
         )
         with suppress(OutOfTime):
             return inside(problem, near, self._options.tol, solve)

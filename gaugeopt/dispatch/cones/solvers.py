@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import scs
 
 from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.conic.active import ActiveSets
 from gaugeopt.conic.turning import turned, turning
 from gaugeopt.dispatch.cones.waiting import awaited
 from reductions.adapter.chains import clarabel_settings, clarabel_status, scs_settings, scs_status
@@ -82,13 +83,19 @@ class Request:
     deadline: float = math.inf
 
 
-class ScsWorkspace:
-    """Keeps SCS's factorisation for as long as the matrices stay the same."""
+class Workspaces:
+    """Keeps the factorisations of SCS and of the active sets while the matrices stay the same."""
 
     def __init__(self) -> None:
         self._solver: Any = None
         self._program: ConeProgram | None = None
         self._settings: Mapping[str, Any] = {}
+        self._active: ActiveSets | None = None
+
+    def active_sets(self, program: ConeProgram) -> ActiveSets:
+        if not (self._active and _has_same_matrices(self._active.program, program)):
+            self._active = ActiveSets(program)
+        return self._active
 
     def _is_set_up_for(self, program: ConeProgram, settings: Mapping[str, Any]) -> bool:
         old = self._program
@@ -96,9 +103,7 @@ class ScsWorkspace:
         return (
             old is not None
             and all(settings.get(name) == self._settings.get(name) for name in names)
-            and astuple(old.cones) == astuple(program.cones)
-            and _is_same(old.A, program.A)
-            and _is_same(old.P, program.P)
+            and _has_same_matrices(old, program)
         )
 
     def solver(self, program: ConeProgram, settings: dict[str, Any], request: Request) -> Any:
@@ -124,6 +129,11 @@ class ScsWorkspace:
         return self._solver
 
 
+def _has_same_matrices(old: ConeProgram, new: ConeProgram) -> bool:
+    is_alike = astuple(old.cones) == astuple(new.cones)
+    return is_alike and _is_same(old.A, new.A) and _is_same(old.P, new.P)
+
+
 def _is_same(old: Any, new: Any) -> bool:
     if old is new or old is None or new is None:
         return old is new
@@ -135,7 +145,7 @@ def run_scs(
     program: ConeProgram,
     request: Request,
     start: Iterate | None,
-    workspace: ScsWorkspace | None = None,
+    workspace: Workspaces | None = None,
 ) -> Iterate:
     """Solve with SCS, from ``start`` if that is a point of the right shape."""
     cones, point = program.cones, {}
@@ -151,7 +161,7 @@ def run_scs(
     }
     settings = scs_settings({**settings, **request.settings})
     try:
-        solver = (workspace or ScsWorkspace()).solver(program, settings, request)
+        solver = (workspace or Workspaces()).solver(program, settings, request)
         raw = solver.solve(warm_start=bool(point), **point)
     except ValueError:
         # A failed factorisation raises the same error as a bad setting.
