@@ -124,6 +124,6 @@ def _no_start(result: Result, options: Options, plan: Plan) -> str | None:
         return f"the problem goes to a cone solver, which takes no start, because {plan.reason}"
     if options.algorithm == "interior":
         return 'algorithm="interior" takes no start'
-    if not (isinstance(result._start, WarmStart) or plan.wishes.yields):
+    if not (isinstance(result._start, WarmStart) or plan.wishes.yields or plan.composite):
         return "a result from a cone program, fixed blocks, an imputer or RobustPCA has no factors"
     return None

@@ -49,8 +49,9 @@ class Map:
 
     @staticmethod
     def of(matrix: Any) -> Map:
-        listing = sp.coo_array(matrix)
-        return Map(listing.row.astype(int), listing.col.astype(int), listing.data, listing.shape)
+        own = matrix.tocsr()
+        rows = np.repeat(np.arange(own.shape[0]), np.diff(own.indptr))
+        return Map(rows, own.indices.astype(int), own.data, own.shape)
 
     @staticmethod
     def diagonal(values: Array) -> Map:

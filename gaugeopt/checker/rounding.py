@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from reductions.arrays import Array
+from reductions.arrays import Array, median
 from reductions.rounding import EXACT
 
 MARGIN = 4 * EXACT
@@ -15,7 +15,7 @@ _MODEST = 1e4
 def is_modest(sizes: Array, constants: Array) -> bool:
     """Test that a vector has not run away, as it must to gain by rounding on a PSD boundary."""
     named = np.abs(constants[constants != 0])
-    return not len(named) or bool(sizes.max() <= _MODEST * np.median(named))
+    return not len(named) or bool(sizes.max() <= _MODEST * median(named))
 
 
 def is_semidefinite(S: Array, share: float) -> bool:

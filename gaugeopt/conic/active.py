@@ -38,7 +38,7 @@ class ActiveSets:
             np.maximum.at(peaks := np.zeros(size), rows, np.abs(values))
             factors = 1 / np.sqrt(np.where(peaks > 0, peaks, 1.0))
             values, self._units = values * factors[rows] * factors[cols], self._units * factors
-        self._whole, is_upper = sp.csr_array((values, (rows, cols)), (size, size)), rows <= cols
+        self._whole, is_upper = sp.coo_array((values, (rows, cols)), (size, size)), rows <= cols
         items = values[is_upper], (rows[is_upper], cols[is_upper])
         self._upper = sp.csc_matrix(items, (size, size))
         self._entries, self._signs = self._upper.data.copy(), np.sign(width - 0.5 - np.arange(size))
@@ -67,7 +67,8 @@ class ActiveSets:
         width, units = len(near.x), self._units
         z, goal = np.append(near.x, near.y) / units, np.append(-program.c, program.b) * units
         is_signed = np.arange(len(z)) >= width + program.cones.zero
-        is_used, seen = ~is_signed | (z > np.append(near.x, near.s) * units), set()
+        y, s = z * is_signed, np.append(near.x, near.s) * units * is_signed
+        is_used, seen = ~is_signed | (y * (s.max() or 1.0) > s * y.max()), set()
         while is_used.tobytes() not in seen and allowed():
             seen.add(is_used.tobytes())
             try:

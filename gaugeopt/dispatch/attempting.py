@@ -92,7 +92,7 @@ class Attempting:
                 yield solve_composite(self.plan.composite, self.plan.reduction, *rules)
             elif attempt.is_conic and self._route:
                 outcome = self._route.solve(attempt)
-                if len(done) == 1:
+                if all(own.solver in self.plan.wishes.warmth for own in done):
                     self.plan.recall.note(attempt.solver, outcome.stalled)
                 yield replace(outcome, is_conic=True, is_compiled=not self.plan.is_listed)
 

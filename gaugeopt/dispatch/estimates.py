@@ -281,7 +281,7 @@ def staircase_cost(count: int, order: int, factor: Callable[[], Factor]) -> Cost
     )
 
 
-def proximal_cost(model: Model, count: int) -> Cost:
+def proximal_cost(model: Model, count: float) -> Cost:
     """Return that of a whole solve, for norms with so many coefficients."""
     work = 10 * count + interior.applied_coefficients(model)
     return Cost(

@@ -20,7 +20,6 @@ from gaugeopt.dispatch.attempts import (
     Wishes,
     cone_attempts,
 )
-from gaugeopt.dispatch.composite import Composite
 from gaugeopt.dispatch.estimates import (
     INTERIOR,
     LOADING,
@@ -32,6 +31,7 @@ from gaugeopt.dispatch.estimates import (
     compile_seconds,
     listed_cost,
     listed_costs,
+    proximal_cost,
     structured_cost,
 )
 from gaugeopt.dispatch.plans import RECOGNISED, SMALL_DECLARED_ORDER, Plan, conic_obstacle, is_small
@@ -40,10 +40,13 @@ from gaugeopt.dispatch.synchronising import FixedBlocks
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs import interior, spectral
 from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
+from gaugeopt.solvers.proximal.protocols import Composite
+from gaugeopt.solvers.proximal.sums import NormSum
+from gaugeopt.solvers.proximal.thresholding import LowRankFit
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from gaugeopt.solvers.starts import WarmStart
 from reductions import deadline, memory
-from reductions.adapter.nodes import Pnorm
+from reductions.adapter.nodes import AffAtom, Atom, Pnorm, Power
 from reductions.affine.folding import known_value
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
@@ -52,7 +55,7 @@ from reductions.errors import UnsupportedProblem
 from reductions.form import Model
 from reductions.hankel.mosaic import has_hankel_norm
 from reductions.hankel.reading import with_hankel_norm
-from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
+from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms, nodes
 from reductions.recognition.semidefinite import skew_part
 from reductions.reduction import Reduction, reduce, require_dcp
 
@@ -62,7 +65,7 @@ _INTERIOR_POINTS = "conic.interior.stepping"
 _LOW_RANK, _PROJECTED, _SLIGHT = 10.0, 5.0, 10.0
 """The factors' estimate is for this rank, or for one in so many of the order. They need so many
 times as long beside a matrix inequality, and on matrices that are too small for them."""
-_NORMS = cp.norm1, cp.abs, Pnorm
+_NORMS, _SQUARES = (cp.norm1, cp.abs, Pnorm), (cp.quad_over_lin, Power, Pnorm)
 _AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
 
 
@@ -136,21 +139,25 @@ def _with_structure(problem: Any, found: Plan, options: Options, started: float)
 
 
 def _as_composite(found: Plan, options: Options) -> Plan | None:
-    """Start with proximal steps, where only those give the zeros of all the norms."""
+    """Start with proximal steps, where only those give all the zeros, or need no kernels."""
     assert found.reduction
-    is_wanted = _is_free(options) and _is_open(options)
-    parts = Composite.of(written := found.reduction.written) if is_wanted else None
+    written, parts, reason = found.reduction.written, None, found.reason
+    if _is_free(options) and _is_open(options):
+        parts, reason = _composite(written, options.algorithm == "auto" and is_small(found.size))
     found.recall.is_composite = bool(parts)
-    if not (parts and memory.fits((own := parts.cost).bytes)):
+    if not (parts and memory.fits((own := proximal_cost(written, parts.work)).bytes)):
         return None
     cost = structured_cost(written, Choice("gcg", ""))
     attempts = Attempt(PROXIMAL, own.of(1), own.bytes), Attempt(STRUCTURED, cost.of(1), cost.bytes)
-    reason = (
-        "only proximal steps give the zeros of all its norms"
-        if options.algorithm == "auto"
-        else found.reason
-    )
+    reason = reason if options.algorithm == "auto" else found.reason
     return replace(found, reason=reason, attempts=attempts, composite=parts)
+
+
+def _composite(written: Model, is_slight: bool) -> tuple[Composite | None, str]:
+    if norms := NormSum.of(written):
+        return norms, "only proximal steps give the zeros of all its norms"
+    parts = LowRankFit.of(written) if is_slight else None
+    return parts, "the problem is small, so proximal steps end before the kernels load"
 
 
 def _without_rewritings(found: Plan, options: Options, end: float) -> Plan | None:
@@ -265,7 +272,9 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
                 return replace(listed, reason=reason)
     is_new = not recall.was_read or recall.is_composite
     is_open = (
-        is_new and _may_select(problem, found.size) and not (options.solver or options.settings)
+        is_new
+        and _may_be_composite(problem, found.size)
+        and not (options.solver or options.settings)
     )
     if is_open and (read := _with_structure(problem, found, options, started)).composite:
         return read
@@ -282,10 +291,19 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     )
 
 
-def _may_select(problem: Any, size: Footprint) -> bool:
+def _may_be_composite(problem: Any, size: Footprint) -> bool:
     """Test for norms, and for nothing that proximal steps cannot take."""
-    has_norm = any(issubclass(kind, _NORMS) for kind in size.kinds)
-    return has_norm and not (size.orders or problem.constraints)
+    if cp.normNuc in size.kinds:
+        curved = {
+            kind for kind in size.kinds if issubclass(kind, Atom) and not issubclass(kind, AffAtom)
+        }
+        return not problem.constraints and all(
+            issubclass(kind, _SQUARES) for kind in curved - {cp.normNuc}
+        )
+    if size.orders or problem.constraints or not any(issubclass(k, _NORMS) for k in size.kinds):
+        return False
+    first, *others = (node for node in nodes(problem) if isinstance(node, _NORMS))
+    return bool(others or isinstance(first, cp.abs) or not isinstance(first.args[0], cp.Variable))
 
 
 def are_kernels_loaded(module: str = "dispatch.structured") -> bool:

@@ -15,10 +15,10 @@ from gaugeopt.dispatch.attempts import (
     in_order,
     misfit,
 )
-from gaugeopt.dispatch.composite import Composite
 from gaugeopt.dispatch.estimates import LOADING, OWN, ConeCosts, compile_seconds
 from gaugeopt.dispatch.recalling import Recall
 from gaugeopt.dispatch.synchronising import FixedBlocks
+from gaugeopt.solvers.proximal.protocols import Composite
 from reductions import memory
 from reductions.errors import UnsupportedProblem
 from reductions.inspection import Footprint

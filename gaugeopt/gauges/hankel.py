@@ -115,6 +115,10 @@ class HankelGauge:
         upper_bound = partial(spectrum.upper_bound, starts=1)
 
         def prove(target: float, thorough: bool) -> tuple[float, HankelAtoms | None]:
+            bound, witness = bounded(target - M.rounding, thorough)
+            return bound + M.rounding, witness
+
+        def bounded(target: float, thorough: bool) -> tuple[float, HankelAtoms | None]:
             if not thorough:
                 bound = upper_bound(-math.inf, rng, search.expired, _QUICK_STEPS)[0]
                 return math.sqrt(max(bound, 0.0)), None

@@ -16,6 +16,7 @@ from gaugeopt.kernels.products import matmul
 from reductions.arrays import Array
 from reductions.atoms.hankel import windows
 from reductions.hankel.mosaic import Mosaic
+from reductions.rounding import EXACT
 
 _BATCH = 1 << 16
 """Vectors are transformed about this many numbers at a time, so that they stay in cache."""
@@ -120,6 +121,12 @@ class HankelPlus:
         """Return the nearest matrix M with H*(M) = ``sums``. Only the Hankel part changes."""
         vector = (sums - self.map.adjoint(self._mixed, self.right)) / self.map.weights
         return HankelPlus(self.map, vector, self._mixed, self.right)
+
+    @property
+    def rounding(self) -> float:
+        """What its two parts, which may cancel, leave uncertain in its norm and in its sums."""
+        factors = np.linalg.norm(self._mixed, axis=1) @ np.linalg.norm(self.right, axis=1)
+        return EXACT * float(factors + np.sqrt(self.map.weights @ self.vector**2))
 
     def toarray(self) -> Array:
         (p, q), (m, n) = self.map.mosaic.grid, self.map.mosaic.block

@@ -167,6 +167,9 @@ class Evaluator:
 
 
 def _numeric(node: Any, arrays: list[Array]) -> Array:
+    if isinstance(node, cp.tr_inv) and np.iscomplexobj(X := arrays[0]):
+        # CVXPY's own drops the imaginary part.
+        return _numeric(node, [np.block([[X.real, -X.imag], [X.imag, X.real]])]) / 2
     try:
         return dense(node.numeric(arrays))
     except (ValueError, TypeError, AssertionError, NotImplementedError) as error:

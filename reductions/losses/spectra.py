@@ -247,6 +247,10 @@ class Smooth(Spectral):
     @abstractmethod
     def function(self) -> Function: ...
 
+    def least_worth(self, small: float, large: float) -> float:
+        """Return about the least that it costs, if the data have sizes from one to the other."""
+        return self.weight * small
+
     def conic(self, size: int) -> ConicForm:
         return ConicForm(size).keeping(self)
 
@@ -351,6 +355,9 @@ class Entropy(EigenSum):
 class InverseTrace(EigenSum):
     name, call = "inverse's trace", "tr_inv({})"
     can_fall = False
+
+    def least_worth(self, small: float, large: float) -> float:
+        return self.weight / large
 
     def at(self, t: Array) -> tuple[Array, Array]:
         return np.where(t > 0, 1 / t, np.inf), -1 / t**2

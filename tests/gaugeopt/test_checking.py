@@ -134,7 +134,7 @@ def test_a_copy_keeps_no_residuals_and_is_checked_by_its_dual_values():
 def test_a_large_matrix_is_not_decomposed(build, monkeypatch):
     result = gaugeopt.solve(problem := build(210), algorithm="gcg")
     monkeypatch.setattr("gaugeopt.dispatch.rechecking.written._DECOMPOSED", 200)
-    monkeypatch.setattr("gaugeopt.checker.blocks._MOST_SIDE", 200)
+    monkeypatch.setattr("gaugeopt.checker.blocks.MOST_SIDE", 200)
     monkeypatch.setattr("gaugeopt.checker.bounds._SMALL", 200**2)
     assert gaugeopt.check(problem, result)
     parts = result._proof.parts

@@ -46,5 +46,5 @@ def test_plots_show_the_results_numbers():
     ]
     assert bottom.lines[0].get_ydata().tolist() == found.scores[[2, 0, 1]].tolist()
     with pytest.raises(ValueError, match="no iterates"):
-        plots.convergence(gaugeopt.solve(completion(8, 8)[0]))
+        plots.convergence(gaugeopt.solve(completion(8, 8)[0], algorithm="scs"))
     plots.pyplot.close("all")

@@ -162,6 +162,7 @@ def test_bad_options_are_named(options, message):
 
 def test_small_problems_go_to_scs():
     problem, X, _, _ = completion(12, 10)
+    problem = cp.Problem(problem.objective, [X[0, 0] <= 100])
     optimum, result = clarabel_value(problem), gaugeopt.solve(problem)
     assert (
         (result.algorithm, result.status)

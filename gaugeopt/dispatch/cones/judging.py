@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from gaugeopt.options import Options
 from gaugeopt.result import COMPILED, LISTED, Proof, Result
 from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance, Share
 from reductions import deadline
-from reductions.arrays import Array
+from reductions.arrays import Array, median
 
 _ZERO_SHARE = 1e-4
 """An optimum of zero is judged against the lightest cost, at this share of an entry's unit."""
@@ -46,6 +47,7 @@ class Proposal:
     and the upper side, that are likely to need no repair. ``share`` is the time for each repair.
     It ``is_steady`` if it kept its size while its error fell tenfold. ``prices`` tell better than
     its multipliers what a miss of each row is worth, where no point is inside the cones.
+    If it ``is_exact``, it is likely to need no repair.
     """
 
     iterate: Iterate
@@ -55,6 +57,7 @@ class Proposal:
     share: Share = NEEDED
     is_steady: bool = False
     prices: Array | None = None
+    is_exact: bool = False
 
 
 class Judge:
@@ -213,12 +216,19 @@ class Judge:
 
     def zero(self, share: float = _ZERO_SHARE) -> float:
         """Return the least that any entry costs at this share of its unit."""
-        problem = self.problem
-        constants = np.abs(problem.b[problem.b != 0])
-        unit = min(float(np.median(constants)), 1.0) if len(constants) else 1.0
+        problem, (unit, largest) = self.problem, self._units
         squares = np.zeros(0) if problem.P is None else problem.P.diagonal()
-        costs = np.abs(np.append(problem.c, share * unit * squares))
-        return share * unit * float(costs[costs > 0].min()) if costs.any() else 1.0
+        paid = (own.loss for own in problem.cones.kept if not own.is_limited)
+        worths = [loss.least_worth(unit, largest) for loss in paid]
+        costs = unit * np.abs(np.append(problem.c, share * unit * squares))
+        costs = np.append(costs[costs > 0], worths)
+        return share * float(costs.min()) if len(costs) else 1.0
+
+    @cached_property
+    def _units(self) -> tuple[float, float]:
+        """The constants' typical size, if that is below one, and their largest, if above."""
+        constants = np.abs(self.problem.b[self.problem.b != 0])
+        return (min(median(constants), 1.0) if len(constants) else 1.0), constants.max(initial=1.0)
 
     def _faint(self, high: Side, y: Array) -> Array:
         """Mark the variables that are worth next to nothing."""

@@ -4,7 +4,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, TypeVar
@@ -66,6 +66,8 @@ _SCS_ITERATIONS, _CLARABEL_ITERATIONS = 100_000, 200
 """The solvers' own limits."""
 _LEAST_ROUNDS, _MOST_ROUNDS = 6, 20
 """Active sets that have not settled after as many factors as Clarabel needs seldom do."""
+_POLISHING_ROUNDS, _QUICK_FACTOR = 3, 0.01
+"""Clarabel's answer gets so many rounds of active sets, if each takes at most so many seconds."""
 _REPAIR_SECONDS = 1.0
 """The checker may always spend this long on a factorisation."""
 _SCS_BLIND_STEPS = 25
@@ -299,7 +301,13 @@ class ConeRoute:
             method = self._workspaces.active_sets(problem)
             solve = partial(method.solve, problem, near, lambda: bool(self._allowed(turn, 1)))
             if pair := awaited(solve, turn.attempt.cost.step, self._deadline):
-                yield Proposal(Iterate("optimal", *pair, 0, True), None)
+                yield Proposal(Iterate("optimal", *pair, 0, True), None, is_exact=True)
+
+    def _polished(self, problem: ConeProgram, near: Iterate) -> Iterator[Proposal]:
+        rounds = iter(range(_POLISHING_ROUNDS, -1, -1))
+        method, start = self._workspaces.active_sets(problem), Pair(near.x, near.y, near.s)
+        if pair := method.solve(problem, start, lambda: bool(next(rounds))):
+            yield Proposal(Iterate("optimal", *pair, 0, True), None, is_hasty=True, is_exact=True)
 
     def _by_qics(self, problem: ConeProgram, turn: _Turn) -> Iterator[Proposal]:
         """Yield its point, with the multipliers of the program that has the tangents there."""
@@ -382,10 +390,16 @@ class ConeRoute:
             return coordinates.undone(found, problem.cones.zero) if coordinates else found
 
         rough = max(_SCS_HEADROOM * self._options.tol, _CLARABEL_ACCURACY / TIGHTER)
-        is_own = problem is self._judge.problem
+        is_own, cost = problem is self._judge.problem, turn.attempt.cost
+        assert cost
         if problem.A.nnz > _TINY_ENTRIES and not (is_own and self._plain_runs):
             self._plain_runs += is_own
-            yield Proposal(run(None, max(TIGHTER * rough, _CLARABEL_ACCURACY)), None, is_hasty=True)
+            # Where all rows are linear, the active set spares some digits and both repairs.
+            may_polish = not len(problem.cones.lengths) and cost.serial <= _QUICK_FACTOR
+            first = run(None, rough if may_polish else max(TIGHTER * rough, _CLARABEL_ACCURACY))
+            if may_polish and first.converged and first.claim == "optimal":
+                yield from self._polished(problem, first)
+            yield Proposal(first, None, is_hasty=True)
         if not is_own or self._plain_runs < 2:
             self._plain_runs += is_own
             yield Proposal(run(None, _CLARABEL_ACCURACY), lambda: run(None, rough))
@@ -400,8 +414,8 @@ class ConeRoute:
             yield Proposal(points[-1], (lambda: points[-2]) if points[-1].converged else None)
 
     def _judged(self, turn: _Turn, proposal: Proposal) -> Outcome:
-        """The checker's products are small, and threads would only slow them."""
-        with serial_blas():
+        """Threads would only slow a repair's small products."""
+        with nullcontext() if proposal.is_exact else serial_blas():
             return self._verdict(turn, proposal)
 
     def _verdict(self, turn: _Turn, proposal: Proposal) -> Outcome:

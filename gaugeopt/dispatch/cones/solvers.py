@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -130,7 +130,7 @@ class Workspaces:
 
 
 def _has_same_matrices(old: ConeProgram, new: ConeProgram) -> bool:
-    is_alike = astuple(old.cones) == astuple(new.cones)
+    is_alike = all(getattr(old.cones, f.name) == getattr(new.cones, f.name) for f in fields(Cones))
     return is_alike and _is_same(old.A, new.A) and _is_same(old.P, new.P)
 
 

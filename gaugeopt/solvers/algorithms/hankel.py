@@ -55,7 +55,8 @@ class _Judge:
     def _worth(self, check: Check, size: float) -> float:
         """Return what so much of the norm is worth, beside the objective or the radius."""
         h, whole = self._work.program.penalty, check.evaluation.point.size
-        return size * max(penalty.slope(h, whole) / check.magnitude, 1 / (h.radius or math.inf))
+        price = max(penalty.slope(h, whole), self._steps.matrix.price)
+        return size * max(price / check.magnitude, 1 / (h.radius or math.inf))
 
     def judged(self) -> tuple[Check, float]:
         """Return a check, and the ratio of its primal error to its dual one."""

@@ -39,6 +39,7 @@ class Point:
     duals: list[Array]
     z: Array
     slopes: Array
+    is_snapped: bool = False
 
 
 def _evened(penalties: Penalties, metric: Array) -> Array:
@@ -124,7 +125,7 @@ class Descent:
             value, duals = smooth.at(x, smooth.rows(x))
             paid, left = penalties.value(r := penalties.rows(x)), self.metric * (x - plain)
             error = paid - float(z @ r) + float(left @ (x - plain)) / 2
-            found.append(Point(x, value + paid, error, duals, z, left))
+            found.append(Point(x, value + paid, error, duals, z, left, x is not plain))
         return min(found, key=lambda own: max(own.error, room))
 
 
@@ -160,7 +161,7 @@ class WorkingSets:
         self._smooth, self._penalties, self._expired, self._leaf = smooth, penalties, expired, leaf
         self.metric = _evened(penalties, metric)
         self._map, self._stiffness = map_for(penalties, self.metric, False, expired), 1.0
-        self._columns, self._size, self.count = sp.csc_array(penalties.D), _FIRST_ROWS, 0
+        self._columns, self._size = sp.csc_array(penalties.D), _FIRST_ROWS
         self._look(x, smooth.rows(x))
 
     def _look(self, x: Array, rows: list[Array]) -> None:
@@ -194,5 +195,4 @@ class WorkingSets:
         x, self._stiffness = np.zeros(len(self.metric)), inner.stiffness
         x[index] = penalties.snapped(found.x, found.z, inner.stiffness * inner.metric)
         self._look(x, smooth.rows(x[index]))
-        self.count += 1
         return self._point

@@ -260,3 +260,23 @@ def test_a_faint_log_determinant_that_falls_for_ever_has_no_bound():
     problem = minimise(cp.sum(X) - 1e-7 * cp.log_det(X), cp.sum(X) >= 1)
     result = gaugeopt.solve(problem, solver="CLARABEL")
     assert result.status != "optimal" and result.bound is None
+
+
+def test_an_objective_with_no_linear_cost_or_a_huge_one_is_not_taken_for_zero():
+    X = cp.Variable((4, 4), symmetric=True)
+    assert_proved(minimise(cp.tr_inv(X), cp.trace(X) <= 1e6), 16e-6, algorithm="splitting")
+    Q = 1e12 * (np.eye(4) + 1)
+    optimum = 4 + np.linalg.slogdet(Q)[1]
+    assert_proved(minimise(cp.trace(Q @ X) - cp.log_det(X)), optimum, algorithm="splitting")
+
+
+def test_the_inverse_of_a_hermitian_matrix_keeps_its_imaginary_part():
+    H, Q = cp.Variable((2, 2), hermitian=True), np.array([[2, 1j], [-1j, 1]])
+    assert_proved(minimise(cp.tr_inv(H), H << Q), 3.0, algorithm="splitting")
+
+
+def test_a_hankel_ball_that_barely_binds_has_a_true_bound():
+    t, x = np.arange(401), cp.Variable(401)
+    errors = cp.multiply(np.sqrt(np.minimum(t + 1, 401 - t)), x - (-1.0) ** t)
+    ball = cp.normNuc(gaugeopt.hankel(x, 201)) <= 0.999 * 201
+    assert_proved(minimise(cp.sum_squares(errors), ball), 0.201**2, max_iters=30)

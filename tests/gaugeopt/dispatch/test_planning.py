@@ -14,6 +14,7 @@ import scs
 
 import gaugeopt
 from gaugeopt.checker.conic import ConeProgram, Cones
+from gaugeopt.conic.active import ActiveSets
 from gaugeopt.dispatch import planning
 from gaugeopt.dispatch.cones import route
 from gaugeopt.dispatch.cones.compiling import Source
@@ -145,15 +146,17 @@ def test_a_limit_returns_no_worse_than_zero():
         assert problem.objective.value == pytest.approx(result.value)
 
 
-def test_a_sweep_factorises_once_and_is_right(monkeypatch):
+@pytest.mark.parametrize("solver", [None, "SCS"])
+def test_a_sweep_sets_up_once_and_is_right(solver, monkeypatch):
     (problem, returns), rng = portfolio(), np.random.default_rng(1)
-    calls, found = counted(monkeypatch, scs.SCS, "__init__"), []
+    calls, found = counted(monkeypatch, scs.SCS if solver else ActiveSets, "__init__"), []
     for _ in range(5):
         returns.value = returns.value * rng.uniform(0.9, 1.1, 200)
-        found.append(result := gaugeopt.solve(problem))
+        found.append(result := gaugeopt.solve(problem, solver))
         twin = cp.Problem(problem.objective, problem.constraints)
         assert result.certified and result.value == pytest.approx(clarabel_value(twin), rel=1e-4)
-    assert [own.algorithm for own in found[2:]] == ["scs"] * 3 and len(calls) == 1
+    assert {own.algorithm for own in found[2:]} == {"scs" if solver else "active-set"}
+    assert len(calls) == 1
     twin = pickle.loads(pickle.dumps(problem))
     assert gaugeopt.solve(twin).value == pytest.approx(result.value, rel=1e-4)
 
