@@ -15,7 +15,7 @@ from reductions.affine.pieces import matrix_shape
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.complexes.twin import Twin, is_complex
-from reductions.composite import is_sum_of_norms, shrunk_matrix
+from reductions.composite import is_sum_of_norms, outliers_of, shrunk_matrix
 from reductions.errors import UnsupportedProblem, printable, quote
 from reductions.form import Gauge, Inverse, Model, Solution, Unknown
 from reductions.losses.base import Penalty
@@ -280,7 +280,7 @@ def _reduced(
     has_cone = any(isinstance(term.loss, Semidefinite | Spectral) for term in written.terms)
     if has_cone and written.variables:
         return found if may_wait and written.budget == np.inf else found.rewritten()
-    if is_sum_of_norms(written) or shrunk_matrix(written):
+    if is_sum_of_norms(written) or shrunk_matrix(written) or outliers_of(written):
         return found if may_wait else found.rewritten()
     if not _has_norm(problem, (found := found.rewritten()).model):
         raise UnsupportedProblem("The problem has no norm, spectral function or PSD variable")

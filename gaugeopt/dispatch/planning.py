@@ -40,6 +40,7 @@ from gaugeopt.dispatch.synchronising import FixedBlocks
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs import interior, spectral
 from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
+from gaugeopt.solvers.proximal.outliers import RobustFit
 from gaugeopt.solvers.proximal.protocols import Composite
 from gaugeopt.solvers.proximal.sums import NormSum
 from gaugeopt.solvers.proximal.thresholding import LowRankFit
@@ -156,6 +157,8 @@ def _as_composite(found: Plan, options: Options) -> Plan | None:
 def _composite(written: Model, is_slight: bool) -> tuple[Composite | None, str]:
     if norms := NormSum.of(written):
         return norms, "only proximal steps give the zeros of all its norms"
+    if robust := RobustFit.of(written):
+        return robust, RECOGNISED
     parts = LowRankFit.of(written) if is_slight else None
     return parts, "the problem is small, so proximal steps end before the kernels load"
 

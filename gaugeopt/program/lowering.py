@@ -54,7 +54,7 @@ def lower(model: form.Model, expand_ridges: bool = True) -> Program:
     With ``expand_ridges``, a squared Frobenius norm goes into the cost and has no rows.
     """
     is_joint = len(model.gauges) > 1 or any(gauge.share for gauge in model.gauges)
-    ridges = [t for t in model.terms if expand_ridges and not is_joint and _is_ridge(model, t)]
+    ridges = [t for t in model.terms if expand_ridges and not is_joint and is_ridge(model, t)]
     couplings = {
         t: row for t in model.terms if is_joint and (row := _coupling(model, t)) is not None
     }
@@ -133,7 +133,7 @@ def _gauge(norm: Norm, shape: tuple[int, int]) -> Gauge[Any]:
     raise TypeError(f"The {norm.name} gauge has no computing class.")
 
 
-def _is_ridge(model: form.Model, term: form.Term) -> bool:
+def is_ridge(model: form.Model, term: form.Term) -> bool:
     """Test for w |c X + S|^2 with S zero or sparse, which factors can evaluate without rows."""
     argument = term.argument
     if not (
@@ -249,7 +249,7 @@ def solution_of(
         and model.gauge.variable in model.linear.leaves
     ):
         # The linear cost is shrunk as part of a ridge's gradient.
-        ridge, leaf = next(t for t in model.terms if _is_ridge(model, t)), model.gauge.variable
+        ridge, leaf = next(t for t in model.terms if is_ridge(model, t)), model.gauge.variable
         if (whole := whole_variable(ridge.argument, leaf)) and ridge.key in by_key:
             cost = adjoint(model.linear, leaf, model.variables[leaf].shape, np.ones(1)).to_array()
             cost = np.ravel(cost.T if whole.transposed else cost) / whole.scale

@@ -32,6 +32,7 @@ from reductions.recognition.maxima import maxima
 from reductions.recognition.norms import single_norm
 from reductions.recognition.quadratic import diagonal_of, square_root
 from reductions.recognition.rows import (
+    above_a_floor,
     divisor_of,
     grouped_rows,
     require_nonnegative,
@@ -81,9 +82,8 @@ def _is_euclidean(atom: Any) -> bool:
 
 def _squares(reader: Collector, atom: Any, argument: Affine, weights: Affine) -> None:
     if not reader.atoms_in(argument):
-        _entrywise(
-            reader, atom, argument, weights, np.square, lambda w: Piecewise("squares", 2 * w)
-        )
+        for rows, own in above_a_floor(argument, weights):
+            _entrywise(reader, atom, rows, own, np.square, lambda w: Piecewise("squares", 2 * w))
         return
     inner, scale = _inner_atom(reader, argument)
     if isinstance(inner, cp.abs) or _is_euclidean(inner):

@@ -5,12 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from reductions.affine import algebra
 from reductions.affine.expression import Affine
 from reductions.affine.folding import constant_value
-from reductions.affine.pieces import Filled, Scattered
-from reductions.arrays import Array, Shape, Values, collapsed, dense, distinct, join, take
+from reductions.affine.pieces import Block, Filled, Piece, Scattered
+from reductions.arrays import (
+    MAX_DENSE_ENTRIES,
+    Array,
+    Shape,
+    Values,
+    collapsed,
+    dense,
+    distinct,
+    join,
+    take,
+)
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.rounding import RECOMPUTED
+
+_LARGE, _FEW = 1_000_000, 0.1
+"""A matrix with more entries is not listed, if all but this share have one weight and no data."""
 
 
 def scalar_value(constant: Any) -> float:
@@ -98,6 +112,37 @@ def weighted_rows(
             values, counts = dead_values(argument, live)
             remainder = kept * (counts @ function(values))
     return argument.select(live.shape, live), take(kept, live), float(remainder)
+
+
+def above_a_floor(argument: Affine, weights: Affine) -> list[tuple[Affine, Affine]]:
+    """Split a large matrix's weights into one for all entries, and what a few have beyond that.
+
+    Factors can then take the squares with no rows, if the data are sparse too.
+    """
+    match argument.linear:
+        case (Block() as X,) if X.source.is_bare and X.source.size > _LARGE and min(X.grid) > 1:
+            if (data := _few_entries(argument.offset)) is None:
+                return [(argument, weights)]
+            rows = Affine(argument.shape, (X, *data))
+            if weights.uniform() is not None:
+                return [(rows, weights)]
+            cells, each = weights.nonzeros()
+            heavy = np.flatnonzero(each != (floor := float(each.min(initial=np.inf))))
+            if len(cells) == argument.size and 0 < len(heavy) <= _FEW * len(cells):
+                excess = Affine(argument.shape, (Scattered(heavy, each[heavy] - floor),))
+                return [(rows, algebra.filled(floor, argument.shape)), (rows, excess)]
+    return [(argument, weights)]
+
+
+def _few_entries(constant: Affine) -> tuple[Piece, ...] | None:
+    """Return the pieces of a constant with no dense one, or None if it is not sparse."""
+    if not any(isinstance(piece, Filled) for piece in constant.pieces):
+        return constant.pieces
+    if constant.uniform() is not None or constant.size > MAX_DENSE_ENTRIES:
+        return None
+    if np.count_nonzero(constant.to_array()) > _FEW * constant.size:
+        return None
+    return (Scattered(*constant.nonzeros()),)
 
 
 def grouped_rows(

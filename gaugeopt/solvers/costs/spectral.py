@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gaugeopt.program.lowering import is_ridge
 from gaugeopt.solvers.control.pace import PER_SECOND
 from gaugeopt.solvers.costs import interior
 from reductions import form, memory
@@ -92,7 +93,8 @@ def suits(model: Model, ranks: Sequence[float]) -> bool:
         _has_design(replace(t, argument=t.argument.on(v))) for t in model.terms for v in factored
     ):
         return False
-    gradient = _GRADIENT * sum(rank * (_rows(model) + m + n) for rank, m, n in blocks)
+    rows = sum(term.argument.size for term in model.terms if not is_ridge(model, term))
+    gradient = _GRADIENT * sum(rank * (rows + m + n) for rank, m, n in blocks)
     return step_work(model) <= _GRADIENTS_PER_STEP * gradient
 
 

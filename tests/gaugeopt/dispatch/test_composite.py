@@ -64,3 +64,29 @@ def test_fused_neighbours_are_exactly_equal_in_any_unit(unit, mean):
     result = gaugeopt.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + unit * cp.tv(x))))
     assert result.certified
     assert (np.unique(x.value) - mean) / unit == pytest.approx([0.02, 0.98], abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(20, 1000), (1000, 20)])
+@pytest.mark.parametrize("has_variable", [False, True])
+def test_robust_pca_with_noise_in_every_entry(shape, has_variable):
+    rng = np.random.default_rng(0)
+    M = 50 * np.outer(*map(rng.random, shape)) + rng.normal(size=shape) / rng.random(shape) ** 0.3
+    L, S = cp.Variable(shape), cp.Variable(shape)
+    cost = cp.normNuc(2 * L) + cp.norm1(S if has_variable else M - 3 * L) / 40
+    tie = M - S == 3 * L
+    result = gaugeopt.solve(problem := cp.Problem(cp.Minimize(cost), [tie] * has_variable))
+    assert (result.algorithm, result.evidence) == ("proximal", "proof")
+    assert problem.objective.value == pytest.approx(result.value, rel=1e-9)
+    if has_variable:
+        Y = tie.dual_value
+        assert np.linalg.norm(Y, 2) <= 2 / 3 and np.abs(Y).max() <= 1 / 40
+        assert np.vdot(Y, M) == pytest.approx(result.value, rel=1e-4)
+
+
+def test_dense_weights_on_sparse_data_are_not_listed():
+    P, X = np.zeros((1100, 1000)), cp.Variable((1100, 1000))
+    P[0, 0] = P[1, 1] = 1
+    loss = cp.sum(cp.multiply(1 + 4 * P, cp.square(X - P)))
+    problem = cp.Problem(cp.Minimize(loss + 2 * cp.normNuc(X)))
+    assert "[2 rows]" in gaugeopt.explain(problem)
+    assert gaugeopt.solve(problem).value == pytest.approx(2 * (5 * 0.2**2 + 2 * 0.8), rel=1e-4)
