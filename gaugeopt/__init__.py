@@ -13,7 +13,6 @@ from gaugeopt.dispatch.defaults import as_default
 from gaugeopt.explaining import Explanation, explain
 from gaugeopt.formats.reading import read_problem, read_sdpa
 from gaugeopt.multiview import MultiviewQP, multiview_qp
-from gaugeopt.multiview import labelled_norm as _labelled_norm
 from gaugeopt.options import Progress
 from gaugeopt.paths import Path, lambda_max, path
 from gaugeopt.result import Result
@@ -23,7 +22,10 @@ from gaugeopt.storage import load, save
 from gaugeopt.tables.observed import Observations
 from gaugeopt.tables.predictor import Predictor
 from gaugeopt.tables.reading import observations
+from gaugeopt.valuing import atomic_value as _atomic_value
+from gaugeopt.valuing import labelled_norm as _labelled_norm
 from gaugeopt.verifying import Verification, verify
+from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.entries import entries
 from reductions.atoms.hankel import hankel
 from reductions.atoms.multiview import multiview_norm
@@ -46,6 +48,7 @@ __all__ = [
     "UnsupportedProblem",
     "Verification",
     "as_default",
+    "atomic_norm",
     "check",
     "entries",
     "explain",
@@ -69,3 +72,4 @@ __all__ = [
 
 _cvxpy.Problem.register_solve("gaugeopt", _solve_method)
 multiview_norm.solve_for_value = _labelled_norm
+atomic_norm.solve_for_value = _atomic_value

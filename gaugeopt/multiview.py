@@ -10,13 +10,9 @@ import numpy as np
 from gaugeopt.dispatch.defaults import plain_cvxpy
 from gaugeopt.gauges import oracle
 from gaugeopt.kernels.threads import serial_blas
-from gaugeopt.solving import solve
 from reductions.arrays import Array, dense
-from reductions.atoms.multiview import multiview_norm
-from reductions.views import Views
 
 _SCS_TOLERANCE = 1e-8
-_VALUE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +102,3 @@ def _by_scs(blocks: list[Array], grams: Array, rng: np.random.Generator) -> orac
     keep = values > _SCS_TOLERANCE * values[-1]
     basis, root = np.linalg.qr(M @ (vectors[:, keep] * np.sqrt(values[keep])))
     return oracle.recover(grams, basis, root, oracle.bound_at(grams, 1 / multipliers)[0], rng)
-
-
-def labelled_norm(matrix: Array, views: Views) -> float:
-    """Return the norm of a matrix with over two views: the least weight found that gives it."""
-    W = cp.Variable(matrix.shape)
-    problem = cp.Problem(cp.Minimize(multiview_norm(W, views.sizes, views.radii)), [matrix == W])
-    return solve(problem, algorithm="structured", tol=_VALUE_TOLERANCE).value

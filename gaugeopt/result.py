@@ -112,6 +112,7 @@ class Result:
     _shapes: Mapping[int, tuple[int, ...]] | None = field(default=None, repr=False)
     _duals: tuple[Any, ...] | None = field(default=None, repr=False)
     _proof: Proof | None = field(default=None, repr=False)
+    _atoms: tuple[tuple[Array, Array], ...] = field(default=(), repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, like a loaded result, may meet variables that were built again.
@@ -267,6 +268,18 @@ class Result:
         if self._views is None:
             raise ValueError("This result has no solved multiview_norm with a positive weight.")
         return self._views.dictionaries()
+
+    def atoms(self, index: int = 0) -> tuple[Array, Array]:
+        """Return the atoms of an `atomic_norm` along a first axis, and their positive weights.
+
+        The norm's argument is ``np.tensordot(weights, atoms, 1)``, and the heaviest atom is first.
+        With several such norms, ``index`` counts them in the order that `explain` shows.
+        """
+        if not -len(self._atoms) <= index < len(self._atoms):
+            raise ValueError(
+                f"This result has {len(self._atoms)} solved atomic norms with a weight."
+            )
+        return self._atoms[index]
 
     def _summary(self) -> dict[str, str]:
         rows = {

@@ -210,6 +210,7 @@ def _described(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
         ],
         "labels": list(map(writer.labels, writer.label_sets)),
         "views": result._views and writer.matrix(result._views),
+        "atoms": [list(map(writer.array, own)) for own in result._atoms],
         "duals": None if result._duals is None else writer.duals(result._duals),
         "proof": proof
         and {"form": proof.form, "parts": {k: writer.matrix(v) for k, v in proof.parts.items()}},
@@ -295,6 +296,7 @@ def _result(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Result:
         _labels=labels,
         _marks={key: description.get("mark") for key, description in variables.items()},
         _views=header["views"] and _matrix(header["views"], arrays),
+        _atoms=tuple((arrays[a], arrays[w]) for a, w in header.get("atoms", ())),
         _start=_start(header, arrays),
         _shapes={k: tuple(own["declared"]) for k, own in variables.items() if "declared" in own},
         _duals=_duals(header["duals"], arrays) if header.get("duals") else None,

@@ -12,12 +12,14 @@ from reductions.adapter.nodes import PSD, Equality, Zero
 from reductions.adapter.outcomes import DCPError
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import matrix_shape
+from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.robust import RobustLoss
 from reductions.complexes.twin import Twin, is_complex
 from reductions.composite import is_sum_of_norms, outliers_of, shrunk_matrix
 from reductions.errors import UnsupportedProblem, printable, quote
 from reductions.form import Gauge, Inverse, Model, Solution, Unknown
+from reductions.losses.atomic import Atomic
 from reductions.losses.base import Penalty
 from reductions.losses.entrywise import Entrywise
 from reductions.losses.matrices import Semidefinite
@@ -38,7 +40,7 @@ _MAX_FREE_ENTRIES = 4_000_000
 """A larger matrix stays in factors, also where no norm is left on it."""
 
 _UNSUPPORTED_ATTRIBUTES = ("boolean", "integer", "diag", "sparsity")
-_NORM_ATOMS = (cp.normNuc, multiview_norm, cp.norm1, cp.abs, cp.Pnorm, cp.norm_inf)
+_NORM_ATOMS = (cp.normNuc, multiview_norm, atomic_norm, cp.norm1, cp.abs, cp.Pnorm, cp.norm_inf)
 _STRUCTURES = (*_NORM_ATOMS, cp.sigma_max, cp.lambda_max, cp.log_det)
 
 
@@ -94,6 +96,10 @@ class Reduction:
                 raise UnsupportedProblem(
                     "multiview_norm is recognised only as the one gauge", term.origin
                 )
+            if isinstance(term.loss, Atomic):
+                remedy = "Give it a variable of its own, tied to that one by an equality."
+                reason = "atomic_norm cannot share its variable with a cone or other atoms"
+                raise UnsupportedProblem(reason, term.origin, remedy)
         return replace(self, model=model, _inverses=inverses)
 
     def restored(self, solution: Solution) -> Solution:

@@ -23,6 +23,7 @@ from reductions.affine.evaluation import source_coefficients
 from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, Gather
 from reductions.arrays import Array
+from reductions.losses.atomic import Atomic
 from reductions.losses.base import Penalty
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Semidefinite
@@ -123,8 +124,9 @@ class Own:
     @property
     def is_decomposed(self) -> bool:
         """Whether the checker can find a polar by itself."""
-        is_plain = not isinstance(self.norm, Nuclear) or self.norm.is_plain
-        return is_plain and min(self.unknown.shape) <= MOST_SIDE
+        if isinstance(self.norm, Nuclear) and not self.norm.is_plain:
+            return self.norm.has_polar
+        return min(self.unknown.shape) <= MOST_SIDE
 
     def dual_value(self, G: Gradient, claim: Claim | None, limit: float) -> tuple[float, float]:
         """Return at most the least of <G, X> + h(gauge(R)), where the gauge is at most ``limit``.
@@ -167,7 +169,7 @@ class Own:
     def _polar(self, Y: Array, h: Penalty, G: Gradient) -> float:
         if not np.isfinite(Y).all():
             return math.inf
-        if isinstance(self.norm, GroupNorms):
+        if isinstance(self.norm, GroupNorms | Atomic):
             return self.norm.polar(Y.ravel())
         if self.norm is None:
             S = h.slope * np.eye(len(Y)) - Y
@@ -229,6 +231,7 @@ def _own(term: form.Term, leaf: int, unknown: form.Unknown) -> Own | None:
         isinstance(loss, Nuclear)
         and loss.shape == (shape[::-1] if is_flipped else shape)
         and (loss.is_plain or (shift is None and not is_flipped))
+        and (loss.is_even or scale > 0)
     ):
         own = replace(own, h=loss.penalty, norm=replace(loss, shape=shape))
         return (

@@ -17,6 +17,7 @@ from gaugeopt.checker.written import Evidence, Written, whole
 from reductions.affine.evaluation import evaluate
 from reductions.arrays import Array
 from reductions.losses.base import Penalty
+from reductions.losses.norms import Nuclear
 from reductions.lowrank import LowRank
 from reductions.rounding import EPSILON
 
@@ -46,7 +47,7 @@ def lower_side(written: Written, evidence: Evidence, goal: float, expired: Expir
     large = {
         leaf: own
         for leaf, own in written.owns.items()
-        if own.unknown.size > _SMALL or len(own.keys) > 1 or unlisted or not own.is_decomposed
+        if own.unknown.size > _SMALL or len(own.keys) > 1 or unlisted or _kind(own)
     }
     if (
         goal > -math.inf
@@ -126,6 +127,10 @@ def _side(
     largest = max((float(np.abs(y).max(initial=0.0)) for *_, y in parts.values()), default=0.0)
     duals = {t.key: whole(parts[t.key].y, t) for t in others if t.key in parts}
     return replace(side, number=number, witness=duals, size=largest, terms=side.terms + size)
+
+
+def _kind(own: Own) -> object:
+    return own.norm.kind if isinstance(own.norm, Nuclear) else None
 
 
 def _size(value: Any) -> float:

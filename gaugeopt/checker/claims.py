@@ -13,7 +13,7 @@ import numpy as np
 from reductions.arrays import Array, dense
 from reductions.losses.domains import Function, ball
 from reductions.losses.norms import Nuclear
-from reductions.rounding import ratio
+from reductions.rounding import SUMMED, ratio
 
 MOST_SIDE = 5_000
 """A dense decomposition is affordable up to this side."""
@@ -48,6 +48,8 @@ class Claim(NamedTuple):
         """
         if not (norm.measures_as(self.norm) if norm else self.norm is None):
             return math.inf
+        if norm and norm.polar_per_spectral == math.inf:
+            return math.inf
         probes = np.random.default_rng(0).standard_normal((self.shape[1], _PROBES + 1))
         ours, theirs = times(probes), self.times(probes)
         if norm:
@@ -78,10 +80,13 @@ def function_from(loss: Nuclear, claims: Iterable[Claim], points: Iterable[Measu
     claims = [own for own in claims if loss.measures_as(own.norm)]
     points = [own for own in points if loss.measures_as(own.norm)]
     is_decomposed, h = loss.is_plain and loss.side <= MOST_SIDE, loss.penalty
+    has_polar = is_decomposed if loss.is_plain else loss.has_polar
 
     def near(r: Array, point: Measured) -> float:
         multiple = _multiple(r, rows := dense(point.value).ravel())
-        known, rest = abs(multiple) * point.limit, loss.size_by_entries(r - multiple * rows)
+        multiple = multiple if loss.is_even else max(multiple, 0.0)
+        known, left = abs(multiple) * point.limit, r - multiple * rows
+        rest = 0.0 if left @ left <= SUMMED**2 * (r @ r) else loss.size_by_entries(left)
         return math.inf if is_decomposed and rest > _SAME * known else known + rest
 
     def size(r: Array) -> float:
@@ -97,10 +102,10 @@ def function_from(loss: Nuclear, claims: Iterable[Claim], points: Iterable[Measu
     def conjugate(y: Array) -> float:
         if not y.any():
             return 0.0
-        if not (claims or is_decomposed):
+        if not (claims or has_polar):
             raise Unreadable
         limits = (own.limit_for(y.reshape(own.shape).dot, loss) for own in claims)
         found = h.conjugate(min(limits, default=math.inf))
-        return h.conjugate(loss.polar(y)) if found == math.inf and is_decomposed else found
+        return h.conjugate(loss.polar(y)) if found == math.inf and has_polar else found
 
     return Function(ball(measured, h.radius), value=lambda r: h.at(size(r)), conjugate=conjugate)

@@ -123,19 +123,20 @@ def _with_radii(written: Written, evidence: Evidence) -> Written:
     """Share the budget among its norms, in proportion to what they use of it."""
     if not (weights := written.budget_weights):
         return written
-    sizes = {
-        term.key: _norm(term, evidence.values) for term in written.model.terms if term.in_budget
-    }
+    sizes = {term.key: _norm(term, evidence) for term in written.model.terms if term.in_budget}
     sizes = sizes if any(sizes.values()) else dict.fromkeys(sizes, 1.0)
     share = written.model.budget / sum(weights[key] * size for key, size in sizes.items())
     return written.budgeted({key: Penalty(radius=share * size) for key, size in sizes.items()})
 
 
-def _norm(term: Any, values: Mapping[int, Any]) -> float:
+def _norm(term: Any, evidence: Evidence) -> float:
     """Return about a term's norm. That of a multiple of factors needs no decomposition."""
     piece, is_alone = term.argument.linear[0], len(term.argument.pieces) == 1
     is_multiple = is_alone and isinstance(piece, Block) and piece.source.is_bare
-    value = values[piece.source.leaf]
+    value = (values := evidence.values)[piece.source.leaf]
+    if isinstance(term.loss, Nuclear) and not term.loss.is_plain:
+        alike = (own.limit for own in evidence.measured if term.loss.measures_as(own.norm))
+        return next(alike, 0.0)
     if is_multiple and isinstance(value, LowRank) and isinstance(term.loss, Nuclear):
         return float(abs(piece.scale) * value.s.sum())
     return float(term.loss.size(evaluate(term.argument, values).ravel()))

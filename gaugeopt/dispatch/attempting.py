@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,6 +19,7 @@ from gaugeopt.dispatch.cones.listed import Listed
 from gaugeopt.dispatch.cones.passing import pass_on
 from gaugeopt.dispatch.cones.route import ConeRoute
 from gaugeopt.dispatch.cones.starts import Given
+from gaugeopt.dispatch.cones.waiting import awaited
 from gaugeopt.dispatch.estimates import ACTIVE, INTERIOR, SPLITTING, ConeCosts, listed_bytes
 from gaugeopt.dispatch.log import Log
 from gaugeopt.dispatch.outcome import Outcome
@@ -31,6 +32,9 @@ from reductions import deadline
 from reductions.describing import describe
 from reductions.errors import UnsupportedProblem
 from reductions.reduction import Reduction, reduce
+
+_ORDERING = 1e-6
+"""About the seconds for each coefficient to find a factor's fill, which cannot be cut short."""
 
 
 class Attempting:
@@ -122,7 +126,8 @@ class Attempting:
         elif solver == ACTIVE:
             costs.learn_active(self._route.problem)
         else:
-            costs.analysed(solver)
+            seconds = _ORDERING * costs.coefficients * (self._deadline < math.inf)
+            awaited(partial(costs.analysed, solver), seconds, self._deadline)
         return self._knowing(self.plan, costs)
 
     def _unlisted(self, others: tuple[Attempt, ...]) -> Plan:

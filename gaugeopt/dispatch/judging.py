@@ -24,7 +24,13 @@ from gaugeopt.solvers.carrying import for_others
 from gaugeopt.solvers.control.allowance import NEEDED, OPTIONAL, Allowance, Share
 from gaugeopt.solvers.control.monitor import INTERRUPTED, Iterate
 from gaugeopt.solvers.engine import Run
-from gaugeopt.solvers.evidence import dual_solution, evidence_of, idle_solution, measured_at
+from gaugeopt.solvers.evidence import (
+    atoms_in_use,
+    dual_solution,
+    evidence_of,
+    idle_solution,
+    measured_at,
+)
 from reductions.attributes import projected
 from reductions.connectivity import disconnection
 from reductions.deadline import OutOfTime
@@ -81,6 +87,7 @@ class Judge:
             *(run.algorithm, len(run.history) - 1, 0.0, run.history, ending.message, answer.values),
             _start=for_others(start, run.program),
             _views=start.value if isinstance(start.value, ViewAtoms) else None,
+            _atoms=atoms_in_use(run.program, best.point),
             evidence="none",
         )
         stalled = ending.stalled

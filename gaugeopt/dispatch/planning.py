@@ -49,6 +49,7 @@ from gaugeopt.solvers.starts import WarmStart
 from reductions import deadline, memory
 from reductions.adapter.nodes import AffAtom, Atom, Pnorm, Power
 from reductions.affine.folding import known_value
+from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
@@ -98,7 +99,7 @@ def plan(problem: Any, options: Options, started: float | None = None) -> Plan:
                 found, UnsupportedProblem("SCS cannot take integer variables", remedy=_AUTO)
             )
         if not is_conic:
-            cause = "SCS takes no rank, nonnegative, concave loss, third view or Dask data"
+            cause = "SCS takes no rank, nonnegative, concave loss, third view, oracle or Dask data"
             return _refused(found, UnsupportedProblem(cause))
     elif options.algorithm != "auto" or not is_conic:
         found = _with_structure(problem, found, options, started)
@@ -378,7 +379,7 @@ def lacks_conic_form(problem: Any, size: Footprint) -> bool:
         atom.views.is_exact for atom in multiview_atoms(problem)
     ):
         return True
-    return any(issubclass(kind, RobustLoss | remote_loss) for kind in size.kinds)
+    return any(issubclass(kind, RobustLoss | remote_loss | atomic_norm) for kind in size.kinds)
 
 
 def _is_steady(model: Model, size: Footprint, first: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gaugeopt.gauges.atomic import AtomicGauge
 from gaugeopt.gauges.cone import ConeGauge
 from gaugeopt.gauges.groups import GroupGauge
 from gaugeopt.gauges.hankel import HankelGauge
@@ -31,6 +32,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Filled
 from reductions.arrays import LISTED_ROWS, MAX_DENSE_ENTRIES, Array
 from reductions.hankel.mosaic import HankelNuclear
+from reductions.losses.atomic import Atomic
 from reductions.losses.base import Norm
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Cone
@@ -128,6 +130,8 @@ def _gauge(norm: Norm, shape: tuple[int, int]) -> Gauge[Any]:
         case HankelNuclear(mosaic=mosaic):
             # Only its own back end runs it, and that asks for no chart.
             return cast(Gauge[Any], HankelGauge(shape, mosaic))
+        case Atomic(oracle=oracle):
+            return AtomicGauge(shape, oracle)
         case Nuclear(views=views):
             return MultiviewGauge(shape, views) if views else NuclearGauge(shape)
     raise TypeError(f"The {norm.name} gauge has no computing class.")

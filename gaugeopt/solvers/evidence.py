@@ -21,6 +21,7 @@ from gaugeopt.program.scales import Scales
 from gaugeopt.program.smooth import Evaluation
 from reductions import form
 from reductions.arrays import Array
+from reductions.losses.atomic import Atomic
 from reductions.losses.norms import GroupNorms, Nuclear
 from reductions.lowrank import LowRank
 from reductions.reduction import Reduction
@@ -56,6 +57,18 @@ def measured_at(program: Program, point: Point) -> list[Measured]:
         )
         if isinstance(gauge.norm, Nuclear)
     ]
+
+
+def atoms_in_use(program: Program, point: Point) -> tuple[tuple[Array, Array], ...]:
+    """Return the atoms and the weights of each atomic norm, the heaviest first."""
+    found = []
+    for gauge, atoms in zip(program.model.gauges, each(point.atoms), strict=False):
+        if isinstance(gauge.norm, Atomic):
+            order = np.argsort(-atoms.s)
+            found.append(
+                (atoms.vectors[order].reshape(-1, *gauge.norm.oracle.shape), atoms.s[order])
+            )
+    return tuple(found)
 
 
 def dual_solution(reduction: Reduction, written: Written, solution: form.Solution) -> form.Solution:

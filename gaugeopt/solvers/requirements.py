@@ -101,6 +101,6 @@ def _smooth_obstacle(model: Model, options: Options, name: str) -> str | None:
     if name == "trust-region":
         is_plain = norm.name == "nuclear" and norm.penalty.is_linear
         return None if is_plain else '"trust-region" needs a nuclear norm, not raised to a power'
-    if not norm.is_plain or norm.name == "multiview" or options.rank is not None:
-        return f'"{name}" takes no multiview norm, fixed diagonal or trace, or rank cap'
+    if not norm.is_plain or norm.name in ("multiview", "atomic") or options.rank is not None:
+        return f'"{name}" takes no multiview or atomic norm, fixed diagonal or trace, or rank cap'
     return None

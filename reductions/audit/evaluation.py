@@ -36,6 +36,7 @@ from reductions.adapter.nodes import (
     transpose,
 )
 from reductions.arrays import MAX_DENSE_ENTRIES, Array, Shape, dense
+from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.entries import entries
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
@@ -392,6 +393,7 @@ _RULES: dict[type, Rule] = {
     remote_loss: lambda _, node, args: np.asarray(
         node.numeric([_held(args[0]), *map(formed, args[1:])])
     ),
+    atomic_norm: _solved,
     Perspective: _solved,
     SuppFuncAtom: _solved,
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -80,11 +81,8 @@ class HankelNuclear(Nuclear):
         return False
 
     @property
-    def is_plain(self) -> bool:
-        return False
-
-    def measures_as(self, other: object) -> bool:
-        return isinstance(other, HankelNuclear) and other.mosaic is self.mosaic
+    def kind(self) -> Hashable:
+        return self.mosaic
 
     def size_by_entries(self, r: Array) -> float:
         return math.sqrt(min(self.mosaic.shape) * (self.mosaic.weights @ r**2))

@@ -140,19 +140,35 @@ class Nuclear(_PenalisedNorm):
 
     @property
     def has_proximal_map(self) -> bool:
-        return not self.views
+        return self.is_plain
 
     def function(self) -> Function | None:
         return super().function() if self.is_plain else None
 
     @property
+    def kind(self) -> Hashable:
+        """What tells this norm from others of its shape, or None for the nuclear norm itself."""
+        return self.views
+
+    @property
     def is_plain(self) -> bool:
-        """Whether the norm is the sum of the rows' own singular values."""
-        return not self.views
+        return self.kind is None
+
+    @property
+    def is_even(self) -> bool:
+        """Whether minus a matrix has the same norm."""
+        return True
+
+    @property
+    def has_polar(self) -> bool:
+        """Whether `polar` gives its own."""
+        return self.is_plain
 
     def measures_as(self, other: object) -> bool:
         """Test whether another term has the same norm."""
-        return type(other) is Nuclear and (other.shape, other.views) == (self.shape, self.views)
+        if not isinstance(other, Nuclear) or other.kind != self.kind:
+            return False
+        return other.shape == self.shape or not self.is_factored
 
     def size_by_entries(self, r: Array) -> float:
         """Return at least the norm, with no decomposition."""
@@ -180,14 +196,14 @@ class Nuclear(_PenalisedNorm):
         return f"{self.name.replace(' ', '_').removesuffix('_norm')}_norm({argument})"
 
     def cones(self, size: int) -> ConeCount | None:
-        is_conic = self.penalty.is_conic and not self.views
+        is_conic = self.penalty.is_conic and self.is_plain
         return ConeCount(size, order=sum(self.shape), matrices=1) if is_conic else None
 
     def gauge_cones(self, shape: tuple[int, int]) -> ConeCount | None:
         return self.cones(0)
 
     def epigraph(self) -> tuple[Loss, float] | None:
-        is_plain = self.penalty.is_linear and not self.views
+        is_plain = self.penalty.is_linear and self.is_plain
         return (NuclearEpigraph(self.shape), self.penalty.slope) if is_plain else None
 
 

@@ -15,6 +15,7 @@ from reductions.affine.expression import Affine
 from reductions.affine.folding import Folder
 from reductions.affine.pieces import Block, matrix_shape
 from reductions.arrays import Array, collapsed, dense, is_range
+from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.errors import UnsupportedProblem
@@ -157,7 +158,7 @@ class Definitions:
         except UnsupportedProblem:
             return False
         kinds = {kind for atom in atoms for kind in atom.atoms()}
-        return bool(expression.linear) and not kinds & {multiview_norm, remote_loss}
+        return bool(expression.linear) and not kinds & {atomic_norm, multiview_norm, remote_loss}
 
     def _is_nonnegative(self, expression: Affine) -> bool:
         """Test a convex expression. In one, a convex atom has a nonnegative weight."""

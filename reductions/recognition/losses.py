@@ -15,11 +15,13 @@ from reductions.affine.expression import Affine
 from reductions.affine.pieces import Block, matrix_shape
 from reductions.affine.rules import reduced_axes
 from reductions.arrays import Array, Values, all_finite
+from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.multiview import multiview_norm
 from reductions.atoms.remote import remote_loss
 from reductions.atoms.robust import RobustLoss
 from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Term
+from reductions.losses.atomic import Atomic
 from reductions.losses.base import Loss, Penalty
 from reductions.losses.entrywise import Concave, Logistic, Piecewise
 from reductions.losses.largest import Largest, Sorted
@@ -336,6 +338,8 @@ def _nuclear(reader: Collector, atom: Any, args: list[Affine], weights: Affine) 
     if views and (reason := views.obstacle()):
         raise UnsupportedProblem(reason, atom, "Stack some of the views into one.")
     loss = Nuclear(matrix_shape(args[0].shape), Penalty(weight), views)
+    if isinstance(atom, atomic_norm):
+        loss = Atomic(loss.shape, loss.penalty, oracle=atom.oracle)
     reader.add_term(Term(loss, args[0].flattened(), atom))
 
 
@@ -380,6 +384,7 @@ _RULES: dict[type, Rule] = {
     MatrixFrac: spectral.fraction,
     cp.normNuc: _nuclear,
     multiview_norm: _nuclear,
+    atomic_norm: _nuclear,
     remote_loss: _remote,
 }
 

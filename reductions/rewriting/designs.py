@@ -46,7 +46,7 @@ def orthogonalise_design(model: Model) -> Rewritten:
     """Rotate the gauge's variable, if apart from a ridge it enters only as one dense A @ X."""
     if not model.gauge or not isinstance(model.gauge.norm, Nuclear) or model.gauge.tie is not None:
         return None
-    if model.gauge.norm.views:
+    if not model.gauge.norm.is_plain:
         return None
     variable = model.gauge.variable
     terms = [term for term in model.terms_on(variable) if not _is_ridge(term, variable)]

@@ -1,6 +1,7 @@
 """Making each norm the gauge of a whole variable, where that is cheaper than leaving it a loss."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from reductions.arrays import (
 )
 from reductions.errors import UnsupportedProblem
 from reductions.form import Gauge, Inverse, Model, Rewritten, Solution, Term, Unknown
+from reductions.losses.atomic import Atomic
 from reductions.losses.base import Penalty
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Cone
@@ -49,6 +51,10 @@ def _views(term: Term) -> Views | None:
     return term.loss.views if isinstance(term.loss, Nuclear) else None
 
 
+def _kind(norm: object) -> Hashable:
+    return norm.kind if isinstance(norm, Nuclear) else None
+
+
 def _plain_block(term: Term) -> Block | None:
     """Return the piece, if the term's matrix is a multiple of a variable or of its transpose."""
     if not isinstance(term.loss, Nuclear) or len(term.argument.leaves) != 1:
@@ -56,6 +62,10 @@ def _plain_block(term: Term) -> Block | None:
     if has_constant(term.argument):
         return None
     piece = term.argument.linear[0]
+    if not term.loss.is_even:
+        block = whole_variable(term.argument, piece.source.leaf)
+        is_itself = block and block.scale == 1 and not block.transposed
+        return block if is_itself and piece.source.leaf_shape == term.loss.shape else None
     if term.argument.size == 1 and len(term.argument.linear) == 1 and isinstance(piece, Gather):
         piece = Block(piece.source, piece.weights.sum()) if piece.source.bare.size == 1 else piece
         return piece if isinstance(piece, Block) and piece.source.is_bare else None
@@ -167,6 +177,9 @@ def _lifted(model: Model, term: Term, shape: tuple[int, int]) -> tuple[Model, In
     memory.require_entries(term.argument.size)
     if (views := _views(term)) and not views.is_exact:
         raise UnsupportedProblem("With labels, multiview_norm must apply to variables", term.origin)
+    if isinstance(term.loss, Atomic):
+        remedy = "Give it a variable of its own, tied to that by an equality."
+        raise UnsupportedProblem("atomic_norm must apply to a variable", term.origin, remedy)
     leaf = new_leaf(model)
     own = Affine.of_leaf(leaf, shape).flattened()
     tie = Term(Piecewise("equality"), term.argument - own, term.origin)
@@ -192,7 +205,8 @@ def _isolated(model: Model) -> Rewritten:
     norms = [t for t in norms if _views(t) and not model.gauges] or [
         t for t in norms if not _views(t)
     ]
-    for term in sorted(norms, key=lambda t: -t.argument.size) if model.takes_another_gauge else ():
+    norms.sort(key=lambda t: (not isinstance(t.loss, Atomic), -t.argument.size))
+    for term in norms if model.takes_another_gauge else ():
         assert isinstance(term.loss, Nuclear)
         shape = term.loss.shape
         if _plain_block(term):
@@ -200,7 +214,7 @@ def _isolated(model: Model) -> Rewritten:
         if own := _own_variable(model, term, shape) or _unstacked(model, term, shape):
             return own
         is_dear = min(shape) > max(_NARROW, max(shape) ** 0.5) or term.argument.size <= _TINY
-        if not model.gauges or term.in_budget or is_dear:
+        if not model.gauges or term.in_budget or is_dear or isinstance(term.loss, Atomic):
             return _lifted(model, term, shape)
     return None
 
@@ -212,16 +226,19 @@ def _promoted(model: Model) -> Rewritten:
     """
     plain = [(term, block) for term in model.terms if (block := _plain_block(term))]
     has_views = any(map(_views, model.terms))
-    for term, block in sorted(plain, key=lambda pair: -pair[1].source.size):
-        source, views = block.source, _views(term)
+    plain.sort(key=lambda pair: (not isinstance(pair[0].loss, Atomic), -pair[1].source.size))
+    for term, block in plain:
+        source, views, kind = block.source, _views(term), _kind(term.loss)
         gauge = model.gauge_on(source.leaf)
         may_start = not model.gauges if views else model.takes_another_gauge and not has_views
         if gauge is None and may_start:
             assert isinstance(term.loss, Nuclear)
             norm = replace(term.loss, shape=source.leaf_shape, penalty=Penalty())
             gauge = Gauge(source.leaf, norm)
-        if gauge is not None and getattr(gauge.norm, "views", None) == views:
-            own = [(t, b) for t, b in plain if b.source.leaf == source.leaf and _views(t) == views]
+        if gauge is not None and _kind(gauge.norm) == kind:
+            own = [
+                (t, b) for t, b in plain if (b.source.leaf, _kind(t.loss)) == (source.leaf, kind)
+            ]
             if absorbing := _absorbed(model, gauge, own):
                 return absorbing
     return None
@@ -266,7 +283,7 @@ def _steepness(term: Term, block: Block, prices: dict[int, float], solution: Sol
     """Return what one more unit of an absorbed norm costs."""
     assert isinstance(term.loss, Nuclear)
     h, value = term.loss.penalty, solution.values[block.source.leaf]
-    # A Hankel norm has no factors. It stands alone, so any size gives it the whole gradient.
+    # With no factors, the norms are one and the same, and any size shares out the gradient.
     size = abs(block.scale) * value.s.sum() if isinstance(value, LowRank) else 1.0
     slope = h.slope + h.coefficient * h.exponent * size ** (h.exponent - 1)
     return float(slope * (solution.budget_dual if term.in_budget else 1.0) + prices[term.key])

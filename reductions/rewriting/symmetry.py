@@ -118,7 +118,7 @@ def _is_plain_norm(term: Term, variable: int) -> bool:
     block = whole_variable(term.argument, variable)
     if not block or len(term.argument.leaves) > 1 or has_constant(term.argument):
         return False
-    return isinstance(term.loss, Nuclear) and not term.loss.views and term.loss.shape == block.grid
+    return isinstance(term.loss, Nuclear) and term.loss.is_plain and term.loss.shape == block.grid
 
 
 def _is_plain_l1(term: Term, variable: int) -> bool:

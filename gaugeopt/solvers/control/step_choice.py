@@ -15,6 +15,7 @@ from gaugeopt.program.blocks import Block
 from gaugeopt.program.program import Point, Program
 from gaugeopt.solvers.steps.sparse_newton import Structure
 from reductions.arrays import DENSE_SPEEDUP, Array
+from reductions.oracles import AtomSet
 
 _MAX_UNKNOWNS, _MAX_NONZEROS = 3_000, 2e7
 """The largest Hessian, and the largest Jacobian, that are formed: a few hundred megabytes."""
@@ -139,7 +140,7 @@ class StepChoice:
 def _gradient_work(program: Program, point: Point) -> float:
     work = 20.0 * program.free_length
     for block, atoms in zip(program.views, each(point.atoms), strict=True):
-        rank = 1 if isinstance(atoms, GroupAtoms) else len(atoms.s)
+        rank = 1 if isinstance(atoms, GroupAtoms | AtomSet) else len(atoms.s)
         work += _CALL + 20 * rank * sum(block.gauge.shape)
         work += sum(product_work(term.operator, rank) for term in block.terms if term.operator)
     for term in program.terms:
@@ -156,6 +157,8 @@ def _block_costs(block: Block, atoms: Atoms) -> tuple[float, float, float, float
         count = int(np.count_nonzero(atoms.directions))
         return count, 1, min(count / max(m, 1), 1.0), 0.0
     rank = len(atoms.s)
+    if isinstance(atoms, AtomSet):
+        return rank, 1, 1.0, float(m * n * rank * rank) / DENSE_SPEEDUP
     count, work = (m if block.symmetric else m + n) * rank, 40.0 * m * n * rank + (m + n) ** 3 / 8
     if block.fixed_size is not None:
         work += (m * n + 2 * count) * count**2 / DENSE_SPEEDUP / 2
