@@ -64,6 +64,7 @@ nav:
       - Ratings: recipes/ratings.md
       - Panel data with fixed effects: recipes/panel.md
       - Background removal: recipes/background.md
+      - Your own atoms: recipes/atoms.md
       - Solving an SDPA file: recipes/sdpa.md
   - Guide:
       - Writing models:

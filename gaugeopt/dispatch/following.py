@@ -96,7 +96,7 @@ class Follower:
     def _lambda_max(self) -> float:
         family, name = self.family, self._parameter.name()
         refusal = UnsupportedProblem(
-            f"lambda_max needs {name} to be only the norm's weight, in a convex problem",
+            f"lambda_max needs {name} to be only the weight of one norm, in a convex problem",
             remedy="Give path its values.",
         )
         if (

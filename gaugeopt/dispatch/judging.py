@@ -218,6 +218,7 @@ class Judge:
         """Yield the witness of the back end's bound, with ever more room, and then zeros.
 
         The witness with the most room is the likeliest to be repaired, so it gets the most time.
+        A smooth problem's gradient is so nearly stationary that any room will do.
         """
         if best.witness and (best.is_done or best.witness.shrunk.bound >= best.bound):
             dual, shrunk = best.witness
@@ -227,7 +228,7 @@ class Judge:
             for inner in inners[-1:] if inners[0][1:] == inners[-1][1:] else inners:
                 at = dual.evaluation
                 evidence = evidence_of(self._reduction, written, at, inner, at.gauge_duals)[0]
-                yield evidence, NEEDED if inner is inners[-1] else OPTIONAL
+                yield evidence, NEEDED if inner is inners[-1] or run.program.is_smooth else OPTIONAL
         if best.bound > -math.inf:
             zeros = dual_solution(self._reduction, written, idle_solution(run.program, best.point))
             yield Evidence(zeros.values, zeros.duals), OPTIONAL

@@ -340,7 +340,7 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
         may_load=are_kernels_loaded() or memory.is_addressable(_KERNEL_BYTES),
         loading=0.0 if is_loaded else LOADING / (1 + recall.solves),
         is_patient=bool(named or options.max_iters) or not is_small(size),
-        warmth=recall.warmth,
+        warmth={own: share for own, share in recall.warmth.items() if named in (None, own)},
     )
     seconds = started + (options.time_limit or math.inf) - time.perf_counter()
     found = replace(found, wishes=wishes)

@@ -1,7 +1,6 @@
 """A remote loss on Dask, of a matrix plus row and column effects.
 
-The workers know nothing of effects. U V' + a 1' + 1 b' is sent as [U a 1] [V 1 b]', and the
-gradients in those two columns are the gradients in a and b.
+The workers know nothing of effects, which are sent as two more columns of the factors.
 """
 
 from __future__ import annotations
@@ -15,21 +14,12 @@ import numpy as np
 
 from gaugeopt.distributed.cluster import Shards
 from gaugeopt.distributed.shards import Sums, added
+from gaugeopt.operators.effects import Pair, with_effects
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.operands import Factors, Operand, Parts
 from gaugeopt.program.remote import ROUNDING_SHARE, RemoteSizes
 from reductions.arrays import Array, dense
 from reductions.lowrank import LowRank
-
-Pair = tuple[Array, Array]
-
-
-def _joined(U: Array, V: Array, effects: Pair | None) -> Pair:
-    if effects is None:
-        return np.ascontiguousarray(U), np.ascontiguousarray(V)
-    left, right = (np.ones((len(F), F.shape[1] + 2), F.dtype) for F in (U, V))
-    left[:, :-2], right[:, :-2], (left[:, -2], right[:, -1]) = U, V, effects
-    return left, right
 
 
 def _net(rows: Array, cols: Array, level: float) -> Pair:
@@ -115,7 +105,7 @@ class PartitionedLoss:
     @cached_property
     def _at_zero(self) -> tuple[float, ...]:
         """The loss, and the rows' count, sum and sum of squares."""
-        visit = _Visit(self.shards, *_joined(*self.no_factors, self.constants))
+        visit = _Visit(self.shards, *with_effects(*self.no_factors, self.constants))
         return visit.value, *map(float, visit.ask("moments"))
 
     @property
@@ -144,7 +134,7 @@ class PartitionedLoss:
             ([], (X.U * X.s, X.V)) if isinstance(X, LowRank) else ([dense(X)], self.no_factors)
         )
         given = _net(np.ravel(effects[0]), np.ravel(effects[1]), self.level) if effects else None
-        return _Visit(self.shards, *whole, *_joined(U, V, given))
+        return _Visit(self.shards, *whole, *with_effects(U, V, given))
 
     def value(self, X: Any, *effects: Array) -> float:
         """Return the loss at a dense or factored matrix, plus any effects."""
@@ -155,14 +145,14 @@ class PartitionedLoss:
 
     def gradients(self, operand: Operand, z: Array) -> tuple[float, Parts, Array | None]:
         assert isinstance(operand, Factors)
-        factors, rank = _joined(*operand, self.effects(z)), operand.U.shape[1]
+        factors, rank = with_effects(*operand, self.effects(z)), operand.U.shape[1]
         value, in_U, in_V = added(self.shards.call("gradients", *factors))
         in_z = self.pulled_back((in_U[:, -2], in_V[:, -1])) if self.reads_free else None
         return self.weight * value, tuple(self.weight * G[:, :rank] for G in (in_U, in_V)), in_z
 
     def at(self, operand: Operand, z: Array) -> _Gradient:
         assert isinstance(operand, Factors)
-        return _Gradient(self, _Visit(self.shards, *_joined(*operand, self.effects(z))))
+        return _Gradient(self, _Visit(self.shards, *with_effects(*operand, self.effects(z))))
 
 
 _NO_EFFECTS = np.zeros(0)
@@ -182,7 +172,7 @@ class Multiplier:
 
     def _moved(self, effects: Array, share: float) -> tuple[float, Array, Array]:
         rows, cols = np.split(effects, [self.loss.shape[0]])
-        return share, *_joined(*self.loss.no_factors, (rows, cols) if effects.any() else None)
+        return share, *with_effects(*self.loss.no_factors, (rows, cols) if effects.any() else None)
 
     def net(self, rows: Array, cols: Array) -> Pair:
         """Return constant effects as the workers see them."""
@@ -260,7 +250,8 @@ class _Gradient:
     def curvature(self, operand: Operand) -> Parts:
         assert isinstance(operand, Factors)
         return tuple(
-            self.loss.weight * own for own in self.visit.ask("curvature", *_joined(*operand, None))
+            self.loss.weight * own
+            for own in self.visit.ask("curvature", *with_effects(*operand, None))
         )
 
     @cached_property
@@ -281,5 +272,7 @@ class _Gradient:
     def after(self, move: Array) -> tuple[float, Array]:
         loss = self.loss
         effects = loss.change_in_effects(move)
-        value, in_U, in_V = self.visit.ask("gradients_beyond", *_joined(*loss.no_factors, effects))
+        value, in_U, in_V = self.visit.ask(
+            "gradients_beyond", *with_effects(*loss.no_factors, effects)
+        )
         return loss.weight * value, loss.pulled_back((in_U[:, 0], in_V[:, 1]))

@@ -146,6 +146,8 @@ def _accumulate(first: Value, last: Value, index: Memory, x: Memory, out: Memory
 
 def accumulated(index: Array, x: Array, size: int) -> Array:
     """Return the adjoint of `taken` from a vector of this size."""
+    if size == 1:
+        return x.sum(dtype=float, keepdims=True)
     is_fit = x.shape == index.shape and x.dtype == float and x.flags.c_contiguous
     if not (_is_long_index(index) and is_fit and size < len(x)):
         return accumulate(index, x, size)

@@ -18,6 +18,7 @@ from gaugeopt.losses.building import build_loss
 from gaugeopt.losses.norms import GroupNormLoss, NuclearLoss
 from gaugeopt.operators.blocks import each
 from gaugeopt.operators.building import build_cost, build_operator, reordered, row_order
+from gaugeopt.operators.effects import Effects
 from gaugeopt.operators.maps import FreeMap
 from gaugeopt.operators.matrices import Sum
 from gaugeopt.program.blocks import NOTHING, Block
@@ -198,7 +199,10 @@ def _lower_term(
         order = row_order(argument.on(factored[0]))
         argument = argument if order is None else reordered(argument, order)
     operators = [build_operator(argument.on(g.variable), g.norm.is_factored) for g in model.gauges]
-    free = _free_map(argument, spans, length)
+    effects = model.gauge and Effects.of(
+        argument, model.gauge.variable, operators[0], spans, length
+    )
+    free = effects or _free_map(argument, spans, length)
     offset = np.ascontiguousarray(argument.to_array())
     loss = build_loss(term, order)
     return [Term(term, order, loss, operator, free, offset) for operator in operators or [None]]

@@ -13,6 +13,7 @@ from gaugeopt.kernels.products import matmul
 from gaugeopt.losses.piecewise import ClippedSquares
 from gaugeopt.losses.protocols import Differentiable
 from gaugeopt.operators.blocks import Blockwise, Matrices
+from gaugeopt.operators.effects import Effects
 from gaugeopt.operators.maps import Entries, FreeMap, Operator, Sandwich, Whole
 from gaugeopt.operators.matrices import Sparse, Sum, doubled_symmetric_part
 from gaugeopt.operators.operands import (
@@ -115,6 +116,8 @@ class SmoothTerm:
         if not self.free:
             value, *parts = self.operator.fused((self.offset, *self.loss.parameters), *operand)
             return value, tuple(parts), None
+        if isinstance(self.free, Effects) and self.free.entries is self.operator:
+            return self.free.fused((self.offset, *self.loss.parameters), *operand, z)
         y = self.free.apply(z)
         y += self.offset
         value, *parts = self.operator.fused((y, *self.loss.parameters), *operand, y)

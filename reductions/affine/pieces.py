@@ -14,7 +14,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from reductions import memory
-from reductions.arrays import Array, Matrix, Shape, Values, dense, distinct, join, spans
+from reductions.arrays import (
+    Array,
+    Matrix,
+    Shape,
+    Values,
+    collapsed,
+    dense,
+    distinct,
+    join,
+    spans,
+    take,
+)
 from reductions.convolution import Convolution
 
 Which: TypeAlias = Array | slice
@@ -162,11 +173,12 @@ class Gather:
     @property
     def expanded_size(self) -> float:
         """The number of items in `expanded`."""
-        counts = np.ones(len(self.out))
+        counts: Values = 1.0
         right = None if self.source.right is None else self.source.right.T
         for index, side in ((self.rows, self.source.left), (self.cols, right)):
-            counts *= 1 if side is None else row_counts(side)[index]
-        return float(counts.sum())
+            each = 1.0 if side is None else collapsed(row_counts(side))
+            counts = counts * take(each, index)
+        return float(np.sum(counts) if np.ndim(counts) else counts * len(self.out))
 
     def expanded(self) -> Gather:
         """Multiply the source's sides out, so that the items read the leaf itself."""
@@ -179,6 +191,10 @@ class Gather:
                 used, index[axis] = distinct(index[axis])
                 side = side.tocsr(used)
             side = sp.csr_array(side)
+            if (np.diff(side.indptr) == 1).all():  # It only picks or repeats.
+                weights = weighted(weights, take(collapsed(side.data), index[axis]))
+                index[axis] = side.indices[index[axis]]
+                continue
             counts = np.diff(side.indptr)[index[axis]]
             memory.require_entries(counts.sum())
             item, slot = spans(side.indptr[index[axis]], counts)

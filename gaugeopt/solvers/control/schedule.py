@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaugeopt.certificates.certifier import Check
+from gaugeopt.gauges.atomic import AtomicGauge
 from gaugeopt.gauges.factored import RankOneAtoms
 from gaugeopt.gauges.protocols import Atoms, Polar
 from gaugeopt.program.program import Point, Program
@@ -118,6 +119,10 @@ class Schedule:
     def _wants_continuation(self) -> bool:
         def is_priced(block: Program) -> bool:
             is_linear = block.symmetric and block.cost.matrix is not None
+            if isinstance(
+                block.gauge, AtomicGauge
+            ):  # Its atoms cannot turn, so no stage would end.
+                return False
             return block.fixed_size is None and not (is_linear and not block.penalty.slope)
 
         return all(map(is_priced, self._program.views))

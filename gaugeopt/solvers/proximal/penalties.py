@@ -20,6 +20,9 @@ from reductions.losses.largest import Largest, Sorted
 from reductions.losses.norms import GroupNorms
 from reductions.rounding import ratio
 
+_EDGE = 1 - 1e-5
+"""A multiplier that is not unique may end on its ball's edge, though its row is zero."""
+
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
@@ -37,12 +40,12 @@ class Penalties:
     places: Array
 
     @cached_property
-    def _is_entrywise(self) -> bool:
+    def is_entrywise(self) -> bool:
         return len(self.labels) == len(self.weights)
 
     def lengths(self, r: Array) -> Array:
         own = r[: len(self.labels)]
-        return np.abs(own) if self._is_entrywise else np.sqrt(np.bincount(self.labels, own * own))
+        return np.abs(own) if self.is_entrywise else np.sqrt(np.bincount(self.labels, own * own))
 
     def rows(self, x: Array) -> Array:
         return np.asarray(self.D @ x + self.offset)
@@ -57,7 +60,7 @@ class Penalties:
     def projected(self, z: Array) -> Array:
         """Overwrite z with the nearest point of the dual ball."""
         own = z[: len(self.labels)]
-        if self._is_entrywise:
+        if self.is_entrywise:
             np.clip(own, self._floors, self.weights, out=own)
         else:
             own *= (self.weights / np.maximum(self.lengths(z), self.weights))[self.labels]
@@ -101,10 +104,14 @@ class Penalties:
         ]
         return Penalties(D, self.offset[index], labels, self.weights[used], later, index)
 
+    @cached_property
+    def _squares(self) -> Any:
+        return self.D.power(2)
+
     def snapped(self, x: Array, z: Array, metric: Array) -> Array:
         """Make exact the zeros and the equal neighbours that the multipliers point to."""
         D, heads = self.D, self.D.indptr[:-1]
-        ahead = z + ratio(self.rows(x), self.peaks(D.power(2) @ (1 / metric)))
+        ahead = _EDGE * (z + ratio(self.rows(x), self.peaks(self._squares @ (1 / metric))))
         is_flat = self.projected(ahead.copy()) == ahead
         is_flat[: len(self.labels)] = (self.lengths(ahead) <= self.weights)[self.labels]
         is_flat &= self.offset == 0

@@ -13,11 +13,34 @@ from gaugeopt.checker.layout import gradient
 from gaugeopt.checker.maps import spans_of
 from reductions.affine.evaluation import evaluate
 from reductions.affine.expression import Affine
-from reductions.affine.pieces import Block, Chain
-from reductions.arrays import Array
+from reductions.affine.pieces import Block, Chain, Linear
+from reductions.arrays import Array, Shape
 
 _PROBES = 8
 """Random multipliers that show the length of each column, to within a factor of two."""
+_LARGE = 1_000_000
+"""In a larger design it pays to leave out the columns that are not in use."""
+
+
+class _Piece:
+    """A linear piece. A design times a variable is applied with no look at its structure."""
+
+    def __init__(self, piece: Linear, shape: Shape) -> None:
+        source, self._alone = piece.source, Affine(shape, (piece,))
+        self.leaf, self._shape, self._design = source.leaf, source.leaf_shape, None
+        is_design = isinstance(source.left, np.ndarray) and source.right is None
+        if isinstance(piece, Block) and is_design and (not piece.transposed or 1 in piece.grid):
+            self._design, self._scale = source.left, piece.scale
+
+    def __call__(self, values: dict[int, Array]) -> Array:
+        if self._design is None or self._design.size > _LARGE:
+            return evaluate(self._alone, values).ravel()
+        return np.ravel(self._scale * (self._design @ values[self.leaf]))
+
+    def adjoint(self, y: Array) -> Array:
+        if self._design is None:
+            return gradient([(self._alone, y)], self.leaf, self._shape)
+        return np.ravel(self._design.T @ (self._scale * y).reshape(len(self._design), -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +58,20 @@ class Smooth:
             zip(self.shapes, spans_of([m * n for m, n in self.shapes.values()]), strict=True)
         )
 
+    @cached_property
+    def _maps(self) -> list[tuple[Array, list[_Piece]]]:
+        """Each argument's constant and its linear pieces."""
+        return [
+            (own.to_array().ravel(), [_Piece(piece, own.shape) for piece in own.linear])
+            for own in self.arguments
+        ]
+
     def values(self, x: Array) -> dict[int, Array]:
         return {leaf: x[span].reshape(self.shapes[leaf]) for leaf, span in self.spans.items()}
 
     def rows(self, x: Array) -> list[Array]:
         values = self.values(x)
-        return [evaluate(argument, values).ravel() for argument in self.arguments]
+        return [sum((own(values) for own in maps), offset) for offset, maps in self._maps]
 
     def at(self, x: Array, rows: list[Array]) -> tuple[float, list[Array]]:
         """Return the value, and each loss's gradient."""
@@ -48,8 +79,11 @@ class Smooth:
         return float(self.cost @ x) + sum(value for value, _ in found), [y for _, y in found]
 
     def pulled(self, duals: list[Array]) -> Array:
-        pairs = list(zip(self.arguments, duals, strict=True))
-        return np.concatenate([gradient(pairs, leaf, shape) for leaf, shape in self.shapes.items()])
+        total = np.zeros(len(self.cost))
+        for (_, maps), y in zip(self._maps, duals, strict=True):
+            for own in maps:
+                total[self.spans[own.leaf]] += own.adjoint(y)
+        return total
 
     def level(self, D: Any) -> Array:
         """Return the best constant point, if the rows of D do not see it, and otherwise zero."""

@@ -19,6 +19,8 @@ from reductions.losses.largest import Largest, Sorted
 
 _SELECTING = 1e-3
 """The share of the tolerance at which the zeros are likely to be the optimum's."""
+_FEW = 20_000
+"""With so few coefficients in absolute values, those further digits cost little."""
 _LEAST_WIDE = 300
 """A variable with fewer rows gains nothing from a working set."""
 
@@ -87,7 +89,7 @@ class _Steps:
             if leaf in shapes and np.isrealobj(given) and np.size(given) == math.prod(shapes[leaf]):
                 x[smooth.spans[leaf]] = dense(given).ravel()
         selects, wide = bool(own.counts.max() <= 1 and not own.offset.any()), smooth.wide()
-        self.aim = _SELECTING if selects else 1.0
+        self.aim = _SELECTING if selects or (own.is_entrywise and own.D.nnz <= _FEW) else 1.0
         self._method: Descent | WorkingSets = (
             WorkingSets(smooth, own, metric, x, expired, wide)
             if wide is not None and shapes[wide][0] >= _LEAST_WIDE and selects

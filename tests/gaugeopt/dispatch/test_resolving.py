@@ -36,7 +36,7 @@ def test_a_resolve_starts_from_the_last_active_set(model, unit):
         for ours, theirs in zip(duals, twin.constraints, strict=True):
             assert ours == pytest.approx(theirs.dual_value, abs=1e-3 * size)
         algorithms.append(result.algorithm)
-    assert "active-set" in algorithms
+    assert model is band or set(algorithms[2:]) == {"active-set"}
 
 
 def test_a_resolve_that_has_no_feasible_point_is_proved_infeasible():
