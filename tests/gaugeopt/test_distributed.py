@@ -191,6 +191,7 @@ def frozen_scheduler(client):
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="freezes a process by a POSIX signal")
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("failure", [frozen_worker, frozen_scheduler])
+@pytest.mark.slow
 def test_a_frozen_cluster_ends_each_stage_at_the_time_limit(
     client, failure, skip_an_hour, monkeypatch
 ):

@@ -75,6 +75,7 @@ def test_lambda_max_is_the_dual_norm_of_the_gradient():
     assert 1 <= gaugeopt.lambda_max(large, weight) / np.linalg.norm(data, 2) <= 1 + 1e-8
 
 
+@pytest.mark.slow
 def test_any_use_of_the_parameter_works_on_an_unsorted_grid():
     X, p = cp.Variable(M.shape), cp.Parameter(nonneg=True)
     for problem in (

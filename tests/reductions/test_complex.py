@@ -233,6 +233,7 @@ def masked_phases(order, per_row):
 
 
 @pytest.mark.parametrize("shift", [None, 1 + 2j])
+@pytest.mark.slow
 def test_an_equality_under_a_sparse_mask_forms_nothing_of_full_size(shift):
     mask, data = masked_phases(8000, 3)
     data = data + 1e-17j * sp.eye_array(8000)
@@ -249,6 +250,7 @@ def test_an_equality_under_a_sparse_mask_forms_nothing_of_full_size(shift):
     assert sp.issparse(equality.dual_value)
 
 
+@pytest.mark.slow
 def test_the_dual_value_under_a_sparse_mask_proves_the_bound():
     mask, data = masked_phases(1100, 10)
     H = cp.Variable(mask.shape, hermitian=True)

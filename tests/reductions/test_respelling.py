@@ -61,6 +61,7 @@ def test_second_order_cones(name):
         for n in ("plain by columns", "rotated by columns", "rotated with constants first")
     ],
 )
+@pytest.mark.slow
 def test_a_cone_of_complex_vectors_keeps_their_imaginary_parts(name, is_complex):
     X, t, u = cp.Variable(M.shape, complex=is_complex), cp.Variable(4), cp.Variable(4)
     squares = cp.sum_squares(X - M) + cp.sum_squares(t + 1) + cp.sum_squares(u + 0.5)

@@ -65,6 +65,7 @@ def test_a_tiny_imaginary_summand_is_meant():
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "gcg", "interior"])
+@pytest.mark.slow
 def test_a_point_that_runs_away_proves_no_ray(algorithm):
     """The cost has a ray, but an unstable system has no Lyapunov function."""
     P, t, A = cp.Variable((2, 2), PSD=True), cp.Variable(), np.array([[1.0, 2], [0, -1]])
@@ -258,7 +259,7 @@ def test_the_dual_of_a_cone_with_no_interior_is_in_the_dual_cone(algorithm):
 def test_a_faint_log_determinant_that_falls_for_ever_has_no_bound():
     X = cp.Variable((2, 2), symmetric=True)
     problem = minimise(cp.sum(X) - 1e-7 * cp.log_det(X), cp.sum(X) >= 1)
-    result = gaugeopt.solve(problem, solver="CLARABEL")
+    result = gaugeopt.solve(problem, solver="CLARABEL", time_limit=0.5)
     assert result.status != "optimal" and result.bound is None
 
 

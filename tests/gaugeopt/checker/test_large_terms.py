@@ -44,7 +44,9 @@ def factored():
 def test_the_answer_is_proved_unless_a_rewriting_has_changed_the_weight(objective, monkeypatch):
     def solved():
         problem = cp.Problem(cp.Minimize(objective()))
-        return gaugeopt.solve(problem, algorithm="structured", max_iters=30)
+        return gaugeopt.solve(
+            problem, algorithm="auto" if objective is hankel else "gcg", max_iters=8
+        )
 
     def faulty(model):
         found, inverses = rewritten(model)

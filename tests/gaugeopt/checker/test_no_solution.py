@@ -69,6 +69,7 @@ def test_a_remote_optimum_is_found(case):
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
 
 
+@pytest.mark.slow
 def test_a_feasible_point_out_of_reach_is_not_called_infeasible():
     x = cp.Variable(4)
     with pytest.warns(UserWarning):

@@ -113,6 +113,7 @@ def test_the_footprint_follows_the_coefficients():
     assert footprint(reread).coefficients == pytest.approx(50 * V.size, rel=0.05)
 
 
+@pytest.mark.slow
 def test_no_factor_is_started_that_cannot_fit(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 3e8)
     text = gaugeopt.explain(tangled(9_000))

@@ -56,6 +56,7 @@ def test_a_hermitian_variable_comes_back_with_its_rank_and_its_dual():
     )
 
 
+@pytest.mark.slow
 def test_a_banded_inequality_needs_nothing_of_its_full_size():
     gaugeopt.solve(banded_inequality(60))
     problem, order = banded_inequality(7_100), 7_100

@@ -91,6 +91,7 @@ def test_a_sparse_factorisation_finds_where_a_matrix_turns_definite(has_face):
     assert not matrix.factored(-1e-8 - least).is_definite
 
 
+@pytest.mark.slow
 def test_sparse_newton_steps_finish_an_unfolding(monkeypatch):
     calls, step = [], sparse_newton.SparseModel.step
     monkeypatch.setattr(sparse_newton.SparseModel, "step", lambda *a: calls.append(1) or step(*a))

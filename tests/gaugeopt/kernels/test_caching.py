@@ -169,6 +169,7 @@ def test_machine_code_needs_no_folder(tmp_path, monkeypatch):
     assert objects.load("sum") is None
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_neither_imports_numba(tmp_path):
     script = (
         "import sys, gaugeopt; from benchmarks.problems import masked_completion as build;"

@@ -109,6 +109,7 @@ def test_a_domain_holds_under_a_zero_weight_in_a_constraint():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_a_logarithm_that_falls_for_ever_is_not_optimal():
     x = cp.Variable(3)
     problem = cp.Problem(cp.Minimize(-cp.sum(cp.log(x)) + x[1] + cp.norm1(x[1:])))

@@ -61,6 +61,7 @@ def test_atoms_have_their_formula_and_gradient(name):
 
 @pytest.mark.parametrize("kind", ["entries", "rectangular", "distances", "dense"])
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_the_surrogate_majorises(name, kind):
     problem, variable, _ = corrupted(LOSSES[name][0], kind)
     monitor = Monitor(Options(), 1, time.perf_counter(), print)
@@ -97,6 +98,7 @@ def test_the_surrogate_majorises(name, kind):
 
 @pytest.mark.parametrize("kind", ["entries", "rectangular"])
 @pytest.mark.parametrize("name", CONCAVE)
+@pytest.mark.slow
 def test_concave_losses_descend_to_an_uncertified_point(name, kind):
     # Each loss and each kind meets both algorithms.
     algorithm = ["mm", "auto"][(list(CONCAVE).index(name) + (kind == "entries")) % 2]

@@ -74,6 +74,7 @@ def test_single_precision_and_dense_products_match_scipy(rank, share, thread_cou
 
 @pytest.mark.parametrize("has_masks", [False, True])
 @pytest.mark.parametrize(("rank", "count"), [(3, 60), (3, 900), (21, 60), (21, 900), (32, 900)])
+@pytest.mark.slow
 def test_the_passes_for_either_processor_match_scipy(
     rank, count, has_masks, thread_count, monkeypatch
 ):

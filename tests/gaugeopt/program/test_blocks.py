@@ -49,6 +49,7 @@ def test_random_blocks(seed):
 
 
 @pytest.mark.parametrize("seed", range(30, 36))
+@pytest.mark.slow
 def test_random_blocks_by_quasi_newton_steps(seed, monkeypatch):
     monkeypatch.setattr(step_choice, "_MAX_UNKNOWNS", -1)
     assert_solves(random_blocks(seed), tol=1e-4)

@@ -36,6 +36,7 @@ def test_atom_descent_on_other_gauges(seed):
 
 @pytest.mark.parametrize("variant", ["boosting", "corrective"])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_variants_approach_the_optimum(variant, seed):
     problem = random_problem(seed, smooth=True)
     optimum = clarabel_value(problem)
@@ -48,6 +49,7 @@ def test_variants_approach_the_optimum(variant, seed):
     assert_bound_is_valid(problem, result, optimum)
 
 
+@pytest.mark.slow
 def test_plain_boosting_meets_its_rate():
     """The error after t steps is at most 2 C / (t + 2), where C bounds |A(X - Y)|^2 over all
     X and Y that the proof visits. Their norms are at most the first value over the weight."""

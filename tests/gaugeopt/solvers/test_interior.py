@@ -93,6 +93,7 @@ def test_a_problem_too_large_for_it_is_refused():
         gaugeopt.solve(swiss_roll(12_000), algorithm="interior")
 
 
+@pytest.mark.slow
 def test_its_kernels_are_loaded_only_when_used():
     script = "import sys, gaugeopt.dispatch.structured; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -95,6 +95,7 @@ def test_a_step_too_long_for_single_precision_is_survived(monkeypatch):
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e-19, 1e19])
+@pytest.mark.slow
 def test_a_completion_at_the_edge_of_single_precision_converges(unit):
     rng = np.random.default_rng(0)
     rows, cols = rng.integers(600, size=20_000), rng.integers(400, size=20_000)

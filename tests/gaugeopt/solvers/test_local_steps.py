@@ -107,6 +107,7 @@ def test_sweeps_keep_to_a_rank_cap_and_a_warm_start(calls):
 
 
 @pytest.mark.parametrize(("unit", "tol"), [(1, 1e-4), (1e-25, 1e-4), (1e25, 1e-4), (1, 1e-8)])
+@pytest.mark.slow
 def test_a_crowded_completion_has_a_feasible_dual(unit, tol, calls):
     shape, rows, cols, values = problems.rich_ratings((600, 400), 15_000)
     values, weight = unit * values, unit * 7.0
@@ -161,6 +162,7 @@ def sparse_completion(spike=0.0):
 
 
 @pytest.mark.parametrize("spike", [0.0, 60.0])
+@pytest.mark.slow
 def test_an_atom_on_a_few_entries_is_added_only_if_it_is_needed(spike):
     result = gaugeopt.solve(sparse_completion(spike))
     ranks = [own.rank for own in result.history]
