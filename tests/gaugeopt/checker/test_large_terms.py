@@ -36,7 +36,7 @@ def distributed():
 
 
 def factored():
-    X, S = cp.Variable((2100, 2000)), sp.diags_array([5.0, 4.0, 1.0]).tocoo()
+    X, S = cp.Variable((8000, 7000)), sp.diags_array([5.0, 4.0, 1.0]).tocoo()
     return cp.sum_squares(X - sp.coo_array((S.data, S.coords), X.shape)) + 4 * cp.normNuc(X)
 
 
