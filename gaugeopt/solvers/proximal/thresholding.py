@@ -1,6 +1,6 @@
-"""Least squares plus the nuclear norm of a small matrix, by accelerated singular value shrinking.
+"""Least squares plus the nuclear norm of a small matrix, by alternating directions.
 
-The other variables are minimised out by a projection, so their units and means do not matter.
+The squares are minimised exactly, so uneven weights, units and means cost no more steps.
 """
 
 import math
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from gaugeopt.checker.listing import Cells
 from gaugeopt.checker.maps import spans_of
@@ -22,8 +23,8 @@ from reductions.rounding import FACTORED, ratio
 
 _RUN = 5
 """Steps between two gaps."""
-_FALL = 0.5
-"""From a cold start, the weight falls to the model's by this factor in each run."""
+_STIFFNESS, _RELAXATION = 3.0, 1.7
+"""The stiffness, in units of the norm's slope over the matrix's size, and the length of a step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,48 +76,69 @@ class LowRankFit:
         return _Steps(self, start, expired)
 
 
+def _inverse_root(gram: Array) -> Array:
+    """Return R with R' gram R = I, from a pivoted factor that leaves out dependent columns."""
+    units = ratio(1.0, np.sqrt(gram.diagonal()))
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram * units * units[:, None], FACTORED)
+    root = np.zeros((len(gram), rank))
+    if rank:
+        root[order[:rank] - 1] = scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+    return np.asarray(units[:, None] * root)
+
+
 class _Projection:
-    """Least squares in the columns of B, from a pivoted factor of their Gram matrix."""
+    """Least squares in the columns of B."""
 
     def __init__(self, B: Array) -> None:
-        gram, self._width = B.T @ B, B.shape[1]
-        units = ratio(1.0, np.sqrt(gram.diagonal()))
-        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram * units * units[:, None], FACTORED)
-        self._kept = kept = order[:rank] - 1
-        inverse = (
-            scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0] if rank else gram[:0, :0]
-        )
-        self._B, self._root = np.asfortranarray(B[:, kept]), units[kept, None] * inverse
+        self._B, self.gram = np.asfortranarray(B), B.T @ B
+        self._root = _inverse_root(self.gram)
 
     def _fitted(self, r: Array) -> Array:
         return np.asarray(self._root @ ((r @ self._B) @ self._root))
 
     def __call__(self, r: Array) -> Array:
-        return r - self._B @ self._fitted(r) if len(self._kept) else r
+        return r - self._B @ self._fitted(r)
 
     def solved(self, r: Array) -> tuple[Array, Array]:
         """Return the z for which r + B z is least, and that, both refined."""
-        z = np.zeros(self._width)
+        z = np.zeros(len(self.gram))
         for _ in range(3):
-            z[self._kept] -= (step := self._fitted(r))
+            z -= (step := self._fitted(r))
             r = r - self._B @ step
         return z, r
 
 
 class _Steps:
+    """Each step fits the squares exactly near X, and shrinks the result.
+
+    ``_G`` is the slope of the norm at X. The two meet with a stiffness that follows its size.
+    """
+
     aim = 1.0
 
     def __init__(self, fit: LowRankFit, start: Values, expired: Callable[[], bool]) -> None:
         self._expired = expired
         self._fit, self._shape = fit, (shape := fit.model.variables[fit.leaf].shape)
-        self._project = _Projection(fit.B)
+        self._project, rows = _Projection(fit.B), np.arange(len(fit.cells) + 1)
         self._level, self._offset = self._project.solved(fit.offset)
-        self._stiffness = float(np.bincount(fit.cells, fit.weights**2).max())
+        W = sp.csr_array((fit.weights, fit.cells, rows), (len(fit.cells), math.prod(shape)))
+        self._bends, self._shared = np.bincount(fit.cells, fit.weights**2, W.shape[1]), W.T @ fit.B
         self.size, given = float(self._offset @ self._offset) / 2, start.get(fit.leaf)
         is_warm = given is not None and np.shape(given) == shape and np.isrealobj(dense(given))
-        self._X = self._last = dense(given) if is_warm else np.zeros(shape)
-        self._r = self._last_r = self._residual(self._X)
-        self._slope, self._momentum = 0.0 if is_warm else self._polar(self._r), 0
+        self._X = dense(given) if is_warm else np.zeros(shape)
+        G = self._gradient(r := self._residual(self._X))
+        self._G, self._stiffness = -fit.slope / max(self._polar(r), fit.slope) * G, math.inf
+        # The data stand for a matrix that is still zero.
+        guess = self._X if self._X.any() else ratio(G.ravel(), self._bends)
+        self._tune(fit.slope * math.sqrt(min(shape)), guess)
+
+    def _tune(self, slope: float, X: Array) -> None:
+        wanted = _STIFFNESS * float(ratio(slope, float(np.linalg.norm(X)))) or math.inf
+        wanted = min(wanted, float(self._bends.max()))
+        if not wanted / 2 < self._stiffness < 2 * wanted:
+            self._stiffness, self._yielding = wanted, 1 / (wanted + self._bends)
+            taken = self._shared * np.sqrt(self._yielding)[:, None]
+            self._root = _inverse_root(self._project.gram - taken.T @ taken)
 
     def _residual(self, X: Array) -> Array:
         return self._offset + self._project(self._fit.weights * X.take(self._fit.cells))
@@ -129,33 +151,40 @@ class _Steps:
         G = self._gradient(r)
         return math.sqrt(abs(np.linalg.eigvalsh(G.T @ G if len(G) > G.shape[1] else G @ G.T)[-1]))
 
-    def _step(self) -> None:
-        share = self._momentum / (self._momentum + 3)
-        ahead = self._X + share * (self._X - self._last)
-        slopes = self._gradient(self._r + share * (self._r - self._last_r))
-        U, s, Vt = thin_svd(ahead - slopes / self._stiffness)
-        rank = np.count_nonzero((s := s - self._slope / self._stiffness) > 0)
+    def _nearest(self, A: Array) -> Array:
+        """Return the V that minimises the squares plus stiffness |V - A|^2 / 2."""
+        V = self._yielding * (self._stiffness * A - self._gradient(self._offset)).ravel()
+        z = self._root @ (V @ self._shared @ self._root)
+        return np.asarray(V + self._yielding * (self._shared @ z)).reshape(self._shape)
+
+    def _step(self) -> Array:
+        """Return the point at which the squares were fitted."""
+        X, scaled = self._X, self._G / self._stiffness
+        Z = X + _RELAXATION * ((V := self._nearest(X - scaled)) - X) + scaled
+        U, s, Vt = thin_svd(Z)
+        rank = np.count_nonzero((s := s - self._fit.slope / self._stiffness) > 0)
         self._factors = U[:, :rank], s[:rank], Vt[:rank].T
-        X = U[:, :rank] * s[:rank] @ Vt[:rank]
-        self._momentum = 0 if np.vdot(X - ahead, X - self._X) < 0 else self._momentum + 1
-        self._last, self._last_r, self._X, self._r = self._X, self._r, X, self._residual(X)
+        self._X = U[:, :rank] * s[:rank] @ Vt[:rank]
+        self._G = self._stiffness * (Z - self._X)
+        return V
 
     def run(self, room: float) -> Standing:
-        self._slope = max(_FALL * self._slope, slope := self._fit.slope)
         for _ in range(_RUN):
-            self._step()
+            V = self._step()
             if self._expired():
                 break
-        r, s = self._r, self._factors[1]
-        share, squares = slope / max(self._polar(r), slope), float(r @ r)
-        value = squares / 2 + slope * float(s.sum())
-        bound = share * float(r @ self._offset) - share**2 * squares / 2
-        return Standing(value, value - bound, len(s))
+        self._r = r = self._residual(V)
+        errors, s, slope = self._residual(self._X), self._factors[1], self._fit.slope
+        self._value = float(errors @ errors) / 2 + slope * float(s.sum())
+        share = slope / max(self._polar(r), slope)
+        bound = share * float(r @ self._offset) - share**2 * float(r @ r) / 2
+        self._tune(float(np.linalg.norm(self._G)), s)
+        return Standing(self._value, self._value - bound, len(s))
 
     def duals(self, margin: float) -> dict[int, Array]:
         fit, r = self._fit, self._project.solved(self._r)[1]
-        value = float(r @ r) / 2 + fit.slope * float(self._factors[1].sum())
-        y = (1 - ratio(margin, value)) * fit.slope / max(self._polar(r), fit.slope) * fit.roots * r
+        share = (1 - ratio(margin, self._value)) * fit.slope / max(self._polar(r), fit.slope)
+        y = share * fit.roots * r
         spans = spans_of([term.argument.size for term in fit.losses])
         return {term.key: y[span] for term, span in zip(fit.losses, spans, strict=True)}
 
