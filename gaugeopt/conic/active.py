@@ -16,8 +16,8 @@ from gaugeopt.conic.interior.sides import Pair
 from reductions.arrays import Array
 from reductions.rounding import EXACT, RECOMPUTED
 
-_DAMPING = 1e-8
-"""Lets any order of pivots serve. Further steps with the same factor take it out again."""
+_DAMPING = 1e-7
+"""Lets any order of pivots serve, as its square is above rounding. Further steps take it out."""
 _EVENINGS, _REFINEMENTS = 4, 8
 
 
@@ -49,13 +49,14 @@ class ActiveSets:
         """A row that is left out keeps its place, so that the ordering is found once."""
         if np.array_equal(is_used, self._factored):
             return
-        upper, self._factored = self._upper, is_used
+        upper = self._upper
         upper.data = self._entries * np.repeat(is_used, np.diff(upper.indptr))
         upper.data[upper.indptr[1:] - 1] += self._signs * np.where(is_used, _DAMPING, 1.0)
         if self._factor:
             self._factor.update(upper, upper=True)
         else:
             self._factor = qdldl.Solver(upper, upper=True)
+        self._factored = is_used
 
     def _step(self, z: Array, goal: Array) -> float:
         assert self._factor
@@ -74,6 +75,7 @@ class ActiveSets:
             try:
                 self._factorise(is_used)
             except RuntimeError:
+                self._factor, self._factored = None, is_used[:0]
                 return None
             z *= is_used
             last = np.inf

@@ -61,3 +61,25 @@ def test_a_small_panel_with_effects_and_a_covariate_has_an_exact_rank(mean, unit
     assert (result.algorithm, result.evidence) == ("proximal", "proof")
     assert result.bound <= optimum * (1 + 1e-7) and result.value == pytest.approx(optimum, rel=1e-4)
     assert np.linalg.matrix_rank(L.value) == 1
+
+
+def test_uneven_weights_cost_a_small_completion_no_more_steps():
+    rng, X = np.random.default_rng(0), cp.Variable((12, 9))
+    Y = np.outer(rng.normal(size=12), rng.normal(size=9)) + 0.1 * rng.normal(size=X.shape)
+    weights = (rng.random(X.shape) < 0.6) * 10 ** rng.uniform(-2, 2, X.shape)
+    objective = cp.Minimize(cp.sum_squares(cp.multiply(weights, X - Y)) + cp.normNuc(X))
+    result = gaugeopt.solve(cp.Problem(objective))
+    assert (result.algorithm, result.evidence) == ("proximal", "proof") and result.iterations < 60
+    assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=1e-4)
+
+
+def test_a_resolve_survives_repeated_rows():
+    rng, x, cost = np.random.default_rng(0), cp.Variable(60), cp.Parameter(60)
+    A, b = rng.normal(size=(100, 60)), 1 + rng.random(100)
+    A[1], b[1], A[3] = A[0], b[0], -A[2]
+    limits, first = [A @ x <= b, cp.sum(x) == 1, 2 * cp.sum(x) == 2], -rng.random(70) @ A[:70]
+    problem = cp.Problem(cp.Minimize(cost @ x), limits)
+    for _ in range(4):
+        cost.value = first + 0.003 * rng.normal(size=60)
+        optimum = cp.Problem(problem.objective, limits).solve("SCIPY")
+        assert gaugeopt.solve(problem).value == pytest.approx(optimum, rel=1e-4)
