@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from gaugeopt.certificates.gap import relative_gap
 from gaugeopt.dispatch.outcome import UNANSWERED, Outcome
@@ -58,11 +59,13 @@ def audited(problem: Any, outcome: Outcome, options: Options) -> Outcome:
 
 
 def no_worse_than_zero(problem: Any, outcome: Outcome, options: Options) -> Outcome:
-    """Return zero, where every solver starts, if it is feasible and a limit left a worse point."""
+    """Return zero, where every solver starts, if it is feasible and a limit left nothing better."""
     result, sense = outcome.result, 1 if isinstance(problem.objective, cp.Minimize) else -1
-    if not result._values or (not options.time_limit and options.max_iters is None):
+    is_limited = options.time_limit or options.max_iters is not None
+    if not (result._values or outcome.is_conic) or not is_limited:
         return outcome
     zeros = {key: _zero_like(value) for key, value in result._values.items()}
+    zeros = zeros or {own.id: np.zeros(own.shape) for own in problem.variables()}
     value = objective_at(problem, zeros)
     if (
         value is None
