@@ -78,19 +78,23 @@ def denoising(y, weight):
 
 
 def picture():
-    """Chambolle's method also counts differences in the last row and column, which cp.tv omits."""
+    """We run at the loosest tolerance that reaches the peer's objective.
+
+    Chambolle's method also counts differences in the last row and column, which cp.tv omits.
+    """
     from skimage.restoration import denoise_tv_chambolle
 
     grey = load_sample_image("flower.jpg").mean(axis=2) / 255
     y = np.pad(grey[:, :512], ((0, 512 - len(grey)), (0, 0)), mode="reflect")
     y += 0.1 * np.random.default_rng(2).normal(size=y.shape)
-    seconds, result, problem = ours(partial(denoising, y, 0.1), repeats=1)
-    peer, problem.variables()[0].value = fastest(
-        partial(denoise_tv_chambolle, y, 0.1, eps=0, max_num_iter=1_000), 1
-    )
-    excess = problem.objective.value / result.value - 1
-    name = f"Total variation, 512 x 512, where the peer ends {excess:.0e} above"
-    return ratio(name, seconds, "1,000 Chambolle steps", peer, 2)
+    problem = denoising(y, 0.1)
+    for steps in (50, 200, 1_000):
+        run = partial(denoise_tv_chambolle, y, 0.1, eps=0, max_num_iter=steps)
+        peer, problem.variables()[0].value = fastest(run, 1)
+        solves = (ours(partial(denoising, y, 0.1), 1, tol=tol) for tol in TOLERANCES)
+        goal = problem.objective.value
+        seconds = next(own for own, result, _ in solves if result.value <= goal)
+        yield ratio("Total variation, 512 x 512", seconds, f"{steps:,} Chambolle steps", peer, 2)
 
 
 def fused(n):
@@ -104,7 +108,7 @@ def sparsity(arguments):
     A, y, top = regression()
     yield sparse_groups(A, y, 0.04 * top)
     yield slope(A, y, 0.1 * top)
-    yield picture()
+    yield from picture()
     small, large = fused(100_000), fused(1_000_000)
     text = f"{large / small:.1f}x ({small:.2g} s, {large:.2g} s)"
     yield Figure("A fused signal, ten times as long", text, "at most 12x", large <= 12 * small)
