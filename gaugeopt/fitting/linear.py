@@ -15,6 +15,7 @@ from gaugeopt.fitting.samples import Samples, Split, moments
 from gaugeopt.fitting.selection import Fold, SolvedFold
 from gaugeopt.fitting.targets import Targets
 from reductions.arrays import Array, Matrix, dense
+from reductions.rounding import EXACT
 
 _WIDEST, _SPARE_SAMPLES, _COLLINEAR = 1000, 20, 1e-12
 """Least squares estimates the noise from at most so many features, and so many more samples."""
@@ -23,12 +24,19 @@ _LEAST_NOISE = 0.1
 
 
 def standardising(X: Matrix, weights: Array, is_centred: bool) -> tuple[Array, Array]:
-    """Return each column's centre and its spread about that, or infinity if it has none."""
+    """Return each column's centre and deviation. An uncentred constant has its size for one."""
     means, scales = moments(X, weights)
     if is_centred:
         return means, scales
-    sizes = np.hypot(means, np.where(np.isfinite(scales), scales, 0.0))
+    sizes = np.where(np.isfinite(scales), scales, np.abs(means))
     return np.zeros(len(means)), np.where(sizes > 0, sizes, np.inf)
+
+
+def _pull_beside_means(part: rough.Part) -> float:
+    """Return the weight from which a fit with intercepts would use no feature."""
+    A, targets, weights = part
+    scores = np.tile(targets.intercepts(weights), (len(weights), 1))
+    return float(np.linalg.norm(A.T @ targets.evaluated(scores, weights).gradient, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +74,17 @@ class Design:
             rough.Part(self.A[k], own, weights[k] / weights.sum())
             for k, own, weights in zip(rows, targets.parts(*rows), split, strict=True)
         )
+        fold: rough.RoughFold | SolvedFold
         if rough.suits(len(self.scales), targets.width):
-            return rough.RoughFold(kept, held, self.has_intercept)
-        W, b = self.variables(kept.targets.width)
-        losses = [own.targets.expression(own.A @ W + b, own.weights) for own in (kept, held)]
-        return SolvedFold(W, losses[0], losses, tol)
+            fold = rough.RoughFold(kept, held, self.has_intercept)
+        else:
+            W, b = self.variables(kept.targets.width)
+            losses = [own.targets.expression(own.A @ W + b, own.weights) for own in (kept, held)]
+            fold = SolvedFold(W, losses[0], losses, tol)
+        # Large means would set the scale of the weights, and of a loss that counts as none.
+        if not self.has_intercept and (pull := _pull_beside_means(kept)) > EXACT * fold.largest:
+            fold.largest = min(pull, fold.largest)
+        return fold
 
     def unexplained(self, Y: Array) -> Array:
         """Return the deviation that least squares leaves of each standardised target, or ones."""
@@ -78,8 +92,8 @@ class Design:
         if width > min(_WIDEST, count - _SPARE_SAMPLES):
             return np.ones(Y.shape[1])
         weighted = sp.diags_array(self.weights) @ self.A
-        centre = self.weights @ self.A * self.has_intercept
-        gram, pulls = dense(weighted.T @ self.A) - np.outer(centre, centre), weighted.T @ Y
+        centre, pulls = self.weights @ self.A, weighted.T @ (Y - self.weights @ Y)
+        gram = dense(weighted.T @ self.A) - np.outer(centre, centre)
         explained = np.sum(pulls * np.linalg.lstsq(gram, pulls, _COLLINEAR)[0], axis=0)
         return np.asarray(np.sqrt(np.maximum(1 - explained, _LEAST_NOISE**2)))
 

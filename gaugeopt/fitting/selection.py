@@ -45,7 +45,7 @@ class Fold(Protocol):
 
     @property
     def largest(self) -> float:
-        """The weight from which the fit is zero."""
+        """The weight from which the fit is zero, or fits only the means."""
 
     def losses(self, weight: float, seconds: float | None) -> Losses: ...
 

@@ -335,6 +335,14 @@ def test_without_an_intercept_a_constant_feature_is_kept():
     assert not model.intercept_.any() and model.coef_[:, -1] == pytest.approx([5] * 3, abs=0.3)
 
 
+@pytest.mark.parametrize("mean", [1e3, 1e4])
+def test_without_an_intercept_large_means_hide_no_signal(mean):
+    rng = np.random.default_rng(0)
+    X = mean + rng.normal(size=(100, 3))
+    Y = X @ rng.normal(size=(3, 2)) + 0.1 * rng.normal(size=(100, 2))
+    assert TraceNormRegressor(fit_intercept=False).fit(X, Y).score(X, Y) > 0.98
+
+
 def test_the_imputer_takes_folds_and_clips_only_what_it_fills():
     rng = np.random.default_rng(0)
     X = np.where(holes := rng.random((40, 5)) < 0.2, np.nan, low_rank(rng, 40, 5, rank=2))
