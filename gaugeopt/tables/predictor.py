@@ -190,15 +190,29 @@ class Predictor:
         if among is not None or excluding is not None:
             j = np.arange(len(columns))
             if among is not None:
-                j = np.unique(columns.positions(among, 1, "Leave it out, or use with_columns."))
+                j = np.unique(self._columns(among, "Leave it out, or use with_columns."))
             if excluding is not None:
-                j = np.setdiff1d(j, columns.positions(excluding, 1, None))
+                j = np.setdiff1d(j, self._columns(excluding, None))
             right, labels, barred = right[j], labels[j], barred[:, j]
         found = [
             list(map(Ranked, map(plain, labels[best]), values.tolist()))
             for best, values in best_entries(self._left[i.ravel()], right, barred, int(n))
         ]
         return found if i.ndim else found[0]
+
+    def _columns(self, labels: Any, remedy: str | None) -> Array:
+        """Find some columns, which may come from `top`. Only among tuples is a tuple one label."""
+        if isinstance(labels, Mapping) or len(getattr(labels, "shape", ())) > 1:
+            raise TypeError(
+                f"Expected column labels, not a {type(labels).__name__}. To leave out pairs of a "
+                "row and a column, pass excluding=gaugeopt.observations(...)."
+            )
+        known = self._sides[1].labels
+        if isinstance(labels, tuple) and not any(isinstance(own, tuple) for own in known.values):
+            labels = [labels] if isinstance(labels, Ranked) else list(labels)
+        if isinstance(labels, list):
+            labels = [own.label if isinstance(own, Ranked) else own for own in labels]
+        return known.positions(labels, 1, remedy)
 
     def _pairs(self, table: Observed, rows: Any) -> sp.csr_array:
         """Mark the known columns that a table has in each of some rows, which need not be known."""

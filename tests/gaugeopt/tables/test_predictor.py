@@ -141,6 +141,11 @@ def test_top_ranks_many_rows_within_and_without_candidates(solved, monkeypatch):
         ({"among": [107, 101, 150, 101, 180]}, [101, 107, 150, 180]),
         ({"excluding": range(120)}, wide.columns[20:]),
         ({"among": {101, 102}, "excluding": 102}, [101]),
+        ({"among": (101, 102, 103), "excluding": (102, 103)}, [101]),
+        (
+            {"among": [101, 102], "excluding": predictor.top("new", among=102, unknown="effects")},
+            [101],
+        ),
         ({"among": []}, []),
     ]:
         found = predictor.top(unseen.index, 3, **options)
@@ -148,6 +153,9 @@ def test_top_ranks_many_rows_within_and_without_candidates(solved, monkeypatch):
             best = row.dropna().nlargest(3)
             assert list(dict(own)) == list(best.index) and dict(own) == pytest.approx(dict(best))
     assert predictor.top([]) == []
+    for pairs in (wide, {"u1": [101]}):
+        with pytest.raises(TypeError, match="pairs of a row"):
+            predictor.top("u1", excluding=pairs)
     assert list(map(len, predictor.top(["new"], N, unknown="effects"))) == [N]
     with pytest.raises(KeyError, match="column label 7 is unknown"):
         predictor.top("u1", among=[7])
