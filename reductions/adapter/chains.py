@@ -69,16 +69,26 @@ class Compiled:
         return [slice(k, k + variable.size) for k, variable in zip(starts, variables, strict=True)]
 
     def solved(self, is_warm: bool, verbose: bool, options: dict[str, Any]) -> "Solved":
-        raw = self._chain.solve_via_data(self._problem, self.data, is_warm, verbose, options)
+        data, unit = self._with_visible_costs()
+        raw = self._chain.solve_via_data(self._problem, data, is_warm, verbose, options)
         # At a limit, CVXPY reports zeros where HiGHS has no point.
         has_point = self.solver_name != cp.HIGHS or bool(raw["solution"].value_valid)
         own = self._chain.solver.invert(raw, self._inverse[-1])
+        if unit != 1 and own.status in settings.SOLUTION_PRESENT:
+            own.opt_val = self.offset + unit * (own.opt_val - self.offset)
         vectors = self._vectors(own) if own.status in settings.SOLUTION_PRESENT else None
         for reduction, inverse in zip(
             self._chain.reductions[-2::-1], self._inverse[-2::-1], strict=True
         ):
             own = reduction.invert(own, inverse)
         return Solved(own, has_point, vectors)
+
+    def _with_visible_costs(self) -> tuple[Any, float]:
+        """Return the data and the costs' unit. Integer solvers take tiny costs for zero."""
+        if not self._problem.is_mixed_integer() or "P" in self.data or "c" not in self.data:
+            return self.data, 1.0
+        unit = min(float(np.abs(self.data["c"]).max()), 1.0) or 1.0
+        return {**self.data, "c": self.data["c"] / unit}, unit
 
     def _vectors(self, own: Any) -> tuple[Array, Array] | None:
         """Return the point and the multipliers of a program whose rows are all linear."""

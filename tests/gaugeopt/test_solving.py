@@ -221,6 +221,12 @@ def test_integer_problems_go_to_cvxpys_choice():
     assert (result.status, x.value) == ("optimal", 2) and result.algorithm != "scs"
 
 
+def test_tiny_costs_still_decide_an_integer_problem():
+    x = cp.Variable(2, integer=True)
+    problem = cp.Problem(cp.Maximize([1e-9, 3e-9] @ x), [x >= 0, [1, 2] @ x <= 5])
+    assert gaugeopt.solve(problem).iterations >= 0 and list(x.value) == [1, 2]
+
+
 def test_another_solver_finishes_a_stalled_solve(monkeypatch):
     monkeypatch.setattr(monitor, "_DEFAULT_MAX_ITERS", 0)
     problem = completion(60, 50)[0]

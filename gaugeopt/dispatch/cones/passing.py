@@ -90,7 +90,7 @@ def pass_on(source: Source, options: Options, started: float) -> Outcome:
     values = {key: found for key, found in solution.primal_vars.items() if key in own}
     result = Result(
         *(status, value, None, math.inf, math.inf, False, name),
-        *(solution.attr.get("num_iters") or 0, 0.0, (), message, values),
+        *(max(solution.attr.get("num_iters") or 0, 0), 0.0, (), message, values),
     )
     return Outcome(replace(result, evidence="solver"), duals, stalled=stalled)
 
