@@ -187,6 +187,7 @@ def _check(given: argparse.Namespace, options: Options) -> Exit:
 def _solve(given: argparse.Namespace, options: Options) -> Exit:
     _require_targets(_targets(given), given.file)
     if given.start is not None:
+        _require_targets([given.solution] * (given.solution is not None), given.start)
         options = replace(options, warm_start=_loaded(given.start))
     file = _opened(given, Log(options.verbose))
     if given.solution is not None and (obstacle := _obstacle_to_solution(file)):
@@ -280,7 +281,7 @@ def _require_targets(targets: list[str], source: str) -> None:
         try:
             path = replaceable(target)
             if path.exists() and os.path.exists(source) and path.samefile(source):
-                raise _cannot_save(target, "it is the input file")
+                raise _cannot_save(target, "it is an input file")
             tempfile.TemporaryFile(dir=path.parent).close()
         except OSError as error:
             raise _cannot_save(target, error.strerror or str(error)) from None

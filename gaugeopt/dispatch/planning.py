@@ -161,7 +161,7 @@ def _composite(written: Model, is_slight: bool) -> tuple[Composite | None, str]:
     if robust := RobustFit.of(written):
         return robust, RECOGNISED
     parts = LowRankFit.of(written) if is_slight else None
-    return parts, "the problem is small, so proximal steps end before the kernels load"
+    return parts, "the problem is small enough for proximal steps"
 
 
 def _without_rewritings(found: Plan, options: Options, end: float) -> Plan | None:
@@ -265,7 +265,7 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     """
     recall, reason = (
         found.recall,
-        "the problem is small, so a cone solver ends before the kernels load",
+        "the problem is small, so a cone solver is quickest",
     )
     may_list = found.size.has_spectra and are_kernels_loaded(_INTERIOR_POINTS)
     if may_list and not (options.solver or options.settings or problem.parameters()):
@@ -328,7 +328,8 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
     costs = recall.cones or ConeCosts.foreseen(size)
     passed = Attempt(PASSED, compile_seconds(size) + costs[cp.SCS].of(1), size.bytes)
     if options.mode or not problem.variables() or is_discrete(problem):
-        return replace(found, attempts=(passed,))
+        reason = "it has integer variables" if is_discrete(problem) else found.reason
+        return replace(found, reason=reason, attempts=(passed,))
     named = options.solver or (cp.SCS if options.settings or is_forced else None)
     is_other = named not in (None, cp.SCS, cp.CLARABEL)
     named = cp.SCS if is_other and is_forced else named

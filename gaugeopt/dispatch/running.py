@@ -36,7 +36,7 @@ def run(problem: Any, plan: Plan, options: Options, state: Any, started: float) 
         raise plan.obstacle
     if plan.route == "expired":
         return _out_of_time(plan.reason)
-    log.say(f"gaugeopt: {plan.route} route, because {plan.reason}.")
+    log.say(f"gaugeopt: {plan.route.replace('scs', 'cone')} route, because {plan.reason}.")
     if plan.obstacle:
         log.say(plan.obstacle)
     attempting, outcomes = Attempting(problem, plan, options, state, started), []

@@ -51,7 +51,7 @@ def test_progress_is_shown_by_default(capsys):
     assert command.main(["in.dat-s", "--algorithm", "scs"]) == 0
     out = capsys.readouterr().out
     assert "Constraints: 1. Blocks: 1, of order up to 2." in out
-    assert "scs route, because it was asked for" in out
+    assert "cone route, because it was asked for" in out
     assert out.count("status   optimal") == 1
 
 
@@ -87,14 +87,15 @@ def test_each_status_has_its_code(content, options, code, text, capsys):
         (["absent"], 3, "cannot read absent: No such file"),
         (["."], 3, "cannot read .: "),
         (["bad"], 3, "bad, line 2: 'one' is not a number"),
-        (["in.dat-s", "--save", "./in.dat-s"], 8, "it is the input file"),
-        (["in.dat-s", "--save", "link"], 8, "it is the input file"),
+        (["in.dat-s", "--save", "./in.dat-s"], 8, "it is an input file"),
+        (["in.dat-s", "--save", "link"], 8, "it is an input file"),
         (["in.dat-s", "--save", "absent/out.npz"], 8, "its folder does not exist"),
         (["in.dat-s", "--save", "."], 8, "names a folder"),
         (["in.dat-s", "--save", "new/"], 8, "names a folder"),
         (["in.dat-s", "--save", "x" * 300], 8, "cannot save"),
         (["in.dat-s", "--save", "out", "--solution", "./out"], 8, "--save names the same file"),
-        (["in.dat-s", "--solution", "in.dat-s"], 8, "it is the input file"),
+        (["in.dat-s", "--solution", "in.dat-s"], 8, "it is an input file"),
+        (["in.dat-s", "--start", "bad", "--solution", "bad"], 8, "it is an input file"),
         (["in.cbf", "-q", "--solution", "out"], 8, "is for SDPA files, and this one is CBF"),
         (["in.dat-s", "--start", "absent"], 3, "cannot read absent: No such file"),
         (["in.dat-s", "--check", "bad"], 3, "bad is not a gaugeopt result"),

@@ -34,7 +34,8 @@ def read(text: str, relax: bool) -> ProblemFile:
     constraints = [*constraints_on(forms, file.cones["CON"]), *_inequalities(file, x)]
     constraints += constraints_on(Rows.of(x), file.cones["VAR"]) if size else []
     sense = cp.Minimize if file.is_minimised else cp.Maximize
-    return ProblemFile("CBF", cp.Problem(sense(forms[np.array([count])][0]), constraints), _SIDES)
+    problem = cp.Problem(sense(forms[np.array([count])][0]), constraints)
+    return ProblemFile("CBF", problem, {} if problem.is_mixed_integer() else _SIDES)
 
 
 def _coefficients(file: Sections) -> Coefficients:
