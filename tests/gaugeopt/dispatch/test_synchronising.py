@@ -14,11 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
 def assert_agrees(problem):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(synchronising.FixedBlocks, "of", lambda model: None)
-        other = gaugeopt.solve(problem, tol=1e-6)
+    other = gaugeopt.solve(problem, algorithm="interior", tol=1e-6)
     result = gaugeopt.solve(problem, warm_start=False)
-    assert other.algorithm in ("interior", "splitting") and other.bound is not None
+    assert other.algorithm == "interior" and other.bound is not None
     assert (result.algorithm, result.evidence) == ("staircase", "proof")
     assert result.value == pytest.approx(other.value, rel=2e-6)
     assert (result.bound - other.value) * (1 if problem.objective.NAME == "minimize" else -1) <= 0
