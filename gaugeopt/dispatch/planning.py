@@ -259,9 +259,9 @@ def _with_listing(found: Plan, options: Options, started: float) -> Plan:
 
 
 def _for_small(problem: Any, found: Plan, options: Options, started: float) -> Plan:
-    """Leave recognition for later, until the problem has been solved before.
+    """Leave recognition until the problem has been solved before, or loaded kernels suit it.
 
-    The kernels are then worth loading once all its solves would have paid for that.
+    The kernels are worth loading once all its solves would have paid for that.
     """
     recall, reason = (
         found.recall,
@@ -282,16 +282,24 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     )
     if is_open and (read := _with_structure(problem, found, options, started)).composite:
         return read
-    if recall.solves and not recall.was_read:
+    is_due = bool(recall.solves) or (are_kernels_loaded() and _is_penalised(problem, found.size))
+    if is_due and not recall.was_read:
         _with_structure(problem, found, options, started)
     if recall.was_read and not recall.structured:
         return replace(found, reason=reason)
     cost = recall.structured or Cost(0.0, 0.0, found.size.bytes)
-    is_free = recall.solves and are_kernels_loaded()
+    is_free = is_due and are_kernels_loaded()
     seconds = cost.of(1) + (0.0 if is_free else LOADING / (1 + recall.solves))
-    wishes = Wishes(is_steady=bool(recall.solves))
+    wishes = Wishes(is_steady=is_due)
     return replace(
         found, reason=reason, attempts=(Attempt(STRUCTURED, seconds, cost.bytes),), wishes=wishes
+    )
+
+
+def _is_penalised(problem: Any, size: Footprint) -> bool:
+    """Test for norms of entries or groups, and for no constraint or matrix cone."""
+    return not (size.orders or problem.constraints) and any(
+        issubclass(kind, _NORMS) for kind in size.kinds
     )
 
 
@@ -304,7 +312,7 @@ def _may_be_composite(problem: Any, size: Footprint) -> bool:
         return not problem.constraints and all(
             issubclass(kind, _SQUARES) for kind in curved - {cp.normNuc}
         )
-    if size.orders or problem.constraints or not any(issubclass(k, _NORMS) for k in size.kinds):
+    if not _is_penalised(problem, size):
         return False
     first, *others = (node for node in nodes(problem) if isinstance(node, _NORMS))
     return bool(others or isinstance(first, cp.abs) or not isinstance(first.args[0], cp.Variable))
@@ -353,7 +361,7 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
         return replace(found, attempts=(*found.attempts[:place], passed, *found.attempts[place:]))
     if found.route == "structured" and is_small(size) and not found.reduction:
         again = _with_structure(problem, found, options, started)
-        reason = "it is solved often enough for the structured route to be quicker"
+        reason = "the kernels are loaded, or it is solved often enough to pay for that"
         return replace(found, reason=reason, reduction=again.reduction)
     return found
 
