@@ -15,8 +15,9 @@ _MOST_LOSSES, _ITEMS_PER_ROW = 8, 8
 """The most smooth terms, and the most coefficients that a norm's rows may have on average."""
 _MOST_ORDER, _MOST_FREE = 100, 200
 """The most rows plus columns of a matrix that each step decomposes, and the most other entries."""
-_SHORT, _LEAST_ENTRIES = 300, 20_000
-"""Up to this side, a Gram matrix costs robust PCA less than factors do. Tiny ones gain nothing."""
+_SHORT, _ASPECT, _LEAST_ENTRIES = 300, 50, 20_000
+"""Robust PCA gains from a Gram matrix up to this side, if the other is so many times as long and
+the matrix is not tiny."""
 
 
 def is_norm(term: Term) -> bool:
@@ -122,7 +123,9 @@ def outliers_of(model: Model) -> Outliers | None:
         if isinstance(p, Block) and p.source.is_bare and not p.transposed and p.grid == shape
     }
     is_whole = len(scales) == len(pieces) == len(model.variables) == len(others) <= 2
-    is_short = min(shape) <= _SHORT and math.prod(shape) >= _LEAST_ENTRIES
+    is_short = (
+        min(shape) <= min(_SHORT, max(shape) / _ASPECT) and math.prod(shape) >= _LEAST_ENTRIES
+    )
     if not (is_whole and is_short and all(scales.values())):
         return None
     scale, weight, sparse = scales[X.source.leaf], float(l1.upper), None
