@@ -13,10 +13,12 @@ from gaugeopt.solvers.staircase import Staircase
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
-def assert_agrees(problem):
-    other = gaugeopt.solve(problem, algorithm="interior", tol=1e-6)
+def assert_agrees(problem, reference="auto"):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(synchronising.FixedBlocks, "of", lambda model: None)
+        other = gaugeopt.solve(problem, algorithm=reference, tol=1e-6)
     result = gaugeopt.solve(problem, warm_start=False)
-    assert other.algorithm == "interior" and other.bound is not None
+    assert other.algorithm in ("interior", "splitting") and other.bound is not None
     assert (result.algorithm, result.evidence) == ("staircase", "proof")
     assert result.value == pytest.approx(other.value, rel=2e-6)
     assert (result.bound - other.value) * (1 if problem.objective.NAME == "minimize" else -1) <= 0
@@ -28,7 +30,7 @@ def assert_agrees(problem):
 def test_a_pose_graph_is_proved_at_the_rank_that_it_needs(dimension, noise, rank):
     problem = pose_graph(25, dimension, noise)
     assert f"25 of order {dimension}" in gaugeopt.explain(problem)
-    found = assert_agrees(problem).low_rank().rank
+    found = assert_agrees(problem, "interior").low_rank().rank
     assert found == rank if noise < 1 else found >= rank
 
 
