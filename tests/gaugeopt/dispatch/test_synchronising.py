@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import gaugeopt
-from benchmarks.problems import pose_graph
+from benchmarks.problems import phase_lift, pose_graph
 from gaugeopt.dispatch import synchronising
 from gaugeopt.solvers.staircase import Staircase
 
@@ -32,6 +32,11 @@ def test_a_pose_graph_is_proved_at_the_rank_that_it_needs(dimension, noise, rank
     assert f"25 of order {dimension}" in gaugeopt.explain(problem)
     found = assert_agrees(problem, "interior").low_rank().rank
     assert found == rank if noise < 1 else found >= rank
+
+
+def test_dense_measurements_are_not_listed_in_a_search_for_blocks(monkeypatch):
+    monkeypatch.setattr(synchronising, "as_one_term", lambda written: pytest.fail("listed"))
+    assert gaugeopt.explain(phase_lift(50, 300)[0]).route == "structured"
 
 
 @pytest.mark.parametrize("seed", range(3))
