@@ -2,8 +2,11 @@
 
 import io
 import math
-import warnings
-from collections.abc import Mapping
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -24,6 +27,16 @@ _LEAST = {"f": 1, "l": 1, "q": 1, "r": 2, "s": 1}
 _COMPLEX = ("xcomplex", "scomplex", "ycomplex")
 _BYTES_PER_NUMBER = 24.0
 """A dense array is held as it was stored, as doubles, and as a sparse one."""
+_LOADING = """
+import io, pickle, sys, warnings, scipy.io
+# SciPy only warns of a variable that it cannot read.
+warnings.filterwarnings("error", "Unreadable variable|Duplicate variable")
+try:
+    found = scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), variable_names=sys.argv[1:])
+except Exception as error:
+    found = error
+pickle.dump(found, sys.stdout.buffer)
+"""
 _SIDES = {
     "infeasible": "No x in K has A x = b: SeDuMi's primal is infeasible (pinf = 1). "
     "Its dual, in y, is unbounded or infeasible too.",
@@ -68,7 +81,7 @@ def _loaded(raw: bytes) -> dict[str, Any]:
 
     if raw.startswith(_HDF5):
         raise Unreadable("this is a MATLAB 7.3 file, which is HDF5. Save it again with -v7")
-    listing = _parsed(scipy.io.whosmat, raw)
+    listing = _parsed(lambda: scipy.io.whosmat(io.BytesIO(raw)))
     names = [name for name, _, _ in listing]
     if "blk" in names and "K" not in names:
         raise Unreadable("it holds blk, so it is in the format of SDPT3, and not of SeDuMi")
@@ -80,15 +93,24 @@ def _loaded(raw: bytes) -> dict[str, Any]:
     for name, shape, kind in listing:
         if name in _NAMES and kind != "sparse":
             require_room(math.prod(shape), _BYTES_PER_NUMBER, f"a dense {name} of shape {shape}")
-    return dict(_parsed(scipy.io.loadmat, raw, variable_names=_NAMES))
+    return dict(_parsed(lambda: _in_a_process(raw)))
 
 
-def _parsed(reader: Any, raw: bytes, **options: Any) -> Any:
+def _in_a_process(raw: bytes) -> Any:
+    """Return what `loadmat` does. On some damaged files, it ends the process that calls it."""
+    command = [sys.executable, "-P", "-c", _LOADING, *_NAMES]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    run = subprocess.run(command, input=raw, capture_output=True, env=environment, check=False)
+    if run.returncode:
+        raise ValueError("SciPy's reader crashed on it")
+    if isinstance(found := pickle.loads(run.stdout), Exception):
+        raise found
+    return found
+
+
+def _parsed(read: Callable[[], Any]) -> Any:
     try:
-        with warnings.catch_warnings():
-            # SciPy only warns of a variable that it cannot read.
-            warnings.filterwarnings("error", "Unreadable variable|Duplicate variable")
-            return reader(io.BytesIO(raw), **options)
+        return read()
     except MemoryError:
         raise
     except Exception as error:  # A damaged file can raise almost any kind.

@@ -109,3 +109,10 @@ def test_a_fault_is_named(cause, read):
 def test_read_sdpa_names_the_format(read):
     with pytest.raises(ValueError, match="a SeDuMi file, which read_problem reads"):
         read(saved(), gaugeopt.read_sdpa)
+
+
+def test_an_unknown_type_of_number_does_not_end_the_process(read):
+    raw = bytearray(saved())
+    raw[raw.index(np.array([9, A.nbytes], "<u4").tobytes())] = 0
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        read(bytes(raw))
