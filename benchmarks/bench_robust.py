@@ -1,5 +1,16 @@
 """The five applications of Yao et al., "Efficient Low-Rank Semidefinite Programming with Robust
-Loss Functions". docs/performance.md states each protocol."""
+Loss Functions".
+
+Each weight is chosen on clean validation entries. The figure is the RMSE on clean test entries, or
+for sparse PCA the explained variance.
+
+- PSD completion: rank 5; 10 m ln m entries with noise of variance 0.1; 5% moved by 10.
+- Symmetric NMF: rank 5, exponential factors; 5% raised by 0 or 10.
+- Kernel learning on a1a: 6 n pairs split 60:20:20; 5 neighbours; 5 or 10% flipped.
+- Coloured unfolding on USPS: rank 5; 20 neighbours, split 60:20:20; 5 or 10% raised by ten times
+  the mean.
+- Sparse PCA on colon: correlations of the most variable genes' logarithms; l1 weight 0.4.
+"""
 
 import cvxpy as cp
 import numpy as np
