@@ -290,7 +290,8 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     cost = recall.structured or Cost(0.0, 0.0, found.size.bytes)
     is_free = is_due and are_kernels_loaded()
     seconds = cost.of(1) + (0.0 if is_free else LOADING / (1 + recall.solves))
-    wishes = Wishes(is_steady=is_due)
+    # With Parameters, a cone solver's first answer also gives later solves their active set.
+    wishes = Wishes(is_steady=bool(recall.solves) or (is_due and not problem.parameters()))
     return replace(
         found, reason=reason, attempts=(Attempt(STRUCTURED, seconds, cost.bytes),), wishes=wishes
     )
