@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reductions.affine.pieces import Block, Gather
+from reductions.affine.pieces import Block, listed_size
 from reductions.form import Model, Term
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.largest import Largest, Sorted
@@ -30,14 +30,7 @@ def is_norm(term: Term) -> bool:
 
 
 def _is_sparse(term: Term) -> bool:
-    pieces = term.argument.linear
-    if not all(isinstance(piece, Block | Gather) for piece in pieces):
-        return False
-    items = (
-        p.source.size if p.source.is_bare and isinstance(p, Block) else p.listed().expanded_size
-        for p in pieces
-    )
-    return sum(items) <= _ITEMS_PER_ROW * term.argument.size
+    return sum(map(listed_size, term.argument.linear)) <= _ITEMS_PER_ROW * term.argument.size
 
 
 def is_sum_of_norms(model: Model) -> bool:

@@ -27,7 +27,7 @@ from gaugeopt.options import Options, Progress
 from gaugeopt.result import Result
 from gaugeopt.solvers.control.monitor import INTERRUPTED, OUT_OF_TIME
 from gaugeopt.solvers.staircase import Point, Staircase
-from reductions.affine.pieces import Block, Gather
+from reductions.affine.pieces import listed_size
 from reductions.arrays import MAX_DENSE_ENTRIES, Array
 from reductions.form import Model, Solution
 from reductions.lowrank import LowRank, from_root
@@ -71,7 +71,7 @@ class FixedBlocks:
             return None
         order = own.unknown.shape[0]
         most, pieces = 2 * _LARGEST_BLOCK * order, [p for t in terms for p in t.argument.linear]
-        if sum(term.argument.size for term in terms) > most or sum(map(_count, pieces)) > most:
+        if sum(term.argument.size for term in terms) > most or sum(map(listed_size, pieces)) > most:
             return None
         written = as_one_term(written)
         (term,) = written.beside(written.owns)
@@ -85,11 +85,6 @@ class FixedBlocks:
     def account(self) -> str:
         counts = (f"{len(rows):,} of order {rows.shape[1]}" for rows in self.groups)
         return f"Diagonal blocks are held exactly in a factor: {', '.join(counts)}."
-
-
-def _count(piece: object) -> float:
-    """Return its coefficients, with any matrices beside the variable multiplied out."""
-    return piece.listed().expanded_size if isinstance(piece, Block | Gather) else math.inf
 
 
 def _blocks(written: Written, read: Any, goals: Array, order: int) -> FixedBlocks | None:

@@ -309,3 +309,13 @@ def constant_piece(value: Matrix) -> Filled | Scattered:
 Listing: TypeAlias = Gather | Mix | Chain
 Linear: TypeAlias = Block | Listing
 Piece: TypeAlias = Linear | Filled | Scattered
+
+
+def listed_size(piece: Linear) -> float:
+    """Count its coefficients, with any matrices beside the leaf multiplied out.
+
+    A dense mix or a chain counts as infinite, since listing one only to count it can be costly.
+    """
+    if isinstance(piece, Block) and piece.source.is_bare:
+        return piece.source.size
+    return piece.listed().expanded_size if isinstance(piece, Block | Gather) else np.inf
