@@ -126,8 +126,8 @@ class _Steps:
         self.size, given = float(self._offset @ self._offset) / 2, start.get(fit.leaf)
         is_warm = given is not None and np.shape(given) == shape and np.isrealobj(dense(given))
         self._X = dense(given) if is_warm else np.zeros(shape)
-        G = self._gradient(r := self._residual(self._X))
-        self._G, self._stiffness = -fit.slope / max(self._polar(r), fit.slope) * G, math.inf
+        G = self._gradient(self._residual(self._X))
+        self._G, self._stiffness = -self._share(G) * G, math.inf
         # The data stand for a matrix that is still zero.
         guess = self._X if self._X.any() else ratio(G.ravel(), self._bends)
         self._tune(fit.slope * math.sqrt(min(shape)), guess)
@@ -147,9 +147,10 @@ class _Steps:
         fit = self._fit
         return np.bincount(fit.cells, fit.weights * r, self._X.size).reshape(self._shape)
 
-    def _polar(self, r: Array) -> float:
-        G = self._gradient(r)
-        return math.sqrt(abs(np.linalg.eigvalsh(G.T @ G if len(G) > G.shape[1] else G @ G.T)[-1]))
+    def _share(self, G: Array) -> float:
+        """Return the most of a gradient, up to all of it, that the norm can balance."""
+        top = np.linalg.eigvalsh(G.T @ G if len(G) > G.shape[1] else G @ G.T)[-1]
+        return self._fit.slope / max(math.sqrt(abs(top)), self._fit.slope)
 
     def _nearest(self, A: Array) -> Array:
         """Return the V that minimises the squares plus stiffness |V - A|^2 / 2."""
@@ -176,14 +177,14 @@ class _Steps:
         self._r = r = self._residual(V)
         errors, s, slope = self._residual(self._X), self._factors[1], self._fit.slope
         self._value = float(errors @ errors) / 2 + slope * float(s.sum())
-        share = slope / max(self._polar(r), slope)
+        share = self._share(self._gradient(r))
         bound = share * float(r @ self._offset) - share**2 * float(r @ r) / 2
         self._tune(float(np.linalg.norm(self._G)), s)
         return Standing(self._value, self._value - bound, len(s))
 
     def duals(self, margin: float) -> dict[int, Array]:
         fit, r = self._fit, self._project.solved(self._r)[1]
-        share = (1 - ratio(margin, self._value)) * fit.slope / max(self._polar(r), fit.slope)
+        share = (1 - ratio(margin, self._value)) * self._share(self._gradient(r))
         y = share * fit.roots * r
         spans = spans_of([term.argument.size for term in fit.losses])
         return {term.key: y[span] for term, span in zip(fit.losses, spans, strict=True)}
