@@ -20,6 +20,7 @@ from gaugeopt.dispatch.attempts import (
     Wishes,
     cone_attempts,
 )
+from gaugeopt.dispatch.composing import composite_of, is_penalised, may_be_composite
 from gaugeopt.dispatch.estimates import (
     INTERIOR,
     LOADING,
@@ -40,14 +41,9 @@ from gaugeopt.dispatch.synchronising import FixedBlocks
 from gaugeopt.options import Options
 from gaugeopt.solvers.costs import interior, spectral
 from gaugeopt.solvers.costs.choice import Choice, choose, is_followed
-from gaugeopt.solvers.proximal.outliers import RobustFit
-from gaugeopt.solvers.proximal.protocols import Composite
-from gaugeopt.solvers.proximal.sums import NormSum
-from gaugeopt.solvers.proximal.thresholding import LowRankFit
 from gaugeopt.solvers.requirements import algorithm_obstacle
 from gaugeopt.solvers.starts import WarmStart
 from reductions import deadline, memory
-from reductions.adapter.nodes import AffAtom, Atom, Pnorm, Power
 from reductions.affine.folding import known_value
 from reductions.atoms.atomic import atomic_norm
 from reductions.atoms.multiview import multiview_norm
@@ -57,7 +53,7 @@ from reductions.errors import UnsupportedProblem
 from reductions.form import Model
 from reductions.hankel.mosaic import has_hankel_norm
 from reductions.hankel.reading import with_hankel_norm
-from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms, nodes
+from reductions.inspection import Footprint, footprint, is_discrete, multiview_atoms
 from reductions.recognition.semidefinite import skew_part
 from reductions.reduction import Reduction, reduce, require_dcp
 
@@ -67,7 +63,6 @@ _INTERIOR_POINTS = "conic.interior.stepping"
 _LOW_RANK, _PROJECTED, _SLIGHT = 10.0, 5.0, 10.0
 """The factors' estimate is for this rank, or for one in so many of the order. They need so many
 times as long beside a matrix inequality, and on matrices that are too small for them."""
-_NORMS, _SQUARES = (cp.norm1, cp.abs, Pnorm), (cp.quad_over_lin, Power, Pnorm)
 _AUTO = 'Use algorithm="auto", which lets CVXPY choose a solver.'
 
 
@@ -145,7 +140,7 @@ def _as_composite(found: Plan, options: Options) -> Plan | None:
     assert found.reduction
     written, parts, reason = found.reduction.written, None, found.reason
     if _is_free(options) and _is_open(options):
-        parts, reason = _composite(written, options.algorithm == "auto" and is_small(found.size))
+        parts, reason = composite_of(written, options.algorithm == "auto" and is_small(found.size))
     found.recall.is_composite = bool(parts)
     if not (parts and memory.fits((own := proximal_cost(written, parts.work)).bytes)):
         return None
@@ -153,15 +148,6 @@ def _as_composite(found: Plan, options: Options) -> Plan | None:
     attempts = Attempt(PROXIMAL, own.of(1), own.bytes), Attempt(STRUCTURED, cost.of(1), cost.bytes)
     reason = reason if options.algorithm == "auto" else found.reason
     return replace(found, reason=reason, attempts=attempts, composite=parts)
-
-
-def _composite(written: Model, is_slight: bool) -> tuple[Composite | None, str]:
-    if norms := NormSum.of(written):
-        return norms, "only proximal steps give the zeros of all its norms"
-    if robust := RobustFit.of(written):
-        return robust, RECOGNISED
-    parts = LowRankFit.of(written) if is_slight else None
-    return parts, "the problem is small enough for proximal steps"
 
 
 def _without_rewritings(found: Plan, options: Options, end: float) -> Plan | None:
@@ -277,12 +263,12 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     is_new = not recall.was_read or recall.is_composite
     is_open = (
         is_new
-        and _may_be_composite(problem, found.size)
+        and may_be_composite(problem, found.size)
         and not (options.solver or options.settings)
     )
     if is_open and (read := _with_structure(problem, found, options, started)).composite:
         return read
-    is_due = bool(recall.solves) or (are_kernels_loaded() and _is_penalised(problem, found.size))
+    is_due = bool(recall.solves) or (are_kernels_loaded() and is_penalised(problem, found.size))
     if is_due and not recall.was_read:
         _with_structure(problem, found, options, started)
     if recall.was_read and not recall.structured:
@@ -295,28 +281,6 @@ def _for_small(problem: Any, found: Plan, options: Options, started: float) -> P
     return replace(
         found, reason=reason, attempts=(Attempt(STRUCTURED, seconds, cost.bytes),), wishes=wishes
     )
-
-
-def _is_penalised(problem: Any, size: Footprint) -> bool:
-    """Test for norms of entries or groups, and for no constraint or matrix cone."""
-    return not (size.orders or problem.constraints) and any(
-        issubclass(kind, _NORMS) for kind in size.kinds
-    )
-
-
-def _may_be_composite(problem: Any, size: Footprint) -> bool:
-    """Test for norms, and for nothing that proximal steps cannot take."""
-    if cp.normNuc in size.kinds:
-        curved = {
-            kind for kind in size.kinds if issubclass(kind, Atom) and not issubclass(kind, AffAtom)
-        }
-        return not problem.constraints and all(
-            issubclass(kind, _SQUARES) for kind in curved - {cp.normNuc}
-        )
-    if not _is_penalised(problem, size):
-        return False
-    first, *others = (node for node in nodes(problem) if isinstance(node, _NORMS))
-    return bool(others or isinstance(first, cp.abs) or not isinstance(first.args[0], cp.Variable))
 
 
 def are_kernels_loaded(module: str = "dispatch.structured") -> bool:
@@ -336,9 +300,10 @@ def _with_cones(problem: Any, found: Plan, options: Options, started: float) -> 
     found = replace(found, reason="the problem is not recognised") if obstacle else found
     costs = recall.cones or ConeCosts.foreseen(size)
     passed = Attempt(PASSED, compile_seconds(size) + costs[cp.SCS].of(1), size.bytes)
-    if options.mode or not problem.variables() or is_discrete(problem):
-        reason = "it has integer variables" if is_discrete(problem) else found.reason
-        return replace(found, reason=reason, attempts=(passed,))
+    if is_discrete(problem):
+        return replace(found, reason="it has integer variables", attempts=(passed,))
+    if options.mode or not problem.variables():
+        return replace(found, attempts=(passed,))
     named = options.solver or (cp.SCS if options.settings or is_forced else None)
     is_other = named not in (None, cp.SCS, cp.CLARABEL)
     named = cp.SCS if is_other and is_forced else named
