@@ -20,7 +20,7 @@ from reductions.arrays import Array
 from reductions.losses import domains
 from reductions.losses.conic import Kept
 from reductions.losses.domains import Domain, Function
-from reductions.losses.spectra import EigenSum, function_of
+from reductions.losses.smooth_spectra import EigenSum, function_of
 from reductions.rounding import EPSILON, EXACT
 
 _NEARLY, _NOISE = 0.1, 1e-6

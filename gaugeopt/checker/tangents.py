@@ -17,7 +17,7 @@ from gaugeopt.checker.steps import Expired
 from reductions.arrays import Array
 from reductions.losses.conic import Kept
 from reductions.losses.domains import packed, unpacked
-from reductions.losses.spectra import EigenSum
+from reductions.losses.smooth_spectra import EigenSum
 
 _LIFT = 1e-8
 """A tangent touches where no eigenvalue is below this share of the largest, so it has a slope."""

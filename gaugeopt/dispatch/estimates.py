@@ -23,7 +23,7 @@ from gaugeopt.solvers.costs.choice import Choice
 from reductions import memory
 from reductions.form import Model
 from reductions.inspection import Footprint
-from reductions.losses.spectra import Entropy, RelativeEntropy
+from reductions.losses.smooth_spectra import Entropy, RelativeEntropy
 from reductions.recognition.semidefinite import multiple_of_square
 
 if TYPE_CHECKING:

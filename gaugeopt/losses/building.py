@@ -24,7 +24,8 @@ from reductions.losses.largest import Largest
 from reductions.losses.matrices import Semidefinite
 from reductions.losses.maxima import Maxima, Softmax
 from reductions.losses.norms import GroupNorms, Nuclear, NuclearEpigraph, PowerNorms
-from reductions.losses.spectra import LogDet, Peak
+from reductions.losses.smooth_spectra import LogDet
+from reductions.losses.spectra import Peak
 
 
 def _curve(f: Curve, tilt: Values) -> ExpLoss | LogLoss | EntropyLoss | PowerLoss:

@@ -9,7 +9,7 @@ from reductions.arrays import Array, Values
 from reductions.losses.domains import slots
 
 if TYPE_CHECKING:
-    from reductions.losses.spectra import Smooth
+    from reductions.losses.smooth_spectra import Smooth
 
 ZERO, NONNEG, ROTATED, SEMIDEFINITE, KEPT, COST = range(6)
 """The kinds of rows. A rotated cone holds (u, v, w) with u v >= |w|^2, and costs add up."""

@@ -22,15 +22,8 @@ from reductions.errors import UnsupportedProblem, not_finite
 from reductions.form import Solution, Term
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.matrices import Semidefinite
-from reductions.losses.spectra import (
-    Entropy,
-    Fraction,
-    InverseTrace,
-    LogDet,
-    Peak,
-    RelativeEntropy,
-    Smooth,
-)
+from reductions.losses.smooth_spectra import Entropy, InverseTrace, LogDet, RelativeEntropy, Smooth
+from reductions.losses.spectra import Fraction, Peak
 from reductions.recognition.collector import Collector
 from reductions.recognition.quadratic import diagonal_of
 from reductions.recognition.rows import require_nonnegative

@@ -19,7 +19,7 @@ from reductions.arrays import Array, accumulate, collapsed, dense
 from reductions.form import Model, Rewritten, Solution, Term
 from reductions.losses.entrywise import Piecewise
 from reductions.losses.norms import GroupNorms, Nuclear
-from reductions.losses.spectra import LogDet
+from reductions.losses.smooth_spectra import LogDet
 from reductions.recognition.norms import as_group_norms
 from reductions.recognition.semidefinite import has_constant, multiple_of_square
 from reductions.rewriting import matrices

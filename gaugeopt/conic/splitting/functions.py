@@ -9,7 +9,7 @@ import scipy.optimize
 from gaugeopt.conic.splitting.matrices import Matrices
 from reductions.arrays import Array
 from reductions.losses.conic import Kept
-from reductions.losses.spectra import EigenSum, function_of
+from reductions.losses.smooth_spectra import EigenSum, function_of
 
 _WIDENING, _RANGE = 4.0, 200.0
 """A bracket of a multiplier's logarithm grows by this factor, up to this size."""

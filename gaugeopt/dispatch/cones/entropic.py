@@ -14,7 +14,7 @@ from gaugeopt.dispatch.cones.solvers import Request
 from gaugeopt.dispatch.cones.waiting import awaited
 from reductions.arrays import Array
 from reductions.losses.domains import slots, triangle
-from reductions.losses.spectra import Entropy
+from reductions.losses.smooth_spectra import Entropy
 
 _MOST_SECONDS = 1e9
 
